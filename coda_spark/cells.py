@@ -1,0 +1,116 @@
+"""How a cell is read as a number or as a label. Fitting and prediction share this, so they cannot disagree."""
+
+import math
+import re
+from collections.abc import Sequence
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.errors import InputError, nearest
+
+Label = str | int | float | bool
+Kind = Literal["number", "boolean", "text"]  # how a covariate is used
+Storage = Literal["integer", "float", "boolean", "text", "other"]  # how a column is held
+
+# Python and Java read these patterns alike.
+NUMBER = r"^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?$"
+CODE = r"^0[0-9]"  # a leading zero: 0389 is a diagnosis, not 389
+NUMBER_LIKE = r"^[-+]?[0-9][0-9.,' ]*$|" + NUMBER  # also 1,5 and 1 200
+MISSING_WORDS = ("", ".", "NA", "N/A", "NULL", "null", "NaN", "nan")
+
+_NUMBER = re.compile(NUMBER)
+_STORAGE: dict[str, Storage] = {
+    "integer": "integer",
+    "boolean": "boolean",
+    **dict.fromkeys(("floating", "mixed-integer-float", "decimal", "empty"), "float"),
+    **dict.fromkeys(("string", "mixed", "mixed-integer"), "text"),
+}
+
+
+def position(columns: Sequence[object], name: str, source: str) -> int:
+    """Where the one column of this name is."""
+    found = [place for place, column in enumerate(columns) if column == name]
+    if not found:
+        raise InputError(f"{source}: there is no column {name!r}. {nearest(name, columns)}")
+    if len(found) > 1:
+        raise InputError(f"{source}: {len(found)} columns are named {name!r}. Rename or drop all but one.")
+    return found[0]
+
+
+def storage_of(column: pd.Series) -> Storage:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.cat.categories.to_series()
+    if column.dtype == object:
+        column = column.dropna()
+        if pd.api.types.infer_dtype(column) == "mixed" and not all(map(pd.api.types.is_scalar, column)):
+            return "other"
+    return _STORAGE.get(pd.api.types.infer_dtype(column), "other")
+
+
+def label_text(value: object) -> str:
+    """One spelling for a label, whatever holds it: 1, 1.0 and "1" are the same label."""
+    if isinstance(value, bool | np.bool_):
+        return "true" if value else "false"
+    if isinstance(value, Integral):
+        return str(value)
+    if isinstance(value, Real | Decimal):
+        number = float(value)
+        return str(int(value) if isinstance(value, Decimal) else int(number)) if number.is_integer() else repr(number)
+    return str(value)
+
+
+def read_labels(column: pd.Series) -> tuple[Ints, list[str]]:
+    """Each cell's place in the list of distinct labels, or -1 where it is missing."""
+    codes, values = pd.factorize(column)
+    spelt = np.array([value if type(value) is str else label_text(value) for value in values.tolist()], object)
+    spelt[spelt == "NaN"] = None  # Spark spells a missing double this way
+    merged, labels = pd.factorize(spelt)
+    return np.append(merged, -1)[codes].astype(np.int64), labels.tolist()
+
+
+def look_up(column: pd.Series, table: dict[str, int], unknown: int = -1) -> Ints:
+    """`table[label]` for each cell, and -1 where it is missing."""
+    codes, labels = read_labels(column)
+    return np.array([*(table.get(label, unknown) for label in labels), -1], np.int64)[codes]
+
+
+def read_numbers(column: pd.Series) -> tuple[Floats, Bools]:
+    """The cells as numbers, with NaN for missing ones, and which cells are neither."""
+    if pd.api.types.is_numeric_dtype(column.dtype):
+        return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), bool)
+    codes, values = pd.factorize(column)
+    parsed = [*map(_number, values.tolist()), math.nan]
+    return np.array(parsed, float)[codes], np.array([number is None for number in parsed])[codes]
+
+
+def _number(value: object) -> float | None:
+    if isinstance(value, Real | Decimal | np.bool_):
+        return float(value)
+    text = str(value).strip(" ")
+    if text in MISSING_WORDS:
+        return math.nan
+    return float(text) if _NUMBER.match(text) else {"true": 1.0, "false": 0.0}.get(text.lower())
+
+
+def refuse_bad_numbers(source: str, column: str, unreadable: int, infinite: int) -> None:
+    where = f"{source}, column {column!r}:"
+    if unreadable:
+        raise InputError(
+            f"{where} numbers are needed, and {unreadable:,} of its values are not. Correct them or leave them "
+            "empty. Write decimals with a point and no thousands separator, and yes or no as 1 or 0."
+        )
+    if infinite:
+        raise InputError(f"{where} {infinite:,} of its values are infinite. Correct them or leave them empty.")
+
+
+def refuse_storage(source: str, column: str, storage: Storage) -> None:
+    if storage == "other":
+        raise InputError(
+            f"{source}, column {column!r}: only numbers, booleans and text can be used. "
+            "Convert it, for example a date to a number of days."
+        )

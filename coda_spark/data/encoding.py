@@ -1,0 +1,87 @@
+"""The second pass: a source's usable rows as doubles, each with its patient's key."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.cells import look_up, read_labels, read_numbers
+from coda_spark.data.hashing import covariate_keys, id_keys, unit_hashes
+from coda_spark.data.profile import Profile, treatment_and_outcome
+from coda_spark.data.source import Layout
+from coda_spark.engine.table import KEY
+from coda_spark.inference.rows import Rows
+
+COPY = "copy"  # numbers the rows that share a key without being one patient
+GROUP = "leaf"  # where a rule that is being evaluated sends the row; -1 if it gives no known arm
+
+Locate = Callable[[pd.DataFrame], Ints]  # a batch under inner names to GROUP
+
+
+@dataclass(frozen=True)
+class Encoding:
+    layout: Layout
+    arms: tuple[str, ...]
+    levels: dict[str, tuple[str, ...]]  # of each text covariate, the primary's first
+    seed: int
+
+    def columns(self, *, outcome: bool) -> list[str]:
+        return [*self.layout.covariates, "a", *(["y"] if outcome else []), *self.layout.intermediates]
+
+    def encode(
+        self, batch: pd.DataFrame, profile: Profile, recode: Mapping[str, str], locate: Locate | None
+    ) -> pd.DataFrame:
+        treatment, has_outcome = treatment_and_outcome(batch, recode)
+        kept = treatment.notna().to_numpy() & has_outcome
+        used = batch[kept]
+        encoded = {"a": _codes(treatment[kept], self.arms)}
+        for inner in self.layout.kinds.keys() & set(used.columns):
+            text = inner in self.levels
+            encoded[inner] = _codes(used[inner], self.levels[inner]) if text else read_numbers(used[inner])[0]
+        if locate is not None:
+            encoded[GROUP] = locate(used).astype(float) if len(used) else np.empty(0)
+        keys = id_keys(used["id"]) if "id" in used else self._keys(encoded, profile)
+        return pd.DataFrame({**encoded, KEY: keys})
+
+    def _keys(self, encoded: Mapping[str, Floats], profile: Profile) -> Ints:
+        def extent(inner: str) -> tuple[float, float]:
+            if inner not in self.levels:
+                return profile.numbers[inner].low, profile.numbers[inner].high
+            held = [place for place, level in enumerate(self.levels[inner]) if level in profile.labels[inner].levels]
+            return min(held, default=0), max(held, default=0)
+
+        covariates = self.layout.covariates
+        return covariate_keys(np.array([encoded[inner] for inner in covariates]).T, list(map(extent, covariates)))
+
+    def rows(self, batch: pd.DataFrame) -> Rows:
+        copies = batch[COPY].to_numpy(np.int64) if COPY in batch else np.zeros(len(batch), np.int64)
+        return Rows(
+            x=batch[self.layout.covariates].to_numpy(float),
+            arm=batch["a"].to_numpy(np.int64),
+            m=batch[self.layout.intermediates].to_numpy(float),
+            y=batch["y"].to_numpy(float) if "y" in batch else np.full(len(batch), np.nan),
+            unit=unit_hashes(batch[KEY].to_numpy(np.int64), copies, self.seed),
+        )
+
+    def covariate_frame(self, batch: pd.DataFrame) -> pd.DataFrame:
+        """The covariates of a raw batch under the user's names, with the same types on either engine."""
+        columns = {}
+        for inner in self.layout.covariates:
+            if self.layout.storage[inner] == "text":
+                codes, labels = read_labels(batch[inner])
+                column = pd.Series(np.array([*labels, None], object)[codes], dtype=object)
+            else:
+                column = pd.Series(read_numbers(batch[inner])[0])
+                if self.layout.storage[inner] == "boolean":
+                    column = (column != 0).astype("boolean").mask(column.isna()) if column.hasnans else column != 0
+            columns[self.layout.names[inner]] = column
+        return pd.DataFrame(columns)
+
+
+def _codes(column: pd.Series, labels: tuple[str, ...]) -> Floats:
+    codes = look_up(column, {label: place for place, label in enumerate(labels)})
+    return np.where(codes < 0, np.nan, codes)

@@ -1,0 +1,42 @@
+"""Keys for patients. Folds and samples come from these, never from row order, so both engines agree on them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.cells import read_labels
+
+_GRID = 1024
+_OFF_ROUND = 0.381966011  # keeps rounded data away from the edges of the grid
+
+
+def _mix(values: Ints) -> Ints:
+    return pd.util.hash_array(values).view(np.int64)
+
+
+def id_keys(ids: pd.Series) -> Ints:
+    codes, labels = read_labels(ids)
+    return pd.util.hash_array(np.array(labels, object), categorize=False).view(np.int64)[codes]
+
+
+def covariate_keys(x: Floats, ranges: Sequence[tuple[float, float]]) -> Ints:
+    """Without an id, a key from the set of places that a row's covariates take on a coarse grid over their ranges.
+
+    So a change of unit, origin or column order, a constant or repeated column, and the last digit of a parsed number
+    all leave the folds as they were. Rows that share a key are then numbered, to spread them over the folds.
+    """
+    varying = [(column, low, high) for column, (low, high) in zip(x.T, ranges, strict=True) if low < high]
+    cells = np.zeros((len(x), len(varying)), np.int16)
+    for place, (column, low, high) in enumerate(varying):
+        cells[:, place] = np.nan_to_num((column - low) * (_GRID / (high - low)) + _OFF_ROUND, nan=_GRID + 1)
+    cells.sort(axis=1)
+    terms = _mix(np.arange(1, _GRID + 3, dtype=np.int64))[cells]
+    terms[:, 1:] *= cells[:, 1:] != cells[:, :-1]
+    return terms.sum(axis=1)
+
+
+def unit_hashes(keys: Ints, copies: Ints, seed: int) -> Ints:
+    """Uniform on 0 .. 2^63 - 1."""
+    return _mix(_mix(keys + _mix(np.array([seed + 1], np.int64))) + copies) & np.iinfo(np.int64).max

@@ -1,0 +1,150 @@
+"""The first pass: what each column holds, as counts that merge."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.arrays import Bools
+from coda_spark.cells import NUMBER_LIKE, Kind, read_labels, read_numbers
+from coda_spark.search.histograms import MAX_BINS
+
+MAX_LEVELS = 100
+_NUMBER_LIKE = re.compile(NUMBER_LIKE)
+
+
+@dataclass(frozen=True)
+class Numbers:
+    count: int
+    missing: int
+    unreadable: int
+    infinite: int
+    low: float
+    high: float
+    mean: float
+    values: frozenset[float] | None  # None if there are more than MAX_BINS
+
+    @staticmethod
+    def of(column: pd.Series) -> Numbers:
+        numbers, unreadable = read_numbers(column)
+        finite = numbers[np.isfinite(numbers)]
+        distinct = pd.unique(finite[:1000])
+        if len(distinct) <= MAX_BINS:
+            distinct = pd.unique(finite)
+        return Numbers(
+            count=len(finite),
+            missing=int(np.isnan(numbers).sum()),
+            unreadable=int(unreadable.sum()),
+            infinite=int(np.isinf(numbers).sum()),
+            low=float(finite.min(initial=np.inf)),
+            high=float(finite.max(initial=-np.inf)),
+            mean=float(finite.mean()) if len(finite) else 0.0,
+            values=frozenset(distinct.tolist()) if len(distinct) <= MAX_BINS else None,
+        )
+
+    def __add__(self, other: Numbers) -> Numbers:
+        count = self.count + other.count
+        values = None if self.values is None or other.values is None else self.values | other.values
+        return Numbers(
+            count=count,
+            missing=self.missing + other.missing,
+            unreadable=self.unreadable + other.unreadable,
+            infinite=self.infinite + other.infinite,
+            low=min(self.low, other.low),
+            high=max(self.high, other.high),
+            mean=self.mean + (other.mean - self.mean) * (other.count / max(count, 1)),
+            values=values if values is not None and len(values) <= MAX_BINS else None,
+        )
+
+
+@dataclass(frozen=True)
+class Labels:
+    count: int
+    missing: int
+    number_like: int
+    levels: Counter[str]  # empty if there are more than MAX_LEVELS
+    too_many: bool
+
+    @staticmethod
+    def of(column: pd.Series) -> Labels:
+        codes, labels = read_labels(column)
+        levels = Counter(dict(zip(labels, np.bincount(codes[codes >= 0]).tolist(), strict=True)))
+        number_like = sum(count for label, count in levels.items() if _NUMBER_LIKE.match(label))
+        return Labels._capped(levels.total(), int((codes < 0).sum()), number_like, levels, False)
+
+    def __add__(self, other: Labels) -> Labels:
+        sums = self.count + other.count, self.missing + other.missing, self.number_like + other.number_like
+        return Labels._capped(*sums, self.levels + other.levels, self.too_many or other.too_many)
+
+    @staticmethod
+    def _capped(count: int, missing: int, number_like: int, levels: Counter[str], too_many: bool) -> Labels:
+        too_many = too_many or len(levels) > MAX_LEVELS
+        return Labels(count, missing, number_like, Counter() if too_many else levels, too_many)
+
+
+@dataclass(frozen=True)
+class Profile:
+    """`numbers`, `labels` and `bad_ids` describe the rows that are used."""
+
+    read: int
+    missing_treatment: int
+    missing_outcome: int  # among the rows that have a treatment
+    bad_ids: int
+    numbers: dict[str, Numbers]
+    labels: dict[str, Labels]
+
+    @property
+    def used(self) -> int:
+        return self.read - self.missing_treatment - self.missing_outcome
+
+    def missing(self, inner: str) -> int:
+        return self.numbers[inner].missing if inner in self.numbers else self.labels[inner].missing
+
+    @staticmethod
+    def of(batch: pd.DataFrame, kinds: Mapping[str, Kind], recode: Mapping[str, str]) -> Profile:
+        treatment, has_outcome = treatment_and_outcome(batch, recode)
+        treated = treatment.notna().to_numpy()
+        kept = treated & has_outcome
+        used = batch[kept]
+        return Profile(
+            read=len(batch),
+            missing_treatment=int((~treated).sum()),
+            missing_outcome=int((treated & ~has_outcome).sum()),
+            bad_ids=_bad_ids(used["id"]) if "id" in used else 0,
+            numbers={each: Numbers.of(used[each]) for each in kinds if kinds[each] != "text" and each in used},
+            labels={each: Labels.of(used[each]) for each in kinds if kinds[each] == "text"}
+            | {"a": Labels.of(treatment[kept])},
+        )
+
+    def __add__(self, other: Profile) -> Profile:
+        return Profile(
+            read=self.read + other.read,
+            missing_treatment=self.missing_treatment + other.missing_treatment,
+            missing_outcome=self.missing_outcome + other.missing_outcome,
+            bad_ids=self.bad_ids + other.bad_ids,
+            numbers={each: summary + other.numbers[each] for each, summary in self.numbers.items()},
+            labels={each: summary + other.labels[each] for each, summary in self.labels.items()},
+        )
+
+
+def treatment_and_outcome(batch: pd.DataFrame, recode: Mapping[str, str]) -> tuple[pd.Series, Bools]:
+    """Each row's treatment in the primary's spelling, and whether it has the outcome that its sample needs."""
+    codes, labels = read_labels(batch["a"])
+    spelt = np.array([*(recode.get(label, label) if label.strip() else None for label in labels), None], object)
+    treatment = pd.Series(spelt[codes], dtype=object)
+    if "y" not in batch:
+        return treatment, np.ones(len(batch), bool)
+    outcome, unreadable = read_numbers(batch["y"])
+    return treatment, ~np.isnan(outcome) | unreadable  # an unreadable outcome is kept, to be refused
+
+
+def _bad_ids(column: pd.Series) -> int:
+    """Missing or blank, or held in a float too large to keep every digit."""
+    if pd.api.types.is_float_dtype(column.dtype):
+        return int((~(np.abs(read_numbers(column)[0]) < 2**53)).sum())
+    return int((column.isna() | column.isin(["", "NaN"])).sum())

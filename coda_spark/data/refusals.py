@@ -1,0 +1,115 @@
+"""Faults in the data that stop a fit. Messages give counts, and never a patient's value."""
+
+import re
+from collections import Counter
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from coda_spark.cells import CODE, NUMBER, refuse_bad_numbers
+from coda_spark.data.profile import MAX_LEVELS, Labels, Profile
+from coda_spark.data.source import PRIMARY, Layout
+from coda_spark.errors import InputError
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.rows import Rows
+from coda_spark.settings import Settings
+
+MAX_ARMS = 20
+_LARGEST = 1e100  # its square, summed, is still a number
+
+
+def refuse_bad_columns(source: str, profile: Profile, layout: Layout) -> None:
+    if not profile.used:
+        lacking = "a" if profile.missing_treatment == profile.read else "y"
+        raise InputError(
+            f"{source}, column {layout.names[lacking]!r}: it is missing in every row that could be used "
+            f"({profile.read:,} were read). Check that this is the right column and table."
+        )
+    for inner, numbers in profile.numbers.items():
+        refuse_bad_numbers(source, layout.names[inner], numbers.unreadable, numbers.infinite)
+        if numbers.count and max(-numbers.low, numbers.high) > _LARGEST:
+            raise InputError(
+                f"{source}, column {layout.names[inner]!r}: some values are beyond {_LARGEST:g}. "
+                "If they stand for missing, leave them empty."
+            )
+    for inner in layout.covariates:
+        if inner in profile.labels:
+            declared = inner in layout.categorical or source != PRIMARY
+            _refuse_bad_category(f"{source}, column {layout.names[inner]!r}:", profile.labels[inner], declared)
+    if profile.bad_ids:
+        raise InputError(
+            f"{source}, column {layout.names['id']!r}: {profile.bad_ids:,} ids are missing, or too large to be held "
+            "as floats. Give every row its patient's id, as a whole number or as text."
+        )
+    if "y" in profile.numbers and profile.numbers["y"].low == profile.numbers["y"].high:
+        raise InputError(
+            f"{source}, column {layout.names['y']!r}: every row has the same outcome, so no rule is better than "
+            "another. Check that this is the right column."
+        )
+
+
+def _refuse_bad_category(where: str, labels: Labels, declared: bool) -> None:
+    """Numbers with a few words among them are a damaged numeric column far more often than a category."""
+    plain = sum(count for level, count in labels.levels.items() if re.match(NUMBER, level))
+    codes = any(re.match(CODE, level) for level in labels.levels) and labels.number_like == plain
+    if not declared and not codes and 2 * labels.number_like > labels.count > plain:
+        words = labels.count - labels.number_like
+        fault = f"{words:,} of its values are not" if words else "they are held as text, or written with separators"
+        raise InputError(
+            f"{where} it looks like numbers, but {fault}. Write each as a plain number with a decimal point, or "
+            "leave it empty. If the values are categories, list the column in the setting categorical."
+        )
+    if labels.too_many:
+        raise InputError(f"{where} it has more than {MAX_LEVELS} categories. Group them, or leave the column out.")
+
+
+def refuse_bad_primary_arms(treatment: Labels, settings: Settings) -> None:
+    where = f"{PRIMARY}, column {settings.treatment!r}:"
+    if treatment.too_many or len(treatment.levels) > MAX_ARMS:
+        raise InputError(f"{where} it has more than {MAX_ARMS} labels. Group them into arms, or name another column.")
+    if len(treatment.levels) < 2:
+        raise InputError(
+            f"{where} the only arm is {_listed(treatment.levels)}. A rule needs two or more to choose from: "
+            "check the column and any filter."
+        )
+    for arm, count in sorted(treatment.levels.items()):
+        _refuse_small_arm(where, arm, count, "rows")
+    known = settings.learners.propensity
+    if isinstance(known, Mapping) and set(known) != set(treatment.levels):
+        raise InputError(
+            f"{where} the arms are {_listed(treatment.levels)}, but learners.propensity lists {sorted(known)}. "
+            "Give a probability for exactly these arms."
+        )
+
+
+def refuse_unknown_arms(source: str, treatment: Labels, arms: Sequence[str], settings: Settings) -> None:
+    unknown = Counter({label: count for label, count in treatment.levels.items() if label not in arms})
+    if unknown or treatment.too_many:
+        found = f"more than {MAX_ARMS} labels" if treatment.too_many or len(unknown) > MAX_ARMS else _listed(unknown)
+        raise InputError(
+            f"{source}, column {settings.treatment!r}: it has {found}, which the primary does not have; its arms are "
+            f"{list(arms)}. Spell them as the primary does (recode, in a job file), or filter those rows out."
+        )
+
+
+def refuse_thin_training(training: Rows, arms: Sequence[str], settings: Settings, *, thinned: bool) -> None:
+    """Rows may be many and patients few, and the models of every fold need every arm."""
+    where, fold = f"{PRIMARY}, column {settings.treatment!r}:", training.fold(settings.folds)
+    for place, arm in enumerate(arms):
+        given = training.arm == place
+        counted = "patients among the rows that train the models (raise row_limit)" if thinned else "patients"
+        _refuse_small_arm(where, arm, training.patients(given), counted)
+        if settings.folds > 1 and len(np.unique(fold[given])) < 2:
+            raise InputError(f"{where} all of arm {arm!r} fell into one fold. Raise folds, or change seed.")
+
+
+def _refuse_small_arm(where: str, arm: str, count: int, counted: str) -> None:
+    if count < MIN_PATIENTS:
+        raise InputError(
+            f"{where} arm {arm!r} has {count} {counted}, which is too few: each arm needs {MIN_PATIENTS} or more. "
+            "Merge it with another arm, correct its spelling, or filter those rows out."
+        )
+
+
+def _listed(levels: Counter[str]) -> str:
+    return ", ".join(f"{label!r} ({count:,} rows)" for label, count in sorted(levels.items()))

@@ -1,0 +1,18 @@
+"""The error that users are meant to see."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """Data or settings that cannot be used. The message says where the fault is and what to change."""
+
+
+def nearest(name: object, valid: Iterable[object]) -> str:
+    """A sentence that offers the valid name closest to a misspelt one."""
+    names = [str(each) for each in valid]
+    folded = {each.strip().lower(): each for each in names}
+    close = get_close_matches(str(name).strip().lower(), folded, n=1)
+    if close:
+        return f"Did you mean {folded[close[0]]!r}?"
+    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."

@@ -1,0 +1,83 @@
+"""`Coda`: the passes of a fit, in order."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+from coda_spark.data.source import Source, sources_of
+from coda_spark.data.study import gather, survey
+from coda_spark.errors import InputError
+from coda_spark.fitting import given
+from coda_spark.fitting.assembly import Findings
+from coda_spark.fitting.learning import learn
+from coda_spark.fitting.scoring import score
+from coda_spark.fitting.space import Space
+from coda_spark.fitting.valuing import value
+from coda_spark.results import Evaluation, Model
+from coda_spark.rules.rule import Rule
+from coda_spark.settings import Settings, read_settings
+
+
+class Coda:
+    """Learns a treatment rule from a primary sample, and borrows from auxiliary ones through shared intermediates.
+
+    docs/settings.md describes each setting. None stands for the default, which `preset` may change.
+    """
+
+    def __init__(
+        self,
+        *,
+        covariates: Sequence[str] | None = None,
+        treatment: str | None = None,
+        intermediates: Sequence[str] | None = None,
+        outcome: str | None = None,
+        id: str | None = None,
+        categorical: Sequence[str] | None = None,
+        direction: str = "maximize",
+        method: str = "he",
+        preset: str | None = None,
+        rule_covariates: Sequence[str] | None = None,
+        depth: int = 2,
+        min_leaf: int | None = None,
+        max_iterations: int | None = None,
+        folds: int | None = None,
+        alpha: float = 0.05,
+        seed: int = 0,
+        row_limit: int | None = None,
+        learners: str | Mapping[str, Any] | None = None,
+        **misspelt: object,
+    ) -> None:
+        stated = {name: setting for name, setting in locals().items() if name not in ("self", "misspelt")}
+        self._settings = read_settings(stated | misspelt)
+
+    def fit(self, primary: Any, auxiliary: Any = None) -> Model:
+        """Learn a rule. Frames are all pandas or all Spark; `auxiliary` is a frame, {name: frame} or None."""
+        return fit(self._settings, sources_of(primary, auxiliary))
+
+    def evaluate(self, rule: given.GivenRule, primary: Any, auxiliary: Any = None) -> Evaluation:
+        """The value of a fitted rule, or of a function from a pandas frame of covariates to labels."""
+        if not isinstance(rule, Rule) and not callable(rule):
+            raise InputError(f"A {type(rule).__name__} is no rule. Pass model.rule, or a function of a pandas frame.")
+        return evaluate(self._settings, rule, sources_of(primary, auxiliary))
+
+
+def fit(settings: Settings, sources: Sequence[Source]) -> Model:
+    found = survey(settings, sources)
+    with ExitStack() as cleanup:
+        samples = gather(found, cleanup)
+        space = Space.of(found, samples)
+        scored, centre = score(found, samples, cleanup)
+        learned = learn(settings, space, scored)
+        return Findings(found, sources, samples, scored, centre).model(space, learned)
+
+
+def evaluate(settings: Settings, rule: given.GivenRule, sources: Sequence[Source]) -> Evaluation:
+    found = survey(settings, sources)
+    locate, assignment = given.prepare(rule, found)
+    with ExitStack() as cleanup:
+        samples = gather(found, cleanup, locate)
+        given.refuse_unassigned(samples, found)
+        scored, centre = score(found, samples, cleanup)
+        return Findings(found, sources, samples, scored, centre).evaluation(rule, value(scored, assignment))

@@ -1,0 +1,133 @@
+"""What a fit counts and warns about. Nothing here changes a number."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from coda_spark.data.study import Sample, Survey
+from coda_spark.fitting.scoring import Scored, lendings
+from coda_spark.fitting.valuing import Valuation
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.scores import CLIP
+
+_FEW_PATIENTS = 100
+_FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF = 5, 0.02
+
+
+def counts(found: Survey, sample: Sample) -> dict[str, Any]:
+    """Where every row of a source went."""
+    profile, layout = sample.profile, found.encoding.layout
+    return {
+        "read": profile.read + sample.filtered,
+        "filtered": sample.filtered,
+        "missing_treatment": profile.missing_treatment,
+        "missing_outcome": profile.missing_outcome,
+        "used": profile.used,
+        "patients": sample.patients,
+        "training_rows": len(sample.training),
+        "arms": {arm: profile.labels["a"].levels[arm] for arm in found.encoding.arms},
+        "missing": {layout.names[inner]: profile.missing(inner) for inner in layout.kinds if inner != "y"},
+    }
+
+
+def about_data(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
+    settings, primary = found.settings, samples[0]
+    if primary.patients < _FEW_PATIENTS:
+        yield f"primary: {primary.patients} patients are too few for a dependable rule or interval. This is no finding."
+    outcome = primary.profile.numbers["y"]
+    if outcome.values is not None and len(outcome.values) == 2:
+        highs = round(outcome.count * (outcome.mean - outcome.low) / (outcome.high - outcome.low))
+        if (rarer := min(highs, outcome.count - highs)) < MIN_PATIENTS * len(found.labels):
+            yield f"primary: only {rarer} rows have the rarer value of {settings.outcome!r}, too few for the interval to hold."
+    for sample in samples:
+        left_out = {
+            settings.treatment: sample.profile.missing_treatment,
+            settings.outcome: sample.profile.missing_outcome,
+        }
+        for column, rows in left_out.items():
+            if rows:
+                yield (
+                    f"{sample.name}: {rows:,} of {sample.profile.read:,} rows are left out because {column!r} is missing. "
+                    "The result is biased if those patients differ from the rest."
+                )
+    for first, second in combinations(samples if settings.id else (), 2):
+        if shared := first.table.shared_keys(second.table):
+            yield (
+                f"{shared:,} ids ({settings.id!r}) are in both {first.name} and {second.name}. If they are the same "
+                f"patients, the interval is too narrow: remove them from {second.name}."
+            )
+    yield from _about_sources(found, samples)
+    yield from _about_settings(found, samples)
+
+
+def _about_sources(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
+    layout, arms, primary = found.encoding.layout, found.encoding.arms, samples[0]
+    for sample, lending in zip(samples[1:], lendings(samples, len(arms)), strict=True):
+        silent = ~lending.lends.any(axis=1)
+        for place in np.flatnonzero(silent):
+            yield (
+                f"{sample.name} lends nothing for arm {arms[place]!r} ({sample.profile.labels['a'].levels[arms[place]]:,} "
+                f"rows): both samples need {MIN_PATIENTS} patients in the arm with an intermediate that varies."
+            )
+        for inner, lends in zip(layout.intermediates, lending.lends.T, strict=True):
+            if lacking := [arms[place] for place in np.flatnonzero(~lends & ~silent)]:
+                yield f"{sample.name} lends nothing for {layout.names[inner]!r} in arms {lacking}: it is constant or mostly missing."
+        for inner in layout.covariates:
+            if sample.profile.missing(inner) == sample.rows and primary.profile.missing(inner) < primary.rows:
+                yield f"{sample.name}: {layout.names[inner]!r} is missing in every row, so its patients look unlike the primary's."
+            elif inner in sample.profile.labels:
+                ours, theirs = primary.profile.labels[inner].levels, sample.profile.labels[inner].levels
+                if unseen := sum(rows for level, rows in theirs.items() if level not in ours):
+                    yield (
+                        f"{sample.name}: {unseen:,} rows have a category of {layout.names[inner]!r} that the primary lacks. "
+                        "Check that both spell their categories alike."
+                    )
+
+
+def _about_settings(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
+    settings, primary = found.settings, samples[0]
+    if settings.folds == 1 and settings.preset is None:
+        yield "With folds = 1 nothing is cross-fitted, and flexible learners make the interval too narrow."
+    if settings.preset == "paper" and not all(sample.complete for sample in samples):
+        yield "The paper fits its models on every row, and these were fitted on a sample. Raise row_limit to match it."
+    if isinstance(known := settings.learners.propensity, Mapping):
+        shares = {arm: rows / primary.rows for arm, rows in primary.profile.labels["a"].levels.items()}
+        statistic = primary.patients * sum((shares[arm] - known[arm]) ** 2 / known[arm] for arm in known)
+        if chdtrc(len(known) - 1, statistic) < 0.001:
+            yield f"primary: the arms of {settings.treatment!r} do not occur at the rates in learners.propensity. Check them."
+
+
+def about_fit(found: Survey, scored: Sequence[Scored], valuation: Valuation) -> Iterator[str]:
+    for each, tally in zip(scored, valuation.tallies, strict=True):
+        if tally.extreme:
+            action = "not clipped under the preset" if found.settings.preset else "clipped"
+            yield (
+                f"{each.sample.name}: {tally.extreme:,} of {each.sample.rows:,} rows have a propensity below {CLIP} for "
+                f"some arm ({action}). Such patients hardly ever get that arm, so the data say little about it."
+            )
+    for each in scored[1:]:
+        if (reached := reach(each, valuation)) < scored[0].sample.rows / 10:
+            yield (
+                f"{each.sample.name} can lend to only {reached:,} primary rows: its patients are unlike the "
+                "primary's, or the intermediates are missing or follow exactly from the covariates."
+            )
+
+
+def reach(source: Scored, valuation: Valuation) -> int:
+    """The primary rows for which a source has a control."""
+    return int(valuation.tallies[0].active[source.block].max())
+
+
+def about_leaves(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
+    assignment = valuation.assignment
+    for description, arm, given in zip(
+        assignment.descriptions, assignment.arms, valuation.tallies[0].given, strict=True
+    ):
+        if given.any() and given[arm] < max(_FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF * given.sum()):
+            yield (
+                f"In the leaf where {description}, {rule} recommends {found.labels[arm]!r}, which only {given[arm]:,} of "
+                f"its {given.sum():,} primary rows received. That recommendation rests on the models, not on the data."
+            )

@@ -1,0 +1,156 @@
+"""The automatic learner. Each of its three stages fits what the one before left, and only where the data support it.
+
+1. A few strong terms (lines, bends, steps and products, for all arms or for one), chosen by forward selection.
+2. A ridge on all covariates, for effects that are many and weak.
+3. Boosted trees, kept only if they improve on held-out patients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.inference.terms import EVERY_ARM, Scaler, Standardised, Term, select
+
+_BOOST_FROM = 500  # patients
+_MIN_CURVATURE = 0.02  # damps a Newton step where a probability is near 0 or 1
+
+
+@dataclass(frozen=True)
+class Flexible:
+    scaler: Scaler
+    terms: tuple[Term, ...]
+    coefficients: Floats  # (intercept, terms, every covariate) x arms
+    trees: Any
+    binary: bool
+
+    def __call__(self, x: Floats) -> Floats:
+        """The predicted mean, rows x arms."""
+        z, count, arms = self.scaler(x), len(self.terms), self.coefficients.shape[1]
+        intercept, strong, weak = np.split(self.coefficients, [1, 1 + count])
+        link = intercept + z.values(self.terms) @ strong + z.trimmed @ weak
+        if self.trees is not None:
+            for arm in range(arms):
+                link[:, arm] += self.trees.predict(_with_arm(z.full, np.full(len(x), arm), arms))
+        return expit(link) if self.binary else link
+
+
+def fit_flexible(x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints, *, binary: bool, seed: int) -> Flexible:
+    """`y` is 0 or 1 if `binary`, and otherwise of the order of 1. Rows that share a `unit` count as one."""
+    scaler = Scaler.of(x)
+    z, units = scaler(x), len(np.unique(unit))
+    groups = [np.flatnonzero(arm == each) for each in range(arms)]
+    chosen, price = select(z, groups, y, units)
+    terms = tuple(term for term, _ in chosen)
+    acts = np.array([[scope in (EVERY_ARM, each) for each in range(arms)] for _, scope in chosen]).reshape(-1, arms)
+    basis = np.column_stack([np.eye(arms)[arm], z.values(terms) * acts.T[arm]])
+    if binary:
+        strong = _pruned_logistic(basis, y, arms, price * len(y) / units)
+    else:
+        strong = np.linalg.lstsq(basis.T @ basis, basis.T @ y, rcond=1e-12)[0]
+    link = basis @ strong
+    coefficients = np.vstack([strong[:arms], strong[arms:, None] * acts, np.zeros((x.shape[1], arms))])
+
+    for scope, rows in [(slice(None), np.arange(len(y))), *(enumerate(groups) if arms > 1 else [])]:
+        if len(rows):
+            step, weight = _newton_step(link[rows], y[rows], binary)
+            intercept, slopes = _ridge(z.trimmed[rows], step, weight, units / len(y))
+            link[rows] += intercept + z.trimmed[rows] @ slopes
+            coefficients[0, scope] += intercept
+            coefficients.T[scope, 1 + len(terms) :] += slopes
+
+    trees = _boost(z, arm, arms, *_newton_step(link, y, binary), unit, seed) if units >= _BOOST_FROM else None
+    return Flexible(scaler, terms, coefficients, trees, binary)
+
+
+def _newton_step(link: Floats, y: Floats, binary: bool) -> tuple[Floats, Floats]:
+    """What is left to fit on the scale of the link, and its weights."""
+    if not binary:
+        return y - link, np.ones(len(y))
+    mean = expit(link)
+    weight = np.maximum(mean * (1 - mean), _MIN_CURVATURE)
+    return (y - mean) / weight, weight
+
+
+def _pruned_logistic(basis: Floats, y: Floats, intercepts: int, price: float) -> Floats:
+    """Least squares proposed the terms. Each stays only if it also pays its price in logistic deviance."""
+    kept = list(range(intercepts))
+    fitted, deviance = _logistic(basis[:, kept], y, np.zeros(intercepts))
+    for term in range(intercepts, basis.shape[1]):
+        trial, lower = _logistic(basis[:, [*kept, term]], y, np.append(fitted, 0.0))
+        if deviance - lower > price:
+            kept, fitted, deviance = [*kept, term], trial, lower
+    coefficients = np.zeros(basis.shape[1])
+    coefficients[kept] = fitted
+    return coefficients
+
+
+def _logistic(basis: Floats, y: Floats, start: Floats) -> tuple[Floats, float]:
+    """Newton's method from a warm start, with a penalty just large enough to keep separated data finite."""
+    penalty = 0.05
+
+    def deviance(at: Floats) -> float:
+        link = basis @ at
+        return float(2 * (np.logaddexp(0, link) - y * link).sum() + penalty * at @ at)
+
+    fitted, least = start, deviance(start)
+    for _ in range(50):
+        mean = expit(basis @ fitted)
+        curvature = basis.T @ (basis * (mean * (1 - mean))[:, None]) + penalty * np.eye(len(fitted))
+        gradient = basis.T @ (y - mean) - penalty * fitted
+        step = np.linalg.solve(curvature, gradient)
+        if gradient @ step < 1e-6:
+            return fitted + step, least
+        while (lower := deviance(fitted + step)) > least + 1e-9:
+            step /= 2
+        fitted, least = fitted + step, lower
+    return fitted, least
+
+
+def _ridge(z: Floats, y: Floats, weight: Floats, units_per_row: float) -> tuple[float, Floats]:
+    """Ridge regression with the prior variance, zero included, that has the highest marginal likelihood."""
+    centre = np.average(z, axis=0, weights=weight)
+    centred, weight, noise = z - centre, weight * units_per_row, np.mean(weight * y**2)
+    spectrum, rotation = np.linalg.eigh(centred.T @ (centred * weight[:, None]))
+    if noise < 1e-20 or spectrum[-1] < 1e-9:
+        return 0.0, np.zeros(z.shape[1])
+    spectrum, signal = np.maximum(spectrum, 0), rotation.T @ (centred.T @ (weight * y))
+    priors = np.append(0, np.logspace(-2, 3, 21) / spectrum.mean())[:, None]
+    evidence = (priors * signal**2 / (noise * (1 + priors * spectrum)) - np.log1p(priors * spectrum)).sum(axis=1)
+    prior = priors[evidence.argmax()]
+    slopes = rotation @ (prior * signal / (1 + prior * spectrum))
+    return float(-centre @ slopes), slopes
+
+
+def _boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, unit: Ints, seed: int) -> Any:
+    from sklearn.ensemble import HistGradientBoostingRegressor  # slow to import, and executors seldom need it
+
+    x, held_out = _with_arm(z.full, arm, arms), unit % 4 == 0
+    if np.mean(weight * y**2) < 1e-12:
+        return None
+
+    def grow(rounds: int, rows: Any) -> Any:
+        trees = HistGradientBoostingRegressor(
+            max_iter=rounds, max_leaf_nodes=8, early_stopping=False, random_state=seed
+        )
+        # Weights slow scikit-learn's binning, so equal ones are not passed.
+        return trees.fit(x[rows], y[rows], sample_weight=weight[rows] if np.ptp(weight) else None)
+
+    def gain(predicted: Floats) -> Floats:
+        per_row = weight[held_out] * (y[held_out] ** 2 - (y[held_out] - predicted) ** 2)
+        return np.bincount(np.unique(unit[held_out], return_inverse=True)[1], per_row).astype(float)
+
+    probe = gain(grow(10, ~held_out).predict(x[held_out]))
+    if probe.mean() <= 2 * probe.std() / np.sqrt(len(probe)):
+        return None
+    path: Sequence[float] = [gain(stage).sum() for stage in grow(200, ~held_out).staged_predict(x[held_out])]
+    return grow(int(np.argmax(path)) + 1, slice(None))
+
+
+def _with_arm(z: Floats, arm: Ints, arms: int) -> Floats:
+    return np.column_stack([z, np.eye(arms)[arm]]) if arms > 1 else z

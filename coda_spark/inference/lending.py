@@ -1,0 +1,42 @@
+"""What one auxiliary source has enough rows to lend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats
+from coda_spark.inference.rows import Rows
+
+MIN_PATIENTS = 10  # in an arm: below this, neither a model nor a variance can be estimated
+
+
+@dataclass(frozen=True)
+class Lending:
+    """The primary and one source. Where an array has a first axis of 2, it is (primary, source)."""
+
+    name: str
+    rows: tuple[int, int]
+    lends: Bools  # arms x intermediates
+    observed: Floats  # 2 x arms x intermediates: the share of each arm's rows that have the intermediate
+    arm_share: Floats  # 2 x arms
+    variance: Floats  # of each intermediate in the primary
+
+    @staticmethod
+    def of(name: str, rows: tuple[int, int], training: tuple[Rows, Rows], arms: int) -> Lending:
+        intermediates = training[0].m.shape[1]
+        lends, observed = np.ones((arms, intermediates), bool), np.ones((2, arms, intermediates))
+        variance = np.zeros((2, intermediates))
+        for side, sample in enumerate(training):
+            for which, values in enumerate(sample.m.T):
+                present = ~np.isnan(values)
+                if present.any() and np.ptp(values[present]) > 0:
+                    variance[side, which] = values[present].var()
+                for arm in range(arms):
+                    if variance[side, which] and sample.patients(present & (sample.arm == arm)) >= MIN_PATIENTS:
+                        observed[side, arm, which] = present[sample.arm == arm].mean()
+                    else:
+                        lends[arm, which] = False
+        arm_share = np.array([np.bincount(sample.arm, minlength=arms) / len(sample) for sample in training])
+        return Lending(name, rows, lends, observed, arm_share, variance[0])

@@ -1,0 +1,135 @@
+"""Cross-fitted nuisance models: a row is only ever predicted by models that did not see its patient."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from coda_spark.arrays import Floats
+from coda_spark.inference.design import Design
+from coda_spark.inference.learners import Learners
+from coda_spark.inference.lending import Lending
+from coda_spark.inference.regression import Predictor, fit_classes, fit_means
+from coda_spark.inference.rows import Rows
+
+
+@dataclass(frozen=True)
+class CrossFitted:
+    design: Design
+    by_fold: tuple[Predictor, ...]
+    width: int
+
+    def __call__(self, rows: Rows) -> Floats:
+        predicted, fold = np.empty((len(rows), self.width)), rows.fold(len(self.by_fold))
+        for each, model in enumerate(self.by_fold):
+            if (chosen := fold == each).any():
+                predicted[chosen] = model(self.design.matrix(rows.x[chosen]))
+        return predicted
+
+
+Model = Callable[[Rows], Floats]
+
+
+@dataclass(frozen=True)
+class SourceModels:
+    lending: Lending
+    propensity: Model  # pi_U; under the paper's HE, pi of the two samples together
+    sampling: Model | None  # r(X) = P(primary | X), for HE
+    residual_variance: Floats  # s^2: (primary, source) x intermediates
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    outcome: Model  # mu, less `outcome_centre`
+    propensity: Model  # pi_P
+    intermediates: tuple[Model, ...]  # theta, one for each intermediate, less its centre
+    sources: tuple[SourceModels, ...]
+    outcome_centre: float  # taken off before anything is summed, so that a large offset costs no precision
+    intermediate_centres: Floats
+
+
+@dataclass(frozen=True)
+class Trainer:
+    learners: Learners
+    is_text: Sequence[bool]
+    arms: Sequence[str]
+    method: str
+    paper: bool
+    folds: int
+    seed: int
+
+    def fit(self, primary: Rows, auxiliary: Sequence[tuple[Lending, Rows]]) -> Nuisances:
+        pooled = Rows.join([primary, *(rows for _, rows in auxiliary)])
+        centre, centres = _centre(primary.y), np.array([_centre(values) for values in primary.m.T])
+        intermediates = tuple(
+            self._means(self.learners.intermediates, pooled, pooled.m[:, which], centres[which])
+            for which in range(len(centres) if auxiliary else 0)
+        )
+
+        def residual_variance(rows: Rows) -> Floats:
+            fitted = np.column_stack([model(rows)[np.arange(len(rows)), rows.arm] for model in intermediates])
+            return np.array([_centre(squares, np.mean) for squares in ((rows.m - centres - fitted) ** 2).T])
+
+        sources = []
+        for lending, rows in auxiliary:
+            both = Rows.join([primary, rows])
+            treated = both if self.paper and self.method == "he" else rows
+            sources.append(
+                SourceModels(
+                    lending,
+                    self._propensity(self.learners.auxiliary_propensity, treated),
+                    self._sampling(both, len(primary), lending) if self.method == "he" else None,
+                    np.array([residual_variance(primary), residual_variance(rows)]),
+                )
+            )
+        outcome = self._means(self.learners.outcome, primary, primary.y, centre)
+        propensity = self._propensity(self.learners.propensity, primary)
+        return Nuisances(outcome, propensity, intermediates, tuple(sources), centre, centres)
+
+    def _cross_fit(self, rows: Rows, usable: Any, width: int, fit: Callable[[Floats, Any], Predictor]) -> CrossFitted:
+        design = Design.of(rows.x, self.is_text)
+        matrix, fold = design.matrix(rows.x), rows.fold(self.folds)
+        training = [usable & ((fold != each) | (self.folds == 1)) for each in range(self.folds)]
+        return CrossFitted(design, tuple(fit(np.asfortranarray(matrix[chosen]), chosen) for chosen in training), width)
+
+    def _means(self, learner: Any, rows: Rows, target: Floats, centre: float) -> Model:
+        arms, observed = len(self.arms), ~np.isnan(target)
+        if len(np.unique(rows.fold(self.folds)[observed])) < min(2, self.folds):  # too few to be lent anyway
+            return lambda new: np.zeros((len(new), arms))
+
+        def fit(x: Floats, chosen: Any) -> Predictor:
+            return fit_means(learner, x, rows.arm[chosen], arms, target[chosen], rows.unit[chosen], self.seed)
+
+        model = self._cross_fit(rows, observed, arms, fit)
+        return lambda new: model(new) - centre
+
+    def _classes(self, learner: Any, rows: Rows, label: Any, classes: int) -> Model:
+        def fit(x: Floats, chosen: Any) -> Predictor:
+            return fit_classes(learner, x, label[chosen], classes, rows.unit[chosen], self.seed)
+
+        return self._cross_fit(rows, np.ones(len(rows), bool), classes, fit)
+
+    def _propensity(self, learner: Any, rows: Rows) -> Model:
+        if isinstance(learner, Mapping):
+            known = np.array([learner[arm] for arm in self.arms])
+            return lambda new: np.tile(known, (len(new), 1))
+        return self._classes(learner, rows, rows.arm, len(self.arms))
+
+    def _sampling(self, both: Rows, in_primary: int, lending: Lending) -> Model:
+        model = self._classes(self.learners.sampling, both, (np.arange(len(both)) >= in_primary).astype(np.int64), 2)
+        # The two samples may have been thinned at different rates for training.
+        thinning = np.array(lending.rows) / [in_primary, len(both) - in_primary]
+
+        def sampling(new: Rows) -> Floats:
+            chances = model(new) * thinning
+            return chances[:, 0] / chances.sum(axis=1)
+
+        return sampling
+
+
+def _centre(values: Floats, middle: Callable[[Floats], Any] = np.median) -> float:
+    present = values[~np.isnan(values)]
+    return float(middle(present)) if len(present) else 0.0

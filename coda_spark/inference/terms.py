@@ -1,0 +1,135 @@
+"""Candidate terms for the automatic learner, and forward selection among them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from coda_spark.arrays import Floats, Ints
+
+_CURVED = 12  # covariates that get bends, steps and products
+_MIN_SUPPORT = 8  # a term must set this many rows apart
+_MAX_TERMS = 40
+EVERY_ARM = -1
+
+
+class Term(NamedTuple):
+    shape: Literal["line", "bend", "step", "product"]
+    column: int
+    other: int = 0  # for a product
+    knot: float = 0.0  # for a bend or a step
+
+
+class Standardised(NamedTuple):
+    full: Floats
+    trimmed: Floats  # tails pulled in, so that a product cannot explode on an outlier
+
+    def values(self, terms: Sequence[Term]) -> Floats:
+        values = np.empty((len(self.full), len(terms)), order="F")
+        for place, term in enumerate(terms):
+            column = self.trimmed[:, term.column]
+            if term.shape == "line":
+                values[:, place] = self.full[:, term.column]
+            elif term.shape == "bend":
+                values[:, place] = np.maximum(column - term.knot, 0)
+            elif term.shape == "step":
+                values[:, place] = column > term.knot
+            else:
+                values[:, place] = column * self.trimmed[:, term.other]
+        return values
+
+
+@dataclass(frozen=True)
+class Scaler:
+    bounds: Floats  # the least value, the 0.5% and 99.5% quantiles, and the greatest
+    centre: Floats
+    spread: Floats
+
+    @staticmethod
+    def of(x: Floats) -> Scaler:
+        bounds = np.quantile(x, [0, 0.005, 0.995, 1], axis=0, method="nearest")
+        flat = bounds[1] == bounds[2]  # a rare flag is all tail
+        bounds[1, flat], bounds[2, flat] = bounds[0, flat], bounds[3, flat]
+        trimmed = np.clip(x, bounds[1], bounds[2]) - bounds[1]
+        spread = trimmed.std(axis=0)
+        return Scaler(bounds, bounds[1] + trimmed.mean(axis=0), np.where(spread > 0, spread, 1.0))
+
+    def __call__(self, x: Floats) -> Standardised:
+        least, low, high, greatest = (self.bounds - self.centre) / self.spread
+        scaled = (x - self.centre) / self.spread
+        return Standardised(np.clip(scaled, least, greatest), np.clip(scaled, low, high))
+
+
+def candidates(z: Standardised, groups: Sequence[Ints], y: Floats) -> list[Term]:
+    terms = [Term("line", column) for column in range(z.full.shape[1])]
+    curved = _most_promising(z.trimmed, groups, y)
+    for column in curved:
+        values = z.trimmed[:, column]
+        low, high = values.min(), values.max()
+        if ((low < values) & (values < high)).any():
+            knots = np.unique(np.quantile(values, [0, 0.1, 0.25, 0.5, 0.75, 0.9], method="lower"))
+            terms += [Term("bend", column, knot=knot) for knot in knots if knot < high]
+            knots = np.unique(np.quantile(values, [0.25, 0.5, 0.75], method="lower"))
+            terms += [Term("step", column, knot=knot) for knot in knots if knot < high]
+    return terms + [Term("product", j, k) for j, k in combinations_with_replacement(curved, 2)]
+
+
+def _most_promising(z: Floats, groups: Sequence[Ints], y: Floats) -> list[int]:
+    """The columns that, alone or in a product, go most with the target inside some arm."""
+    if z.shape[1] <= _CURVED:
+        return list(range(z.shape[1]))
+    strength = np.zeros(z.shape[1])
+    for rows in filter(len, groups):
+        padded = np.column_stack([np.ones(len(rows)), z[rows]])
+        weighted = padded * (y[rows] - y[rows].mean())[:, None]
+        noise = (weighted**2).T @ padded**2
+        strength = np.maximum(
+            strength, ((weighted.T @ padded) ** 2 / np.where(noise > 0, noise, np.inf))[1:].max(axis=1)
+        )
+    return sorted(np.argsort(-strength, kind="stable")[:_CURVED].tolist())
+
+
+def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> tuple[list[tuple[Term, int]], float]:
+    """Terms, each for one arm or for all, chosen greedily by least squares beside an intercept for each arm.
+
+    Also returns the price of a term on the scale of a deviance: BIC's, plus a charge for the size of the menu.
+    """
+    terms = candidates(z, groups, y)
+    arms, width = len(groups), len(terms)
+    gram, cross, support = np.zeros((arms, width, width)), np.zeros((arms, width)), np.zeros((arms, width))
+    residual = 0.0
+    for arm, rows in enumerate(groups):
+        if len(rows):
+            values, centred = Standardised(z.full[rows], z.trimmed[rows]).values(terms), y[rows] - y[rows].mean()
+            support[arm] = np.minimum(
+                (values > values.min(axis=0)).sum(axis=0), (values < values.max(axis=0)).sum(axis=0)
+            )
+            values -= values.mean(axis=0)
+            gram[arm], cross[arm] = values.T @ values, centred @ values
+            residual += centred @ centred
+
+    # Row 0 of `acts` is a term for every arm; the others are terms for one.
+    acts = np.vstack([np.ones(arms), np.eye(arms)]) if arms > 1 else np.ones((1, 1))
+    alone = (acts @ np.diagonal(gram, axis1=1, axis2=2)).ravel()
+    usable = (acts @ support).ravel() * (units / len(y)) >= _MIN_SUPPORT
+    norm, cross, floor = alone.copy(), (acts @ cross).ravel(), 1e-12 * residual
+    price = float(np.log(units) + np.log(len(norm)))
+    chosen: list[tuple[Term, int]] = []
+    directions = np.empty((0, len(norm)))
+    while len(chosen) < min(_MAX_TERMS, units // 10) and residual > floor:
+        gains = cross**2 / np.where(usable & (norm > 1e-8 * alone), norm, np.inf)
+        best = int(np.argmax(gains >= gains.max() * (1 - 1e-6)))  # rounding must not choose between equivalent terms
+        if gains[best] <= residual * -np.expm1(-price / units):
+            break
+        scope, term = divmod(best, width)
+        products = ((acts * acts[scope]) @ gram[:, term]).ravel()
+        direction = (products - directions[:, best] @ directions) / np.sqrt(norm[best])
+        cross = cross - direction * cross[best] / np.sqrt(norm[best])
+        norm, residual = norm - direction**2, residual - gains[best]
+        directions = np.vstack([directions, direction])
+        chosen.append((terms[term], scope - 1 if scope else EVERY_ARM))
+    return chosen, price

@@ -1,0 +1,1 @@
+"""Treatment rules as data: prediction, SQL, JSON and text."""

@@ -1,0 +1,46 @@
+"""A searched tree as plain data, over column positions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coda_spark.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Leaf:
+    arm: int
+
+
+@dataclass(frozen=True)
+class Split:
+    """`x <= threshold` goes left. An infinite threshold separates present values from missing ones."""
+
+    feature: int
+    threshold: float
+    missing_left: bool
+    left: Node
+    right: Node
+
+
+Node = Leaf | Split
+
+
+def leaf_arms(node: Node) -> list[int]:
+    """The arm of each leaf, from left to right."""
+    return [node.arm] if isinstance(node, Leaf) else leaf_arms(node.left) + leaf_arms(node.right)
+
+
+def leaf_of(node: Node, features: Floats) -> Ints:
+    """Each row's leaf, numbered from left to right."""
+    if isinstance(node, Leaf):
+        return np.zeros(len(features), np.int64)
+    column = features[:, node.feature]
+    left = np.where(np.isnan(column), node.missing_left, column <= node.threshold)
+    return np.where(left, leaf_of(node.left, features), len(leaf_arms(node.left)) + leaf_of(node.right, features))
+
+
+def arm_of(node: Node, features: Floats) -> Ints:
+    return np.array(leaf_arms(node), np.int64)[leaf_of(node, features)]

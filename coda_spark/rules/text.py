@@ -1,0 +1,52 @@
+"""A tree in words."""
+
+import math
+from collections.abc import Sequence
+
+from coda_spark.cells import Label, label_text
+from coda_spark.rules.features import Feature
+from coda_spark.rules.nodes import Leaf, Node, Split
+
+
+def tree_text(node: Node, features: Sequence[Feature], treatment: str, arms: Sequence[Label]) -> str:
+    if isinstance(node, Leaf):
+        return f"everyone: {_shown(treatment)} = {arms[node.arm]!r}"
+    lines = []
+    for condition, side in zip(_conditions(node, features[node.feature]), (node.left, node.right), strict=True):
+        if isinstance(side, Leaf):
+            lines.append(f"if {condition}: {_shown(treatment)} = {arms[side.arm]!r}")
+        else:
+            lines.append(f"if {condition}:")
+            lines += ["    " + line for line in tree_text(side, features, treatment, arms).split("\n")]
+    return "\n".join(lines)
+
+
+def leaf_descriptions(node: Node, features: Sequence[Feature]) -> tuple[str, ...]:
+    """For each leaf from left to right, the conditions that lead to it."""
+    return tuple(" and ".join(path) or "everyone is" for path in _paths(node, features))
+
+
+def _paths(node: Node, features: Sequence[Feature]) -> list[list[str]]:
+    if isinstance(node, Leaf):
+        return [[]]
+    sides = zip(_conditions(node, features[node.feature]), (node.left, node.right), strict=True)
+    return [[condition, *rest] for condition, side in sides for rest in _paths(side, features)]
+
+
+def _conditions(split: Split, feature: Feature) -> tuple[str, str]:
+    name = _shown(feature.column)
+    if math.isinf(split.threshold):
+        return f"{name} is present", f"{name} is missing"
+    if feature.kind == "number":
+        left, right = f"<= {label_text(split.threshold)}", f"> {label_text(split.threshold)}"
+    elif feature.kind == "boolean":
+        left, right = "is false", "is true"
+    else:
+        left, right = f"is {feature.level!r}", f"is not {feature.level!r}"
+    if split.missing_left:
+        return f"{name} {left} (or missing)", f"{name} {right}"
+    return f"{name} {left}", f"{name} {right} (or missing)"
+
+
+def _shown(name: str) -> str:
+    return name if name.isprintable() else repr(name)

@@ -1,0 +1,98 @@
+"""Features as integer codes, and cuts of those codes back to thresholds.
+
+A feature with missing values gives two axes, one that sorts them last and one that sorts them first,
+so the search tries both sides without knowing that anything is missing.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, Context, Decimal
+
+import numpy as np
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.rules.nodes import Leaf, Node, Split
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The levels of one feature. Level i holds the numbers in (tops[i - 1], tops[i]]; missing values come last."""
+
+    tops: Floats
+    has_missing: bool
+    round_in_gaps: bool = False  # only where each top is the one number in its level
+
+    @property
+    def levels(self) -> int:
+        return len(self.tops) + self.has_missing
+
+    def codes(self, column: Floats) -> Ints:
+        return np.searchsorted(self.tops, column).astype(np.int64)  # NaN sorts past every top
+
+
+@dataclass(frozen=True)
+class Marginal:
+    """Loss per arm and weight, summed for each level of an axis over the rows of one node."""
+
+    loss: Ints  # arms x levels
+    weight: Ints
+
+    @staticmethod
+    def of(codes: Ints, levels: int, loss: Ints, weight: Ints) -> Marginal:
+        sums = np.zeros((len(loss) + 1, levels), np.int64)
+        for total, terms in zip(sums, [*loss, weight], strict=True):
+            np.add.at(total, codes, terms)
+        return Marginal(sums[:-1], sums[-1])
+
+
+@dataclass(frozen=True)
+class Axis:
+    feature: int
+    scale: Scale
+    missing_first: bool
+
+    def order(self, codes: Ints) -> Ints:
+        """The feature's codes in this axis's order."""
+        return (codes + 1) % self.scale.levels if self.missing_first else codes
+
+    def split(self, cut: int, marginal: Marginal, left: Node, right: Node) -> Node:
+        """The split that sends levels up to `cut` left, in the node that `marginal` sums."""
+        if isinstance(left, Leaf) and left == right:
+            return left
+        tops, shift = self.scale.tops, int(self.missing_first)
+        held = np.flatnonzero(marginal.loss.any(axis=0) | (marginal.weight > 0)) - shift
+        present = held[(held >= 0) & (held < len(tops))]
+        below, above = present[present <= cut - shift], present[present > cut - shift]
+        if not len(above):
+            return Split(self.feature, math.inf, False, left, right)
+        if not len(below):
+            return Split(self.feature, math.inf, False, right, left)
+        threshold = float(tops[below[-1]])
+        if self.scale.round_in_gaps:
+            threshold = roundest(threshold, float(tops[above[0]]))
+        missing_left = self.missing_first
+        if len(present) == len(held):  # nothing to learn from, so missing values follow the majority
+            missing_left = bool(2 * marginal.weight[: cut + 1].sum() >= marginal.weight.sum())
+        return Split(self.feature, threshold, missing_left, left, right)
+
+
+def axes_of(scales: Sequence[Scale]) -> list[Axis]:
+    return [
+        Axis(feature, scale, missing_first)
+        for feature, scale in enumerate(scales)
+        for missing_first in ((False, True) if scale.has_missing and len(scale.tops) > 1 else (False,))
+    ]
+
+
+def roundest(low: float, high: float) -> float:
+    """The first number in [low, high) on the coarsest decimal grid that has one."""
+    start, wide = Decimal(repr(low)), Context(prec=700)
+    coarsest = Decimal(repr(max(abs(low), abs(high)))).adjusted() + 1
+    for exponent in range(coarsest, coarsest - 18, -1):
+        candidate = float(start.quantize(Decimal(1).scaleb(exponent), ROUND_CEILING, wide))
+        if low <= candidate < high:
+            return candidate + 0.0  # never -0.0
+    return low

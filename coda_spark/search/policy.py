@@ -1,0 +1,68 @@
+"""The search alone, on arrays."""
+
+import math
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.errors import InputError
+from coda_spark.rules.nodes import Node, arm_of
+
+
+@dataclass(frozen=True)
+class PolicyTree:
+    _root: Node
+    _columns: int
+
+    def predict(self, X: ArrayLike) -> Ints:
+        """For each row, the column of `rewards` that the tree picks."""
+        features = _matrix(X, "X")
+        if features.shape[1] != self._columns:
+            raise InputError(f"X has {features.shape[1]} columns. Pass the {self._columns} that the search was given.")
+        return arm_of(self._root, features)
+
+
+def policy_tree(X: ArrayLike, rewards: ArrayLike, depth: int = 2, min_leaf: int = 1) -> PolicyTree:
+    """The tree of at most `depth` levels, with `min_leaf` rows or more in each leaf, that earns the most.
+
+    `X` is rows x features, with NaN for missing values. `rewards` is rows x arms.
+    """
+    from coda_spark.search.rows import search_rows  # executors import this package too, and need no Numba
+
+    features, gains = _matrix(X, "X"), _matrix(rewards, "rewards")
+    if len(features) != len(gains) or not features.size or not gains.size:
+        raise InputError(f"X is {features.shape} and rewards is {gains.shape}. Give both the same rows, at least one.")
+    if np.isnan(gains).any():
+        raise InputError(f"rewards has {np.isnan(gains).sum():,} missing values. Give each row a reward for each arm.")
+    if not isinstance(depth, Integral) or depth not in (1, 2, 3):
+        raise InputError(f"depth is {depth!r}. Use 1, 2 or 3.")
+    if not isinstance(min_leaf, Integral) or min_leaf < 1:
+        raise InputError(f"min_leaf is {min_leaf!r}. Use a whole number, 1 or more.")
+    weight = np.ones(len(gains), np.int64)
+    least = min(int(min_leaf), len(gains))
+    return PolicyTree(
+        search_rows(features, _losses(gains), weight, int(depth), least, rounded=False), features.shape[1]
+    )
+
+
+def _losses(rewards: Floats) -> Ints:
+    """Each row's shortfall from its best arm, on the finest binary grid on which no sum overflows."""
+    by_arm = np.ldexp(np.ascontiguousarray(rewards.T), -math.frexp(np.abs(rewards).max())[1])
+    shortfall = by_arm.max(axis=0) - by_arm
+    return np.rint(np.ldexp(shortfall, 60 - math.frexp(shortfall.max(axis=0).sum())[1])).astype(np.int64)
+
+
+def _matrix(values: ArrayLike, name: str) -> Floats:
+    try:
+        matrix = np.asarray(values, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} is not a table of numbers. Encode text as numbers, and missing as NaN.") from None
+    if matrix.ndim != 2:
+        raise InputError(f"{name} has {matrix.ndim} dimensions. Pass two: one row for each patient.")
+    if np.isinf(matrix).any():
+        column = np.isinf(matrix).any(axis=0).argmax()
+        raise InputError(f"{name}, column {column}: infinite values. Replace them with finite numbers.")
+    return matrix

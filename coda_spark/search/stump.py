@@ -1,0 +1,33 @@
+"""The best tree of depth 1, from sums per level."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from coda_spark.search.axes import Axis, Marginal
+from coda_spark.rules.nodes import Leaf, Node
+
+
+class Solution(NamedTuple):
+    loss: int
+    tree: Node
+
+
+def best_stump(axes: Sequence[Axis], marginals: Sequence[Marginal], min_leaf: int) -> Solution:
+    """Ties go to a leaf over a split, then to the earlier axis, cut and arm."""
+    total = marginals[0].loss.sum(axis=1)
+    best = Solution(int(total.min()), Leaf(int(total.argmin())))
+    for axis, marginal in zip(axes, marginals, strict=True):
+        held = marginal.weight.cumsum()
+        cuts = np.flatnonzero((held >= min_leaf) & (held[-1] - held >= min_leaf))
+        if not len(cuts):
+            continue
+        left = marginal.loss.cumsum(axis=1).take(cuts, axis=1)
+        right = total[:, None] - left
+        losses = left.min(axis=0) + right.min(axis=0)
+        at = int(losses.argmin())
+        if losses[at] < best.loss:
+            leaves = Leaf(int(left[:, at].argmin())), Leaf(int(right[:, at].argmin()))
+            best = Solution(int(losses[at]), axis.split(int(cuts[at]), marginal, *leaves))
+    return best

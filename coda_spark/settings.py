@@ -1,0 +1,132 @@
+"""The settings of a fit, checked, with the preset's defaults filled in."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from coda_spark.errors import InputError, nearest
+from coda_spark.inference.learners import Learners, describe_learners, read_learners
+
+_DEFAULTS: dict[str, Any] = {
+    "intermediates": (),
+    "categorical": (),
+    "direction": "maximize",
+    "method": "he",
+    "depth": 2,
+    "min_leaf": 20,
+    "max_iterations": 5,
+    "folds": 5,
+    "alpha": 0.05,
+    "seed": 0,
+    "row_limit": 100_000,
+}
+_PAPER = {"min_leaf": 1, "max_iterations": 1, "folds": 1}
+_CHOICES = {"direction": ("maximize", "minimize"), "method": ("he", "ho", "primary"), "preset": ("paper",)}
+_RANGES = {
+    "depth": (1, 3),
+    "min_leaf": (1, 10**12),
+    "max_iterations": (1, 100),
+    "folds": (1, 50),
+    "seed": (0, 2**32 - 1),
+    "row_limit": (100, 10**8),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    covariates: tuple[str, ...]
+    treatment: str
+    intermediates: tuple[str, ...]
+    outcome: str
+    id: str | None
+    categorical: tuple[str, ...]
+    direction: str
+    method: str
+    preset: str | None
+    rule_covariates: tuple[str, ...]
+    depth: int
+    min_leaf: int
+    max_iterations: int
+    folds: int
+    alpha: float
+    seed: int
+    row_limit: int
+    learners: Learners
+
+    def to_json(self) -> dict[str, Any]:
+        plain = {name: list(value) if isinstance(value, tuple) else value for name, value in vars(self).items()}
+        return {**plain, "learners": describe_learners(self.learners)}
+
+
+NAMES = tuple(field.name for field in fields(Settings))
+
+
+def read_settings(given: Mapping[str, Any]) -> Settings:
+    """None stands for a setting's default."""
+    for name in given:
+        if name not in NAMES:
+            raise InputError(f"There is no setting {name!r}. {nearest(name, NAMES)}")
+    stated = {name: value for name, value in given.items() if value is not None}
+    for name in ("covariates", "treatment", "outcome"):
+        if name not in stated:
+            raise InputError(f"The setting {name!r} is missing. Name the {name} as the primary table does.")
+    for name, choices in _CHOICES.items():
+        if name in stated and stated[name] not in choices:
+            raise InputError(f"The setting {name!r} cannot be {stated[name]!r}. {nearest(stated[name], choices)}")
+    values = {**dict.fromkeys(NAMES), **_DEFAULTS, **(_PAPER if "preset" in stated else {}), **stated}
+
+    for name in ("treatment", "outcome", "id"):
+        if name in stated and not isinstance(values[name], str):
+            raise InputError(f"The setting {name!r} is not a column name. Give one name, as text.")
+    for name in ("covariates", "intermediates", "categorical"):
+        values[name] = _names(name, values[name])
+    values["rule_covariates"] = _names("rule_covariates", stated.get("rule_covariates", values["covariates"]))
+    for name, (low, high) in _RANGES.items():
+        if not isinstance(values[name], Integral) or isinstance(values[name], bool) or not low <= values[name] <= high:
+            raise InputError(f"The setting {name!r} is {values[name]!r}. Use a whole number from {low} to {high:,}.")
+        values[name] = int(values[name])
+    if not isinstance(values["alpha"], Real) or not 0 < float(values["alpha"]) < 1:
+        raise InputError(f"The setting 'alpha' is {values['alpha']!r}. Use a number between 0 and 1, such as 0.05.")
+    values["alpha"] = float(values["alpha"])
+    values["learners"] = read_learners(values["learners"], paper="preset" in stated)
+
+    settings = Settings(**values)
+    _check_roles(settings)
+    return settings
+
+
+def _names(setting: str, value: object) -> tuple[str, ...]:
+    names = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str | set | Mapping) else None
+    if names is None or not all(isinstance(name, str) for name in names):
+        raise InputError(f'The setting {setting!r} is not a list of column names. Write it as ["a", "b"].')
+    if not names and setting.endswith("covariates"):
+        raise InputError(f"The setting {setting!r} is empty. Name at least one column.")
+    for name, times in Counter(names).items():
+        if times > 1:
+            raise InputError(f"The column {name!r} is listed {times} times in {setting}. List it once.")
+    return tuple(map(str, names))
+
+
+def _check_roles(settings: Settings) -> None:
+    roles: dict[str, Sequence[str]] = {
+        "treatment": [settings.treatment],
+        "outcome": [settings.outcome],
+        "id": [] if settings.id is None else [settings.id],
+        "intermediates": settings.intermediates,
+        "covariates": settings.covariates,
+    }
+    taken: dict[str, str] = {}
+    for role, names in roles.items():
+        for name in names:
+            if taken.setdefault(name, role) != role:
+                raise InputError(f"The column {name!r} is in both {taken[name]} and {role}. Remove it from {role}.")
+    for setting in ("rule_covariates", "categorical"):
+        for name in getattr(settings, setting):
+            if name not in settings.covariates:
+                raise InputError(
+                    f"{setting} lists {name!r}, which is no covariate. {nearest(name, settings.covariates)}"
+                )
