@@ -33,3 +33,8 @@ def write_files(folder: str | os.PathLike[str], contents: Mapping[str, str]) -> 
             Path(scratch, name).write_text(text, encoding="utf-8")
         for name in contents:
             Path(scratch, name).replace(path / name)
+
+
+def literal_path(path: object) -> str:
+    """A path that Spark will not take for a pattern."""
+    return re.sub(r"[*?\[\]{}\\]", r"\\\g<0>", str(path))

@@ -46,15 +46,16 @@ def prepare(rule: GivenRule, found: Survey) -> tuple[Locate, Assignment]:
         )
         return lambda batch: leaf_of(tree._root, tree._read(encoding.covariate_frame(batch))), assignment
 
+    # A comparison gives true and false, which stand for arms 1 and 0.
+    spellings = {word: arms[digit] for word, digit in (("true", "1"), ("false", "0")) if digit in arms} | arms
+
     def locate(batch: pd.DataFrame) -> Ints:
         if isinstance(rule, SqlRule):
-            return look_up(batch["given"], arms)
+            return look_up(batch["given"], spellings)
         labels = np.asarray(rule(encoding.covariate_frame(batch)), object)
         if labels.shape not in ((), (len(batch),)):
             return np.full(len(batch), -1, np.int64)
-        # A comparison gives True and False, which stand for arms 1 and 0.
-        aliases = {word: arms[digit] for word, digit in (("true", "1"), ("false", "0")) if digit in arms}
-        return look_up(pd.Series(np.broadcast_to(labels, len(batch))), aliases | arms)
+        return look_up(pd.Series(np.broadcast_to(labels, len(batch))), spellings)
 
     descriptions = tuple(f"the rule gives {label!r}" for label in found.labels)
     return locate, Assignment(stored_leaf, tuple(range(len(arms))), descriptions)

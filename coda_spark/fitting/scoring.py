@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from functools import partial
 
@@ -60,7 +60,8 @@ def score(found: Survey, samples: Sequence[Sample], cleanup: ExitStack) -> tuple
     ]
     is_text = [inner in encoding.levels for inner in encoding.layout.covariates]
     trainer = Trainer(settings.learners, is_text, encoding.arms, settings.method, paper, settings.folds, settings.seed)
-    nuisances = trainer.fit(samples[0].training, [(lent, each.training) for lent, each in lenders])
+    with _one_thread():
+        nuisances = trainer.fit(samples[0].training, [(lent, each.training) for lent, each in lenders])
     scorer = Scorer(nuisances, settings.method, paper, isinstance(settings.learners.propensity, Mapping))
 
     def scored(sample: Sample, source: SourceModels | None, block: slice) -> Scored:
@@ -75,6 +76,14 @@ def score(found: Survey, samples: Sequence[Sample], cleanup: ExitStack) -> tuple
     for place, ((_, sample), source) in enumerate(zip(lenders, nuisances.sources, strict=True)):
         tables.append(scored(sample, source, slice(scorer.width * place, scorer.width * (place + 1))))
     return tables, nuisances.outcome_centre
+
+
+def _one_thread() -> AbstractContextManager[object]:
+    """The fits are small and many. Idle BLAS and OpenMP threads spin against each other and slow them severalfold."""
+    import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
+    from threadpoolctl import threadpool_limits
+
+    return threadpool_limits(1)
 
 
 def _score_batch(

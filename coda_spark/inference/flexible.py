@@ -36,7 +36,7 @@ class Flexible:
         link = intercept + z.values(self.terms) @ strong + z.trimmed @ weak
         if self.trees is not None:
             for arm in range(arms):
-                link[:, arm] += self.trees.predict(_with_arm(z.full, np.full(len(x), arm), arms))
+                link[:, arm] += self.trees.predict(_gridded(z, np.full(len(x), arm), arms))
         return expit(link) if self.binary else link
 
 
@@ -130,7 +130,7 @@ def _ridge(z: Floats, y: Floats, weight: Floats, units_per_row: float) -> tuple[
 def _boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, unit: Ints, seed: int) -> Any:
     from sklearn.ensemble import HistGradientBoostingRegressor  # slow to import, and executors seldom need it
 
-    x, held_out = _with_arm(z.full, arm, arms), unit % 4 == 0
+    x, held_out = _gridded(z, arm, arms), unit % 4 == 0
     if np.mean(weight * y**2) < 1e-12:
         return None
 
@@ -138,8 +138,7 @@ def _boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, uni
         trees = HistGradientBoostingRegressor(
             max_iter=rounds, max_leaf_nodes=8, early_stopping=False, random_state=seed
         )
-        # Weights slow scikit-learn's binning, so equal ones are not passed.
-        return trees.fit(x[rows], y[rows], sample_weight=weight[rows] if np.ptp(weight) else None)
+        return trees.fit(x[rows], y[rows], sample_weight=weight[rows])
 
     def gain(predicted: Floats) -> Floats:
         per_row = weight[held_out] * (y[held_out] ** 2 - (y[held_out] - predicted) ** 2)
@@ -152,5 +151,7 @@ def _boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, uni
     return grow(int(np.argmax(path)) + 1, slice(None))
 
 
-def _with_arm(z: Floats, arm: Ints, arms: int) -> Floats:
-    return np.column_stack([z, np.eye(arms)[arm]]) if arms > 1 else z
+def _gridded(z: Standardised, arm: Ints, arms: int) -> Floats:
+    """Under 255 values a column, which spares scikit-learn its slow weighted quantiles."""
+    grid = np.clip(np.rint(20 * z.trimmed), -126, 126)
+    return np.column_stack([grid, np.eye(arms)[arm]]) if arms > 1 else grid

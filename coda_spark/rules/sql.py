@@ -32,17 +32,23 @@ def tree_sql(node: Node, features: Sequence[Feature], arms: Sequence[Label], cel
 
 def _goes_left(split: Split, feature: Feature, cell: str) -> str:
     """A test that is null or false for the rows that go right. Spark ranks NaN above every number."""
-    text = f"nullif(CAST({cell} AS STRING), 'NaN')"
     if math.isinf(split.threshold):
-        return f"{text} IS NOT NULL"
+        return f"{_text(cell)} IS NOT NULL"
     if feature.kind == "number":
         test = f"{cell} <= {literal(split.threshold)}"
         return f"coalesce({test} OR isnan({cell}), true)" if split.missing_left else test
-    if feature.level is None:
-        test = f"lower({text}) IN ('false', '0', '0.0')"
-    else:
-        test = f"{text} = {literal(feature.level)}"
-        if re.match(NUMBER, feature.level) and label_text(float(feature.level)) == feature.level:
-            # A code may arrive in a column of doubles, where 7 is spelt 7.0.
-            test += f" OR (typeof({cell}) <> 'string' AND try_cast({text} AS DOUBLE) = {float(feature.level)!r}D)"
-    return f"({text} IS NULL OR {test})" if split.missing_left else f"({test})"
+    test = f"lower({_text(cell)}) IN ('false', '0', '0.0')" if feature.level is None else is_level(cell, feature.level)
+    return f"{_text(cell)} IS NULL OR {test}" if split.missing_left else test
+
+
+def is_level(cell: str, level: str) -> str:
+    test = f"CAST({cell} AS STRING) = {literal(level)}"
+    if re.match(NUMBER, level) and label_text(float(level)) == level:
+        # A code may arrive in a column of doubles, where 7 is spelt 7.0.
+        fractional = f"typeof({cell}) RLIKE 'double|float|decimal.*,[1-9]'"
+        test += f" OR ({fractional} AND try_cast({cell} AS DOUBLE) = {float(level)!r}D)"
+    return test
+
+
+def _text(cell: str) -> str:
+    return f"nullif(CAST({cell} AS STRING), 'NaN')"

@@ -9,10 +9,10 @@ import numba
 import numpy as np
 
 from coda_spark.arrays import Floats, Ints
+from coda_spark.rules.nodes import Node
 from coda_spark.search.axes import Axis, Marginal, Scale, axes_of
 from coda_spark.search.cost import refuse_slow_search
 from coda_spark.search.kernels import renumber, sweep_roots
-from coda_spark.rules.nodes import Node
 from coda_spark.search.stump import Solution, best_stump
 
 _THREADS: int = numba.config.NUMBA_NUM_THREADS

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coda_spark.search.axes import Axis, Marginal
 from coda_spark.rules.nodes import Leaf, Node
+from coda_spark.search.axes import Axis, Marginal
 
 
 class Solution(NamedTuple):

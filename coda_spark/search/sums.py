@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from coda_spark.arrays import Ints
+from coda_spark.rules.nodes import Node
 from coda_spark.search.axes import Axis, Marginal, Scale, axes_of
 from coda_spark.search.histograms import Histograms
 from coda_spark.search.kernels import best_cut, side_losses
-from coda_spark.rules.nodes import Node
 from coda_spark.search.stump import best_stump
 
 

@@ -1,0 +1,3 @@
+from coda_spark.cli import main
+
+raise SystemExit(main())

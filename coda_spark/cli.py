@@ -1,0 +1,70 @@
+"""The coda-spark command: parse the arguments, call the library, print."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from coda_spark.commands.apply import apply
+from coda_spark.commands.check import check
+from coda_spark.commands.demo import demo
+from coda_spark.commands.fit import evaluate, fit
+from coda_spark.commands.job import read_job
+from coda_spark.errors import InputError
+from coda_spark.version import VERSION
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parsed = _parser().parse_args(arguments)
+    try:
+        text = str(_run(parsed))
+    except InputError as fault:
+        print(f"coda-spark: {fault}", file=sys.stderr)
+        return 2
+    encoding = sys.stdout.encoding or "utf-8"  # a scheduler's locale may not hold every label
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+    return 0
+
+
+def _run(parsed: argparse.Namespace) -> object:
+    if parsed.command == "demo":
+        return demo(parsed.out, parsed.master)
+    if parsed.command == "apply":
+        return apply(parsed.rule, parsed.input, parsed.format, parsed.out, parsed.master)
+    job = read_job(parsed.job, parsed.set)
+    if parsed.command == "check":
+        return check(job, parsed.master)
+    if parsed.command == "fit":
+        return fit(job, parsed.out, parsed.master)
+    return evaluate(job, parsed.rule, parsed.sql, parsed.out, parsed.master)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="coda-spark", description="Learn treatment rules on Spark.", allow_abbrev=False
+    )
+    parser.add_argument("--version", action="version", version=VERSION)
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    def command(name: str, does: str, *, job: bool, out: str | None) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=does, description=does, allow_abbrev=False)
+        if job:
+            sub.add_argument("job", type=Path, metavar="JOB.toml", help="settings and sources")
+            sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a dotted key")
+        if out:
+            sub.add_argument("--out", required=True, metavar="DIR", help=out)
+        sub.add_argument("--master", help="Spark master (default: from spark-submit, or else local[*])")
+        return sub
+
+    command("demo", "run the main job on generated data", job=False, out="folder for the data and the results")
+    command("check", "read and validate a job, and describe its sources", job=True, out=None)
+    command("fit", "learn a rule and estimate its value", job=True, out="folder for result.json, rule.json, rule.sql")
+    evaluating = command("evaluate", "estimate the value of a given rule", job=True, out="folder for result.json")
+    given = evaluating.add_mutually_exclusive_group(required=True)
+    given.add_argument("--rule", type=Path, metavar="FILE", help="a rule.json")
+    given.add_argument("--sql", metavar="EXPR", help="a Spark SQL expression on the covariates that gives an arm")
+    applying = command("apply", "add a rule's recommendations to a table", job=False, out="Parquet folder to write")
+    applying.add_argument("rule", type=Path, metavar="RULE.json", help="written by fit")
+    applying.add_argument("input", metavar="INPUT", help="a file, folder, pattern or catalog table")
+    applying.add_argument("--format", choices=("csv", "parquet", "table"), help="what INPUT is (default: by its name)")
+    return parser

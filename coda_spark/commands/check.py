@@ -1,0 +1,49 @@
+"""The command that makes every check of a fit, and describes the data, without fitting."""
+
+from contextlib import ExitStack
+
+import pandas as pd
+
+from coda_spark.commands.job import Job
+from coda_spark.commands.sources import open_sources
+from coda_spark.data.study import Sample, Survey, gather, survey
+from coda_spark.engine.session import spark_session
+from coda_spark.fitting import cautions
+from coda_spark.fitting.space import Space
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.results import warning_section
+
+
+def check(job: Job, master: str | None) -> str:
+    with spark_session(master, catalog=job.uses_catalog) as spark, ExitStack() as cleanup:
+        found = survey(job.settings, open_sources(spark, job))
+        samples = gather(found, cleanup)
+        Space.of(found, samples)
+        warnings = list(cautions.about_data(found, samples))
+    sections = [_describe(found, sample) for sample in samples]
+    return "\n\n".join([*sections, *([warning_section(warnings)] if warnings else []), "The job is ready to fit."])
+
+
+def _describe(found: Survey, sample: Sample) -> str:
+    counts, layout, profile = cautions.counts(found, sample), found.encoding.layout, sample.profile
+    columns = {}
+    for inner, kind in layout.kinds.items():
+        if inner in profile.labels:
+            columns[layout.names[inner]] = (
+                f"text, {len(profile.labels[inner].levels)} levels",
+                profile.missing(inner),
+                "",
+            )
+        elif (numbers := profile.numbers.get(inner)) is not None:
+            hidden = numbers.count < MIN_PATIENTS  # the mean of a few rows gives their values away
+            columns[layout.names[inner]] = (kind, numbers.missing, "-" if hidden else f"{numbers.mean:.6g}")
+    table = pd.DataFrame.from_dict(columns, orient="index", columns=["type", "missing", "mean"])
+    return "\n  ".join(
+        [
+            f"{sample.name}: {counts['used']:,} rows used of {counts['read']:,} read, from {counts['patients']:,} patients",
+            f"left out: {counts['filtered']:,} by where, {counts['missing_treatment']:,} with no treatment, "
+            f"{counts['missing_outcome']:,} with no outcome",
+            "arms: " + ", ".join(f"{arm!r} ({rows:,})" for arm, rows in counts["arms"].items()),
+            *table.to_string().split("\n"),
+        ]
+    )

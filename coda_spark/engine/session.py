@@ -1,0 +1,90 @@
+"""Starting Spark for a command, and telling faults of the input from faults of the cluster."""
+
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import AnalysisException, PySparkException
+from pyspark.sql import SparkSession
+
+from coda_spark.engine.java import java_problem
+from coda_spark.errors import InputError
+
+_FOR_READING = {
+    "spark.sql.csv.parser.columnPruning.enabled": "false",  # or a malformed row can pass unseen
+    "spark.sql.session.timeZone": "UTC",
+}
+_FOR_THIS_MACHINE = {
+    "spark.driver.bindAddress": "127.0.0.1",
+    "spark.driver.host": "127.0.0.1",
+    "spark.driver.memory": "2g",
+    "spark.log.level": "OFF",  # Spark's own error logs quote the row at fault
+    "spark.sql.shuffle.partitions": "16",
+    "spark.ui.enabled": "false",
+    "spark.ui.showConsoleProgress": "false",
+}
+_INPUT_FAULTS = {
+    "CSV header does not conform|Number of column in CSV header": "its files do not all have the same header",
+    "EOFException|ZipException|not a gzip file|Unexpected end of input": "a file is cut off or damaged",
+    "is not a Parquet file|CANNOT_READ_FILE_FOOTER": "a file is not Parquet, or is damaged",
+    "CANNOT_MERGE_SCHEMAS|CANNOT_MERGE_INCOMPATIBLE": "its files give one column different types",
+    "CAST_INVALID_INPUT|CAST_OVERFLOW": "a value does not fit the type that the expression needs (try_cast gives null)",
+    "DIVIDE_BY_ZERO|REMAINDER_BY_ZERO|ARITHMETIC_OVERFLOW": "the arithmetic fails on some row",
+}
+
+
+@contextmanager
+def spark_session(master: str | None, *, catalog: bool = False) -> Iterator[SparkSession]:
+    """Settings from spark-submit or spark-defaults.conf win. With neither, Spark runs here, on loopback."""
+    running = SparkSession.getActiveSession()
+    spark = running or _start(master, catalog)
+    before = {key: spark.conf.get(key) for key in _FOR_READING}
+    try:
+        for key, setting in _FOR_READING.items():
+            spark.conf.set(key, setting)
+        yield spark
+    finally:
+        if running is None:
+            spark.stop()
+        else:
+            for key, earlier in before.items():
+                spark.conf.set(key, str(earlier))
+
+
+def _start(master: str | None, catalog: bool) -> SparkSession:
+    submitted = any(name in os.environ for name in ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE"))
+    if not submitted and (problem := java_problem()):
+        raise InputError(problem + ".")
+    homes = (os.environ.get("SPARK_CONF_DIR"), os.environ.get("SPARK_HOME") and f"{os.environ['SPARK_HOME']}/conf")
+    configured = submitted or any(home and os.path.exists(f"{home}/spark-defaults.conf") for home in homes)
+    builder = SparkSession.builder.appName("coda-spark")
+    if master:
+        if not re.match(r"local(\[|-cluster\[|$)|yarn$|[a-z0-9]+://", master):
+            raise InputError(
+                f"--master {master} is no Spark master. Use local[*], yarn, spark://HOST:PORT or k8s://URL."
+            )
+        builder = builder.master(master)
+    if not submitted and (master or "local").startswith("local"):
+        os.environ.setdefault("PYSPARK_PYTHON", sys.executable)  # the environment need not be activated
+        if not configured:
+            os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+            builder = builder.config(map=dict(_FOR_THIS_MACHINE))
+    return (builder.enableHiveSupport() if catalog else builder).getOrCreate()
+
+
+@contextmanager
+def input_faults(where: str, remedy: str) -> Iterator[None]:
+    """Spark's account of a fault at run time can quote a patient's row, so it is replaced and never passed on."""
+    try:
+        yield
+    except (PySparkException, Py4JJavaError) as fault:
+        for pattern, cause in _INPUT_FAULTS.items():
+            if re.search(pattern, str(fault)):
+                raise InputError(f"{where}: {cause}. {remedy}") from None
+        if isinstance(fault, AnalysisException):
+            cause = re.split(r"\n| SQLSTATE|;", str(fault).strip())[0]
+            raise InputError(f"{where}: {cause.rstrip('.')}. {remedy}") from None
+        raise
