@@ -24,7 +24,7 @@ def apply(rule_file: Path, location: str, form: str | None, out: str, master: st
         form = "table"
     if form != "table" and os.path.exists(location):
         location = f"file:{literal_path(os.path.abspath(location))}"
-    with spark_session(master, catalog=form == "table") as spark:
+    with spark_session(master, [location], catalog=form == "table") as spark:
         target = destination(spark, out)
         as_text = [feature.column for feature in rule._features if feature.kind == "text"]
         frame = read(spark, "input", location, form, as_text=as_text).frame
@@ -48,7 +48,7 @@ def _summary(rule: Rule, written: DataFrame, out: str) -> str:
     lines = [f"Wrote {sum(group[1] for group in groups):,} rows to {out}"]
     lines += [f"  {rule._treatment} = {group[0]!r}: {group[1]:,}" for group in groups]
     warnings = [
-        f"No row has {feature.column!r} equal to {feature.level!r}, which the rule tests. Check its spelling in the input."
+        f"No row has {feature.column!r} equal to {feature.level!r}, which the rule tests. Check its spelling."
         for place, feature in enumerate(tested, 2)
         if groups and not any(group[place] for group in groups)
     ]

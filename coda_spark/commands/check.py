@@ -5,9 +5,8 @@ from contextlib import ExitStack
 import pandas as pd
 
 from coda_spark.commands.job import Job
-from coda_spark.commands.sources import open_sources
+from coda_spark.commands.sources import open_sources, session_for
 from coda_spark.data.study import Sample, Survey, gather, survey
-from coda_spark.engine.session import spark_session
 from coda_spark.fitting import cautions
 from coda_spark.fitting.space import Space
 from coda_spark.inference.lending import MIN_PATIENTS
@@ -15,7 +14,7 @@ from coda_spark.results import warning_section
 
 
 def check(job: Job, master: str | None) -> str:
-    with spark_session(master, catalog=job.uses_catalog) as spark, ExitStack() as cleanup:
+    with session_for(job, master) as spark, ExitStack() as cleanup:
         found = survey(job.settings, open_sources(spark, job))
         samples = gather(found, cleanup)
         Space.of(found, samples)
@@ -40,7 +39,7 @@ def _describe(found: Survey, sample: Sample) -> str:
     table = pd.DataFrame.from_dict(columns, orient="index", columns=["type", "missing", "mean"])
     return "\n  ".join(
         [
-            f"{sample.name}: {counts['used']:,} rows used of {counts['read']:,} read, from {counts['patients']:,} patients",
+            f"{sample.name}: {counts['used']:,} of {counts['read']:,} rows used, {counts['patients']:,} patients",
             f"left out: {counts['filtered']:,} by where, {counts['missing_treatment']:,} with no treatment, "
             f"{counts['missing_outcome']:,} with no outcome",
             "arms: " + ", ".join(f"{arm!r} ({rows:,})" for arm, rows in counts["arms"].items()),

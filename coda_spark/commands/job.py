@@ -38,10 +38,6 @@ class Job:
     settings: Settings
     sources: Sequence[SourceSpec]  # the primary comes first
 
-    @property
-    def uses_catalog(self) -> bool:
-        return any(source.form == "table" for source in self.sources)
-
 
 def read_job(path: Path, overrides: Sequence[str] = ()) -> Job:
     try:

@@ -1,5 +1,7 @@
 """A job's sources, read by Spark."""
 
+from contextlib import AbstractContextManager
+
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
@@ -7,10 +9,15 @@ from coda_spark.cells import position
 from coda_spark.commands.job import Job, SourceSpec
 from coda_spark.data.source import Source
 from coda_spark.engine.reading import read
-from coda_spark.engine.session import input_faults
+from coda_spark.engine.session import input_faults, spark_session
 from coda_spark.engine.spark import SparkTable
 from coda_spark.rules.sql import quote_name
 from coda_spark.settings import Settings
+
+
+def session_for(job: Job, master: str | None) -> AbstractContextManager[SparkSession]:
+    catalog = any(source.form == "table" for source in job.sources)
+    return spark_session(master, [source.location for source in job.sources], catalog=catalog)
 
 
 def open_sources(spark: SparkSession, job: Job, sql: str | None = None) -> list[Source]:

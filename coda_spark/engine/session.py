@@ -3,8 +3,9 @@
 import os
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import AnalysisException, PySparkException
@@ -12,6 +13,9 @@ from pyspark.sql import SparkSession
 
 from coda_spark.engine.java import java_problem
 from coda_spark.errors import InputError
+
+# A small job ends before the optimising compiler has paid for itself.
+SHORT_LIVED_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 
 _FOR_READING = {
     "spark.sql.csv.parser.columnPruning.enabled": "false",  # or a malformed row can pass unseen
@@ -22,6 +26,7 @@ _FOR_THIS_MACHINE = {
     "spark.driver.host": "127.0.0.1",
     "spark.driver.memory": "2g",
     "spark.log.level": "OFF",  # Spark's own error logs quote the row at fault
+    "spark.python.sql.dataFrameDebugging.enabled": "false",  # several calls into the JVM for every column
     "spark.sql.shuffle.partitions": "16",
     "spark.ui.enabled": "false",
     "spark.ui.showConsoleProgress": "false",
@@ -37,10 +42,10 @@ _INPUT_FAULTS = {
 
 
 @contextmanager
-def spark_session(master: str | None, *, catalog: bool = False) -> Iterator[SparkSession]:
+def spark_session(master: str | None, locations: Sequence[str], *, catalog: bool) -> Iterator[SparkSession]:
     """Settings from spark-submit or spark-defaults.conf win. With neither, Spark runs here, on loopback."""
     running = SparkSession.getActiveSession()
-    spark = running or _start(master, catalog)
+    spark = running or _start(master, locations, catalog)
     before = {key: spark.conf.get(key) for key in _FOR_READING}
     try:
         for key, setting in _FOR_READING.items():
@@ -54,7 +59,7 @@ def spark_session(master: str | None, *, catalog: bool = False) -> Iterator[Spar
                 spark.conf.set(key, str(earlier))
 
 
-def _start(master: str | None, catalog: bool) -> SparkSession:
+def _start(master: str | None, locations: Sequence[str], catalog: bool) -> SparkSession:
     submitted = any(name in os.environ for name in ("PYSPARK_GATEWAY_PORT", "SPARK_REMOTE"))
     if not submitted and (problem := java_problem()):
         raise InputError(problem + ".")
@@ -72,7 +77,14 @@ def _start(master: str | None, catalog: bool) -> SparkSession:
         if not configured:
             os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
             builder = builder.config(map=dict(_FOR_THIS_MACHINE))
+            if all(map(_is_small, locations)):
+                builder = builder.config("spark.driver.extraJavaOptions", SHORT_LIVED_JVM)
     return (builder.enableHiveSupport() if catalog else builder).getOrCreate()
+
+
+def _is_small(location: str) -> bool:
+    path = Path(location.removeprefix("file:"))
+    return os.path.isfile(path) and path.stat().st_size < 2**23
 
 
 @contextmanager

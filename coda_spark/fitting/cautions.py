@@ -1,16 +1,15 @@
 """What a fit counts and warns about. Nothing here changes a number."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, compress
 from typing import Any
 
-import numpy as np
 from scipy.special import chdtrc
 
 from coda_spark.data.study import Sample, Survey
 from coda_spark.fitting.scoring import Scored, lendings
 from coda_spark.fitting.valuing import Valuation
-from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.lending import MIN_PATIENTS, Lending
 from coda_spark.inference.scores import CLIP
 
 _FEW_PATIENTS = 100
@@ -34,23 +33,36 @@ def counts(found: Survey, sample: Sample) -> dict[str, Any]:
 
 
 def about_data(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
-    settings, primary = found.settings, samples[0]
+    yield from _about_size(found, samples[0])
+    yield from _about_rows(found, samples)
+    for sample, lending in zip(samples[1:], lendings(samples, len(found.labels)), strict=True):
+        yield from _about_lending(found, sample, lending)
+        yield from _about_covariates(found, samples[0], sample)
+    yield from _about_settings(found, samples)
+
+
+def _about_size(found: Survey, primary: Sample) -> Iterator[str]:
     if primary.patients < _FEW_PATIENTS:
         yield f"primary: {primary.patients} patients are too few for a dependable rule or interval. This is no finding."
     outcome = primary.profile.numbers["y"]
     if outcome.values is not None and len(outcome.values) == 2:
         highs = round(outcome.count * (outcome.mean - outcome.low) / (outcome.high - outcome.low))
         if (rarer := min(highs, outcome.count - highs)) < MIN_PATIENTS * len(found.labels):
-            yield f"primary: only {rarer} rows have the rarer value of {settings.outcome!r}, too few for the interval to hold."
+            yield (
+                f"primary: only {rarer} rows have the rarer value of {found.settings.outcome!r}, "
+                "too few for the interval to hold."
+            )
+
+
+def _about_rows(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
+    settings = found.settings
     for sample in samples:
-        left_out = {
-            settings.treatment: sample.profile.missing_treatment,
-            settings.outcome: sample.profile.missing_outcome,
-        }
+        profile = sample.profile
+        left_out = {settings.treatment: profile.missing_treatment, settings.outcome: profile.missing_outcome}
         for column, rows in left_out.items():
             if rows:
                 yield (
-                    f"{sample.name}: {rows:,} of {sample.profile.read:,} rows are left out because {column!r} is missing. "
+                    f"{sample.name}: {rows:,} of {profile.read:,} rows are left out because {column!r} is missing. "
                     "The result is biased if those patients differ from the rest."
                 )
     for first, second in combinations(samples if settings.id else (), 2):
@@ -59,32 +71,31 @@ def about_data(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
                 f"{shared:,} ids ({settings.id!r}) are in both {first.name} and {second.name}. If they are the same "
                 f"patients, the interval is too narrow: remove them from {second.name}."
             )
-    yield from _about_sources(found, samples)
-    yield from _about_settings(found, samples)
 
 
-def _about_sources(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
-    layout, arms, primary = found.encoding.layout, found.encoding.arms, samples[0]
-    for sample, lending in zip(samples[1:], lendings(samples, len(arms)), strict=True):
-        silent = ~lending.lends.any(axis=1)
-        for place in np.flatnonzero(silent):
-            yield (
-                f"{sample.name} lends nothing for arm {arms[place]!r} ({sample.profile.labels['a'].levels[arms[place]]:,} "
-                f"rows): both samples need {MIN_PATIENTS} patients in the arm with an intermediate that varies."
-            )
-        for inner, lends in zip(layout.intermediates, lending.lends.T, strict=True):
-            if lacking := [arms[place] for place in np.flatnonzero(~lends & ~silent)]:
-                yield f"{sample.name} lends nothing for {layout.names[inner]!r} in arms {lacking}: it is constant or mostly missing."
-        for inner in layout.covariates:
-            if sample.profile.missing(inner) == sample.rows and primary.profile.missing(inner) < primary.rows:
-                yield f"{sample.name}: {layout.names[inner]!r} is missing in every row, so its patients look unlike the primary's."
-            elif inner in sample.profile.labels:
-                ours, theirs = primary.profile.labels[inner].levels, sample.profile.labels[inner].levels
-                if unseen := sum(rows for level, rows in theirs.items() if level not in ours):
-                    yield (
-                        f"{sample.name}: {unseen:,} rows have a category of {layout.names[inner]!r} that the primary lacks. "
-                        "Check that both spell their categories alike."
-                    )
+def _about_lending(found: Survey, sample: Sample, lending: Lending) -> Iterator[str]:
+    arms, silent = found.encoding.arms, lending.lends.sum(axis=1) == 0
+    for arm in compress(arms, silent):
+        yield (
+            f"{sample.name} lends nothing for arm {arm!r} ({sample.profile.labels['a'].levels[arm]:,} rows): "
+            f"both samples need {MIN_PATIENTS} patients in the arm with an intermediate that varies."
+        )
+    for name, lends in zip(found.settings.intermediates, lending.lends.T, strict=True):
+        if lacking := list(compress(arms, ~lends & ~silent)):
+            yield f"{sample.name} lends nothing for {name!r} in arms {lacking}: it is constant or mostly missing."
+
+
+def _about_covariates(found: Survey, primary: Sample, sample: Sample) -> Iterator[str]:
+    for inner, name in zip(found.encoding.layout.covariates, found.settings.covariates, strict=True):
+        if sample.profile.missing(inner) == sample.rows and primary.profile.missing(inner) < primary.rows:
+            yield f"{sample.name}: {name!r} is missing in every row, so its patients look unlike the primary's."
+        elif inner in sample.profile.labels:
+            ours, theirs = primary.profile.labels[inner].levels, sample.profile.labels[inner].levels
+            if unseen := sum(rows for level, rows in theirs.items() if level not in ours):
+                yield (
+                    f"{sample.name}: {unseen:,} rows have a category of {name!r} that the primary lacks. "
+                    "Check that both spell their categories alike."
+                )
 
 
 def _about_settings(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
@@ -97,7 +108,7 @@ def _about_settings(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
         shares = {arm: rows / primary.rows for arm, rows in primary.profile.labels["a"].levels.items()}
         statistic = primary.patients * sum((shares[arm] - known[arm]) ** 2 / known[arm] for arm in known)
         if chdtrc(len(known) - 1, statistic) < 0.001:
-            yield f"primary: the arms of {settings.treatment!r} do not occur at the rates in learners.propensity. Check them."
+            yield f"primary: the arms of {settings.treatment!r} do not occur at the rates in learners.propensity."
 
 
 def about_fit(found: Survey, scored: Sequence[Scored], valuation: Valuation) -> Iterator[str]:
@@ -105,8 +116,8 @@ def about_fit(found: Survey, scored: Sequence[Scored], valuation: Valuation) -> 
         if tally.extreme:
             action = "not clipped under the preset" if found.settings.preset else "clipped"
             yield (
-                f"{each.sample.name}: {tally.extreme:,} of {each.sample.rows:,} rows have a propensity below {CLIP} for "
-                f"some arm ({action}). Such patients hardly ever get that arm, so the data say little about it."
+                f"{each.sample.name}: {tally.extreme:,} of {each.sample.rows:,} rows have a propensity below {CLIP} "
+                f"for some arm ({action}). Such patients hardly ever get that arm, so the data say little about it."
             )
     for each in scored[1:]:
         if (reached := reach(each, valuation)) < scored[0].sample.rows / 10:
@@ -128,6 +139,6 @@ def about_leaves(found: Survey, valuation: Valuation, rule: str) -> Iterator[str
     ):
         if given.any() and given[arm] < max(_FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF * given.sum()):
             yield (
-                f"In the leaf where {description}, {rule} recommends {found.labels[arm]!r}, which only {given[arm]:,} of "
-                f"its {given.sum():,} primary rows received. That recommendation rests on the models, not on the data."
+                f"In the leaf where {description}, {rule} recommends {found.labels[arm]!r}, which was hardly seen "
+                f"there ({given[arm]:,} of {given.sum():,} primary rows). That advice rests on the models alone."
             )

@@ -16,6 +16,7 @@ from coda_spark.fitting.scoring import ScoreColumns, Scored
 from coda_spark.fitting.space import Features, Space
 from coda_spark.fitting.valuing import Valuation, value
 from coda_spark.rules.nodes import Node
+from coda_spark.search.axes import Scale
 from coda_spark.search.histograms import Histograms
 from coda_spark.settings import Settings
 
@@ -105,6 +106,10 @@ class _Rewards:
         return self.features.read(batch), loss, np.full(len(batch), self.counts, np.int64)
 
 
+def _histograms(batch: pd.DataFrame, rewards: _Rewards, bins: Sequence[Scale], depth: int) -> Histograms:
+    return Histograms.of(bins, *rewards(batch), depth)
+
+
 def _search(settings: Settings, space: Space, samples: Sequence[Scored], rewards: Sequence[_Rewards]) -> Node:
     from coda_spark.search.rows import search_rows  # executors import this module too, and need no Numba
     from coda_spark.search.sums import search_sums
@@ -118,8 +123,7 @@ def _search(settings: Settings, space: Space, samples: Sequence[Scored], rewards
 
     bins, depth = space.bins, settings.depth
     if _binned(samples):
-        histograms = total(lambda batch, rewards: Histograms.of(bins, *rewards(batch), depth))
-        return search_sums(bins, histograms, depth, settings.min_leaf)
+        return search_sums(bins, total(partial(_histograms, bins=bins, depth=depth)), depth, settings.min_leaf)
     features, loss, weight = zip(*total(lambda batch, rewards: [rewards(batch)]), strict=True)
     rounded = settings.preset != "paper"
     return search_rows(

@@ -56,7 +56,8 @@ def fit_flexible(x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints, *, bina
     link = basis @ strong
     coefficients = np.vstack([strong[:arms], strong[arms:, None] * acts, np.zeros((x.shape[1], arms))])
 
-    for scope, rows in [(slice(None), np.arange(len(y))), *(enumerate(groups) if arms > 1 else [])]:
+    each_arm = [(slice(each, each + 1), rows) for each, rows in enumerate(groups) if arms > 1]
+    for scope, rows in [(slice(arms), np.arange(len(y))), *each_arm]:
         if len(rows):
             step, weight = _newton_step(link[rows], y[rows], binary)
             intercept, slopes = _ridge(z.trimmed[rows], step, weight, units / len(y))

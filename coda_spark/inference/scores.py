@@ -49,11 +49,11 @@ class Scorer:
         blocks = [build[self.paper, self.method](each) for each in lenders]
         controls = np.concatenate([np.empty((*batch.given.shape, 0)), *blocks], axis=2)
         if source is not None:
-            extreme = (source.propensity(rows) < CLIP)[:, source.lending.lends.any(axis=1)].any(axis=1)
+            extreme = source.propensity(rows)[:, source.lending.lends.any(axis=1)].min(axis=1) < CLIP
             return Scores(np.zeros(batch.given.shape), controls, extreme)
         residual = (rows.y - self.nuisances.outcome_centre)[:, None] - batch.outcome
         outcome = batch.outcome + batch.given * residual / batch.clipped_propensity
-        return Scores(outcome, controls, (batch.propensity < CLIP).any(axis=1) & (not self.known_propensity))
+        return Scores(outcome, controls, (batch.propensity.min(axis=1) < CLIP) & (not self.known_propensity))
 
 
 @dataclass

@@ -116,19 +116,19 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> tu
     acts = np.vstack([np.ones(arms), np.eye(arms)]) if arms > 1 else np.ones((1, 1))
     alone = (acts @ np.diagonal(gram, axis1=1, axis2=2)).ravel()
     usable = (acts @ support).ravel() * (units / len(y)) >= _MIN_SUPPORT
-    norm, cross, floor = alone.copy(), (acts @ cross).ravel(), 1e-12 * residual
+    norm, moment, floor = alone.copy(), (acts @ cross).ravel(), 1e-12 * residual
     price = float(np.log(units) + np.log(len(norm)))
     chosen: list[tuple[Term, int]] = []
     directions = np.empty((0, len(norm)))
     while len(chosen) < min(_MAX_TERMS, units // 10) and residual > floor:
-        gains = cross**2 / np.where(usable & (norm > 1e-8 * alone), norm, np.inf)
+        gains = moment**2 / np.where(usable & (norm > 1e-8 * alone), norm, np.inf)
         best = int(np.argmax(gains >= gains.max() * (1 - 1e-6)))  # rounding must not choose between equivalent terms
         if gains[best] <= residual * -np.expm1(-price / units):
             break
         scope, term = divmod(best, width)
         products = ((acts * acts[scope]) @ gram[:, term]).ravel()
         direction = (products - directions[:, best] @ directions) / np.sqrt(norm[best])
-        cross = cross - direction * cross[best] / np.sqrt(norm[best])
+        moment = moment - direction * moment[best] / np.sqrt(norm[best])
         norm, residual = norm - direction**2, residual - gains[best]
         directions = np.vstack([directions, direction])
         chosen.append((terms[term], scope - 1 if scope else EVERY_ARM))

@@ -110,7 +110,7 @@ class _Search:
         return min(leaf, int(least[0])), min(leaf, int(least[2]))
 
     def _depth_3_root(self, rows: Ints, to_beat: int) -> _Root:
-        """Branch and bound. With `min_leaf` ignored, more rows never lose less, so a tried cut bounds its neighbours."""
+        """Branch and bound. With `min_leaf` ignored, more rows never lose less, so a cut bounds its neighbours."""
         best = _Root(to_beat, -1, -1)
         spans = []
         for axis, marginal in enumerate(self._marginals(rows, range(len(self.axes)))):

@@ -1,0 +1,87 @@
+import operator
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from coda_spark import InputError
+from coda_spark.engine import table
+from coda_spark.engine.java import java_problem
+from coda_spark.engine.local import LocalTable
+from coda_spark.engine.spark import SparkTable
+from tests.samples import assert_same_fit, assert_same_value, best_rule, coda, draw
+
+
+def awkward(frame, start):
+    rng, rows = np.random.default_rng(start), len(frame)
+    return frame.assign(
+        x1=frame.x1.mask(rng.random(rows) < 0.1),
+        m=frame.m.mask(rng.random(rows) < 0.1),
+        a=frame.a.map({0: "it's", 1: "<script>"}).mask(rng.random(rows) < 0.02, None),
+        flag=pd.Series(rng.random(rows) < 0.5, dtype=object).mask(rng.random(rows) < 0.1, None),
+        who=2**60 + start + rng.integers(0, rows // 2, rows),
+        **{"ward `no.` 1": rng.choice(np.array(["a", "b", "c", None]), rows)},
+    )
+
+
+def test_awkward_columns_and_repeated_patients_fit_alike_on_both_engines(spark):
+    primary, auxiliary = (awkward(frame, start) for frame, start in zip(draw(), (0, 140), strict=True))
+    estimator = coda(covariates=["x1", "x2", "flag", "ward `no.` 1"], id="who", method="ho", max_iterations=2)
+    tables = [spark.createDataFrame(frame).repartition(3) for frame in (primary, auxiliary)]
+    local, distributed = estimator.fit(primary, auxiliary), estimator.fit(*tables)
+    assert_same_fit(local, distributed)
+    assert local.warnings == distributed.warnings
+    assert local._json()["counts"] == distributed._json()["counts"]
+    recommended = distributed.transform(tables[0]).toPandas()
+    assert list(recommended) == [*primary, "recommended"]
+    assert (recommended.recommended == local.rule.predict(recommended)).all()
+
+
+def test_histograms_and_tied_rows_fit_alike_on_both_engines_and_leave_nothing_cached(spark):
+    frames = [frame.round(0) for frame in draw(rows=(1500, 2500))]
+    estimator = coda(row_limit=600, max_iterations=2)
+    spark.catalog.clearCache()
+    distributed = estimator.fit(*(spark.createDataFrame(frame).repartition(5, "a") for frame in frames))
+    assert distributed._json()["search"]["binned"]
+    assert_same_fit(estimator.fit(*frames), distributed)
+    assert spark._jsparkSession.sharedState().cacheManager().isEmpty()
+
+
+def test_a_function_is_evaluated_alike_on_both_engines(spark):
+    primary, _ = draw()
+    distributed = coda().evaluate(lambda x: x.x1 * x.x2 > 0, spark.createDataFrame(primary))
+    assert_same_value(distributed.value, coda().evaluate(best_rule, primary).value)
+
+
+def test_engines_cannot_be_mixed(spark):
+    with pytest.raises(InputError, match="createDataFrame"):
+        coda().fit(draw()[0], spark.range(3))
+
+
+def test_a_patient_is_never_split_between_batches(spark):
+    frame = pd.DataFrame({"key": np.random.default_rng(0).integers(0, 50, 3 * table.batch_rows(1))})
+    for each in (LocalTable(frame), SparkTable(spark.createDataFrame(frame))):
+        batches = each.reduce(lambda batch: [(len(batch), batch.key.nunique())], operator.add, whole_keys=True)
+        assert len(batches) > 1
+        assert np.sum(batches, axis=0).tolist() == [len(frame), 50]
+
+
+def test_batch_size_changes_nothing(monkeypatch):
+    frames = draw(rows=(2500, 1200))
+    whole = coda().fit(*frames)
+    monkeypatch.setattr(table, "_BATCH_CELLS", 1)
+    assert_same_fit(coda().fit(*frames), whole)
+
+
+@pytest.mark.parametrize(
+    ("banner", "problem"),
+    [(None, "found none"), ("1.8.0_292", "found Java 8"), ("11.0.2", "found Java 11"), ("21", None)],
+)
+def test_a_missing_or_old_java_gets_one_line(banner, problem, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAVA_HOME", str(tmp_path))
+    if banner:
+        (tmp_path / "bin").mkdir()
+        (tmp_path / "bin/java").write_text(f"#!/bin/sh\necho 'openjdk version \"{banner}\"' >&2\n")
+        (tmp_path / "bin/java").chmod(0o755)
+    said = java_problem()
+    assert said is None if problem is None else problem in said and "install" in said and "\n" not in said

@@ -1,0 +1,42 @@
+"""Generated samples that several test files use."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from coda_spark import Coda
+from coda_spark.simulation.scenarios import SCENARIO_1
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests/data"
+COLUMNS = {"covariates": ["x1", "x2"], "treatment": "a", "intermediates": ["m"], "outcome": "y"}
+
+
+def coda(**settings):
+    return Coda(**(COLUMNS | settings))
+
+
+def draw(seed=0, rows=(300, 450), scenario=SCENARIO_1, **auxiliary):
+    rng = np.random.default_rng(seed)
+    return scenario.draw(rng, rows[0], primary=True), scenario.draw(rng, rows[1], primary=False, **auxiliary)
+
+
+def best_rule(frame):
+    return (frame.x1 * frame.x2 > 0).astype(int)
+
+
+def assert_same_value(first, second, shift=0.0, tolerance=1e-6):
+    assert first.estimate + shift == pytest.approx(second.estimate, abs=tolerance, rel=0)
+    assert first.se == pytest.approx(second.se, abs=tolerance, rel=0)
+
+
+def assert_same_fit(first, second):
+    assert first.rule == second.rule
+    assert first.primary_only.rule == second.primary_only.rule
+    assert_same_value(first.value, second.value)
+    assert_same_value(first.primary_only.value, second.primary_only.value)
+
+
+def warned(result, *words):
+    return any(all(word in warning for word in words) for warning in result.warnings)
