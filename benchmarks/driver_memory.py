@@ -29,7 +29,9 @@ def main():
         seconds = time.perf_counter() - start
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 2**30
     print(f"{model}\n\nTrue value of the rule: {SCENARIO_1.true_value(model.rule.predict):.4f} of 1.0000")
-    print(f"{sum(ROWS.values()):,} rows in {seconds:.0f} s. Python driver peak: {peak:.2f} GiB, {peak / 2:.0%} of 2 GiB")
+    print(
+        f"{sum(ROWS.values()):,} rows in {seconds:.0f} s. Python driver peak: {peak:.2f} GiB, {peak / 2:.0%} of 2 GiB"
+    )
     return peak >= 2
 
 

@@ -23,7 +23,7 @@ def main():
             model = coda.fit(OPPOSED.draw(rng, 500, primary=True), OPPOSED.draw(rng, 2000, primary=False))
             values.append(OPPOSED.true_value(model.rule.predict))
         error = np.std(values, ddof=1) / DRAWS**0.5
-        print(f"  {name:<32} {np.mean(values):6.3f} (Monte Carlo error {error:.3f}), {np.mean(values) / 0.5:.0%} of the best")
+        print(f"  {name:<32} {np.mean(values):6.3f} (Monte Carlo error {error:.3f}), {np.mean(values) / 0.5:.0%} of it")
 
 
 if __name__ == "__main__":

@@ -111,7 +111,7 @@ def gather(found: Survey, cleanup: ExitStack, locate: Locate | None = None) -> l
                 "The table changes or is drawn at random: save it first, and fit on the copy."
             )
         if settings.id is None and keys < rows:
-            table = table.numbered(COPY, columns)
+            table = table.numbered(COPY, columns, rows)
         training = _hashed_sample(table, encoding, quota, rows)
         if source.name == PRIMARY:
             refusals.refuse_thin_training(training, encoding.arms, settings, thinned=quota < rows)

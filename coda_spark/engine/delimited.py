@@ -32,8 +32,8 @@ class Delimited:
 
     @staticmethod
     def read(spark: SparkSession, path: str, source: str) -> "Delimited":
-        reader = spark.read.options(**_OPTIONS)
-        names = reader.csv(path).columns
+        # Looking for a header that may span lines, Spark takes an escaped path for a pattern after all.
+        names = spark.read.options(**_OPTIONS | {"multiLine": str("\\" not in path)}).csv(path).columns
         if not names:
             raise InputError(f"{source}: {path} is empty. Give a file with a header and rows.")
         if any("\ufffd" in name or "\0" in name for name in names):
@@ -42,7 +42,7 @@ class Delimited:
             raise InputError(f"{source}: the fields of {path} are not separated by commas. Save it with commas.")
         schema = StructType([StructField(name, StringType()) for name in [*names, "_malformed_row"]])
         *cells, malformed = (F.col(f"c{place}") for place in range(len(schema)))
-        fields = by_position(reader.schema(schema).csv(path)).select(
+        fields = by_position(spark.read.options(**_OPTIONS).schema(schema).csv(path)).select(
             *(F.when(~cell.isin(*MISSING_WORDS), cell).alias(f"c{place}") for place, cell in enumerate(cells)),
             malformed.isNotNull().alias("malformed"),
         )

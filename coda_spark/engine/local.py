@@ -45,7 +45,7 @@ class LocalTable:
     def shared_keys(self, other: LocalTable) -> int:
         return len(np.intersect1d(self.frame[KEY], other.frame[KEY]))
 
-    def numbered(self, name: str, order: Sequence[str]) -> LocalTable:
+    def numbered(self, name: str, order: Sequence[str], rows: int) -> LocalTable:
         ordered = self.frame.sort_values([KEY, *order], ignore_index=True)
         return LocalTable(ordered.assign(**{name: ordered.groupby(KEY).cumcount()}))
 

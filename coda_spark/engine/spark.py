@@ -16,6 +16,7 @@ from pyspark.sql import types as sql
 from coda_spark.cells import Storage
 from coda_spark.engine.table import KEY, T, rebatch
 
+_PARTITION_ROWS = 200_000
 _MERGE_TASKS = 4  # the driver receives at most this many summaries, however many partitions there are
 
 
@@ -74,9 +75,11 @@ class SparkTable:
     def shared_keys(self, other: SparkTable) -> int:
         return self.frame.select(KEY).intersect(other.frame.select(KEY)).count()
 
-    def numbered(self, name: str, order: Sequence[str]) -> SparkTable:
+    def numbered(self, name: str, order: Sequence[str], rows: int) -> SparkTable:
         within_key = Window.partitionBy(KEY).orderBy(*(F.asc_nulls_last(column) for column in order))
-        return SparkTable(self.frame.withColumn(name, F.row_number().over(within_key) - 1))
+        # Spark does not merge small partitions under a cache, so every later pass would start 200 tasks.
+        spread = self.frame.repartition(1 + rows // _PARTITION_ROWS, KEY)
+        return SparkTable(spread.withColumn(name, F.row_number().over(within_key) - 1))
 
     def release(self) -> None:
         self.frame.unpersist()

@@ -41,8 +41,8 @@ class Table(Protocol):
     def shared_keys(self, other: Any) -> int:
         """The number of distinct keys that are also in another table of this engine."""
 
-    def numbered(self, name: str, order: Sequence[str]) -> Table:
-        """Adds a column that counts 0, 1, ... through the rows of each key, in this order with missing last."""
+    def numbered(self, name: str, order: Sequence[str], rows: int) -> Table:
+        """Adds a column that counts 0, 1, ... through each key's share of the `rows`, in this order (missing last)."""
 
     def release(self) -> None: ...
 

@@ -18,6 +18,7 @@ from coda_spark.fitting.learning import Learned
 from coda_spark.fitting.scoring import Scored, lendings
 from coda_spark.fitting.space import Space
 from coda_spark.fitting.valuing import Valuation
+from coda_spark.inference.lending import MIN_PATIENTS
 from coda_spark.results import Evaluation, Model, PrimaryOnly, SourceReport, Value
 from coda_spark.rules.rule import Rule, named_rule
 from coda_spark.version import VERSION
@@ -78,7 +79,7 @@ class Findings:
 
     def _sources(self, valuation: Valuation) -> dict[str, SourceReport]:
         arms, intermediates = self.found.encoding.arms, self.found.settings.intermediates
-        reaching = {each.sample.name for each in self.scored[1:] if cautions.reach(each, valuation)}
+        reaching = {each.sample.name for each in self.scored[1:] if cautions.reach(each, valuation) >= MIN_PATIENTS}
         reports = {source.name: SourceReport(False, {}) for source in self.sources[1:]}
         for lending in lendings(self.samples, len(arms)):
             if lending.name in reaching:

@@ -15,6 +15,7 @@ from coda_spark.engine.table import KEY
 from coda_spark.errors import InputError
 from coda_spark.fitting.scoring import ScoreColumns, Scored
 from coda_spark.inference.calibration import Calibration, calibrate
+from coda_spark.inference.lending import MIN_PATIENTS
 from coda_spark.inference.moments import Moments
 
 
@@ -35,6 +36,7 @@ class Tally:
     given: Ints  # leaves x arms: the rows that were given each arm
     extreme: int  # rows with a propensity below the clip
     active: Ints  # for each control, the rows in which it is not zero for every arm
+    support: Ints  # and those in which it is not zero for the recommended arm
     sums: Floats  # arms x controls, over all rows
 
     def __add__(self, other: Tally) -> Tally:
@@ -60,7 +62,9 @@ def value(scored: Sequence[Scored], assignment: Assignment) -> Valuation:
         tallies.append(tally)
     primary, *auxiliary = (tally.moments.per_row() for tally in tallies)
     controls = [Moments(each.count, each.mean[1:], each.comoment[1:, 1:]) for each in auxiliary]
-    return Valuation(assignment, calibrate(primary, controls), tallies)
+    # A control that lives on a handful of rows would only erase those rows' noise from the standard error.
+    support = np.minimum(tallies[0].support, [rows for tally in tallies[1:] for rows in tally.support])
+    return Valuation(assignment, calibrate(primary, controls, support >= MIN_PATIENTS), tallies)
 
 
 def _tally(batch: pd.DataFrame, columns: ScoreColumns, assignment: Assignment, clustered: bool) -> Tally:
@@ -74,5 +78,6 @@ def _tally(batch: pd.DataFrame, columns: ScoreColumns, assignment: Assignment, c
         given=cells.reshape(-1, columns.arms),
         extreme=int(batch["extreme"].sum()),
         active=(scores[:, :, 1:] != 0).any(axis=1).sum(axis=0),
+        support=(recommended[:, 1:] != 0).sum(axis=0),
         sums=scores[:, :, 1:].sum(axis=0),
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coda_spark.arrays import Floats
+from coda_spark.arrays import Bools, Floats
 from coda_spark.inference.moments import Moments
 
 _ROUNDING = 1e-13  # a variance this far below the squared mean is rounding error
@@ -23,10 +23,11 @@ class Calibration:
     beta: Floats
 
 
-def calibrate(primary: Moments, auxiliary: Sequence[Moments]) -> Calibration:
+def calibrate(primary: Moments, auxiliary: Sequence[Moments], usable: Bools | bool = True) -> Calibration:
     """The value of one rule.
 
     `primary` holds the score v and then each source's controls; `auxiliary[j]` holds source j's own controls.
+    Controls that are not `usable` get a beta of zero.
 
         rho = cov_P(z_P, v)      Sigma = sum_j (N_P / N_j) cov_j(z_j)      beta = Sigma^+ rho
         V   = mean_P v - beta' sum_j mean_j z_j                            se^2 = (var_P v - rho' beta) / N_P
@@ -39,7 +40,7 @@ def calibrate(primary: Moments, auxiliary: Sequence[Moments]) -> Calibration:
         sigma[block, block] += source.covariance * (primary.count / source.count)
         gap[block] += source.mean
         start = block.stop
-    beta = _solve(sigma, rho, primary.mean[1:])
+    beta = _solve(sigma, rho, usable & (np.diag(sigma) > _ROUNDING * primary.mean[1:] ** 2))
     return Calibration(
         estimate=float(primary.mean[0] - beta @ gap),
         se=float(np.sqrt(max(variance - rho @ beta, 0.0) / primary.count)),
@@ -51,10 +52,9 @@ def calibrate(primary: Moments, auxiliary: Sequence[Moments]) -> Calibration:
     )
 
 
-def _solve(sigma: Floats, rho: Floats, mean: Floats) -> Floats:
+def _solve(sigma: Floats, rho: Floats, varies: Bools) -> Floats:
     """Sigma^+ rho on the scale of correlations, so that a control's unit cannot decide whether it is dropped."""
     beta = np.zeros(len(rho))
-    varies = np.diag(sigma) > _ROUNDING * mean**2
     if varies.any():
         scale = np.sqrt(np.diag(sigma)[varies])
         correlation = sigma[np.ix_(varies, varies)] / np.outer(scale, scale)

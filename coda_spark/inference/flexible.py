@@ -45,28 +45,34 @@ def fit_flexible(x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints, *, bina
     scaler = Scaler.of(x)
     z, units = scaler(x), len(np.unique(unit))
     groups = [np.flatnonzero(arm == each) for each in range(arms)]
-    chosen, price = select(z, groups, y, units)
-    terms = tuple(term for term, _ in chosen)
-    acts = np.array([[scope in (EVERY_ARM, each) for each in range(arms)] for _, scope in chosen]).reshape(-1, arms)
-    basis = np.column_stack([np.eye(arms)[arm], z.values(terms) * acts.T[arm]])
+    chosen = select(z, groups, y, units)
+    acts = np.array([[one.arm in (EVERY_ARM, each) for each in range(arms)] for one in chosen]).reshape(-1, arms)
+    basis = np.column_stack([np.eye(arms)[arm], z.values([one.term for one in chosen]) * acts.T[arm]])
     if binary:
-        strong = _pruned_logistic(basis, y, arms, price * len(y) / units)
+        kept, strong = _pruned_logistic(basis, y, arms, [one.price * len(y) / units for one in chosen])
     else:
-        strong = np.linalg.lstsq(basis.T @ basis, basis.T @ y, rcond=1e-12)[0]
-    link = basis @ strong
-    coefficients = np.vstack([strong[:arms], strong[arms:, None] * acts, np.zeros((x.shape[1], arms))])
+        kept, strong = np.arange(basis.shape[1]), _least_squares(basis, y, np.ones(len(y)))
+    basis, acts, terms = basis[:, kept], acts[kept[arms:] - arms], tuple(chosen[at - arms].term for at in kept[arms:])
+    link, weak = basis @ strong, np.zeros((x.shape[1], arms))
 
-    each_arm = [(slice(each, each + 1), rows) for each, rows in enumerate(groups) if arms > 1]
-    for scope, rows in [(slice(arms), np.arange(len(y))), *each_arm]:
-        if len(rows):
-            step, weight = _newton_step(link[rows], y[rows], binary)
-            intercept, slopes = _ridge(z.trimmed[rows], step, weight, units / len(y))
-            link[rows] += intercept + z.trimmed[rows] @ slopes
-            coefficients[0, scope] += intercept
-            coefficients.T[scope, 1 + len(terms) :] += slopes
+    for scopes in [np.ones((1, arms)), np.eye(arms)][: 1 + (arms > 1)]:
+        step, weight = _newton_step(link, y, binary)  # one step for all arms, so that their order cannot matter
+        for scope in scopes:
+            # The ridge gets only what the strong terms cannot express, so that they stay unpenalised.
+            scoped = z.trimmed * scope[arm, None]
+            shared = _least_squares(basis, scoped, weight)
+            scoped -= basis @ shared
+            slopes = _ridge(scoped, step, weight, units / len(y))
+            link, strong, weak = link + scoped @ slopes, strong - shared @ slopes, weak + np.outer(slopes, scope)
 
+    coefficients = np.vstack([strong[:arms], strong[arms:, None] * acts, weak])
     trees = _boost(z, arm, arms, *_newton_step(link, y, binary), unit, seed) if units >= _BOOST_FROM else None
     return Flexible(scaler, terms, coefficients, trees, binary)
+
+
+def _least_squares(basis: Floats, target: Floats, weight: Floats) -> Floats:
+    weighted = basis.T * weight
+    return np.linalg.lstsq(weighted @ basis, weighted @ target, rcond=1e-12)[0]
 
 
 def _newton_step(link: Floats, y: Floats, binary: bool) -> tuple[Floats, Floats]:
@@ -78,17 +84,15 @@ def _newton_step(link: Floats, y: Floats, binary: bool) -> tuple[Floats, Floats]
     return (y - mean) / weight, weight
 
 
-def _pruned_logistic(basis: Floats, y: Floats, intercepts: int, price: float) -> Floats:
+def _pruned_logistic(basis: Floats, y: Floats, intercepts: int, prices: Sequence[float]) -> tuple[Ints, Floats]:
     """Least squares proposed the terms. Each stays only if it also pays its price in logistic deviance."""
     kept = list(range(intercepts))
     fitted, deviance = _logistic(basis[:, kept], y, np.zeros(intercepts))
-    for term in range(intercepts, basis.shape[1]):
+    for term, price in enumerate(prices, intercepts):
         trial, lower = _logistic(basis[:, [*kept, term]], y, np.append(fitted, 0.0))
         if deviance - lower > price:
             kept, fitted, deviance = [*kept, term], trial, lower
-    coefficients = np.zeros(basis.shape[1])
-    coefficients[kept] = fitted
-    return coefficients
+    return np.array(kept), fitted
 
 
 def _logistic(basis: Floats, y: Floats, start: Floats) -> tuple[Floats, float]:
@@ -113,19 +117,17 @@ def _logistic(basis: Floats, y: Floats, start: Floats) -> tuple[Floats, float]:
     return fitted, least
 
 
-def _ridge(z: Floats, y: Floats, weight: Floats, units_per_row: float) -> tuple[float, Floats]:
+def _ridge(z: Floats, y: Floats, weight: Floats, units_per_row: float) -> Floats:
     """Ridge regression with the prior variance, zero included, that has the highest marginal likelihood."""
-    centre = np.average(z, axis=0, weights=weight)
-    centred, weight, noise = z - centre, weight * units_per_row, np.mean(weight * y**2)
-    spectrum, rotation = np.linalg.eigh(centred.T @ (centred * weight[:, None]))
+    weight, noise = weight * units_per_row, np.mean(weight * y**2)
+    spectrum, rotation = np.linalg.eigh(z.T @ (z * weight[:, None]))
     if noise < 1e-20 or spectrum[-1] < 1e-9:
-        return 0.0, np.zeros(z.shape[1])
-    spectrum, signal = np.maximum(spectrum, 0), rotation.T @ (centred.T @ (weight * y))
+        return np.zeros(z.shape[1])
+    spectrum, signal = np.maximum(spectrum, 0), rotation.T @ (z.T @ (weight * y))
     priors = np.append(0, np.logspace(-2, 3, 21) / spectrum.mean())[:, None]
     evidence = (priors * signal**2 / (noise * (1 + priors * spectrum)) - np.log1p(priors * spectrum)).sum(axis=1)
     prior = priors[evidence.argmax()]
-    slopes = rotation @ (prior * signal / (1 + prior * spectrum))
-    return float(-centre @ slopes), slopes
+    return rotation @ (prior * signal / (1 + prior * spectrum))
 
 
 def _boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, unit: Ints, seed: int) -> Any:

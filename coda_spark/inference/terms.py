@@ -24,6 +24,12 @@ class Term(NamedTuple):
     knot: float = 0.0  # for a bend or a step
 
 
+class Choice(NamedTuple):
+    term: Term
+    arm: int  # or EVERY_ARM
+    price: float  # in deviance: BIC's, plus a charge for the number of rivals that it had
+
+
 class Standardised(NamedTuple):
     full: Floats
     trimmed: Floats  # tails pulled in, so that a product cannot explode on an outlier
@@ -93,11 +99,8 @@ def _most_promising(z: Floats, groups: Sequence[Ints], y: Floats) -> list[int]:
     return sorted(np.argsort(-strength, kind="stable")[:_CURVED].tolist())
 
 
-def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> tuple[list[tuple[Term, int]], float]:
-    """Terms, each for one arm or for all, chosen greedily by least squares beside an intercept for each arm.
-
-    Also returns the price of a term on the scale of a deviance: BIC's, plus a charge for the size of the menu.
-    """
+def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> list[Choice]:
+    """Terms, each for one arm or for all, chosen greedily by least squares beside an intercept for each arm."""
     terms = candidates(z, groups, y)
     arms, width = len(groups), len(terms)
     gram, cross, support = np.zeros((arms, width, width)), np.zeros((arms, width)), np.zeros((arms, width))
@@ -117,19 +120,22 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> tu
     alone = (acts @ np.diagonal(gram, axis1=1, axis2=2)).ravel()
     usable = (acts @ support).ravel() * (units / len(y)) >= _MIN_SUPPORT
     norm, moment, floor = alone.copy(), (acts @ cross).ravel(), 1e-12 * residual
-    price = float(np.log(units) + np.log(len(norm)))
-    chosen: list[tuple[Term, int]] = []
+    lines = z.full.shape[1]
+    prices = np.log(units) + np.where(np.arange(len(norm)) < lines, 0, 2 * np.log(len(norm) / lines))
+    chosen: list[Choice] = []
     directions = np.empty((0, len(norm)))
     while len(chosen) < min(_MAX_TERMS, units // 10) and residual > floor:
         gains = moment**2 / np.where(usable & (norm > 1e-8 * alone), norm, np.inf)
-        best = int(np.argmax(gains >= gains.max() * (1 - 1e-6)))  # rounding must not choose between equivalent terms
-        if gains[best] <= residual * -np.expm1(-price / units):
+        # The fall in deviance, less the price. A plain line is cheaper, or noise would often pass it over.
+        profit = -units * np.log(np.maximum(1 - gains / residual, 1e-12)) - prices
+        if profit.max() <= 0:
             break
+        best = int(np.argmax(profit >= profit.max() - 1e-4))  # rounding must not choose between equivalent terms
         scope, term = divmod(best, width)
         products = ((acts * acts[scope]) @ gram[:, term]).ravel()
         direction = (products - directions[:, best] @ directions) / np.sqrt(norm[best])
         moment = moment - direction * moment[best] / np.sqrt(norm[best])
         norm, residual = norm - direction**2, residual - gains[best]
         directions = np.vstack([directions, direction])
-        chosen.append((terms[term], scope - 1 if scope else EVERY_ARM))
-    return chosen, price
+        chosen.append(Choice(terms[term], scope - 1 if scope else EVERY_ARM, float(prices[best])))
+    return chosen
