@@ -15,7 +15,6 @@ _OPTIONS = {
     "header": "true",
     "escape": '"',  # a doubled quote is a quote, and a backslash is a backslash
     "multiLine": "true",
-    "enforceSchema": "false",  # check each file's header, so that columns cannot swap between files
     "ignoreLeadingWhiteSpace": "true",
     "ignoreTrailingWhiteSpace": "true",
     "columnNameOfCorruptRecord": "_malformed_row",
@@ -33,7 +32,8 @@ class Delimited:
     @staticmethod
     def read(spark: SparkSession, path: str, source: str) -> "Delimited":
         # Looking for a header that may span lines, Spark takes an escaped path for a pattern after all.
-        names = spark.read.options(**_OPTIONS | {"multiLine": str("\\" not in path)}).csv(path).columns
+        headed = spark.read.options(**_OPTIONS | {"multiLine": str("\\" not in path)}).csv(path)
+        names = headed.columns
         if not names:
             raise InputError(f"{source}: {path} is empty. Give a file with a header and rows.")
         if any("\ufffd" in name or "\0" in name for name in names):
@@ -42,9 +42,13 @@ class Delimited:
             raise InputError(f"{source}: the fields of {path} are not separated by commas. Save it with commas.")
         schema = StructType([StructField(name, StringType()) for name in [*names, "_malformed_row"]])
         *cells, malformed = (F.col(f"c{place}") for place in range(len(schema)))
-        fields = by_position(spark.read.options(**_OPTIONS).schema(schema).csv(path)).select(
+        # Checking headers keeps columns from swapping between files. It would refuse a lone file's unnamed index.
+        reader = spark.read.options(**_OPTIONS, enforceSchema=len(headed.inputFiles()) == 1).schema(schema)
+        # A quote that never closes takes the rest of the file into the last field, whose last line is then a row.
+        swallowed = cells[-1].rlike(rf"\n([^,\n]*,){{{len(names) - 1}}}[^,\n]*\s*\z") & F.lit(len(names) > 3)
+        fields = by_position(reader.csv(path)).select(
             *(F.when(~cell.isin(*MISSING_WORDS), cell).alias(f"c{place}") for place, cell in enumerate(cells)),
-            malformed.isNotNull().alias("malformed"),
+            (malformed.isNotNull() | swallowed).alias("malformed"),
         )
         return Delimited(source, names, fields)
 
@@ -55,7 +59,8 @@ class Delimited:
         if malformed:
             raise InputError(
                 f"{self.source}: {malformed:,} of {rows:,} rows do not have the header's {len(self.names)} fields. "
-                "Put the header on the first line, separate fields with commas, and quote any that hold a comma."
+                "Put the header on the first line, quote fields that hold a comma, close every quote, and end all "
+                "lines alike."
             )
         for name, shapes in zip(self.names, found, strict=True):
             if (shapes or 0) & _UNDECODED:

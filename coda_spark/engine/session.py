@@ -32,7 +32,7 @@ _FOR_THIS_MACHINE = {
     "spark.ui.showConsoleProgress": "false",
 }
 _INPUT_FAULTS = {
-    "CSV header does not conform|Number of column in CSV header": "its files do not all have the same header",
+    "CSV header does not conform|Number of column in CSV header": "its files lack one header that names every column",
     "EOFException|ZipException|not a gzip file|Unexpected end of input": "a file is cut off or damaged",
     "is not a Parquet file|CANNOT_READ_FILE_FOOTER": "a file is not Parquet, or is damaged",
     "CANNOT_MERGE_SCHEMAS|CANNOT_MERGE_INCOMPATIBLE": "its files give one column different types",

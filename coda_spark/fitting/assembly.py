@@ -43,6 +43,11 @@ class Findings:
             warnings += cautions.about_leaves(self.found, learned.baseline, "the primary-only rule")
         if self.samples[0].rows < 2 * settings.min_leaf:
             warnings.append(f"No split can leave min_leaf = {settings.min_leaf} rows on each side, so all get one arm.")
+        if not learned.stable and settings.preset is None:
+            warnings.append(
+                f"The search did not settle in {learned.iterations} iterations, so other trees are about as good. "
+                "This is the best that it tried."
+            )
         search = {"iterations": learned.iterations, "stable": learned.stable, "binned": learned.binned}
         return Model(
             value=self._value(learned.final, calibrated=True),

@@ -1,5 +1,6 @@
 """What a fit counts and warns about. Nothing here changes a number."""
 
+import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, compress
 from typing import Any
@@ -35,6 +36,7 @@ def counts(found: Survey, sample: Sample) -> dict[str, Any]:
 def about_data(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
     yield from _about_size(found, samples[0])
     yield from _about_rows(found, samples)
+    yield from _about_spelling(found)
     for sample, lending in zip(samples[1:], lendings(samples, len(found.labels)), strict=True):
         yield from _about_lending(found, sample, lending)
         yield from _about_covariates(found, samples[0], sample)
@@ -70,6 +72,15 @@ def _about_rows(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
             yield (
                 f"{shared:,} ids ({settings.id!r}) are in both {first.name} and {second.name}. If they are the same "
                 f"patients, the interval is too narrow: remove them from {second.name}."
+            )
+
+
+def _about_spelling(found: Survey) -> Iterator[str]:
+    for inner, levels in [("a", found.encoding.arms), *found.encoding.levels.items()]:
+        if len({unicodedata.normalize("NFKC", level).casefold().strip(" .") for level in levels}) < len(levels):
+            yield (
+                f"{found.encoding.layout.names[inner]!r} has labels that differ only in case, spacing or encoding. "
+                "They are kept apart: spell them alike if they mean the same."
             )
 
 

@@ -72,7 +72,7 @@ def fit_flexible(x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints, *, bina
 
 def _least_squares(basis: Floats, target: Floats, weight: Floats) -> Floats:
     weighted = basis.T * weight
-    return np.linalg.lstsq(weighted @ basis, weighted @ target, rcond=1e-12)[0]
+    return np.linalg.lstsq(weighted @ basis, weighted @ target, rcond=1e-12)[0].astype(float)
 
 
 def _newton_step(link: Floats, y: Floats, binary: bool) -> tuple[Floats, Floats]:

@@ -30,6 +30,10 @@ def test_fields_that_sparks_defaults_misread(read_files):
     ]
 
 
+def test_the_unnamed_index_that_pandas_and_r_write(read_files):
+    assert read_files(b'"","age"\n"1",70\n')[0] == [{"_c0": 1, "age": 70}]
+
+
 def test_where_sees_numbers_counts_what_it_drops_and_can_remove_a_stray_word(read_files):
     content = b"id,age,kg\n1.10,> 89,100\n1.20,70,100.5\n1.30,60,9\n"
     rows = read_files(gzip.compress(content), suffix="csv.gz", where="kg > 50 AND age <> '> 89'", as_text=["id"])
@@ -40,7 +44,8 @@ def test_where_sees_numbers_counts_what_it_drops_and_can_remove_a_stray_word(rea
     ("contents", "options", "message"),
     [
         ([b"a,b\n1,2\nsecret\n1,2,secret\n"], {}, "2 of 3 rows do not have the header's 2 fields"),
-        ([b"a,b\n1,2\n", b"b,a\n1,2\n"], {}, "same header"),
+        ([b'a,b,c,d\n1,2,3,"secret\n1,2,3,4\n'], {}, "close every quote"),
+        ([b"a,b\n1,2\n", b"b,a\n1,2\n"], {}, "one header"),
         (["a,b\n1,secreté\n".encode("cp1252")], {}, "column 'b'.*not UTF-8"),
         (["a,b\n1,2\n".encode("utf-16")], {}, "not in UTF-8"),
         ([b"a;b\n1;2\n"], {}, "not separated by commas"),

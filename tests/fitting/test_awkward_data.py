@@ -172,6 +172,7 @@ def test_a_category_spelt_otherwise_in_a_source_is_warned_about():
     primary, auxiliary = both(sex=lambda frame: np.where(frame.index % 2, "f", "m"))
     result = coda(covariates=["x1", "x2", "sex"]).fit(primary, auxiliary.assign(sex=auxiliary.sex.str.upper()))
     assert warned(result, "auxiliary: 450 rows", "'sex'")
+    assert warned(result, "'sex'", "differ only in case")
 
 
 def first_rows(frame, column, value, rows=1):
