@@ -40,7 +40,7 @@ class Findings:
         )
         warnings = self._warnings(learned.final)
         if first != rule:
-            warnings += cautions.about_leaves(self.found, learned.baseline, "the primary-only rule")
+            warnings += cautions.about_rule(self.found, learned.baseline, "the primary-only rule")
         if self.samples[0].rows < 2 * settings.min_leaf:
             warnings.append(f"No split can leave min_leaf = {settings.min_leaf} rows on each side, so all get one arm.")
         if not learned.stable and settings.preset is None:
@@ -79,7 +79,7 @@ class Findings:
         return [
             *cautions.about_data(self.found, self.samples),
             *cautions.about_fit(self.found, self.scored, valuation),
-            *cautions.about_leaves(self.found, valuation, "the rule"),
+            *cautions.about_rule(self.found, valuation, "the rule"),
         ]
 
     def _sources(self, valuation: Valuation) -> dict[str, SourceReport]:

@@ -11,7 +11,6 @@ from coda_spark.data.study import Sample, Survey
 from coda_spark.fitting.scoring import Scored, lendings
 from coda_spark.fitting.valuing import Valuation
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
-from coda_spark.inference.scores import CLIP
 
 _FEW_PATIENTS = 100
 _FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF = 5, 0.02
@@ -34,7 +33,7 @@ def counts(found: Survey, sample: Sample) -> dict[str, Any]:
 
 
 def about_data(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
-    yield from _about_size(found, samples[0])
+    yield from _about_size(samples[0])
     yield from _about_rows(found, samples)
     yield from _about_spelling(found)
     for sample, lending in zip(samples[1:], lendings(samples, len(found.labels)), strict=True):
@@ -43,17 +42,9 @@ def about_data(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
     yield from _about_settings(found, samples)
 
 
-def _about_size(found: Survey, primary: Sample) -> Iterator[str]:
+def _about_size(primary: Sample) -> Iterator[str]:
     if primary.patients < _FEW_PATIENTS:
         yield f"primary: {primary.patients} patients are too few for a dependable rule or interval. This is no finding."
-    outcome = primary.profile.numbers["y"]
-    if outcome.values is not None and len(outcome.values) == 2:
-        highs = round(outcome.count * (outcome.mean - outcome.low) / (outcome.high - outcome.low))
-        if (rarer := min(highs, outcome.count - highs)) < MIN_PATIENTS * len(found.labels):
-            yield (
-                f"primary: only {rarer} rows have the rarer value of {found.settings.outcome!r}, "
-                "too few for the interval to hold."
-            )
 
 
 def _about_rows(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
@@ -127,24 +118,29 @@ def about_fit(found: Survey, scored: Sequence[Scored], valuation: Valuation) -> 
         if tally.extreme:
             action = "not clipped under the preset" if found.settings.preset else "clipped"
             yield (
-                f"{each.sample.name}: {tally.extreme:,} of {each.sample.rows:,} rows have a propensity below {CLIP} "
-                f"for some arm ({action}). Such patients hardly ever get that arm, so the data say little about it."
+                f"{each.sample.name}: {tally.extreme:,} of {each.sample.rows:,} rows have a propensity near zero for "
+                f"some arm ({action}). Such patients hardly ever get that arm, so the interval understates the doubt."
             )
     for each in scored[1:]:
-        if (reached := reach(each, valuation)) < scored[0].sample.rows / 10:
+        if (reached := reach(each, valuation)) < scored[0].sample.patients / 10:
             yield (
-                f"{each.sample.name} can lend to only {reached:,} primary rows: its patients are unlike the "
+                f"{each.sample.name} can lend to only {reached:,} primary patients: its own are unlike the "
                 "primary's, or the intermediates are missing or follow exactly from the covariates."
             )
 
 
 def reach(source: Scored, valuation: Valuation) -> int:
-    """The primary rows for which a source has a control."""
+    """The primary patients for whom a source has a control."""
     return int(valuation.tallies[0].active[source.block].max())
 
 
-def about_leaves(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
-    assignment = valuation.assignment
+def about_rule(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
+    assignment, outcome = valuation.assignment, found.profiles[0].numbers["y"]
+    if len(outcome.values or ()) == 2 and (rarer := valuation.tallies[0].outcomes.min()) < MIN_PATIENTS:
+        yield (
+            f"Of the primary patients whose treatment followed {rule}, only {rarer} had the rarer value of "
+            f"{found.settings.outcome!r}. That is too few for its interval to hold."
+        )
     for description, arm, given in zip(
         assignment.descriptions, assignment.arms, valuation.tallies[0].given, strict=True
     ):

@@ -21,7 +21,8 @@ from coda_spark.search.histograms import Histograms
 from coda_spark.settings import Settings
 
 T = TypeVar("T")
-_GRID = 2.0**40  # steps in one standard deviation of the outcome; a total loss has 2^22 of headroom
+_GRID = 2.0**40  # steps in one standard deviation of the outcome
+_MOST = 2.0**60
 
 
 @dataclass(frozen=True)
@@ -41,35 +42,33 @@ def learn(settings: Settings, space: Space, scored: Sequence[Scored]) -> Learned
     scale = sign * _GRID / _outcome_spread(primary)
 
     def search(samples: Sequence[Scored], beta: Floats, offset: Floats) -> Node:
-        rewards = [
-            _Rewards(space.features, each.columns, beta[each.block], offset, scale / each.sample.rows, each is primary)
-            for each in samples
-        ]
+        rewards = []
+        for each in samples:
+            per_row, most = scale / each.sample.rows, _MOST / len(samples) / each.sample.rows
+            rewards.append(
+                _Rewards(space.features, each.columns, beta[each.block], offset, per_row, most, each is primary)
+            )
         return _search(settings, space, samples, rewards)
 
     # Step 1: the best tree for the primary sample alone.
     no_offset = np.zeros(primary.columns.arms)
     tree = first = search([primary], np.zeros(primary.columns.controls), no_offset)
     seen = {tree: value(scored, space.features.assignment(tree))}
-    proposed: list[Node] = []
-    stable = len(scored) == 1
-    while not stable and len(proposed) < settings.max_iterations:
+    iterations, stable = 0, len(scored) == 1
+    while not stable and iterations < settings.max_iterations:
         # Step 2: beta for the current tree. The paper stands one constant for each arm in for the auxiliary rows.
         beta = seen[tree].calibration.beta
         offset = _auxiliary_means(scored, seen[tree]) @ beta if paper else no_offset
         # Step 3: the best tree for the calibrated rewards.
         tree, previous = search(searched, beta, offset), tree
         # Step 4: repeat until the tree stays. One that was seen before starts a cycle.
-        stable, cycling = tree == previous, tree in seen
-        proposed.append(tree)
-        if cycling:
+        iterations, stable = iterations + 1, tree == previous
+        if tree in seen:
             break
         seen[tree] = value(scored, space.features.assignment(tree))
     if not stable and not paper:
-        tree = max(proposed, key=lambda each: round(scale * seen[each].calibration.estimate / 2**10))
-    return Learned(
-        first, seen[first], tree, seen[tree], len(proposed), stable, _binned(searched if proposed else [primary])
-    )
+        tree = max(seen, key=lambda each: round(scale * seen[each].calibration.estimate / 2**10))
+    return Learned(first, seen[first], tree, seen[tree], iterations, stable, _binned(searched))
 
 
 def _outcome_spread(primary: Scored) -> float:
@@ -95,6 +94,7 @@ class _Rewards:
     beta: Floats
     offset: Floats
     scale: float
+    most: float  # so that no beta, however wild, can overflow a total
     counts: bool  # towards min_leaf
 
     def __call__(self, batch: pd.DataFrame) -> tuple[Floats, Ints, Ints]:
@@ -102,7 +102,7 @@ class _Rewards:
         reward = (
             np.ascontiguousarray((self.columns.read(batch) @ np.append(1, -self.beta) - self.offset).T) * self.scale
         )
-        loss = np.rint(reward.max(axis=0) - reward).astype(np.int64)
+        loss = np.rint(np.minimum(reward.max(axis=0) - reward, self.most)).astype(np.int64)
         return self.features.read(batch), loss, np.full(len(batch), self.counts, np.int64)
 
 

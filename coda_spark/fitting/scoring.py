@@ -66,7 +66,7 @@ def score(found: Survey, samples: Sequence[Sample], cleanup: ExitStack) -> tuple
 
     def scored(sample: Sample, source: SourceModels | None, block: slice) -> Scored:
         columns = ScoreColumns(arms, block.stop - block.start)
-        kept = [name for name in (*encoding.layout.covariates, "a", KEY, GROUP) if name in sample.table.columns]
+        kept = [name for name in (*encoding.layout.covariates, "a", "y", KEY, GROUP) if name in sample.table.columns]
         compute = partial(_score_batch, encoding=encoding, scorer=scorer, source=source, columns=columns, kept=kept)
         table = sample.table.derive(compute, [*kept, "extreme", *columns.names])
         cleanup.callback(table.release)

@@ -6,6 +6,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,8 +36,9 @@ class Tally:
     moments: Moments  # of (v, z) at the recommended arm, by unit
     given: Ints  # leaves x arms: the rows that were given each arm
     extreme: int  # rows with a propensity below the clip
-    active: Ints  # for each control, the rows in which it is not zero for every arm
-    support: Ints  # and those in which it is not zero for the recommended arm
+    active: Ints  # for each control, the patients for which it is not zero in every arm
+    support: Ints  # and those for which it is not zero in the recommended arm
+    outcomes: Ints  # primary patients who followed the rule and had the lowest outcome, and the highest
     sums: Floats  # arms x controls, over all rows
 
     def __add__(self, other: Tally) -> Tally:
@@ -51,10 +53,11 @@ class Valuation:
 
 
 def value(scored: Sequence[Scored], assignment: Assignment) -> Valuation:
-    tallies = []
+    outcome = scored[0].sample.profile.numbers["y"]
+    tallies, ends = [], (outcome.low, outcome.high)
     for each in scored:
         clustered = each.sample.patients < each.sample.rows
-        summarise = partial(_tally, columns=each.columns, assignment=assignment, clustered=clustered)
+        summarise = partial(_tally, columns=each.columns, assignment=assignment, clustered=clustered, ends=ends)
         tally = each.table.reduce(summarise, operator.add, whole_keys=clustered)
         assert tally is not None
         if not np.isfinite(tally.moments.comoment).all():
@@ -62,22 +65,30 @@ def value(scored: Sequence[Scored], assignment: Assignment) -> Valuation:
         tallies.append(tally)
     primary, *auxiliary = (tally.moments.per_row() for tally in tallies)
     controls = [Moments(each.count, each.mean[1:], each.comoment[1:, 1:]) for each in auxiliary]
-    # A control that lives on a handful of rows would only erase those rows' noise from the standard error.
+    # A control that lives on a handful of patients would only erase their noise from the standard error.
     support = np.minimum(tallies[0].support, [rows for tally in tallies[1:] for rows in tally.support])
     return Valuation(assignment, calibrate(primary, controls, support >= MIN_PATIENTS), tallies)
 
 
-def _tally(batch: pd.DataFrame, columns: ScoreColumns, assignment: Assignment, clustered: bool) -> Tally:
-    scores, leaf = columns.read(batch), assignment.leaf(batch)
-    recommended = scores[np.arange(len(batch)), np.array(assignment.arms)[leaf]]
-    cells = np.bincount(
-        leaf * columns.arms + batch["a"].to_numpy(np.int64), minlength=len(assignment.arms) * columns.arms
-    )
+def _tally(
+    batch: pd.DataFrame, columns: ScoreColumns, assignment: Assignment, clustered: bool, ends: tuple[float, float]
+) -> Tally:
+    scores, leaf, given = columns.read(batch), assignment.leaf(batch), batch["a"].to_numpy(np.int64)
+    arm, units = np.array(assignment.arms)[leaf], batch[KEY].to_numpy() if clustered else None
+    recommended = scores[np.arange(len(batch)), arm]
+    followed = np.where(arm == given, batch.get("y", np.nan), np.nan)
+
+    def patients(flags: Any) -> Ints:
+        return (flags if units is None else pd.DataFrame(flags).groupby(units).any().to_numpy(bool)).sum(axis=0)
+
     return Tally(
-        moments=Moments.of_units(recommended, batch[KEY].to_numpy() if clustered else None),
-        given=cells.reshape(-1, columns.arms),
+        moments=Moments.of_units(recommended, units),
+        given=np.bincount(leaf * columns.arms + given, minlength=len(assignment.arms) * columns.arms).reshape(
+            -1, columns.arms
+        ),
         extreme=int(batch["extreme"].sum()),
-        active=(scores[:, :, 1:] != 0).any(axis=1).sum(axis=0),
-        support=(recommended[:, 1:] != 0).sum(axis=0),
+        active=patients((scores[:, :, 1:] != 0).any(axis=1)),
+        support=patients(recommended[:, 1:] != 0),
+        outcomes=patients(followed[:, None] == np.array(ends)),
         sums=scores[:, :, 1:].sum(axis=0),
     )

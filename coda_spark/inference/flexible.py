@@ -15,7 +15,8 @@ import numpy as np
 from scipy.special import expit
 
 from coda_spark.arrays import Floats, Ints
-from coda_spark.inference.terms import EVERY_ARM, Scaler, Standardised, Term, select
+from coda_spark.inference.scaling import Scaler, Standardised
+from coda_spark.inference.terms import EVERY_ARM, Term, evaluate, select
 
 _BOOST_FROM = 500  # patients
 _MIN_CURVATURE = 0.02  # damps a Newton step where a probability is near 0 or 1
@@ -33,7 +34,7 @@ class Flexible:
         """The predicted mean, rows x arms."""
         z, count, arms = self.scaler(x), len(self.terms), self.coefficients.shape[1]
         intercept, strong, weak = np.split(self.coefficients, [1, 1 + count])
-        link = intercept + z.values(self.terms) @ strong + z.trimmed @ weak
+        link = intercept + evaluate(z, self.terms) @ strong + z.trimmed @ weak
         if self.trees is not None:
             for arm in range(arms):
                 link[:, arm] += self.trees.predict(_gridded(z, np.full(len(x), arm), arms))
@@ -41,19 +42,20 @@ class Flexible:
 
 
 def fit_flexible(x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints, *, binary: bool, seed: int) -> Flexible:
-    """`y` is 0 or 1 if `binary`, and otherwise of the order of 1. Rows that share a `unit` count as one."""
+    """`y` is 0 or 1 if `binary`, and otherwise of the order of 1. Rows that share a `unit` are one patient's."""
     scaler = Scaler.of(x)
-    z, units = scaler(x), len(np.unique(unit))
+    z, patient = scaler(x), np.unique(unit, return_inverse=True)[1]
+    units = _effective_rows(z.trimmed, y, patient)
     groups = [np.flatnonzero(arm == each) for each in range(arms)]
     chosen = select(z, groups, y, units)
     acts = np.array([[one.arm in (EVERY_ARM, each) for each in range(arms)] for one in chosen]).reshape(-1, arms)
-    basis = np.column_stack([np.eye(arms)[arm], z.values([one.term for one in chosen]) * acts.T[arm]])
+    basis = np.column_stack([np.eye(arms)[arm], evaluate(z, [one.term for one in chosen]) * acts.T[arm]])
     if binary:
         kept, strong = _pruned_logistic(basis, y, arms, [one.price * len(y) / units for one in chosen])
     else:
         kept, strong = np.arange(basis.shape[1]), _least_squares(basis, y, np.ones(len(y)))
     basis, acts, terms = basis[:, kept], acts[kept[arms:] - arms], tuple(chosen[at - arms].term for at in kept[arms:])
-    link, weak = basis @ strong, np.zeros((x.shape[1], arms))
+    link, weak = basis @ strong, np.zeros((z.full.shape[1], arms))
 
     for scopes in [np.ones((1, arms)), np.eye(arms)][: 1 + (arms > 1)]:
         step, weight = _newton_step(link, y, binary)  # one step for all arms, so that their order cannot matter
@@ -66,8 +68,21 @@ def fit_flexible(x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints, *, bina
             link, strong, weak = link + scoped @ slopes, strong - shared @ slopes, weak + np.outer(slopes, scope)
 
     coefficients = np.vstack([strong[:arms], strong[arms:, None] * acts, weak])
-    trees = _boost(z, arm, arms, *_newton_step(link, y, binary), unit, seed) if units >= _BOOST_FROM else None
+    trees = (
+        _boost(z, arm, arms, *_newton_step(link, y, binary), unit, seed) if patient.max() + 1 >= _BOOST_FROM else None
+    )
     return Flexible(scaler, terms, coefficients, trees, binary)
+
+
+def _effective_rows(z: Floats, y: Floats, patient: Ints) -> int:
+    """What the rows are worth for learning slopes: one a patient if they are copies, all if independent."""
+    patients = int(patient.max()) + 1
+    if patients == len(y):
+        return patients
+    products = z * (y - y.mean())[:, None]
+    products -= products.mean(axis=0)
+    design_effects = [(np.bincount(patient, each) ** 2).sum() / (each @ each) for each in products.T if each.any()]
+    return round(np.clip(len(y) / max(1.0, np.mean(design_effects or [1.0])), patients, len(y)))
 
 
 def _least_squares(basis: Floats, target: Floats, weight: Floats) -> Floats:

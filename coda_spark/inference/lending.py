@@ -27,16 +27,16 @@ class Lending:
     def of(name: str, rows: tuple[int, int], training: tuple[Rows, Rows], arms: int) -> Lending:
         intermediates = training[0].m.shape[1]
         lends, observed = np.ones((arms, intermediates), bool), np.ones((2, arms, intermediates))
-        variance = np.zeros((2, intermediates))
         for side, sample in enumerate(training):
-            for which, values in enumerate(sample.m.T):
-                present = ~np.isnan(values)
-                if present.any() and np.ptp(values[present]) > 0:
-                    variance[side, which] = values[present].var()
-                for arm in range(arms):
-                    if variance[side, which] and sample.patients(present & (sample.arm == arm)) >= MIN_PATIENTS:
-                        observed[side, arm, which] = present[sample.arm == arm].mean()
-                    else:
-                        lends[arm, which] = False
+            for arm, which in np.ndindex(arms, intermediates):
+                given = sample.arm == arm
+                present = given & ~np.isnan(sample.m[:, which])
+                if sample.patients(present) >= MIN_PATIENTS and np.ptp(sample.m[present, which]) > 0:
+                    observed[side, arm, which] = present.sum() / given.sum()
+                else:
+                    lends[arm, which] = False
+        variance = np.array(
+            [np.nanvar(m) if lent.any() else 0.0 for m, lent in zip(training[0].m.T, lends.T, strict=True)]
+        )
         arm_share = np.array([np.bincount(sample.arm, minlength=arms) / len(sample) for sample in training])
-        return Lending(name, rows, lends, observed, arm_share, variance[0])
+        return Lending(name, rows, lends, observed, arm_share, variance)

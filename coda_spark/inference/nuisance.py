@@ -45,6 +45,7 @@ class SourceModels:
 class Nuisances:
     outcome: Model  # mu, less `outcome_centre`
     propensity: Model  # pi_P
+    arm_share: Floats  # in the primary
     intermediates: tuple[Model, ...]  # theta, one for each intermediate, less its centre
     sources: tuple[SourceModels, ...]
     outcome_centre: float  # taken off before anything is summed, so that a large offset costs no precision
@@ -87,7 +88,8 @@ class Trainer:
             )
         outcome = self._means(self.learners.outcome, primary, primary.y, centre)
         propensity = self._propensity(self.learners.propensity, primary)
-        return Nuisances(outcome, propensity, intermediates, tuple(sources), centre, centres)
+        arm_share = np.bincount(primary.arm, minlength=len(self.arms)) / len(primary)
+        return Nuisances(outcome, propensity, arm_share, intermediates, tuple(sources), centre, centres)
 
     def _cross_fit(self, rows: Rows, usable: Any, width: int, fit: Callable[[Floats, Any], Predictor]) -> CrossFitted:
         design = Design.of(rows.x, self.is_text)

@@ -11,16 +11,21 @@ from coda_spark.arrays import Bools, Floats
 from coda_spark.inference.nuisance import Nuisances, SourceModels
 from coda_spark.inference.rows import Rows
 
-CLIP = 0.01  # the least propensity that is divided by
-_TINY = 1e-6  # its place where nothing is clipped: under the preset, and for known propensities
+CLIP = 0.01
+_TINY = 1e-6  # keeps a division finite where nothing is clipped: under the preset, and for known propensities
 _MAX_DENSITY_RATIO = 20
+
+
+def _clip(arm_share: Floats) -> Floats:
+    """The least propensity that is divided by. Clipping a rare arm's usual weight would hide its variance."""
+    return np.clip(arm_share / 10, _TINY, CLIP)
 
 
 @dataclass(frozen=True)
 class Scores:
     outcome: Floats  # v: rows x arms; zero outside the primary
     controls: Floats  # z: rows x arms x controls
-    extreme: Bools  # some arm's propensity is below CLIP
+    extreme: Bools  # some arm's propensity is below its clip
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,13 @@ class Scorer:
         blocks = [build[self.paper, self.method](each) for each in lenders]
         controls = np.concatenate([np.empty((*batch.given.shape, 0)), *blocks], axis=2)
         if source is not None:
-            extreme = source.propensity(rows)[:, source.lending.lends.any(axis=1)].min(axis=1) < CLIP
+            margin = source.propensity(rows) - _clip(source.lending.arm_share[1])
+            extreme = margin[:, source.lending.lends.any(axis=1)].min(axis=1) < 0
             return Scores(np.zeros(batch.given.shape), controls, extreme)
         residual = (rows.y - self.nuisances.outcome_centre)[:, None] - batch.outcome
         outcome = batch.outcome + batch.given * residual / batch.clipped_propensity
-        return Scores(outcome, controls, (batch.propensity.min(axis=1) < CLIP) & (not self.known_propensity))
+        margin = batch.propensity - _clip(self.nuisances.arm_share)
+        return Scores(outcome, controls, (margin.min(axis=1) < 0) & (not self.known_propensity))
 
 
 @dataclass
@@ -70,7 +77,8 @@ class _Batch:
 
     @cached_property
     def clipped_propensity(self) -> Floats:
-        return np.maximum(self.propensity, _TINY if self.scorer.paper or self.scorer.known_propensity else CLIP)
+        unclipped = self.scorer.paper or self.scorer.known_propensity
+        return np.maximum(self.propensity, _TINY if unclipped else _clip(self.scorer.nuisances.arm_share))
 
     @cached_property
     def given(self) -> Bools:
@@ -114,10 +122,10 @@ class _Batch:
 
     def homogeneous(self, source: SourceModels) -> Floats:
         """The weighted residual of M, theta and mu: as they are in the primary, negated in the source."""
-        theirs, lends = source.propensity(self.rows), source.lending.lends
-        residual = self._weighted_residual(source, np.maximum(theirs, CLIP) if self.side else self.clipped_propensity)
+        theirs, lends, clip = source.propensity(self.rows), source.lending.lends, _clip(source.lending.arm_share[1])
+        residual = self._weighted_residual(source, np.maximum(theirs, clip) if self.side else self.clipped_propensity)
         # Where one sample hardly gives an arm, the other's residuals have nothing to be compared with.
-        comparable = ((theirs >= CLIP) & (self.propensity >= self.clipped_propensity))[:, :, None]
+        comparable = ((theirs >= clip) & (self.propensity >= self.clipped_propensity))[:, :, None]
         blocks = [
             residual * comparable * self._informative(source),
             self.theta * lends,

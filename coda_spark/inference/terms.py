@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from coda_spark.arrays import Floats, Ints
+from coda_spark.inference.scaling import Standardised
 
 _CURVED = 12  # covariates that get bends, steps and products
 _MIN_SUPPORT = 8  # a term must set this many rows apart
@@ -30,44 +30,19 @@ class Choice(NamedTuple):
     price: float  # in deviance: BIC's, plus a charge for the number of rivals that it had
 
 
-class Standardised(NamedTuple):
-    full: Floats
-    trimmed: Floats  # tails pulled in, so that a product cannot explode on an outlier
-
-    def values(self, terms: Sequence[Term]) -> Floats:
-        values = np.empty((len(self.full), len(terms)), order="F")
-        for place, term in enumerate(terms):
-            column = self.trimmed[:, term.column]
-            if term.shape == "line":
-                values[:, place] = self.full[:, term.column]
-            elif term.shape == "bend":
-                values[:, place] = np.maximum(column - term.knot, 0)
-            elif term.shape == "step":
-                values[:, place] = column > term.knot
-            else:
-                values[:, place] = column * self.trimmed[:, term.other]
-        return values
-
-
-@dataclass(frozen=True)
-class Scaler:
-    bounds: Floats  # the least value, the 0.5% and 99.5% quantiles, and the greatest
-    centre: Floats
-    spread: Floats
-
-    @staticmethod
-    def of(x: Floats) -> Scaler:
-        bounds = np.quantile(x, [0, 0.005, 0.995, 1], axis=0, method="nearest")
-        flat = bounds[1] == bounds[2]  # a rare flag is all tail
-        bounds[1, flat], bounds[2, flat] = bounds[0, flat], bounds[3, flat]
-        trimmed = np.clip(x, bounds[1], bounds[2]) - bounds[1]
-        spread = trimmed.std(axis=0)
-        return Scaler(bounds, bounds[1] + trimmed.mean(axis=0), np.where(spread > 0, spread, 1.0))
-
-    def __call__(self, x: Floats) -> Standardised:
-        least, low, high, greatest = (self.bounds - self.centre) / self.spread
-        scaled = (x - self.centre) / self.spread
-        return Standardised(np.clip(scaled, least, greatest), np.clip(scaled, low, high))
+def evaluate(z: Standardised, terms: Sequence[Term]) -> Floats:
+    values = np.empty((len(z.full), len(terms)), order="F")
+    for place, term in enumerate(terms):
+        column = z.trimmed[:, term.column]
+        if term.shape == "line":
+            values[:, place] = z.full[:, term.column]
+        elif term.shape == "bend":
+            values[:, place] = np.maximum(column - term.knot, 0)
+        elif term.shape == "step":
+            values[:, place] = column > term.knot
+        else:
+            values[:, place] = column * z.trimmed[:, term.other]
+    return values
 
 
 def candidates(z: Standardised, groups: Sequence[Ints], y: Floats) -> list[Term]:
@@ -107,7 +82,7 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> li
     residual = 0.0
     for arm, rows in enumerate(groups):
         if len(rows):
-            values, centred = Standardised(z.full[rows], z.trimmed[rows]).values(terms), y[rows] - y[rows].mean()
+            values, centred = evaluate(Standardised(z.full[rows], z.trimmed[rows]), terms), y[rows] - y[rows].mean()
             support[arm] = np.minimum(
                 (values > values.min(axis=0)).sum(axis=0), (values < values.max(axis=0)).sum(axis=0)
             )
