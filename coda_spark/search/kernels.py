@@ -19,14 +19,14 @@ _SUM, _LOW, _HIGH = 0, 1, 2  # a segment-tree node: its sum, its lowest prefix s
 _ONE = np.uint64(1)  # unsigned indices spare Numba its test for negative ones
 
 
-def _compiled(function: F) -> F:
+def compiled(function: F) -> F:
     try:
         return numba.njit(nogil=True, cache=True)(function)
     except RuntimeError:  # imported from an archive, or no folder is writable
         return numba.njit(nogil=True)(function)
 
 
-@_compiled
+@compiled
 def _rebuild(tree: Ints, size: int) -> None:
     for node in range(size - 1, 0, -1):
         left = np.uint64(2 * node)
@@ -36,7 +36,7 @@ def _rebuild(tree: Ints, size: int) -> None:
         tree[node, _HIGH] = max(tree[left, _HIGH], before + tree[left + _ONE, _HIGH])
 
 
-@_compiled
+@compiled
 def _prefix_extremes(tree: Ints, size: int, first: int, last: int) -> tuple[int, int]:
     """The lowest and highest sum of a prefix that ends in `first..last`."""
     before = 0
@@ -62,7 +62,7 @@ def _prefix_extremes(tree: Ints, size: int, first: int, last: int) -> tuple[int,
     return min(low, before + tail_low), max(high, before + tail_high)
 
 
-@_compiled
+@compiled
 def _legal_cuts(child: Ints, levels: int, weight: Ints, ends: Ints, min_leaf: int) -> Ints:
     """After each step, the first and last cut that leave `min_leaf` on both sides. The range only ever widens."""
     cuts = np.empty((len(ends), 2), np.int64)
@@ -85,7 +85,7 @@ def _legal_cuts(child: Ints, levels: int, weight: Ints, ends: Ints, min_leaf: in
     return cuts
 
 
-@_compiled
+@compiled
 def _add_child(
     child: Ints, levels: int, loss: Ints, totals: Ints, weight: Ints, ends: Ints, min_leaf: int, best: Ints
 ) -> None:
@@ -127,7 +127,7 @@ def _add_child(
                     best[0, step] = min(best[0, step], totals[b, step] + low, totals[a, step] - high)
 
 
-@_compiled
+@compiled
 def side_losses(root: Ints, steps: int, children: Ints, levels: Ints, loss: Ints, weight: Ints, min_leaf: int) -> Ints:
     """For each cut t, the least loss of a stump or leaf on the rows with `root <= t`.
 
@@ -177,7 +177,7 @@ def side_losses(root: Ints, steps: int, children: Ints, levels: Ints, loss: Ints
     return best
 
 
-@_compiled
+@compiled
 def renumber(codes: Ints, levels: Ints, rows: Ints) -> tuple[Ints, Ints]:
     """The codes of some rows without the levels that they do not take, which keeps segment trees small."""
     packed = np.empty((len(codes), len(rows)), np.int64)
@@ -193,7 +193,7 @@ def renumber(codes: Ints, levels: Ints, rows: Ints) -> tuple[Ints, Ints]:
     return packed, kept
 
 
-@_compiled
+@compiled
 def best_cut(left: Ints, right: Ints) -> tuple[int, int, int]:
     """The least loss over cuts, the first cut that has it, and the least loss with `min_leaf` ignored.
 
@@ -209,16 +209,17 @@ def best_cut(left: Ints, right: Ints) -> tuple[int, int, int]:
     return least, where, relaxed
 
 
-@_compiled
-def sweep_roots(roots: Ints, codes: Ints, levels: Ints, loss: Ints, weight: Ints, min_leaf: int) -> Ints:
-    """`best_cut` for a depth-2 tree on each of the axes `roots`, one to a row of the result."""
-    found = np.empty((len(roots), 3), np.int64)
+@compiled
+def sweep_roots(codes: Ints, levels: Ints, loss: Ints, weight: Ints, min_leaf: int) -> tuple[int, int]:
+    """The least loss of a depth-2 tree that splits its root, with `min_leaf` and without."""
+    least, relaxed = NO_SPLIT, NO_SPLIT
     mirrored = np.empty(len(weight), np.int64)
-    for place in range(len(roots)):
-        root, steps = codes[roots[place]], levels[roots[place]]
+    for axis in range(len(codes)):
+        root, steps = codes[axis], levels[axis]
         for row in range(len(root)):
             mirrored[row] = steps - 1 - root[row]
         left = side_losses(root, steps, codes, levels, loss, weight, min_leaf)
         right = side_losses(mirrored, steps, codes, levels, loss, weight, min_leaf)
-        found[place, 0], found[place, 1], found[place, 2] = best_cut(left, right)
-    return found
+        found = best_cut(left, right)
+        least, relaxed = min(least, found[0]), min(relaxed, found[2])
+    return least, relaxed

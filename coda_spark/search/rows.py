@@ -11,6 +11,7 @@ import numpy as np
 from coda_spark.arrays import Floats, Ints
 from coda_spark.rules.nodes import Node
 from coda_spark.search.axes import Axis, Marginal, Scale, axes_of
+from coda_spark.search.bounds import pruned_root
 from coda_spark.search.cost import refuse_slow_search
 from coda_spark.search.kernels import renumber, sweep_roots
 from coda_spark.search.stump import Solution, best_stump
@@ -88,7 +89,7 @@ class _Search:
         return rows[left], rows[~left]
 
     def _packed(self, rows: Ints) -> tuple[Ints, Ints, Ints, Ints, int]:
-        """The arguments of `sweep_roots` for these rows."""
+        """Codes, levels, loss, weight and `min_leaf` for these rows, as the kernels take them."""
         codes, levels = renumber(self.codes, self.levels, rows)
         weight = self.weight[rows]
         binding = self.min_leaf if self.min_leaf > weight.min() else 0
@@ -96,18 +97,15 @@ class _Search:
 
     def _depth_2_root(self, rows: Ints) -> _Root:
         packed = self._packed(rows)
-        roots = np.arange(len(self.axes), dtype=np.int64)[:, None]
-        found = np.concatenate(list(self.pool.map(lambda root: sweep_roots(root, *packed), roots)))
-        axis = int(found[:, 0].argmin())
-        cut = self.codes[axis][rows][packed[0][axis] == found[axis, 1]][0]
-        return _Root(int(found[axis, 0]), axis, int(cut))
+        loss, axis, cut = pruned_root(*packed, self.pool)
+        return _Root(loss, axis, int(self.codes[axis][rows][packed[0][axis] == cut][0]))
 
     def _depth_2_loss(self, rows: Ints) -> tuple[int, int]:
         """The least loss at depth 2, with `min_leaf` and without."""
         packed = self._packed(rows)
         leaf = int(packed[2].sum(axis=1).min())
-        least = sweep_roots(np.arange(len(self.axes), dtype=np.int64), *packed).min(axis=0)
-        return min(leaf, int(least[0])), min(leaf, int(least[2]))
+        least, relaxed = sweep_roots(*packed)
+        return min(leaf, least), min(leaf, relaxed)
 
     def _depth_3_root(self, rows: Ints, to_beat: int) -> _Root:
         """Branch and bound. With `min_leaf` ignored, more rows never lose less, so a cut bounds its neighbours."""

@@ -100,6 +100,18 @@ def test_merged_histograms_give_the_tree_that_the_rows_give(problem):
     assert search_sums(scales, first + second, depth, min_leaf) == expected
 
 
+@settings(max_examples=40)
+@given(st.integers(0, 2**32), st.sampled_from([0, 3]), st.sampled_from([1, 40]))
+def test_bounds_change_nothing_on_hundreds_of_rows(seed, signal, min_leaf):
+    """The search on histograms uses no bounds."""
+    rng = np.random.default_rng(seed)
+    x = rng.integers(0, [2, 7, 150, 150], (600, 4)) * (rng.random((600, 4)) < [1, 1, 1, 0.4]).astype(float)
+    rewards = rng.integers(-3, 4, (600, 3)) + signal * np.eye(3, dtype=int)[(x[:, 2] > 60) + (x[:, 3] > 90) * 1]
+    scales, weight = [Scale(np.unique(column), False) for column in x.T], np.ones(600, np.int64)
+    expected = search_sums(scales, Histograms.of(scales, x, losses(rewards), weight, 2), 2, min_leaf)
+    assert search_rows(x, losses(rewards), weight, 2, min_leaf, rounded=False) == expected
+
+
 @pytest.mark.parametrize("depth", [2, 3])
 def test_ties_break_alike_for_any_row_order_and_thread_count(depth, monkeypatch):
     rng = np.random.default_rng(0)
