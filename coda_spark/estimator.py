@@ -53,7 +53,7 @@ class Coda:
         self._settings = read_settings(stated | misspelt)
 
     def fit(self, primary: Any, auxiliary: Any = None) -> Model:
-        """Learn a rule. Frames are all pandas or all Spark; `auxiliary` is a frame, {name: frame} or None."""
+        """Learn a rule. Each frame is pandas or Spark; `auxiliary` is a frame, {name: frame} or None."""
         return fit(self._settings, sources_of(primary, auxiliary))
 
     def evaluate(self, rule: given.GivenRule, primary: Any, auxiliary: Any = None) -> Evaluation:

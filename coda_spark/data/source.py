@@ -31,14 +31,7 @@ def sources_of(primary: object, auxiliary: object) -> list[Source]:
     for name in named:
         if not isinstance(name, str) or name == PRIMARY:
             raise InputError(f"An auxiliary source is named {name!r}. Name each with text other than {PRIMARY!r}.")
-    sources = [Source(name, _table(name, frame)) for name, frame in {PRIMARY: primary, **named}.items()]
-    for source in sources:
-        if type(source.table) is not type(sources[0].table):
-            raise InputError(
-                f"{source.name}: one of this frame and the primary is pandas, and the other Spark. "
-                "Convert the pandas one with spark.createDataFrame."
-            )
-    return sources
+    return [Source(name, _table(name, frame)) for name, frame in {PRIMARY: primary, **named}.items()]
 
 
 def _table(name: str, frame: object) -> Table:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coda_spark.cells import Storage, storage_of
-from coda_spark.engine.table import KEY, T, batch_rows, rebatch
+from coda_spark.engine.table import KEY, T, Table, batch_rows, rebatch
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,9 @@ class LocalTable:
     def count_keys(self) -> tuple[int, int]:
         return len(self.frame), int(self.frame[KEY].nunique())
 
-    def shared_keys(self, other: LocalTable) -> int:
+    def shared_keys(self, other: Table) -> int:
+        if not isinstance(other, LocalTable):
+            return other.shared_keys(self)
         return len(np.intersect1d(self.frame[KEY], other.frame[KEY]))
 
     def numbered(self, name: str, order: Sequence[str], rows: int) -> LocalTable:

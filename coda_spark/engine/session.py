@@ -37,6 +37,7 @@ _INPUT_FAULTS = {
     "is not a Parquet file|CANNOT_READ_FILE_FOOTER": "a file is not Parquet, or is damaged",
     "CANNOT_MERGE_SCHEMAS|CANNOT_MERGE_INCOMPATIBLE": "its files give one column different types",
     "CAST_INVALID_INPUT|CAST_OVERFLOW": "a value does not fit the type that the expression needs (try_cast gives null)",
+    "PATH_ALREADY_EXISTS": "it exists already",
     "DIVIDE_BY_ZERO|REMAINDER_BY_ZERO|ARITHMETIC_OVERFLOW": "the arithmetic fails on some row",
 }
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import operator
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +15,7 @@ from pyspark.sql import functions as F
 from pyspark.sql import types as sql
 
 from coda_spark.cells import Storage
-from coda_spark.engine.table import KEY, T, rebatch
+from coda_spark.engine.table import KEY, T, Table, rebatch
 
 _PARTITION_ROWS = 200_000
 _MERGE_TASKS = 4  # the driver receives at most this many summaries, however many partitions there are
@@ -72,8 +73,13 @@ class SparkTable:
         rows, keys = self.frame.agg(F.count("*"), F.count_distinct(KEY)).collect()[0]
         return rows, keys
 
-    def shared_keys(self, other: SparkTable) -> int:
-        return self.frame.select(KEY).intersect(other.frame.select(KEY)).count()
+    def shared_keys(self, other: Table) -> int:
+        if isinstance(other, SparkTable):
+            theirs = other.frame.select(KEY)
+        else:
+            keys = other.reduce(lambda batch: batch[KEY].tolist(), operator.add) or []
+            theirs = self.frame.sparkSession.createDataFrame([(key,) for key in keys], f"{KEY} long")
+        return self.frame.select(KEY).intersect(theirs).count()
 
     def numbered(self, name: str, order: Sequence[str], rows: int) -> SparkTable:
         within_key = Window.partitionBy(KEY).orderBy(*(F.asc_nulls_last(column) for column in order))

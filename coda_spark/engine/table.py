@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -38,8 +38,8 @@ class Table(Protocol):
     def count_keys(self) -> tuple[int, int]:
         """The number of rows and of distinct keys."""
 
-    def shared_keys(self, other: Any) -> int:
-        """The number of distinct keys that are also in another table of this engine."""
+    def shared_keys(self, other: Table) -> int:
+        """The number of distinct keys that are also in another table, of either engine."""
 
     def numbered(self, name: str, order: Sequence[str], rows: int) -> Table:
         """Adds a column that counts 0, 1, ... through each key's share of the `rows`, in this order (missing last)."""

@@ -45,8 +45,8 @@ class Findings:
             warnings.append(f"No split can leave min_leaf = {settings.min_leaf} rows on each side, so all get one arm.")
         if not learned.stable and settings.preset is None:
             warnings.append(
-                f"The search did not settle in {learned.iterations} iterations, so other trees are about as good. "
-                "This is the best that it tried."
+                f"The search did not settle on one tree in {learned.iterations} iterations. "
+                "This is the best that it tried, and others may be about as good."
             )
         search = {"iterations": learned.iterations, "stable": learned.stable, "binned": learned.binned}
         return Model(

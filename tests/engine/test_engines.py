@@ -4,12 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from coda_spark import InputError
 from coda_spark.engine import table
 from coda_spark.engine.java import java_problem
 from coda_spark.engine.local import LocalTable
 from coda_spark.engine.spark import SparkTable
-from tests.samples import assert_same_fit, assert_same_value, best_rule, coda, draw
+from tests.samples import assert_same_fit, assert_same_value, best_rule, coda, draw, warned
 
 
 def awkward(frame, start):
@@ -53,9 +52,11 @@ def test_a_function_is_evaluated_alike_on_both_engines(spark):
     assert_same_value(distributed.value, coda().evaluate(best_rule, primary).value)
 
 
-def test_engines_cannot_be_mixed(spark):
-    with pytest.raises(InputError, match="createDataFrame"):
-        coda().fit(draw()[0], spark.range(3))
+def test_a_pandas_primary_can_borrow_from_a_spark_source(spark):
+    primary, auxiliary = (frame.assign(who=frame.index + start) for frame, start in zip(draw(), (0, 295), strict=True))
+    mixed = coda(id="who").evaluate(best_rule, primary, spark.createDataFrame(auxiliary))
+    assert_same_value(mixed.value, coda(id="who").evaluate(best_rule, primary, auxiliary).value)
+    assert warned(mixed, "5 ids")
 
 
 def test_a_patient_is_never_split_between_batches(spark):
