@@ -51,11 +51,11 @@ def read_job(path: Path, overrides: Sequence[str] = ()) -> Job:
     for override in overrides:
         _override(content, override)
 
+    check_version({"format_version": content.pop("format_version", 1)}, JOB_FORMAT, str(path))
     known = (*NAMES, PRIMARY, "auxiliary", "format_version")
     for key in content:
         if key not in known:
             raise InputError(f"{path}: there is no setting {key!r}. {nearest(key, known)}")
-    check_version({"format_version": content.pop("format_version", 1)}, JOB_FORMAT, str(path))
     if PRIMARY not in content:
         raise InputError(f"{path} has no primary source. Add a [primary] section with a path or a table.")
     primary, auxiliary = content.pop(PRIMARY), content.pop("auxiliary", {})

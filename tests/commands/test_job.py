@@ -49,6 +49,11 @@ def test_refusals(override, message):
         read_job(TEMPLATE, [override])
 
 
+def test_a_newer_job_file_is_refused_for_its_version_and_not_for_its_new_keys():
+    with pytest.raises(InputError, match="Upgrade"):
+        read_job(TEMPLATE, ["format_version=2", "new_setting=1"])
+
+
 def test_a_toml_mistake_is_reported_with_its_line(tmp_path):
     (tmp_path / "job.toml").write_text('\ufeffoutcome = "y"\r\ndepth = \r\n', encoding="utf-8")
     with pytest.raises(InputError, match="line 2"):
