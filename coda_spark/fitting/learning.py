@@ -22,7 +22,7 @@ from coda_spark.settings import Settings
 
 T = TypeVar("T")
 _GRID = 2.0**40  # steps in one standard deviation of the outcome
-_MOST = 2.0**60
+_MOST = 2.0**60  # the largest total loss that the search can add up
 
 
 @dataclass(frozen=True)

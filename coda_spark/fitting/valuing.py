@@ -36,8 +36,8 @@ class Tally:
     moments: Moments  # of (v, z) at the recommended arm, by unit
     given: Ints  # leaves x arms: the rows that were given each arm
     extreme: int  # rows with a propensity below the clip
-    active: Ints  # for each control, the patients for which it is not zero in every arm
-    support: Ints  # and those for which it is not zero in the recommended arm
+    active: Ints  # for each control, the patients for whom it is non-zero in some arm
+    support: Ints  # and those for whom it is non-zero in the recommended arm
     outcomes: Ints  # primary patients who followed the rule and had the lowest outcome, and the highest
     sums: Floats  # arms x controls, over all rows
 
@@ -66,7 +66,7 @@ def value(scored: Sequence[Scored], assignment: Assignment) -> Valuation:
     primary, *auxiliary = (tally.moments.per_row() for tally in tallies)
     controls = [Moments(each.count, each.mean[1:], each.comoment[1:, 1:]) for each in auxiliary]
     # A control that lives on a handful of patients would only erase their noise from the standard error.
-    support = np.minimum(tallies[0].support, [rows for tally in tallies[1:] for rows in tally.support])
+    support = np.minimum(tallies[0].support, [count for tally in tallies[1:] for count in tally.support])
     return Valuation(assignment, calibrate(primary, controls, support >= MIN_PATIENTS), tallies)
 
 

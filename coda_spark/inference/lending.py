@@ -38,5 +38,5 @@ class Lending:
         variance = np.array(
             [np.nanvar(m) if lent.any() else 0.0 for m, lent in zip(training[0].m.T, lends.T, strict=True)]
         )
-        arm_share = np.array([np.bincount(sample.arm, minlength=arms) / len(sample) for sample in training])
+        arm_share = np.array([sample.arm_share(arms) for sample in training])
         return Lending(name, rows, lends, observed, arm_share, variance)

@@ -88,8 +88,9 @@ class Trainer:
             )
         outcome = self._means(self.learners.outcome, primary, primary.y, centre)
         propensity = self._propensity(self.learners.propensity, primary)
-        arm_share = np.bincount(primary.arm, minlength=len(self.arms)) / len(primary)
-        return Nuisances(outcome, propensity, arm_share, intermediates, tuple(sources), centre, centres)
+        return Nuisances(
+            outcome, propensity, primary.arm_share(len(self.arms)), intermediates, tuple(sources), centre, centres
+        )
 
     def _cross_fit(self, rows: Rows, usable: Any, width: int, fit: Callable[[Floats, Any], Predictor]) -> CrossFitted:
         design = Design.of(rows.x, self.is_text)

@@ -27,6 +27,9 @@ class Rows:
     def fold(self, folds: int) -> Ints:
         return (self.unit >> 8) % folds  # the lowest bits pick the rows on which boosting is validated
 
+    def arm_share(self, arms: int) -> Floats:
+        return np.bincount(self.arm, minlength=arms) / len(self)
+
     def patients(self, chosen: Bools) -> int:
         return len(np.unique(self.unit[chosen]))
 

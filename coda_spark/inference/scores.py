@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -54,7 +54,7 @@ class Scorer:
         blocks = [build[self.paper, self.method](each) for each in lenders]
         controls = np.concatenate([np.empty((*batch.given.shape, 0)), *blocks], axis=2)
         if source is not None:
-            margin = source.propensity(rows) - _clip(source.lending.arm_share[1])
+            margin = batch.propensity_in(source) - _clip(source.lending.arm_share[1])
             extreme = margin[:, source.lending.lends.any(axis=1)].min(axis=1) < 0
             return Scores(np.zeros(batch.given.shape), controls, extreme)
         residual = (rows.y - self.nuisances.outcome_centre)[:, None] - batch.outcome
@@ -70,6 +70,12 @@ class _Batch:
     scorer: Scorer
     rows: Rows
     side: int  # 0 in the primary, 1 in a source
+    _theirs: dict[str, Floats] = field(default_factory=dict)
+
+    def propensity_in(self, source: SourceModels) -> Floats:
+        if source.lending.name not in self._theirs:
+            self._theirs[source.lending.name] = source.propensity(self.rows)
+        return self._theirs[source.lending.name]
 
     @cached_property
     def propensity(self) -> Floats:
@@ -108,7 +114,7 @@ class _Batch:
 
     def paper_homogeneous(self, source: SourceModels) -> Floats:
         """w in the primary, -w in the source."""
-        propensity = np.maximum(source.propensity(self.rows), _TINY) if self.side else self.clipped_propensity
+        propensity = np.maximum(self.propensity_in(source), _TINY) if self.side else self.clipped_propensity
         return (1 - 2 * self.side) * (self._weighted_residual(source, propensity) + self.theta) * source.lending.lends
 
     def paper_heterogeneous(self, source: SourceModels) -> Floats:
@@ -117,12 +123,12 @@ class _Batch:
         r = np.clip(source.sampling(self.rows), _TINY, 1 - _TINY)
         share = source.lending.rows[self.side] / sum(source.lending.rows)
         weight = share * (-1 / (1 - r) if self.side else 1 / r)
-        residual = self._weighted_residual(source, np.maximum(source.propensity(self.rows), _TINY))
+        residual = self._weighted_residual(source, np.maximum(self.propensity_in(source), _TINY))
         return weight[:, None, None] * residual * self._informative(source)
 
     def homogeneous(self, source: SourceModels) -> Floats:
         """The weighted residual of M, theta and mu: as they are in the primary, negated in the source."""
-        theirs, lends, clip = source.propensity(self.rows), source.lending.lends, _clip(source.lending.arm_share[1])
+        theirs, lends, clip = self.propensity_in(source), source.lending.lends, _clip(source.lending.arm_share[1])
         residual = self._weighted_residual(source, np.maximum(theirs, clip) if self.side else self.clipped_propensity)
         # Where one sample hardly gives an arm, the other's residuals have nothing to be compared with.
         comparable = ((theirs >= clip) & (self.propensity >= self.clipped_propensity))[:, :, None]
@@ -138,7 +144,7 @@ class _Batch:
         assert source.sampling is not None
         lending, sampling = source.lending, np.clip(source.sampling(self.rows), _TINY, 1 - _TINY)[:, None]
         ours = sampling * np.maximum(self.propensity, _TINY)
-        theirs = (1 - sampling) * np.maximum(source.propensity(self.rows), _TINY)
+        theirs = (1 - sampling) * np.maximum(self.propensity_in(source), _TINY)
         odds = (theirs / ours)[:, :, None] * (lending.observed[1] / lending.observed[0])
         r = 1 / (1 + odds)
         # With no overlap the weights are all tiny, and beta would scale them back up. So they are cut to zero.

@@ -47,6 +47,11 @@ class Marginal:
             np.add.at(total, codes, terms)
         return Marginal(sums[:-1], sums[-1])
 
+    def cuts(self, min_leaf: int) -> Ints:
+        """The cuts that leave a weight of `min_leaf` on both sides."""
+        held = self.weight.cumsum()
+        return np.flatnonzero((held >= min_leaf) & (held[-1] - held >= min_leaf))
+
 
 @dataclass(frozen=True)
 class Axis:

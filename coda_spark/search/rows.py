@@ -112,8 +112,7 @@ class _Search:
         best = _Root(to_beat, -1, -1)
         spans = []
         for axis, marginal in enumerate(self._marginals(rows, range(len(self.axes)))):
-            held = marginal.weight.cumsum()
-            cuts = np.flatnonzero((held >= self.min_leaf) & (held[-1] - held >= self.min_leaf))
+            cuts = marginal.cuts(self.min_leaf)
             if len(cuts):
                 spans.append(_Span(0, axis, int(cuts[0]), int(cuts[-1]), 0, 0))
         while spans and spans[0][:3] < best:

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
-
 from coda_spark.rules.nodes import Leaf, Node
 from coda_spark.search.axes import Axis, Marginal
 
@@ -19,8 +17,7 @@ def best_stump(axes: Sequence[Axis], marginals: Sequence[Marginal], min_leaf: in
     total = marginals[0].loss.sum(axis=1)
     best = Solution(int(total.min()), Leaf(int(total.argmin())))
     for axis, marginal in zip(axes, marginals, strict=True):
-        held = marginal.weight.cumsum()
-        cuts = np.flatnonzero((held >= min_leaf) & (held[-1] - held >= min_leaf))
+        cuts = marginal.cuts(min_leaf)
         if not len(cuts):
             continue
         left = marginal.loss.cumsum(axis=1).take(cuts, axis=1)
