@@ -4,6 +4,7 @@ import resource
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ def main():
         for name, rows in ROWS.items():
             Path(folder, name).mkdir()
             for part in range(rows // FILE_ROWS):
-                frame = SCENARIO_1.draw(rng, FILE_ROWS, primary=name == "primary", covariates=COVARIATES)
+                frame = replace(SCENARIO_1, covariates=COVARIATES).draw(rng, FILE_ROWS, primary=name == "primary")
                 frame.to_parquet(Path(folder, name, f"{part}.parquet"))
         start = time.perf_counter()
         model = coda.fit(*(spark.read.parquet(f"file:{folder}/{name}") for name in ROWS))

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +34,7 @@ cat(sprintf("\n%.6f %.9f\n", seconds, sum(rewards[cbind(seq_along(arm), arm)])))
 
 def problem():
     """Scenario 1's doubly robust scores, with the true models."""
-    frame = SCENARIO_1.draw(np.random.default_rng(0), ROWS, primary=True, covariates=FEATURES)
+    frame = replace(SCENARIO_1, covariates=FEATURES).draw(np.random.default_rng(0), ROWS, primary=True)
     x, given, y = frame.filter(regex="^x").to_numpy(), frame[["a"]].to_numpy() == [0, 1], frame[["y"]].to_numpy()
     x1, x2 = x[:, :1], x[:, 1:2]
     mean, propensity = 2 * x1 + x2 + 2 * x1 * x2 * [0, 1], expit((0.4 + 0.2 * x1 - 0.2 * x2) * [-1, 1])

@@ -10,7 +10,9 @@ from coda_spark.commands.check import check
 from coda_spark.commands.demo import demo
 from coda_spark.commands.fit import evaluate, fit
 from coda_spark.commands.job import read_job
+from coda_spark.commands.simulate import simulate
 from coda_spark.errors import InputError
+from coda_spark.simulation.scenarios import SCENARIOS
 from coda_spark.version import VERSION
 
 
@@ -31,6 +33,8 @@ def _run(parsed: argparse.Namespace) -> object:
         return demo(parsed.out, parsed.master)
     if parsed.command == "apply":
         return apply(parsed.rule, parsed.input, parsed.format, parsed.out, parsed.master)
+    if parsed.command == "simulate":
+        return simulate(**{name: value for name, value in vars(parsed).items() if name != "command"})
     job = read_job(parsed.job, parsed.set)
     if parsed.command == "check":
         return check(job, parsed.master)
@@ -67,4 +71,17 @@ def _parser() -> argparse.ArgumentParser:
     applying.add_argument("rule", type=Path, metavar="RULE.json", help="written by fit")
     applying.add_argument("input", metavar="INPUT", help="a file, folder, pattern or catalog table")
     applying.add_argument("--format", choices=("csv", "parquet", "table"), help="what INPUT is (default: by its name)")
+    _simulation_flags(command("simulate", "run the paper's simulation studies", job=False, out=None))
     return parser
+
+
+def _simulation_flags(sub: argparse.ArgumentParser) -> None:
+    kinds = ["like", "unlike"]
+    sub.add_argument("--scenarios", nargs="+", type=int, choices=list(SCENARIOS), default=list(SCENARIOS))
+    sub.add_argument("--covariates", nargs="+", choices=kinds, default=kinds, help='like: method "ho"; unlike: "he"')
+    sub.add_argument("--primary-rows", nargs="+", type=int, default=[500, 1000], metavar="N", help="default: 500 1000")
+    sub.add_argument("--preset", choices=["paper"], help="the published method (default: the default settings)")
+    sub.add_argument("--replications", type=int, default=500, metavar="N", help="default: 500")
+    sub.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    sub.add_argument("--partitions", type=int, metavar="N", help="Spark tasks; no figure depends on it")
+    sub.add_argument("--out", metavar="DIR", help="folder for simulation.json")

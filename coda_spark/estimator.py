@@ -1,20 +1,14 @@
-"""`Coda`: the passes of a fit, in order."""
+"""`Coda`: the settings of a fit, and the two things to do with them."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 from coda_spark.data.source import Source, sources_of
-from coda_spark.data.study import gather, survey
 from coda_spark.errors import InputError
-from coda_spark.fitting import given
-from coda_spark.fitting.assembly import Findings
-from coda_spark.fitting.learning import learn
-from coda_spark.fitting.scoring import score
-from coda_spark.fitting.space import Space
-from coda_spark.fitting.valuing import value
+from coda_spark.fitting.analysis import analyse
+from coda_spark.fitting.given import GivenRule
 from coda_spark.results import Evaluation, Model
 from coda_spark.rules.rule import Rule
 from coda_spark.settings import Settings, read_settings
@@ -38,6 +32,8 @@ class Coda:
         direction: str = "maximize",
         method: str = "he",
         preset: str | None = None,
+        rule: str = "tree",
+        basis: str = "linear",
         rule_covariates: Sequence[str] | None = None,
         depth: int = 2,
         min_leaf: int | None = None,
@@ -47,6 +43,8 @@ class Coda:
         seed: int = 0,
         row_limit: int | None = None,
         learners: str | Mapping[str, Any] | None = None,
+        guard: bool | None = None,
+        honest: bool = True,
         **misspelt: object,
     ) -> None:
         stated = {name: setting for name, setting in locals().items() if name not in ("self", "misspelt")}
@@ -56,7 +54,7 @@ class Coda:
         """Learn a rule. Each frame is pandas or Spark; `auxiliary` is a frame, {name: frame} or None."""
         return fit(self._settings, sources_of(primary, auxiliary))
 
-    def evaluate(self, rule: given.GivenRule, primary: Any, auxiliary: Any = None) -> Evaluation:
+    def evaluate(self, rule: GivenRule, primary: Any, auxiliary: Any = None) -> Evaluation:
         """The value of a fitted rule, or of a function from a pandas frame of covariates to labels."""
         if not isinstance(rule, Rule) and not callable(rule):
             raise InputError(f"A {type(rule).__name__} is no rule. Pass model.rule, or a function of a pandas frame.")
@@ -64,20 +62,10 @@ class Coda:
 
 
 def fit(settings: Settings, sources: Sequence[Source]) -> Model:
-    found = survey(settings, sources)
-    with ExitStack() as cleanup:
-        samples = gather(found, cleanup)
-        space = Space.of(found, samples)
-        scored, centre = score(found, samples, cleanup)
-        learned = learn(settings, space, scored)
-        return Findings(found, sources, samples, scored, centre).model(space, learned)
+    with analyse(settings, sources) as analysis:
+        return analysis.fit().model
 
 
-def evaluate(settings: Settings, rule: given.GivenRule, sources: Sequence[Source]) -> Evaluation:
-    found = survey(settings, sources)
-    locate, assignment = given.prepare(rule, found)
-    with ExitStack() as cleanup:
-        samples = gather(found, cleanup, locate)
-        given.refuse_unassigned(samples, found)
-        scored, centre = score(found, samples, cleanup)
-        return Findings(found, sources, samples, scored, centre).evaluation(rule, value(scored, assignment))
+def evaluate(settings: Settings, rule: GivenRule, sources: Sequence[Source]) -> Evaluation:
+    with analyse(settings, sources, rule, searching=False) as analysis:
+        return analysis.evaluate()[0]

@@ -1,9 +1,8 @@
-"""What a fit or an evaluation returns: how it prints, and how it is saved and loaded."""
+"""What a fit or an evaluation returns, and how it is saved and loaded."""
 
 from __future__ import annotations
 
 import json
-import textwrap
 from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
@@ -14,68 +13,38 @@ import pandas as pd
 from coda_spark.engine.files import write_files
 from coda_spark.engine.table import is_spark_frame
 from coda_spark.errors import InputError
+from coda_spark.estimates import Check, Distance, Gains, PrimaryOnly, SourceReport, Value
+from coda_spark.printing import Printer, section, warning_section
 from coda_spark.rules.rule import RECOMMENDED, Rule, refuse_taken_name
 from coda_spark.rules.stored import Json, check_version, read_json, rule_from_json, rule_to_json
 
 RESULT_FORMAT = 1
-
-
-@dataclass(frozen=True)
-class Value:
-    """The mean outcome if everyone in the primary population followed a rule, with its confidence interval."""
-
-    estimate: float
-    se: float
-    low: float
-    high: float
-
-
-@dataclass(frozen=True)
-class PrimaryOnly:
-    """The same analysis with no auxiliary data. An evaluated function has no `rule`."""
-
-    rule: Rule | None
-    value: Value
-
-
-@dataclass(frozen=True)
-class SourceReport:
-    used: bool
-    lends: dict[str, list[str]]  # for each arm, the intermediates that both samples have enough of
+_RECORD = ("rows", "counts", "overlap", "leaves", "settings", "versions", "search", "held_out_patients")
 
 
 @dataclass(frozen=True, repr=False)
 class Evaluation:
     value: Value
+    gains: Gains | None
     primary_only: PrimaryOnly
     sources: dict[str, SourceReport]
     warnings: list[str]
     _record: Json  # the rest of result.json
 
     def __repr__(self) -> str:
-        rule = self.primary_only.rule or self._record.get("sql")
-        return self._summary(
-            [_section("Rule", str(rule))] if rule else [], "It holds if these rows did not choose the rule."
+        rule, printer = self.primary_only.rule or self._record.get("sql"), self._printer
+        note = "It holds if these rows did not choose the rule."
+        return _joined(
+            self.warnings and warning_section(self.warnings),
+            rule and section("Rule", rule),
+            printer.values("Value", self.value, self.primary_only.value, note),
+            self.gains and printer.gains(self.gains),
+            printer.rows(self._record["rows"]),
         )
 
-    def _summary(self, rules: list[str], caveat: str) -> str:
-        settings, rows = self._record["settings"], self._record["rows"]
-        better = "higher" if settings["direction"] == "maximize" else "lower"
-        used = [name for name, source in self.sources.items() if source.used]
-        values = [_value_line(f"with borrowing ({settings['method']})", self.value, settings["alpha"])] if used else []
-        values += [_value_line("primary only", self.primary_only.value, settings["alpha"]), caveat]
-        if used:
-            alike = "covariates and intermediates" if settings["method"] == "ho" else "intermediates"
-            values.append(f"Borrowing assumes comparable {alike} across sources, which is not tested.")
-        sizes = [
-            f"{name}: {count:,}{'' if name in ('primary', *used) else ' (not used)'}" for name, count in rows.items()
-        ]
-        sections = [
-            *rules,
-            _section(f"Value: mean {settings['outcome']} under the rule ({better} is better)", "\n".join(values)),
-            _section("Rows", "\n".join(sizes)),
-        ]
-        return "\n\n".join([*([warning_section(self.warnings)] if self.warnings else []), *sections])
+    @property
+    def _printer(self) -> Printer:
+        return Printer(self._record["settings"], self.sources)
 
     def _json(self) -> Json:
         rule = self.primary_only.rule
@@ -83,6 +52,7 @@ class Evaluation:
             "format_version": RESULT_FORMAT,
             "kind": "evaluation",
             "value": asdict(self.value),
+            "gains": self.gains and asdict(self.gains),
             "primary_only": {"value": asdict(self.primary_only.value), "rule": rule and rule_to_json(rule)},
             "sources": {name: asdict(source) for name, source in self.sources.items()},
             "warnings": self.warnings,
@@ -95,9 +65,10 @@ class Evaluation:
 
 @dataclass(frozen=True, repr=False)
 class Model(Evaluation):
-    """A learned rule, and its value on the rows that chose it."""
+    """A learned rule. `value` is measured on the rows that chose it; `honest_value` and `gains` are not."""
 
     rule: Rule
+    honest_value: Value | None
 
     def transform(self, frame: Any) -> Any:
         """The pandas or Spark frame, with the column "recommended" added."""
@@ -115,17 +86,30 @@ class Model(Evaluation):
         write_files(folder, self._files())
 
     def __repr__(self) -> str:
-        rules = [_section("Rule", str(self.rule))]
-        if self.primary_only.rule != self.rule:
-            rules.append(_section("Primary-only rule", str(self.primary_only.rule)))
-        return self._summary(
-            rules, "Measured on the rows that chose the rule, so optimistic: evaluate it on new patients."
+        printer, baseline, honest = self._printer, self.primary_only, None
+        if self.honest_value and baseline.honest_value:
+            notes = [f"Measured on {self._record['held_out_patients']:,} patients, by rules learned without them."]
+            notes += ["Read the warnings below before you quote it."] if self.warnings else []
+            honest = printer.values("Honest value", self.honest_value, baseline.honest_value, *notes)
+        note = "Measured on the rows that chose the rule, so optimistic. Do not quote it."
+        return _joined(
+            honest,
+            self.gains and printer.gains(self.gains),
+            self.warnings and warning_section(self.warnings),
+            section("Rule", self.rule),
+            baseline.rule != self.rule and section("Primary-only rule", baseline.rule),
+            printer.values("In-sample value", self.value, baseline.value, note),
+            printer.rows(self._record["rows"]),
         )
 
+    def _json(self) -> Json:
+        stored, baseline = super()._json(), self.primary_only.honest_value
+        stored["primary_only"]["honest_value"] = baseline and asdict(baseline)
+        lead = {"kind": "model", "honest_value": self.honest_value and asdict(self.honest_value)}
+        return {"format_version": RESULT_FORMAT} | lead | stored | lead | {"rule": rule_to_json(self.rule)}
+
     def _files(self) -> dict[str, str]:
-        rule = rule_to_json(self.rule)
-        result = self._json() | {"kind": "model", "rule": rule}
-        return {"rule.json": _dumps(rule), "rule.sql": self.rule.to_sql() + "\n", "result.json": _dumps(result)}
+        return {"rule.json": _dumps(rule_to_json(self.rule)), "rule.sql": self.rule.to_sql() + "\n"} | super()._files()
 
 
 def load(folder: str | PathLike[str]) -> Model:
@@ -136,32 +120,42 @@ def load(folder: str | PathLike[str]) -> Model:
     if stored.get("kind") == "evaluation":
         raise InputError(f"{path} holds an evaluation, not a model. Load a folder that fit or save wrote.")
     try:
-        baseline = stored["primary_only"]
-        return Model(
+        baseline, gains = stored["primary_only"], stored.get("gains")
+        model = Model(
             value=Value(**stored["value"]),
-            primary_only=PrimaryOnly(rule_from_json(baseline["rule"], str(path)), Value(**baseline["value"])),
-            sources={name: SourceReport(**source) for name, source in stored["sources"].items()},
+            honest_value=_honest(stored),
+            gains=gains and Gains(_each(Value, gains["one_arm"]), Value(**gains["given_care"])),
+            primary_only=PrimaryOnly(
+                rule_from_json(baseline["rule"], str(path)), Value(**baseline["value"]), _honest(baseline)
+            ),
+            sources={name: _source(source) for name, source in stored["sources"].items()},
             warnings=list(stored["warnings"]),
-            _record={key: stored[key] for key in ("rows", "counts", "settings", "versions", "search")},
+            _record={key: stored[key] for key in _RECORD if key in stored},
             rule=rule_from_json(stored["rule"], str(path)),
         )
-    except (KeyError, TypeError, AttributeError) as fault:
+        repr(model)  # so that what printing needs is found missing now
+        return model
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError) as fault:
         raise InputError(f"{path} is damaged ({fault!r}). Restore it, or fit again.") from None
 
 
-def warning_section(warnings: list[str]) -> str:
-    wrapped = (textwrap.fill(each, 110, initial_indent="- ", subsequent_indent="  ") for each in warnings)
-    return _section("Warnings", "\n".join(wrapped))
+def _honest(stored: Json) -> Value | None:
+    return Value(**stored["honest_value"]) if stored.get("honest_value") else None
 
 
-def _section(title: str, body: str) -> str:
-    return f"{title}\n{textwrap.indent(body, '  ')}"
+def _source(stored: Json) -> SourceReport:
+    checks, distances = _each(Check, stored.get("checks", {})), _each(Distance, stored.get("distances", {}))
+    return SourceReport(stored["used"], stored["lends"], checks, distances)
 
 
-def _value_line(name: str, value: Value, alpha: float) -> str:
-    decimals = max(0, 2 - int(f"{value.se:e}".split("e")[1]))  # three digits of the standard error
-    estimate, se, low, high = (f"{number:.{decimals}f}" for number in asdict(value).values())
-    return f"{name:<20} {estimate}   se {se}   {100 * (1 - alpha):g}% interval {low} to {high}"
+def _each(kind: type, stored: Json) -> dict[str, Any]:
+    return {name: kind(**fields) for name, fields in stored.items()}
+
+
+def _joined(*sections: object) -> str:
+    return "\n\n".join(str(each) for each in sections if each)
 
 
 def _dumps(content: Json) -> str:

@@ -8,6 +8,8 @@ from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from coda_spark.errors import InputError, nearest
 from coda_spark.inference.learners import Learners, describe_learners, read_learners
 
@@ -16,6 +18,8 @@ _DEFAULTS: dict[str, Any] = {
     "categorical": (),
     "direction": "maximize",
     "method": "he",
+    "rule": "tree",
+    "basis": "linear",
     "depth": 2,
     "min_leaf": 20,
     "max_iterations": 5,
@@ -23,9 +27,17 @@ _DEFAULTS: dict[str, Any] = {
     "alpha": 0.05,
     "seed": 0,
     "row_limit": 100_000,
+    "guard": True,
+    "honest": True,
 }
-_PAPER = {"min_leaf": 1, "max_iterations": 1, "folds": 1}
-_CHOICES = {"direction": ("maximize", "minimize"), "method": ("he", "ho", "primary"), "preset": ("paper",)}
+_PAPER = {"min_leaf": 1, "max_iterations": 1, "folds": 1, "guard": False}
+_CHOICES = {
+    "direction": ("maximize", "minimize"),
+    "method": ("he", "ho", "primary"),
+    "preset": ("paper",),
+    "rule": ("tree", "linear"),
+    "basis": ("linear", "interactions", "quadratic"),
+}
 _RANGES = {
     "depth": (1, 3),
     "min_leaf": (1, 10**12),
@@ -47,6 +59,8 @@ class Settings:
     direction: str
     method: str
     preset: str | None
+    rule: str
+    basis: str
     rule_covariates: tuple[str, ...]
     depth: int
     min_leaf: int
@@ -56,6 +70,13 @@ class Settings:
     seed: int
     row_limit: int
     learners: Learners
+    guard: bool
+    honest: bool
+
+    @property
+    def sign(self) -> int:
+        """Times an outcome, higher is better."""
+        return 1 if self.direction == "maximize" else -1
 
     def to_json(self) -> dict[str, Any]:
         plain = {name: list(value) if isinstance(value, tuple) else value for name, value in vars(self).items()}
@@ -82,6 +103,12 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
     for name in ("treatment", "outcome", "id"):
         if name in stated and not isinstance(values[name], str):
             raise InputError(f"The setting {name!r} is not a column name. Give one name, as text.")
+    for name in ("guard", "honest"):
+        if not isinstance(values[name], bool | np.bool_):
+            raise InputError(f"The setting {name!r} is {values[name]!r}. Use true or false.")
+        values[name] = bool(values[name])
+    if values["rule"] == "tree" and values["basis"] != "linear":
+        raise InputError("The setting 'basis' has no effect on a tree. Set rule = \"linear\", or leave basis out.")
     for name in ("covariates", "intermediates", "categorical"):
         values[name] = _names(name, values[name])
     values["rule_covariates"] = _names("rule_covariates", stated.get("rule_covariates", values["covariates"]))

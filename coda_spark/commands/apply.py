@@ -12,7 +12,7 @@ from coda_spark.engine.reading import read
 from coda_spark.engine.recommend import recommend
 from coda_spark.engine.session import input_faults, spark_session
 from coda_spark.engine.writing import destination, write_parquet
-from coda_spark.results import warning_section
+from coda_spark.printing import warning_section
 from coda_spark.rules.rule import RECOMMENDED, Rule
 from coda_spark.rules.sql import is_level, quote_name
 from coda_spark.rules.stored import read_rule

@@ -8,9 +8,10 @@ from coda_spark.commands.job import Job
 from coda_spark.commands.sources import open_sources, session_for
 from coda_spark.data.study import Sample, Survey, gather, survey
 from coda_spark.fitting import cautions
+from coda_spark.fitting.scoring import lendings
 from coda_spark.fitting.space import Space
 from coda_spark.inference.lending import MIN_PATIENTS
-from coda_spark.results import warning_section
+from coda_spark.printing import warning_section
 
 
 def check(job: Job, master: str | None) -> str:
@@ -18,7 +19,7 @@ def check(job: Job, master: str | None) -> str:
         found = survey(job.settings, open_sources(spark, job))
         samples = gather(found, cleanup)
         Space.of(found, samples)
-        warnings = list(cautions.about_data(found, samples))
+        warnings = list(cautions.about_data(found, samples, lendings(samples, len(found.labels))))
     sections = [_describe(found, sample) for sample in samples]
     return "\n\n".join([*sections, *([warning_section(warnings)] if warnings else []), "The job is ready to fit."])
 

@@ -31,7 +31,7 @@ def demo(out: str, master: str | None) -> str:
     tables = {"demo-primary.csv": primary, "demo-auxiliary.csv": auxiliary}
     write_files(out, {"demo.toml": _JOB} | {name: table.round(4).to_csv(index=False) for name, table in tables.items()})
     model = fit(read_job(Path(out, "demo.toml")), out, master)
-    learned, best = SCENARIO_1.true_value(model.rule.predict), SCENARIO_1.true_value(lambda x: x.x1 * x.x2 > 0)
+    learned, best = SCENARIO_1.true_value(model.rule.predict), SCENARIO_1.true_value(SCENARIO_1.best_rule)
     return (
         f"{model}\n\nThe data are generated, so the truth is known: this rule is worth {learned:.3f}, and the best "
         f"one {best:.3f}.\nThe data, the job file and the results are in {out}."

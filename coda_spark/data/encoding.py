@@ -29,6 +29,10 @@ class Encoding:
     levels: dict[str, tuple[str, ...]]  # of each text covariate, the primary's first
     seed: int
 
+    @property
+    def is_text(self) -> list[bool]:
+        return [inner in self.levels for inner in self.layout.covariates]
+
     def columns(self, *, outcome: bool) -> list[str]:
         return [*self.layout.covariates, "a", *(["y"] if outcome else []), *self.layout.intermediates]
 

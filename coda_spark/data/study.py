@@ -47,6 +47,10 @@ class Sample:
         return self.profile.used
 
     @property
+    def clustered(self) -> bool:
+        return self.patients < self.rows
+
+    @property
     def complete(self) -> bool:
         """Whether the driver may hold every row."""
         return len(self.training) == self.rows

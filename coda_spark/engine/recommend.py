@@ -6,7 +6,7 @@ from pyspark.sql import functions as F
 from coda_spark.cells import MISSING_WORDS, NUMBER, position, refuse_bad_numbers, refuse_storage
 from coda_spark.engine.spark import by_position, storage_of_type
 from coda_spark.rules.rule import RECOMMENDED, Rule, refuse_taken_name
-from coda_spark.rules.sql import literal, tree_sql
+from coda_spark.rules.sql import literal
 
 
 def recommend(rule: Rule, frame: DataFrame, source: str) -> DataFrame:
@@ -32,7 +32,7 @@ def recommend(rule: Rule, frame: DataFrame, source: str) -> DataFrame:
         counts = plain.agg(*(F.array(*(F.expr(f"count_if({test})") for test in tests)) for tests in faults.values()))
         for column, found in zip(faults, counts.collect()[0], strict=True):
             refuse_bad_numbers(source, column, *found)
-    recommended = F.expr(tree_sql(rule._root, rule._features, rule._arms, cells))
+    recommended = F.expr(rule._sql(cells))
     return plain.select("*", recommended).toDF(*frame.columns, RECOMMENDED)
 
 

@@ -2,26 +2,35 @@
 
 from __future__ import annotations
 
+import functools
 import platform
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib import metadata
-from typing import Any
-
-from scipy.special import ndtri
+from typing import Any, NamedTuple
 
 from coda_spark.data.source import Source
 from coda_spark.data.study import Sample, Survey
+from coda_spark.estimates import Gains, PrimaryOnly, SourceReport, Value
 from coda_spark.fitting import cautions
 from coda_spark.fitting.given import GivenRule, SqlRule
+from coda_spark.fitting.honest import HONEST_FROM
+from coda_spark.fitting.inspecting import Inspection
 from coda_spark.fitting.learning import Learned
-from coda_spark.fitting.scoring import Scored, lendings
-from coda_spark.fitting.space import Space
+from coda_spark.fitting.leaves import about_events, about_rule, leaf_reports
 from coda_spark.fitting.valuing import Valuation
-from coda_spark.inference.lending import MIN_PATIENTS
-from coda_spark.results import Evaluation, Model, PrimaryOnly, SourceReport, Value
-from coda_spark.rules.rule import Rule, named_rule
+from coda_spark.inference.calibration import Calibration
+from coda_spark.inference.lending import MIN_PATIENTS, Lending
+from coda_spark.results import Evaluation, Model
+from coda_spark.rules.rule import Rule
 from coda_spark.version import VERSION
+
+_UNSETTLED = 0.1  # of patients, whose arm the last iteration changed
+
+
+class Honest(NamedTuple):
+    borrowing: Valuation
+    baseline: Valuation
 
 
 @dataclass(frozen=True)
@@ -29,85 +38,110 @@ class Findings:
     found: Survey
     sources: Sequence[Source]
     samples: Sequence[Sample]
-    scored: Sequence[Scored]
+    lent: Sequence[Lending]
+    inspection: Inspection
     centre: float
 
-    def model(self, space: Space, learned: Learned) -> Model:
-        settings = self.found.settings
-        first, rule = (
-            named_rule(settings.treatment, self.found.labels, space.features.named, tree)
-            for tree in (learned.first, learned.tree)
-        )
-        warnings = self._warnings(learned.final)
+    def model(
+        self, learned: Learned, final: Valuation, baseline: Valuation, honest: Honest | None, binned: bool
+    ) -> Model:
+        rule, first, warnings = learned.rule._pruned(), learned.baseline._pruned(), self._warnings(final)
         if first != rule:
-            warnings += cautions.about_rule(self.found, learned.baseline, "the primary-only rule")
-        if self.samples[0].rows < 2 * settings.min_leaf:
-            warnings.append(f"No split can leave min_leaf = {settings.min_leaf} rows on each side, so all get one arm.")
-        if not learned.stable and settings.preset is None:
-            warnings.append(
-                f"The search did not settle on one tree in {learned.iterations} iterations. "
-                "This is the best that it tried, and others may be about as good."
-            )
-        search = {"iterations": learned.iterations, "stable": learned.stable, "binned": learned.binned}
+            warnings += about_rule(self.found, baseline, "the primary-only rule")
+        if honest and min(each.leaves.followed[0] for each in honest) < MIN_PATIENTS:
+            honest = None
+        gains = self._gains(honest.borrowing) if honest else None
+        warnings += [*self._about_search(learned), *self._about_honest(honest), *self._about_gains(gains)]
+        search = {"iterations": learned.iterations, "stable": not learned.unsettled, "binned": binned}
+        held_out = honest.baseline.patients if honest else 0
         return Model(
-            value=self._value(learned.final, calibrated=True),
-            primary_only=PrimaryOnly(first, self._value(learned.baseline, calibrated=False)),
-            sources=self._sources(learned.final),
+            value=self._value(final),
+            honest_value=self._value(honest.borrowing) if honest else None,
+            gains=gains,
+            primary_only=PrimaryOnly(first, self._value(baseline), self._value(honest.baseline) if honest else None),
+            sources=self._sources(),
             warnings=warnings,
-            _record=self._record(learned.final) | {"search": search},
+            _record=self._record(final) | {"search": search, "held_out_patients": held_out},
             rule=rule,
         )
 
-    def evaluation(self, rule: GivenRule, valuation: Valuation) -> Evaluation:
+    def evaluation(self, rule: GivenRule, final: Valuation, baseline: Valuation) -> Evaluation:
+        gains, leaves = self._gains(final), zip(final.assignment.arms, final.leaves.given, strict=True)
+        personalises = len({arm for arm, given in leaves if given.any()}) > 1
         return Evaluation(
-            value=self._value(valuation, calibrated=True),
-            primary_only=PrimaryOnly(
-                rule if isinstance(rule, Rule) else None, self._value(valuation, calibrated=False)
-            ),
-            sources=self._sources(valuation),
-            warnings=self._warnings(valuation),
-            _record=self._record(valuation) | ({"sql": rule.expression} if isinstance(rule, SqlRule) else {}),
+            value=self._value(final),
+            gains=gains,
+            primary_only=PrimaryOnly(rule if isinstance(rule, Rule) else None, self._value(baseline)),
+            sources=self._sources(),
+            warnings=[*self._warnings(final), *self._about_gains(gains if personalises else None)],
+            _record=self._record(final) | ({"sql": rule.expression} if isinstance(rule, SqlRule) else {}),
         )
 
-    def _value(self, valuation: Valuation, *, calibrated: bool) -> Value:
-        result = valuation.calibration
-        estimate, se = (result.estimate, result.se) if calibrated else (result.primary_estimate, result.primary_se)
-        estimate, margin = estimate + self.centre, float(-ndtri(self.found.settings.alpha / 2)) * se
-        return Value(estimate, se, estimate - margin, estimate + margin)
+    def _value(self, valuation: Valuation) -> Value:
+        return Value._of(valuation.value.estimate + self.centre, valuation.value.se, self.found.settings.alpha)
+
+    def _gains(self, valuation: Valuation) -> Gains:
+        def gain(difference: Calibration) -> Value:
+            return Value._of(
+                self.found.settings.sign * difference.estimate + 0.0, difference.se, self.found.settings.alpha
+            )
+
+        *over_arms, over_care = map(gain, valuation.differences)
+        return Gains(dict(zip(self.found.encoding.arms, over_arms, strict=True)), over_care)
 
     def _warnings(self, valuation: Valuation) -> list[str]:
         return [
-            *cautions.about_data(self.found, self.samples),
-            *cautions.about_fit(self.found, self.scored, valuation),
-            *cautions.about_rule(self.found, valuation, "the rule"),
+            *cautions.about_data(self.found, self.samples, self.lent),
+            *self.inspection.warnings,
+            *about_rule(self.found, valuation, "the rule"),
         ]
 
-    def _sources(self, valuation: Valuation) -> dict[str, SourceReport]:
-        arms, intermediates = self.found.encoding.arms, self.found.settings.intermediates
-        reaching = {each.sample.name for each in self.scored[1:] if cautions.reach(each, valuation) >= MIN_PATIENTS}
-        reports = {source.name: SourceReport(False, {}) for source in self.sources[1:]}
-        for lending in lendings(self.samples, len(arms)):
-            if lending.name in reaching:
-                lends = {
-                    arm: [name for name, lent in zip(intermediates, row, strict=True) if lent]
-                    for arm, row in zip(arms, lending.lends, strict=True)
-                }
-                reports[lending.name] = SourceReport(True, lends)
-        return reports
+    def _about_search(self, learned: Learned) -> Iterator[str]:
+        settings = self.found.settings
+        if settings.rule == "tree" and self.samples[0].rows < 2 * settings.min_leaf:
+            yield f"No split can leave min_leaf = {settings.min_leaf} rows on each side, so all get one arm."
+        if learned.unsettled > _UNSETTLED and settings.preset is None:
+            yield (
+                f"The search did not settle on one rule in {learned.iterations} iterations: the last changed the arm "
+                f"of {learned.unsettled:.0%} of patients. This is the best that it tried; others may be about as good."
+            )
+
+    def _about_honest(self, honest: Honest | None) -> Iterator[str]:
+        if honest:
+            yield from about_events(self.found, honest.borrowing, "the rules behind the honest value")
+        elif self.found.settings.honest:
+            yield (
+                f"There are too few rows for an honest, held-out value: it needs {HONEST_FROM} primary patients, and "
+                f"{MIN_PATIENTS} held-out ones who followed the rule. The in-sample value is optimistic."
+            )
+
+    def _about_gains(self, gains: Gains | None) -> Iterator[str]:
+        if gains and not gains._personalising_pays:
+            arm, gain = min(gains.one_arm.items(), key=lambda each: each[1].low)
+            yield (
+                f"The data do not support personalising treatment: the rule is not shown to beat giving everyone "
+                f"{arm!r} (gain {gain.estimate:.3g}, interval {gain.low:.3g} to {gain.high:.3g})."
+            )
+
+    def _sources(self) -> dict[str, SourceReport]:
+        return {source.name: SourceReport(False, {}) for source in self.sources[1:]} | self.inspection.sources
 
     def _record(self, valuation: Valuation) -> dict[str, Any]:
-        extreme = {each.sample.name: tally.extreme for each, tally in zip(self.scored, valuation.tallies, strict=True)}
+        clipped = self.inspection.clipped
         return {
             "rows": {source.name: 0 for source in self.sources} | {each.name: each.rows for each in self.samples},
             "counts": {
-                each.name: cautions.counts(self.found, each) | {"clipped_propensities": extreme.get(each.name, 0)}
+                each.name: cautions.counts(self.found, each) | {"clipped_propensities": clipped.get(each.name, 0)}
                 for each in self.samples
             },
+            "overlap": self.inspection.overlap,
+            "leaves": leaf_reports(self.found, valuation),
             "settings": self.found.settings.to_json(),
-            "versions": _versions(),
+            "versions": dict(_versions()),
         }
 
 
+@functools.cache
 def _versions() -> dict[str, str]:
     versions = {"coda-spark": VERSION, "python": platform.python_version()}
     for name in ("numba", "numpy", "pandas", "pyarrow", "pyspark", "scikit-learn", "scipy"):

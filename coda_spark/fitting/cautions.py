@@ -1,4 +1,4 @@
-"""What a fit counts and warns about. Nothing here changes a number."""
+"""What a fit counts in its input, and warns about. Nothing here changes a number."""
 
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,12 +8,9 @@ from typing import Any
 from scipy.special import chdtrc
 
 from coda_spark.data.study import Sample, Survey
-from coda_spark.fitting.scoring import Scored, lendings
-from coda_spark.fitting.valuing import Valuation
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
 
 _FEW_PATIENTS = 100
-_FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF = 5, 0.02
 
 
 def counts(found: Survey, sample: Sample) -> dict[str, Any]:
@@ -32,11 +29,11 @@ def counts(found: Survey, sample: Sample) -> dict[str, Any]:
     }
 
 
-def about_data(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
+def about_data(found: Survey, samples: Sequence[Sample], lent: Sequence[Lending]) -> Iterator[str]:
     yield from _about_size(samples[0])
     yield from _about_rows(found, samples)
     yield from _about_spelling(found)
-    for sample, lending in zip(samples[1:], lendings(samples, len(found.labels)), strict=True):
+    for sample, lending in zip(samples[1:], lent, strict=True):
         yield from _about_lending(found, sample, lending)
         yield from _about_covariates(found, samples[0], sample)
     yield from _about_settings(found, samples)
@@ -106,46 +103,10 @@ def _about_settings(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
         yield "With folds = 1 nothing is cross-fitted, and flexible learners make the interval too narrow."
     if settings.preset == "paper" and not all(sample.complete for sample in samples):
         yield "The paper fits its models on every row, and these were fitted on a sample. Raise row_limit to match it."
+    if settings.learners.sampling == "paper" and settings.method == "he" and samples[1:]:
+        yield "The preset's forest predicts the rows that trained it, so the interval can miss by a wide margin."
     if isinstance(known := settings.learners.propensity, Mapping):
         shares = {arm: rows / primary.rows for arm, rows in primary.profile.labels["a"].levels.items()}
         statistic = primary.patients * sum((shares[arm] - known[arm]) ** 2 / known[arm] for arm in known)
         if chdtrc(len(known) - 1, statistic) < 0.001:
             yield f"primary: the arms of {settings.treatment!r} do not occur at the rates in learners.propensity."
-
-
-def about_fit(found: Survey, scored: Sequence[Scored], valuation: Valuation) -> Iterator[str]:
-    for each, tally in zip(scored, valuation.tallies, strict=True):
-        if tally.extreme:
-            action = "not clipped under the preset" if found.settings.preset else "clipped"
-            yield (
-                f"{each.sample.name}: {tally.extreme:,} of {each.sample.rows:,} rows have a propensity near zero for "
-                f"some arm ({action}). Such patients hardly ever get that arm, so the interval understates the doubt."
-            )
-    for each in scored[1:]:
-        if (reached := reach(each, valuation)) < scored[0].sample.patients / 10:
-            yield (
-                f"{each.sample.name} can lend to only {reached:,} primary patients: its own are unlike the "
-                "primary's, or the intermediates are missing or follow exactly from the covariates."
-            )
-
-
-def reach(source: Scored, valuation: Valuation) -> int:
-    """The primary patients for whom a source has a control."""
-    return int(valuation.tallies[0].active[source.block].max())
-
-
-def about_rule(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
-    assignment, outcome = valuation.assignment, found.profiles[0].numbers["y"]
-    if len(outcome.values or ()) == 2 and (rarer := valuation.tallies[0].outcomes.min()) < MIN_PATIENTS:
-        yield (
-            f"Of the primary patients whose treatment followed {rule}, only {rarer} had the rarer value of "
-            f"{found.settings.outcome!r}. That is too few for its interval to hold."
-        )
-    for description, arm, given in zip(
-        assignment.descriptions, assignment.arms, valuation.tallies[0].given, strict=True
-    ):
-        if given.any() and given[arm] < max(_FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF * given.sum()):
-            yield (
-                f"In the leaf where {description}, {rule} recommends {found.labels[arm]!r}, which was hardly seen "
-                f"there ({given[arm]:,} of {given.sum():,} primary rows). That advice rests on the models alone."
-            )

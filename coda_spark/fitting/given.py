@@ -15,9 +15,7 @@ from coda_spark.data.encoding import GROUP, Locate
 from coda_spark.data.study import Sample, Survey
 from coda_spark.errors import InputError, nearest
 from coda_spark.fitting.valuing import Assignment
-from coda_spark.rules.nodes import leaf_arms, leaf_of
 from coda_spark.rules.rule import Rule
-from coda_spark.rules.text import leaf_descriptions
 
 
 @dataclass(frozen=True)
@@ -39,12 +37,10 @@ def prepare(rule: GivenRule, found: Survey) -> tuple[Locate, Assignment]:
         return batch[GROUP].to_numpy(np.int64)
 
     if isinstance(rule, Rule):
-        tree, recommended = rule, [label_text(rule._arms[arm]) for arm in leaf_arms(rule._root)]
+        fitted, recommended = rule, [label_text(rule._arms[arm]) for arm in rule._leaf_arms()]
         _refuse_unfit_rule(rule, recommended, found)
-        assignment = Assignment(
-            stored_leaf, tuple(map(arms.__getitem__, recommended)), leaf_descriptions(rule._root, rule._features)
-        )
-        return lambda batch: leaf_of(tree._root, tree._read(encoding.covariate_frame(batch))), assignment
+        assignment = Assignment(stored_leaf, tuple(map(arms.__getitem__, recommended)), rule._leaf_descriptions())
+        return lambda batch: fitted._leaf(fitted._read(encoding.covariate_frame(batch))), assignment
 
     # A comparison gives true and false, which stand for arms 1 and 0.
     spellings = {word: arms[digit] for word, digit in (("true", "1"), ("false", "0")) if digit in arms} | arms
@@ -57,7 +53,7 @@ def prepare(rule: GivenRule, found: Survey) -> tuple[Locate, Assignment]:
             return np.full(len(batch), -1, np.int64)
         return look_up(pd.Series(np.broadcast_to(labels, len(batch))), spellings)
 
-    descriptions = tuple(f"the rule gives {label!r}" for label in found.labels)
+    descriptions = tuple(f"patients whom the rule gives {label!r}" for label in found.labels)
     return locate, Assignment(stored_leaf, tuple(range(len(arms))), descriptions)
 
 

@@ -1,131 +1,101 @@
-"""The iterative search: calibrate for the current tree, search on the calibrated rewards, and repeat."""
+"""The iterative search: calibrate for the current rule, search on the calibrated rewards, and repeat."""
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import partial, reduce
-from typing import TypeVar
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from coda_spark.arrays import Floats, Ints
-from coda_spark.fitting.scoring import ScoreColumns, Scored
-from coda_spark.fitting.space import Features, Space
-from coda_spark.fitting.valuing import Valuation, value
-from coda_spark.rules.nodes import Node
-from coda_spark.search.axes import Scale
-from coda_spark.search.histograms import Histograms
-from coda_spark.settings import Settings
-
-T = TypeVar("T")
-_GRID = 2.0**40  # steps in one standard deviation of the outcome
-_MOST = 2.0**60  # the largest total loss that the search can add up
+from coda_spark.fitting.binned import search_blocks
+from coda_spark.fitting.held import Held
+from coda_spark.fitting.rewards import Adjustment, Rewards, reward_scale
+from coda_spark.fitting.scoring import Scored, borrowing_from
+from coda_spark.fitting.space import Space
+from coda_spark.fitting.valuing import calibrated
+from coda_spark.inference.calibration import Calibration
+from coda_spark.rules.rule import Rule
 
 
 @dataclass(frozen=True)
 class Learned:
-    first: Node
-    baseline: Valuation
-    tree: Node
-    final: Valuation
+    baseline: Rule  # for the primary sample alone
+    rule: Rule
+    adjustment: Adjustment  # of the last search
     iterations: int
-    stable: bool
-    binned: bool
+    unsettled: float  # the share of primary rows whose arm the last iteration changed
 
 
-def learn(settings: Settings, space: Space, scored: Sequence[Scored]) -> Learned:
-    paper, sign = settings.preset == "paper", 1 if settings.direction == "maximize" else -1
-    primary, searched = scored[0], scored[:1] if paper else scored
-    scale = sign * _GRID / _outcome_spread(primary)
+def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list[Learned]:
+    """The whole search, once for each stage: on the rows, of all samples, whose block comes before it."""
+    settings = space.settings
+    scale = reward_scale(scored[0].sample) * settings.sign
+    held = [Held.of(each, space.features) for each in scored]
+    learned = []
+    for stage in stages:
+        rows = [each.before(stage) for each in held]
+        least = math.ceil(settings.min_leaf * len(rows[0]) / scored[0].sample.rows)
+        learned.append(_Stage(space, rows, scale, max(least, 1)).iterate())
 
-    def search(samples: Sequence[Scored], beta: Floats, offset: Floats) -> Node:
-        rewards = []
-        for each in samples:
-            per_row, most = scale / each.sample.rows, _MOST / len(samples) / each.sample.rows
-            rewards.append(
-                _Rewards(space.features, each.columns, beta[each.block], offset, per_row, most, each is primary)
-            )
-        return _search(settings, space, samples, rewards)
-
-    # Step 1: the best tree for the primary sample alone.
-    no_offset = np.zeros(primary.columns.arms)
-    tree = first = search([primary], np.zeros(primary.columns.controls), no_offset)
-    seen = {tree: value(scored, space.features.assignment(tree))}
-    iterations, stable = 0, len(scored) == 1
-    while not stable and iterations < settings.max_iterations:
-        # Step 2: beta for the current tree. The paper stands one constant for each arm in for the auxiliary rows.
-        beta = seen[tree].calibration.beta
-        offset = _auxiliary_means(scored, seen[tree]) @ beta if paper else no_offset
-        # Step 3: the best tree for the calibrated rewards.
-        tree, previous = search(searched, beta, offset), tree
-        # Step 4: repeat until the tree stays. One that was seen before starts a cycle.
-        iterations, stable = iterations + 1, tree == previous
-        if tree in seen:
-            break
-        seen[tree] = value(scored, space.features.assignment(tree))
-    if not stable and not paper:
-        tree = max(seen, key=lambda each: round(scale * seen[each].calibration.estimate / 2**10))
-    return Learned(first, seen[first], tree, seen[tree], iterations, stable, _binned(searched))
-
-
-def _outcome_spread(primary: Scored) -> float:
-    outcome = primary.sample.profile.numbers["y"]  # its range also covers outliers that were not sampled
-    return max(float(primary.sample.training.y.std()), (outcome.high - outcome.low) / outcome.count**0.5)
-
-
-def _auxiliary_means(scored: Sequence[Scored], valuation: Valuation) -> Floats:
-    """Arms x controls."""
-    return np.hstack([tally.sums / each.sample.rows for each, tally in zip(scored, valuation.tallies, strict=True)][1:])
-
-
-def _binned(samples: Sequence[Scored]) -> bool:
-    return not all(each.sample.complete for each in samples)
+    # Where the driver held only part of the rows, they have settled beta, and all rows now choose the tree.
+    alone, searched = borrowing_from(scored, ()), space.searched(scored)
+    if space.on_histograms([scored[0].sample.complete]):
+        rules = search_blocks(space, alone, stages, [space.no_adjustment] * len(stages), scale)
+        learned = [replace(each, baseline=rule, rule=rule) for each, rule in zip(learned, rules, strict=True)]
+    if len(scored) > 1 and space.on_histograms([each.sample.complete for each in searched]):
+        rules = search_blocks(space, searched, stages, [each.adjustment for each in learned], scale)
+        learned = [replace(each, rule=rule) for each, rule in zip(learned, rules, strict=True)]
+    return learned
 
 
 @dataclass(frozen=True)
-class _Rewards:
-    """A row of sample j earns (v - beta' z) / N_j. As integers, these add up alike on any partitioning."""
-
-    features: Features
-    columns: ScoreColumns
-    beta: Floats
-    offset: Floats
+class _Stage:
+    space: Space
+    held: Sequence[Held]
     scale: float
-    most: float  # so that no beta, however wild, can overflow a total
-    counts: bool  # towards min_leaf
+    min_leaf: int
 
-    def __call__(self, batch: pd.DataFrame) -> tuple[Floats, Ints, Ints]:
-        """Features, losses (arms x rows) and weights."""
-        reward = (
-            np.ascontiguousarray((self.columns.read(batch) @ np.append(1, -self.beta) - self.offset).T) * self.scale
-        )
-        loss = np.rint(np.minimum(reward.max(axis=0) - reward, self.most)).astype(np.int64)
-        return self.features.read(batch), loss, np.full(len(batch), self.counts, np.int64)
+    def iterate(self) -> Learned:
+        space, primary, paper = self.space, self.held[0], self.space.settings.preset == "paper"
+        searched, adjustment = space.searched(self.held), space.no_adjustment
+        # Step 1: the best rule for the primary sample alone.
+        rule = baseline = self._search([primary.without_controls()], adjustment, None)
+        if len(self.held) == 1:
+            return Learned(baseline, rule, adjustment, 0, 0.0)
+        seen, iterations, previous = {rule: self._calibrate(rule)}, 0, rule
+        while iterations < space.settings.max_iterations:
+            # Step 2: beta for the current rule. The paper stands one constant for each arm in for the auxiliary rows.
+            beta, offset = seen[rule].beta, space.no_adjustment.offset
+            if len(searched) == 1:
+                offset = (
+                    np.hstack([each.scores[:, :, 1:].sum(axis=0) / max(len(each), 1) for each in self.held[1:]]) @ beta
+                )
+            # Step 3: the best rule for the calibrated rewards.
+            adjustment, previous, iterations = Adjustment(beta, offset), rule, iterations + 1
+            rule = self._search(searched, adjustment, rule) if beta.any() else baseline
+            # Step 4: repeat until the rule stays. One that was seen before starts a cycle.
+            if rule in seen:
+                break
+            seen[rule] = self._calibrate(rule)
+        unsettled = float(np.mean(rule._arm(primary.features) != previous._arm(primary.features)))
+        if rule != previous and not paper:
+            rule = max(seen, key=lambda each: round(self.scale * seen[each].estimate / 2**10))
+        return Learned(baseline, rule, adjustment, iterations, unsettled)
 
+    def _calibrate(self, rule: Rule) -> Calibration:
+        sums = [each.sums(rule._arm(each.features)) for each in self.held]
+        shares = [each.share for each in self.held]
+        return calibrated(sums, shares, paper=self.space.settings.preset == "paper")
 
-def _histograms(batch: pd.DataFrame, rewards: _Rewards, bins: Sequence[Scale], depth: int) -> Histograms:
-    return Histograms.of(bins, *rewards(batch), depth)
-
-
-def _search(settings: Settings, space: Space, samples: Sequence[Scored], rewards: Sequence[_Rewards]) -> Node:
-    from coda_spark.search.rows import search_rows  # executors import this module too, and need no Numba
-    from coda_spark.search.sums import search_sums
-
-    def total(summarise: Callable[..., T]) -> T:
-        sums = (
-            each.table.reduce(partial(summarise, rewards=earned), operator.add)
-            for each, earned in zip(samples, rewards, strict=True)
-        )
-        return reduce(operator.add, sums)  # type: ignore[return-value]
-
-    bins, depth = space.bins, settings.depth
-    if _binned(samples):
-        return search_sums(bins, total(partial(_histograms, bins=bins, depth=depth)), depth, settings.min_leaf)
-    features, loss, weight = zip(*total(lambda batch, rewards: [rewards(batch)]), strict=True)
-    rounded = settings.preset != "paper"
-    return search_rows(
-        np.vstack(features), np.hstack(loss), np.hstack(weight), depth, settings.min_leaf, rounded=rounded
-    )
+    def _search(self, samples: Sequence[Held], adjustment: Adjustment, rival: Rule | None) -> Rule:
+        losses = [
+            Rewards.of(adjustment, place, each.scores.shape[2] - 1, len(each), len(samples), self.scale).loss(
+                each.scores
+            )
+            for place, each in enumerate(samples)
+        ]
+        features = np.vstack([each.features for each in samples])
+        in_primary = np.arange(len(features)) < len(samples[0])
+        binned = self.space.on_histograms([each.share == 1 for each in samples])
+        return self.space.best(features, np.hstack(losses), in_primary, self.min_leaf, rival, binned=binned)

@@ -1,23 +1,32 @@
-"""The trees that a fit may choose from: their features, and whether they are searched on rows or on histograms."""
+"""The rules that a fit may choose from, and which search finds the best of them."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 
-from coda_spark.arrays import Floats
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.cells import Label
 from coda_spark.data.study import Sample, Survey
 from coda_spark.errors import InputError
+from coda_spark.fitting.rewards import Adjustment
 from coda_spark.fitting.valuing import Assignment
+from coda_spark.rules.basis import Term, choose_terms, term_values
 from coda_spark.rules.features import Feature, differs
-from coda_spark.rules.nodes import Node, leaf_arms, leaf_of
-from coda_spark.rules.text import leaf_descriptions
+from coda_spark.rules.linear import MAX_COEFFICIENTS, LinearRule
+from coda_spark.rules.nodes import Node
+from coda_spark.rules.rule import Rule
+from coda_spark.rules.tree import TreeRule
 from coda_spark.search.axes import Scale
 from coda_spark.search.cost import refuse_slow_search
-from coda_spark.search.histograms import choose_bins
+from coda_spark.search.histograms import Histograms, choose_bins
+from coda_spark.settings import Settings
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -46,40 +55,96 @@ class Features:
         columns = ((batch[inner].to_numpy(float), zero) for inner, zero in self.encoded)
         return np.array([column if zero is None else differs(column, zero) for column, zero in columns]).T
 
-    def assignment(self, tree: Node) -> Assignment:
-        return Assignment(
-            lambda batch: leaf_of(tree, self.read(batch)), tuple(leaf_arms(tree)), leaf_descriptions(tree, self.named)
-        )
+    def assignment(self, rule: Rule) -> Assignment:
+        return Assignment(lambda batch: rule._leaf(self.read(batch)), rule._leaf_arms(), rule._leaf_descriptions())
 
 
 @dataclass(frozen=True)
 class Space:
+    settings: Settings
+    arms: tuple[Label, ...]
     features: Features
-    bins: Sequence[Scale]  # empty where every search is on rows
+    bins: Sequence[Scale] = ()  # for a tree, unless every search is on rows
+    terms: tuple[Term, ...] = ()  # for a linear rule
 
     @staticmethod
     def of(found: Survey, samples: Sequence[Sample]) -> Space:
         """Refuses a search that cannot finish, before any model is trained."""
-        settings, features, arms = found.settings, Features.of(found), len(found.labels)
-        searched = samples[:1] if settings.preset == "paper" else samples
-        frames = [pd.DataFrame(each.training.x, columns=found.encoding.layout.covariates) for each in searched]
-        gaps = [any(each.profile.missing(inner) for each in searched) for inner, _ in features.encoded]
+        space = Space(found.settings, found.labels, Features.of(found))
+        searched, covariates = space.searched(samples), found.encoding.layout.covariates
+        held = [space.features.read(pd.DataFrame(each.training.x, columns=covariates)) for each in searched]
+        if found.settings.rule == "linear":
+            return replace(space, terms=space._terms(held[0]))
+        return replace(space, bins=space._bins(searched, held))
+
+    def _terms(self, primary: Floats) -> tuple[Term, ...]:
+        terms = choose_terms(self.settings.basis, self.features.named, primary)
+        if (count := len(terms) * (len(self.arms) - 1)) > MAX_COEFFICIENTS:
+            raise InputError(
+                f"A linear rule with the basis {self.settings.basis!r} would have {count:,} coefficients, and the "
+                f"limit is {MAX_COEFFICIENTS}. Choose a smaller basis, or list fewer columns in rule_covariates."
+            )
+        return terms
+
+    def _bins(self, searched: Sequence[Sample], held: Sequence[Floats]) -> Sequence[Scale]:
+        settings, encoded, arms = self.settings, self.features.encoded, len(self.arms)
+        gaps = [any(each.profile.missing(inner) for each in searched) for inner, _ in encoded]
         whole = all(each.complete for each in searched)
-        if samples[0].complete:
-            held = features.read(pd.concat(frames if whole else frames[:1]))
+        if searched[0].complete:
+            rows = np.vstack(held if whole else held[:1])
             scales = [
-                Scale(np.unique(column[~np.isnan(column)]), gap) for column, gap in zip(held.T, gaps, strict=True)
+                Scale(np.unique(column[~np.isnan(column)]), gap) for column, gap in zip(rows.T, gaps, strict=True)
             ]
-            refuse_slow_search(scales, len(held), arms, settings.depth)
+            refuse_slow_search(scales, len(rows), arms, settings.depth)
         if whole:
-            return Space(features, ())
+            return ()
         if settings.depth > 2:
             needed = max(searched[0].rows, sum(each.rows for each in searched[1:]))
             raise InputError(
                 f"A search at depth 3 needs the rows on the driver, and {needed:,} is above row_limit "
                 f"({settings.row_limit:,}). Set depth to 2, or raise row_limit."
             )
-        numbers = samples[0].profile.numbers
-        known = [{0.0, 1.0} if zero is not None else numbers[inner].values for inner, zero in features.encoded]
+        numbers = searched[0].profile.numbers
+        known = [{0.0, 1.0} if zero is not None else numbers[inner].values for inner, zero in encoded]
         levels = [None if values is None else np.array(sorted(values), float) for values in known]
-        return Space(features, choose_bins(features.read(frames[0]), levels, gaps, arms))
+        return choose_bins(held[0], levels, gaps, arms)
+
+    @property
+    def no_adjustment(self) -> Adjustment:
+        return Adjustment(np.zeros(0), np.zeros(len(self.arms)))
+
+    def searched(self, samples: Sequence[T]) -> Sequence[T]:
+        """The paper's tree search sees primary rows alone. Its Step 2* for linear rules sees all."""
+        return samples[:1] if self.settings.preset == "paper" and self.settings.rule == "tree" else samples
+
+    def on_histograms(self, complete: Iterable[bool]) -> bool:
+        return self.settings.rule == "tree" and not all(complete)
+
+    def best(
+        self, features: Floats, loss: Ints, primary: Bools, min_leaf: int, rival: Rule | None, *, binned: bool
+    ) -> Rule:
+        """The rule with the least loss on these rows. Only `primary` ones count towards `min_leaf`."""
+        settings, weight = self.settings, primary.astype(np.int64)
+        if settings.rule == "linear":
+            return self._best_linear(features, loss, primary, rival)
+        if binned:
+            return self.best_on_sums(Histograms.of(self.bins, features, loss, weight, settings.depth), min_leaf)
+        from coda_spark.search.rows import search_rows  # executors import this module too, and need no Numba
+
+        return self._tree(search_rows(features, loss, weight, settings.depth, min_leaf, rounded=not settings.preset))
+
+    def best_on_sums(self, sums: Histograms, min_leaf: int) -> Rule:
+        from coda_spark.search.sums import search_sums
+
+        return self._tree(search_sums(self.bins, sums, self.settings.depth, min_leaf))
+
+    def _tree(self, root: Node) -> Rule:
+        return TreeRule(self.settings.treatment, self.arms, self.features.named, root)
+
+    def _best_linear(self, features: Floats, loss: Ints, primary: Bools, rival: Rule | None) -> Rule:
+        from coda_spark.search.linear import search_linear
+
+        named, earlier = self.features.named, np.array(rival._coefficients) if isinstance(rival, LinearRule) else None
+        terms = np.column_stack([term_values(term, named, features) for term in self.terms])
+        found = search_linear(terms, loss, primary, earlier, self.settings.seed)
+        return LinearRule(self.settings.treatment, self.arms, named, self.terms, tuple(map(tuple, found.tolist())))

@@ -1,94 +1,126 @@
-"""The value of one rule: moments summed over partitions, then calibrated on the driver."""
+"""The values of rules: moments summed over partitions in one pass, then calibrated on the driver."""
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from coda_spark.arrays import Floats, Ints
-from coda_spark.engine.table import KEY
-from coda_spark.errors import InputError
-from coda_spark.fitting.scoring import ScoreColumns, Scored
+from coda_spark.arrays import Additive, Floats, Ints, add_each
+from coda_spark.fitting.columns import LOT, ScoreColumns
+from coda_spark.fitting.scoring import Scored, units_of
 from coda_spark.inference.calibration import Calibration, calibrate
 from coda_spark.inference.lending import MIN_PATIENTS
-from coda_spark.inference.moments import Moments
+from coda_spark.inference.moments import GroupedMoments, by_unit
+from coda_spark.inference.rows import group_of
 
 
 @dataclass(frozen=True)
 class Assignment:
     """A rule as the executors apply it: it sorts scored rows into leaves, and each leaf has an arm."""
 
-    leaf: Callable[[pd.DataFrame], Ints]
+    leaf: Callable[[pd.DataFrame], Ints]  # -1 leaves a row out
     arms: tuple[int, ...]
     descriptions: tuple[str, ...]
 
 
 @dataclass(frozen=True)
-class Tally:
-    """One sample under one rule."""
+class Request:
+    assignment: Assignment
+    borrow: bool
+    gains: bool = False
 
-    moments: Moments  # of (v, z) at the recommended arm, by unit
+
+@dataclass(frozen=True)
+class Sums(Additive):
+    """Of a score and its controls, in one sample."""
+
+    moments: GroupedMoments
+    support: Ints  # for each control, the patients for whom it is not zero
+
+    @staticmethod
+    def of(values: Floats, units: Ints | None, group: Ints) -> Sums:
+        return Sums(GroupedMoments.of(values, units, group), patients_with(values[:, 1:] != 0, units))
+
+
+@dataclass(frozen=True)
+class Leaves(Additive):
+    """The primary under one rule."""
+
     given: Ints  # leaves x arms: the rows that were given each arm
-    extreme: int  # rows with a propensity below the clip
-    active: Ints  # for each control, the patients for whom it is non-zero in some arm
-    support: Ints  # and those for whom it is non-zero in the recommended arm
-    outcomes: Ints  # primary patients who followed the rule and had the lowest outcome, and the highest
-    sums: Floats  # arms x controls, over all rows
-
-    def __add__(self, other: Tally) -> Tally:
-        return Tally(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+    scores: GroupedMoments  # of each arm's v, by leaf
+    followed: Ints  # patients who followed the rule: all, those with the lowest outcome, and with the highest
 
 
 @dataclass(frozen=True)
 class Valuation:
     assignment: Assignment
-    calibration: Calibration
-    tallies: Sequence[Tally]
+    leaves: Leaves
+    value: Calibration
+    differences: Sequence[Calibration]  # for gains: the value less that of each arm for all, then of the care given
+    patients: int  # of the primary, who were not left out
 
 
-def value(scored: Sequence[Scored], assignment: Assignment) -> Valuation:
-    outcome = scored[0].sample.profile.numbers["y"]
-    tallies, ends = [], (outcome.low, outcome.high)
-    for each in scored:
-        clustered = each.sample.patients < each.sample.rows
-        summarise = partial(_tally, columns=each.columns, assignment=assignment, clustered=clustered, ends=ends)
-        tally = each.table.reduce(summarise, operator.add, whole_keys=clustered)
-        assert tally is not None
-        if not np.isfinite(tally.moments.comoment).all():
-            raise InputError(f"{each.sample.name}: a learner predicted values that are not finite. Change learners.")
-        tallies.append(tally)
-    primary, *auxiliary = (tally.moments.per_row() for tally in tallies)
-    controls = [Moments(each.count, each.mean[1:], each.comoment[1:, 1:]) for each in auxiliary]
+def patients_with(flags: np.ndarray, units: Ints | None) -> Ints:
+    return (by_unit(flags.astype(float), units) > 0).sum(axis=0)
+
+
+def calibrated(sums: Sequence[Sums], shares: Sequence[float] = (), *, paper: bool) -> Calibration:
+    """The primary comes first. If the sums are of `shares` of the samples, beta is still that for the whole."""
+    primary, *auxiliary = (each.moments.summary() for each in sums)
+    for place, share in enumerate(shares[1:]):
+        auxiliary[place] = replace(auxiliary[place], count=auxiliary[place].count * shares[0] / (share or 1))
     # A control that lives on a handful of patients would only erase their noise from the standard error.
-    support = np.minimum(tallies[0].support, [count for tally in tallies[1:] for count in tally.support])
-    return Valuation(assignment, calibrate(primary, controls, support >= MIN_PATIENTS), tallies)
+    support = np.minimum(sums[0].support, [count for each in sums[1:] for count in each.support])
+    return calibrate(primary, auxiliary, support >= MIN_PATIENTS, paper=paper)
 
 
-def _tally(
-    batch: pd.DataFrame, columns: ScoreColumns, assignment: Assignment, clustered: bool, ends: tuple[float, float]
-) -> Tally:
-    scores, leaf, given = columns.read(batch), assignment.leaf(batch), batch["a"].to_numpy(np.int64)
-    arm, units = np.array(assignment.arms)[leaf], batch[KEY].to_numpy() if clustered else None
-    recommended = scores[np.arange(len(batch)), arm]
-    followed = np.where(arm == given, batch.get("y", np.nan), np.nan)
+def value(scored: Sequence[Scored], requests: Sequence[Request], centre: float, *, paper: bool) -> list[Valuation]:
+    """`centre` was taken off the outcome before scoring, and stays off."""
+    outcome, totals = scored[0].sample.profile.numbers["y"], []
+    for each in scored:
+        clustered = each.sample.clustered
+        summer = _Summer(each.columns, clustered, centre, (outcome.low, outcome.high))
+        totals.append(each.table.reduce(partial(summer, requests=requests), add_each, whole_keys=clustered) or [])
+    valuations = []
+    for request, *by_sample in zip(requests, *totals, strict=True):
+        leaves, *ours = by_sample[0]
+        fits = [calibrated(sums, paper=paper) for sums in zip(ours, *filter(None, by_sample[1:]), strict=True)]
+        patients = int(ours[0].moments.summary().count)
+        valuations.append(Valuation(request.assignment, leaves, fits[0], fits[1:], patients))
+    return valuations
 
-    def patients(flags: Any) -> Ints:
-        return (flags if units is None else pd.DataFrame(flags).groupby(units).any().to_numpy(bool)).sum(axis=0)
 
-    return Tally(
-        moments=Moments.of_units(recommended, units),
-        given=np.bincount(leaf * columns.arms + given, minlength=len(assignment.arms) * columns.arms).reshape(
-            -1, columns.arms
-        ),
-        extreme=int(batch["extreme"].sum()),
-        active=patients((scores[:, :, 1:] != 0).any(axis=1)),
-        support=patients(recommended[:, 1:] != 0),
-        outcomes=patients(followed[:, None] == np.array(ends)),
-        sums=scores[:, :, 1:].sum(axis=0),
-    )
+@dataclass(frozen=True)
+class _Summer:
+    columns: ScoreColumns
+    clustered: bool
+    centre: float
+    ends: tuple[float, float]
+
+    def __call__(self, batch: pd.DataFrame, requests: Sequence[Request]) -> list[list[Additive]]:
+        scores = self.columns.scores(batch)
+        return [self._sums(batch, scores, each) if each.borrow or "y" in batch else [] for each in requests]
+
+    def _sums(self, batch: pd.DataFrame, scores: Floats, request: Request) -> list[Additive]:
+        """In the primary, `Leaves`. Then `Sums` for the value, and for each gain."""
+        assignment, arms = request.assignment, self.columns.arms
+        leaf = assignment.leaf(batch)
+        batch, scores, leaf = batch[leaf >= 0], scores[leaf >= 0, :, : None if request.borrow else 1], leaf[leaf >= 0]
+        arm, units = np.array(assignment.arms)[leaf], units_of(batch, self.clustered)
+        targets = [scores[np.arange(len(batch)), arm]]
+        if request.gains:
+            care = np.zeros(targets[0].shape)
+            care[:, 0] = batch.get("y", self.centre) - self.centre
+            targets += [targets[0] - rival for rival in (*scores.swapaxes(0, 1), care)]
+        sums: list[Additive] = [Sums.of(each, units, group_of(batch[LOT].to_numpy())) for each in targets]
+        if "y" not in batch:
+            return sums
+        given, outcome = batch["a"].to_numpy(np.int64), batch["y"].to_numpy()
+        counts = np.bincount(leaf * arms + given, minlength=len(assignment.arms) * arms).reshape(-1, arms)
+        kinds = np.column_stack([np.ones(len(batch), bool), outcome[:, None] == np.array(self.ends)])
+        followed = patients_with(kinds & (arm == given)[:, None], units)
+        return [Leaves(counts, GroupedMoments.of(scores[:, :, 0], units, leaf), followed), *sums]

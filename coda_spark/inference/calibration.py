@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coda_spark.arrays import Bools, Floats
-from coda_spark.inference.moments import Moments
+from coda_spark.inference.moments import Summary
 
 _ROUNDING = 1e-13  # a variance this far below the squared mean is rounding error
 _COLLINEAR = 1e-9
@@ -16,47 +16,92 @@ _COLLINEAR = 1e-9
 class Calibration:
     estimate: float
     se: float
-    primary_estimate: float
-    primary_se: float
     rho: Floats
     sigma: Floats
     beta: Floats
 
 
-def calibrate(primary: Moments, auxiliary: Sequence[Moments], usable: Bools | bool = True) -> Calibration:
-    """The value of one rule.
+def calibrate(primary: Summary, auxiliary: Sequence[Summary], usable: Bools, *, paper: bool) -> Calibration:
+    """The mean of one score.
 
-    `primary` holds the score v and then each source's controls; `auxiliary[j]` holds source j's own controls.
-    Controls that are not `usable` get a beta of zero.
+    `primary` holds the score v and then each source's controls; `auxiliary[j]` holds a zero and source j's own
+    controls. Controls that are not `usable` get a beta of zero.
 
         rho = cov_P(z_P, v)      Sigma = sum_j (N_P / N_j) cov_j(z_j)      beta = Sigma^+ rho
         V   = mean_P v - beta' sum_j mean_j z_j                            se^2 = (var_P v - rho' beta) / N_P
+
+    That ignores the noise in beta. So, unless `paper`, only the controls that pay for it are kept, and each group's
+    part of the variance is taken with a beta from the other groups. If that shows no gain, nothing is borrowed.
     """
-    covariance = primary.covariance
-    variance, rho, sigma = max(covariance[0, 0], 0.0), covariance[1:, 0], covariance[1:, 1:].copy()
-    gap, start = primary.mean[1:].copy(), 0
+    shares, gap = _joined(primary, auxiliary)
+    joint = shares.sum(axis=0)
+    variance = max(joint[0, 0], 0.0)
+    varies = usable & (np.diag(joint)[1:] > _ROUNDING * primary.mean[1:] ** 2)
+    beta = np.zeros(len(varies))
+    if variance > 0 and varies.any():
+        # On the scale of correlations, a control's unit cannot decide whether it is dropped.
+        scale = np.append(variance**-0.5, varies / np.sqrt(np.where(varies, np.diag(joint)[1:], 1)))
+        shares = shares * np.outer(scale, scale)
+        if paper:
+            weights = _regress(shares.sum(axis=0), np.ones(len(varies), bool))
+            left = weights @ shares.sum(axis=0) @ weights
+        else:
+            own = primary.covariance * np.outer(scale, scale)
+            weights, left = _validated(shares, own, len(auxiliary), primary.count)
+        if left < 1:
+            beta, variance = -weights[1:] * scale[1:] / scale[0], variance * max(left, 0.0)
+    se = float(np.sqrt(variance / primary.count))
+    return Calibration(float(primary.mean[0] - beta @ gap), se, joint[1:, 0], joint[1:, 1:], beta)
+
+
+def _joined(primary: Summary, auxiliary: Sequence[Summary]) -> tuple[Floats, Floats]:
+    """Each group's part of [[var v, rho'], [rho, Sigma]], and the gap D."""
+    groups = sorted({each for sample in (primary, *auxiliary) for each in sample.shares})
+    empty = np.zeros((len(primary.mean), len(primary.mean)))
+    shares, gap, start = np.array([primary.shares.get(each, empty) for each in groups]), primary.mean.copy(), 1
     for source in auxiliary:
-        block = slice(start, start + len(source.mean))
-        sigma[block, block] += source.covariance * (primary.count / source.count)
-        gap[block] += source.mean
+        block = slice(start, start + len(source.mean) - 1)
+        for each, share in source.shares.items():
+            shares[groups.index(each), block, block] += share[1:, 1:] * (primary.count / source.count)
+        gap[block] += source.mean[1:]
         start = block.stop
-    beta = _solve(sigma, rho, usable & (np.diag(sigma) > _ROUNDING * primary.mean[1:] ** 2))
-    return Calibration(
-        estimate=float(primary.mean[0] - beta @ gap),
-        se=float(np.sqrt(max(variance - rho @ beta, 0.0) / primary.count)),
-        primary_estimate=float(primary.mean[0]),
-        primary_se=float(np.sqrt(variance / primary.count)),
-        rho=rho,
-        sigma=sigma,
-        beta=beta,
-    )
+    return shares, gap[1:]
 
 
-def _solve(sigma: Floats, rho: Floats, varies: Bools) -> Floats:
-    """Sigma^+ rho on the scale of correlations, so that a control's unit cannot decide whether it is dropped."""
-    beta = np.zeros(len(rho))
-    if varies.any():
-        scale = np.sqrt(np.diag(sigma)[varies])
-        correlation = sigma[np.ix_(varies, varies)] / np.outer(scale, scale)
-        beta[varies] = np.linalg.pinv(correlation, _COLLINEAR, hermitian=True) @ (rho[varies] / scale) / scale
-    return beta
+def _validated(shares: Floats, own: Floats, sources: int, units: float) -> tuple[Floats, float]:
+    """(1, -beta), and the part of the variance that it leaves in groups that did not help to estimate it."""
+    joint = shares.sum(axis=0)
+    kinds = 1 + np.arange(len(joint) - 1).reshape(sources, -1).T  # a control is kept for all sources or for none
+    blocks = kinds[:, :, None], kinds[:, None, :]
+    freedom = np.maximum(1, (_inverse(joint[blocks]) * own[blocks]).sum(axis=(1, 2)))
+
+    def select(left: Floats) -> Floats:
+        start, chosen = left, np.zeros(len(kinds), bool)
+        while left[0, 0] > _COLLINEAR and not chosen.all():
+            inverses, rho = _inverse(left[blocks]), left[0, kinds]
+            explained = np.einsum("ki,kij,kj->k", rho, inverses, rho) / left[0, 0]
+            profit = -units * np.log(np.maximum(1 - explained, _COLLINEAR)) - freedom * np.log(units)  # BIC
+            best = int(np.where(chosen, -np.inf, profit).argmax())
+            if profit[best] <= 0:
+                break
+            chosen[best], left = True, left - left[:, kinds[best]] @ inverses[best] @ left[kinds[best]]
+        return _regress(start, np.tile(chosen, sources))
+
+    weights = select(joint)
+    if len(shares) == 1 or not weights[1:].any():
+        return weights, float(weights @ joint @ weights) if weights[1:].any() else 1.0
+    held_out = (select(np.delete(shares, each, axis=0).sum(axis=0)) for each in range(len(shares)))
+    return weights, float(sum(others @ share @ others for others, share in zip(held_out, shares, strict=True)))
+
+
+def _regress(joint: Floats, chosen: Bools) -> Floats:
+    """(1, -beta)"""
+    weights, at = np.append(1, np.zeros(len(chosen))), 1 + np.flatnonzero(chosen)
+    weights[at] = -_inverse(joint[np.ix_(at, at)]) @ joint[at, 0]
+    return weights
+
+
+def _inverse(correlations: Floats) -> Floats:
+    """The pseudo-inverse of each matrix. The cut-off is absolute: what a repeated control leaves is all rounding."""
+    spectrum, rotation = np.linalg.eigh(correlations)
+    return (rotation / np.where(spectrum > _COLLINEAR, spectrum, np.inf)[..., None, :]) @ rotation.swapaxes(-1, -2)

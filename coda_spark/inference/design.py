@@ -43,6 +43,11 @@ class Design:
                 gaps.append((place, np.nan))
         return Design(tuple(values), (*levels, *gaps))
 
+    def origins(self, names: Sequence[str]) -> list[tuple[str, bool, bool]]:
+        """For each column: its covariate's name, whether it is a flag, and whether for missing values."""
+        flags = [(names[place], True, bool(np.isnan(level))) for place, level in self.flags]
+        return [(names[place], False, False) for place, _ in self.values] + flags
+
     def matrix(self, x: Floats) -> Floats:
         matrix = np.zeros((len(x), max(1, len(self.values) + len(self.flags))), order="F")
         for target, (place, fill) in enumerate(self.values):

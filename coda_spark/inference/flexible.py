@@ -15,7 +15,8 @@ import numpy as np
 from scipy.special import expit
 
 from coda_spark.arrays import Floats, Ints
-from coda_spark.inference.scaling import Scaler, Standardised
+from coda_spark.inference.boosting import boost, gridded
+from coda_spark.inference.scaling import Scaler
 from coda_spark.inference.terms import EVERY_ARM, Term, evaluate, select
 
 _BOOST_FROM = 500  # patients
@@ -37,7 +38,7 @@ class Flexible:
         link = intercept + evaluate(z, self.terms) @ strong + z.trimmed @ weak
         if self.trees is not None:
             for arm in range(arms):
-                link[:, arm] += self.trees.predict(_gridded(z, np.full(len(x), arm), arms))
+                link[:, arm] += self.trees.predict(gridded(z, np.full(len(x), arm), arms))
         return expit(link) if self.binary else link
 
 
@@ -69,7 +70,7 @@ def fit_flexible(x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints, *, bina
 
     coefficients = np.vstack([strong[:arms], strong[arms:, None] * acts, weak])
     trees = (
-        _boost(z, arm, arms, *_newton_step(link, y, binary), unit, seed) if patient.max() + 1 >= _BOOST_FROM else None
+        boost(z, arm, arms, *_newton_step(link, y, binary), unit, seed) if patient.max() + 1 >= _BOOST_FROM else None
     )
     return Flexible(scaler, terms, coefficients, trees, binary)
 
@@ -143,33 +144,3 @@ def _ridge(z: Floats, y: Floats, weight: Floats, units_per_row: float) -> Floats
     evidence = (priors * signal**2 / (noise * (1 + priors * spectrum)) - np.log1p(priors * spectrum)).sum(axis=1)
     prior = priors[evidence.argmax()]
     return rotation @ (prior * signal / (1 + prior * spectrum))
-
-
-def _boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, unit: Ints, seed: int) -> Any:
-    from sklearn.ensemble import HistGradientBoostingRegressor  # slow to import, and executors seldom need it
-
-    x, held_out = _gridded(z, arm, arms), unit % 4 == 0
-    if np.mean(weight * y**2) < 1e-12:
-        return None
-
-    def grow(rounds: int, rows: Any) -> Any:
-        trees = HistGradientBoostingRegressor(
-            max_iter=rounds, max_leaf_nodes=8, early_stopping=False, random_state=seed
-        )
-        return trees.fit(x[rows], y[rows], sample_weight=weight[rows])
-
-    def gain(predicted: Floats) -> Floats:
-        per_row = weight[held_out] * (y[held_out] ** 2 - (y[held_out] - predicted) ** 2)
-        return np.bincount(np.unique(unit[held_out], return_inverse=True)[1], per_row).astype(float)
-
-    probe = gain(grow(10, ~held_out).predict(x[held_out]))
-    if probe.mean() <= 2 * probe.std() / np.sqrt(len(probe)):
-        return None
-    path: Sequence[float] = [gain(stage).sum() for stage in grow(200, ~held_out).staged_predict(x[held_out])]
-    return grow(int(np.argmax(path)) + 1, slice(None))
-
-
-def _gridded(z: Standardised, arm: Ints, arms: int) -> Floats:
-    """Under 255 values a column, which spares scikit-learn its slow weighted quantiles."""
-    grid = np.clip(np.rint(20 * z.trimmed), -126, 126)
-    return np.column_stack([grid, np.eye(arms)[arm]]) if arms > 1 else grid

@@ -2,11 +2,21 @@
 
 from __future__ import annotations
 
+import functools
+import operator
 from dataclasses import dataclass
 
 import numpy as np
 
 from coda_spark.arrays import Floats, Ints
+
+
+def by_unit(values: Floats, units: Ints | None) -> Floats:
+    """The sum of each unit's rows. Without `units`, each row is one."""
+    if units is None or not len(units):
+        return values
+    order = np.argsort(units)
+    return np.add.reduceat(values[order], np.unique(units[order], return_index=True)[1])
 
 
 @dataclass(frozen=True)
@@ -21,27 +31,55 @@ class Moments:
         deviations = values - mean
         return Moments(len(values), mean, deviations.T @ deviations)
 
-    @staticmethod
-    def of_units(values: Floats, units: Ints | None) -> Moments:
-        """Moments of each unit's (rows, sums). Without `units`, each row is one. Merge them, then take `per_row`."""
-        counted = np.column_stack([np.ones(len(values)), values])
-        if units is None:
-            return Moments.of(counted)
-        order = np.argsort(units)
-        return Moments.of(np.add.reduceat(counted[order], np.unique(units[order], return_index=True)[1]))
-
-    def per_row(self) -> Moments:
-        """The mean over rows, a ratio of sums, with the covariance per unit that the delta method gives it."""
-        rows, mean = self.mean[0], self.mean[1:] / self.mean[0]
-        gradient = np.column_stack([-mean, np.eye(len(mean))]) / rows
-        return Moments(self.count, mean, gradient @ self.comoment @ gradient.T)
-
-    @property
-    def covariance(self) -> Floats:
-        return self.comoment / self.count
+    def about(self, centre: Floats) -> Floats:
+        return self.comoment + self.count * np.outer(self.mean - centre, self.mean - centre)
 
     def __add__(self, other: Moments) -> Moments:
         """The pairwise update of Chan, Golub and LeVeque: no large sums of squares are subtracted."""
         count, gap = self.count + other.count, other.mean - self.mean
         between = np.outer(gap, gap) * (self.count * other.count / count)
         return Moments(count, self.mean + gap * (other.count / count), self.comoment + other.comoment + between)
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A mean over rows, which is a ratio of sums, with the covariance per unit that the delta method gives it."""
+
+    count: float  # of units
+    mean: Floats
+    shares: dict[int, Floats]  # each group's part of the covariance
+
+    @property
+    def covariance(self) -> Floats:
+        return sum(self.shares.values(), np.zeros((len(self.mean), len(self.mean))))
+
+
+@dataclass(frozen=True)
+class GroupedMoments:
+    """Within each group of rows, the moments of each unit's (rows, sums)."""
+
+    width: int
+    groups: dict[int, Moments]
+
+    @staticmethod
+    def of(values: Floats, units: Ints | None, group: Ints) -> GroupedMoments:
+        counted, groups = np.column_stack([np.ones(len(values)), values]), {}
+        for each in np.flatnonzero(np.bincount(group)).tolist():
+            chosen = group == each
+            groups[each] = Moments.of(by_unit(counted[chosen], None if units is None else units[chosen]))
+        return GroupedMoments(values.shape[1], groups)
+
+    def __add__(self, other: GroupedMoments) -> GroupedMoments:
+        shared = {each: self.groups[each] + other.groups[each] for each in self.groups.keys() & other.groups.keys()}
+        return GroupedMoments(self.width, self.groups | other.groups | shared)
+
+    def summary(self, only: int | None = None) -> Summary:
+        """Of one group, or of all, which must then share no unit."""
+        groups = {each: moments for each, moments in self.groups.items() if only in (None, each)}
+        if not groups:
+            return Summary(0, np.zeros(self.width), {})
+        total = functools.reduce(operator.add, groups.values())
+        rows, mean = total.mean[0], total.mean[1:] / total.mean[0]
+        gradient = np.column_stack([-mean, np.eye(len(mean))]) / rows
+        shares = {each: gradient @ part.about(total.mean) @ gradient.T / total.count for each, part in groups.items()}
+        return Summary(total.count, mean, shares)

@@ -36,8 +36,9 @@ Model = Callable[[Rows], Floats]
 @dataclass(frozen=True)
 class SourceModels:
     lending: Lending
+    intermediates: tuple[Model, ...]  # theta, of the primary and this source together
     propensity: Model  # pi_U; under the paper's HE, pi of the two samples together
-    sampling: Model | None  # r(X) = P(primary | X), for HE
+    sampling: Model  # r(X) = P(primary | X); a constant under HO
     residual_variance: Floats  # s^2: (primary, source) x intermediates
 
 
@@ -46,7 +47,6 @@ class Nuisances:
     outcome: Model  # mu, less `outcome_centre`
     propensity: Model  # pi_P
     arm_share: Floats  # in the primary
-    intermediates: tuple[Model, ...]  # theta, one for each intermediate, less its centre
     sources: tuple[SourceModels, ...]
     outcome_centre: float  # taken off before anything is summed, so that a large offset costs no precision
     intermediate_centres: Floats
@@ -63,34 +63,26 @@ class Trainer:
     seed: int
 
     def fit(self, primary: Rows, auxiliary: Sequence[tuple[Lending, Rows]]) -> Nuisances:
-        pooled = Rows.join([primary, *(rows for _, rows in auxiliary)])
         centre, centres = _centre(primary.y), np.array([_centre(values) for values in primary.m.T])
-        intermediates = tuple(
-            self._means(self.learners.intermediates, pooled, pooled.m[:, which], centres[which])
-            for which in range(len(centres) if auxiliary else 0)
-        )
-
-        def residual_variance(rows: Rows) -> Floats:
-            fitted = np.column_stack([model(rows)[np.arange(len(rows)), rows.arm] for model in intermediates])
-            return np.array([_centre(squares, np.mean) for squares in ((rows.m - centres - fitted) ** 2).T])
-
-        sources = []
-        for lending, rows in auxiliary:
-            both = Rows.join([primary, rows])
-            treated = both if self.paper and self.method == "he" else rows
-            sources.append(
-                SourceModels(
-                    lending,
-                    self._propensity(self.learners.auxiliary_propensity, treated),
-                    self._sampling(both, len(primary), lending) if self.method == "he" else None,
-                    np.array([residual_variance(primary), residual_variance(rows)]),
-                )
-            )
+        sources = tuple(self._source(primary, rows, lending, centres) for lending, rows in auxiliary)
         outcome = self._means(self.learners.outcome, primary, primary.y, centre)
         propensity = self._propensity(self.learners.propensity, primary)
-        return Nuisances(
-            outcome, propensity, primary.arm_share(len(self.arms)), intermediates, tuple(sources), centre, centres
-        )
+        return Nuisances(outcome, propensity, primary.arm_share(len(self.arms)), sources, centre, centres)
+
+    def intermediates(self, rows: Rows, centres: Floats) -> tuple[Model, ...]:
+        """theta, one for each intermediate, less its centre."""
+        learner = self.learners.intermediates
+        return tuple(self._means(learner, rows, m, centre) for m, centre in zip(rows.m.T, centres, strict=True))
+
+    def _source(self, primary: Rows, rows: Rows, lending: Lending, centres: Floats) -> SourceModels:
+        """No other source takes part, so one that is unlike the primary cannot spoil this one's models."""
+        both = Rows.join([primary, rows])
+        theta = self.intermediates(both, centres)
+        squares = np.split((both.m - centres - at_given_arm(theta, both)) ** 2, [len(primary)])
+        noise = np.array([[_centre(column, np.mean) for column in sample.T] for sample in squares])
+        treated = both if self.paper and self.method == "he" else rows
+        propensity = self._propensity(self.learners.auxiliary_propensity, treated)
+        return SourceModels(lending, theta, propensity, self._sampling(both, len(primary), lending), noise)
 
     def _cross_fit(self, rows: Rows, usable: Any, width: int, fit: Callable[[Floats, Any], Predictor]) -> CrossFitted:
         design = Design.of(rows.x, self.is_text)
@@ -122,6 +114,8 @@ class Trainer:
         return self._classes(learner, rows, rows.arm, len(self.arms))
 
     def _sampling(self, both: Rows, in_primary: int, lending: Lending) -> Model:
+        if self.method == "ho":
+            return lambda new: np.full(len(new), lending.rows[0] / sum(lending.rows))
         model = self._classes(self.learners.sampling, both, (np.arange(len(both)) >= in_primary).astype(np.int64), 2)
         # The two samples may have been thinned at different rates for training.
         thinning = np.array(lending.rows) / [in_primary, len(both) - in_primary]
@@ -131,6 +125,11 @@ class Trainer:
             return chances[:, 0] / chances.sum(axis=1)
 
         return sampling
+
+
+def at_given_arm(models: Sequence[Model], rows: Rows) -> Floats:
+    """Rows x models."""
+    return np.column_stack([model(rows)[np.arange(len(rows)), rows.arm] for model in models])
 
 
 def _centre(values: Floats, middle: Callable[[Floats], Any] = np.median) -> float:

@@ -9,6 +9,19 @@ import numpy as np
 
 from coda_spark.arrays import Bools, Floats, Ints
 
+BLOCKS = 5
+_GROUPS = 10
+
+
+def block_of(lot: Floats) -> Ints:
+    """The order in which patients arrive in the sequential validation. It is independent of the folds."""
+    return (lot.astype(np.int64) >> 13) % BLOCKS
+
+
+def group_of(lot: Floats) -> Ints:
+    """The groups over which beta is cross-validated. They are independent of the folds and the blocks."""
+    return (lot.astype(np.int64) >> 23) % _GROUPS
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -21,11 +34,16 @@ class Rows:
     def __len__(self) -> int:
         return len(self.arm)
 
-    def __getitem__(self, chosen: Ints | Bools) -> Rows:
+    def __getitem__(self, chosen: Ints | Bools | slice) -> Rows:
         return Rows(self.x[chosen], self.arm[chosen], self.m[chosen], self.y[chosen], self.unit[chosen])
 
     def fold(self, folds: int) -> Ints:
         return (self.unit >> 8) % folds  # the lowest bits pick the rows on which boosting is validated
+
+    @property
+    def lot(self) -> Floats:
+        """The top 52 bits of `unit`, which a column of doubles holds exactly."""
+        return (self.unit >> 11).astype(float)
 
     def arm_share(self, arms: int) -> Floats:
         return np.bincount(self.arm, minlength=arms) / len(self)

@@ -31,7 +31,7 @@ class _NormalScores(NamedTuple):
 
 def _is_skewed(values: Floats) -> bool:
     centred = (values - values.mean()) / (np.ptp(values) or 1)
-    return bool(abs(np.mean(centred**3)) > centred.std() ** 3 and len(np.unique(values)) > 10)
+    return bool(abs(np.mean(centred * centred * centred)) > centred.std() ** 3 and len(np.unique(values)) > 10)
 
 
 def _widened(x: Floats, skewed: Sequence[_NormalScores]) -> Floats:

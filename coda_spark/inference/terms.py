@@ -14,6 +14,7 @@ from coda_spark.inference.scaling import Standardised
 _CURVED = 12  # covariates that get bends, steps and products
 _MIN_SUPPORT = 8  # a term must set this many rows apart
 _MAX_TERMS = 40
+_KNOTS = np.array([0, 0.1, 0.25, 0.5, 0.75, 0.9])  # quantiles; steps use the quartiles alone
 EVERY_ARM = -1
 
 
@@ -49,13 +50,11 @@ def candidates(z: Standardised, groups: Sequence[Ints], y: Floats) -> list[Term]
     terms = [Term("line", column) for column in range(z.full.shape[1])]
     curved = _most_promising(z.trimmed, groups, y)
     for column in curved:
-        values = z.trimmed[:, column]
-        low, high = values.min(), values.max()
+        values = np.sort(z.trimmed[:, column])
+        low, high, knots = values[0], values[-1], values[(_KNOTS * (len(values) - 1)).astype(int)].tolist()
         if ((low < values) & (values < high)).any():
-            knots = np.unique(np.quantile(values, [0, 0.1, 0.25, 0.5, 0.75, 0.9], method="lower"))
-            terms += [Term("bend", column, knot=knot) for knot in knots if knot < high]
-            knots = np.unique(np.quantile(values, [0.25, 0.5, 0.75], method="lower"))
-            terms += [Term("step", column, knot=knot) for knot in knots if knot < high]
+            terms += [Term("bend", column, knot=knot) for knot in dict.fromkeys(knots) if knot < high]
+            terms += [Term("step", column, knot=knot) for knot in dict.fromkeys(knots[2:5]) if knot < high]
     return terms + [Term("product", j, k) for j, k in combinations_with_replacement(curved, 2)]
 
 

@@ -1,4 +1,4 @@
-"""A tree as one Spark SQL expression, which holds with ANSI mode on or off."""
+"""Spark SQL for names, values and trees, which holds with ANSI mode on or off."""
 
 import math
 import re
@@ -22,7 +22,6 @@ def literal(value: Label) -> str:
 
 
 def tree_sql(node: Node, features: Sequence[Feature], arms: Sequence[Label], cells: Sequence[str]) -> str:
-    """`cells` holds the SQL that reads each feature's column."""
     if isinstance(node, Leaf):
         return literal(arms[node.arm])
     test = _goes_left(node, features[node.feature], cells[node.feature])
@@ -33,12 +32,16 @@ def tree_sql(node: Node, features: Sequence[Feature], arms: Sequence[Label], cel
 def _goes_left(split: Split, feature: Feature, cell: str) -> str:
     """A test that is null or false for the rows that go right. Spark ranks NaN above every number."""
     if math.isinf(split.threshold):
-        return f"{_text(cell)} IS NOT NULL"
+        return f"{cell_text(cell)} IS NOT NULL"
     if feature.kind == "number":
         test = f"{cell} <= {literal(split.threshold)}"
         return f"coalesce({test} OR isnan({cell}), true)" if split.missing_left else test
-    test = f"lower({_text(cell)}) IN ('false', '0', '0.0')" if feature.level is None else is_level(cell, feature.level)
-    return f"{_text(cell)} IS NULL OR {test}" if split.missing_left else test
+    test = is_false(cell) if feature.level is None else is_level(cell, feature.level)
+    return f"{cell_text(cell)} IS NULL OR {test}" if split.missing_left else test
+
+
+def is_false(cell: str) -> str:
+    return f"lower({cell_text(cell)}) IN ('false', '0', '0.0')"
 
 
 def is_level(cell: str, level: str) -> str:
@@ -50,5 +53,5 @@ def is_level(cell: str, level: str) -> str:
     return test
 
 
-def _text(cell: str) -> str:
+def cell_text(cell: str) -> str:
     return f"nullif(CAST({cell} AS STRING), 'NaN')"

@@ -5,10 +5,14 @@ import math
 from pathlib import Path
 from typing import Any
 
+from coda_spark.cells import Label
 from coda_spark.errors import InputError
+from coda_spark.rules.basis import Factor
 from coda_spark.rules.features import Feature
+from coda_spark.rules.linear import MAX_COEFFICIENTS, LinearRule
 from coda_spark.rules.nodes import Leaf, Node, Split
-from coda_spark.rules.rule import Rule, named_rule
+from coda_spark.rules.rule import Rule
+from coda_spark.rules.tree import TreeRule
 
 RULE_FORMAT = 1
 _MAX_DEPTH = 16
@@ -16,6 +20,12 @@ Json = dict[str, Any]
 
 
 def rule_to_json(rule: Rule) -> Json:
+    kind, body = ("tree", _write_tree(rule)) if isinstance(rule, TreeRule) else ("linear", _write_terms(rule))
+    header = {"format_version": RULE_FORMAT, "kind": kind, "treatment": rule._treatment, "arms": list(rule._arms)}
+    return header | body
+
+
+def _write_tree(rule: TreeRule) -> Json:
     def write(node: Node) -> Json:
         if isinstance(node, Leaf):
             return {"recommend": rule._arms[node.arm]}
@@ -36,12 +46,76 @@ def rule_to_json(rule: Rule) -> Json:
             "right": write(node.right),
         }
 
-    header = {"format_version": RULE_FORMAT, "kind": "tree", "treatment": rule._treatment, "arms": list(rule._arms)}
-    return {**header, "tree": write(rule._root)}
+    return {"tree": write(rule._root)}
+
+
+def _write_terms(rule: Rule) -> Json:
+    assert isinstance(rule, LinearRule)
+
+    def write(factor: Factor) -> Json:
+        feature = rule._features[factor.feature]
+        tests: dict[str, Json] = {
+            "number": {"less": factor.centre},
+            "boolean": {"is": True},
+            "text": {"is": feature.level},
+        }
+        return {"column": feature.column, "type": feature.kind} | (
+            {"is": None} if factor.missing else tests[feature.kind]
+        )
+
+    rows = zip(rule._terms, zip(*rule._coefficients, strict=True), strict=True)
+    return {"terms": [{"factors": list(map(write, term)), "coefficients": list(row)} for term, row in rows]}
 
 
 def rule_from_json(stored: Json, origin: str) -> Rule:
     check_version(stored, RULE_FORMAT, origin)
+    try:
+        _require(stored["kind"] in ("tree", "linear"), "kind is not 'tree' or 'linear'")
+        treatment, arms = stored["treatment"], stored["arms"]
+        alike = isinstance(arms, list) and {type(arm) for arm in arms} in ({str}, {int}, {float}, {bool})
+        _require(alike and isinstance(treatment, str), "treatment or arms is of the wrong type")
+        if stored["kind"] == "tree":
+            return _read_tree(treatment, tuple(arms), stored["tree"])._pruned()
+        return _read_terms(treatment, tuple(arms), stored["terms"])._pruned()
+    except (KeyError, TypeError, ValueError, OverflowError) as fault:
+        cause = f"{fault} is missing" if isinstance(fault, KeyError) else fault
+        raise InputError(f"{origin} is not a rule ({cause}). Use a rule.json that fit wrote.") from None
+
+
+def _read_terms(treatment: str, arms: tuple[Label, ...], terms: list[Json]) -> LinearRule:
+    features: list[Feature] = []
+
+    def read(factor: Json) -> Factor:
+        column, kind = factor["column"], factor["type"]
+        _require(
+            isinstance(column, str) and kind in ("number", "boolean", "text"), "a factor's column or type is wrong"
+        )
+        if kind == "number" and "is" not in factor:
+            _require(_is_finite(factor["less"]), f"the centre of {column!r} is not a number")
+            features.append(Feature(column, kind))
+            return Factor(len(features) - 1, float(factor["less"]))
+        value = factor["is"]
+        fits = value is True if kind == "boolean" else kind == "text" and isinstance(value, str)
+        _require(value is None or fits, f"the factor on {column!r} is malformed")
+        features.append(Feature(column, kind, (value or "") if kind == "text" else None))
+        return Factor(len(features) - 1, missing=value is None)
+
+    _require(isinstance(terms, list) and len(arms) > 1, "terms or arms is of the wrong type")
+    _require(len(terms) * (len(arms) - 1) <= MAX_COEFFICIENTS, f"it has more than {MAX_COEFFICIENTS} coefficients")
+    for term in terms:
+        numbers = len(term["coefficients"]) == len(arms) - 1 and all(map(_is_finite, term["coefficients"]))
+        _require(numbers, "a term does not have one number for each arm after the first")
+        _require(isinstance(term["factors"], list) and len(term["factors"]) <= 2, "a term has more than two factors")
+    factors = tuple(tuple(map(read, term["factors"])) for term in terms)
+    coefficients = tuple(tuple(float(term["coefficients"][arm]) for term in terms) for arm in range(len(arms) - 1))
+    return LinearRule(treatment, arms, tuple(features), factors, coefficients)
+
+
+def _is_finite(value: Any) -> bool:
+    return type(value) in (int, float) and math.isfinite(value)
+
+
+def _read_tree(treatment: str, arms: tuple[Label, ...], tree: Json) -> TreeRule:
     features: list[Feature] = []
 
     def read(node: Json, depth: int) -> Node:
@@ -55,15 +129,8 @@ def rule_from_json(stored: Json, origin: str) -> Rule:
         left, right = read(node["left"], depth + 1), read(node["right"], depth + 1)
         return Split(place, threshold, node["missing"] == "left", left, right)
 
-    try:
-        _require(stored["kind"] == "tree", "kind is not 'tree'")
-        arms = stored["arms"]
-        alike = isinstance(arms, list) and {type(arm) for arm in arms} in ({str}, {int}, {float}, {bool})
-        _require(alike and isinstance(stored["treatment"], str), "treatment or arms is of the wrong type")
-        return named_rule(stored["treatment"], arms, features, read(stored["tree"], 0))
-    except (KeyError, TypeError, ValueError, OverflowError) as fault:
-        cause = f"{fault} is missing" if isinstance(fault, KeyError) else fault
-        raise InputError(f"{origin} is not a rule ({cause}). Use a rule.json that fit wrote.") from None
+    root = read(tree, 0)
+    return TreeRule(treatment, arms, tuple(features), root)
 
 
 def _read_test(node: Json) -> tuple[Feature, float]:
@@ -71,7 +138,7 @@ def _read_test(node: Json) -> tuple[Feature, float]:
     _require(isinstance(column, str) and node["missing"] in ("left", "right"), "a split's column or missing is wrong")
     if test == "present" and kind in ("number", "boolean", "text") and node["missing"] == "right":
         return Feature(column, kind, "" if kind == "text" else None), math.inf
-    if (test, kind) == ("at_most", "number") and type(node["value"]) in (int, float) and math.isfinite(node["value"]):
+    if (test, kind) == ("at_most", "number") and _is_finite(node["value"]):
         return Feature(column, kind), float(node["value"])
     if (test, kind) == ("equal", "boolean") and value is False:
         return Feature(column, kind), 0.0

@@ -10,11 +10,11 @@ from coda_spark.rules.nodes import Leaf, Node, Split
 
 def tree_text(node: Node, features: Sequence[Feature], treatment: str, arms: Sequence[Label]) -> str:
     if isinstance(node, Leaf):
-        return f"everyone: {_shown(treatment)} = {arms[node.arm]!r}"
+        return f"everyone: {shown(treatment)} = {arms[node.arm]!r}"
     lines = []
     for condition, side in zip(_conditions(node, features[node.feature]), (node.left, node.right), strict=True):
         if isinstance(side, Leaf):
-            lines.append(f"if {condition}: {_shown(treatment)} = {arms[side.arm]!r}")
+            lines.append(f"if {condition}: {shown(treatment)} = {arms[side.arm]!r}")
         else:
             lines.append(f"if {condition}:")
             lines += ["    " + line for line in tree_text(side, features, treatment, arms).split("\n")]
@@ -23,7 +23,7 @@ def tree_text(node: Node, features: Sequence[Feature], treatment: str, arms: Seq
 
 def leaf_descriptions(node: Node, features: Sequence[Feature]) -> tuple[str, ...]:
     """For each leaf from left to right, the conditions that lead to it."""
-    return tuple(" and ".join(path) or "everyone is" for path in _paths(node, features))
+    return tuple("patients where " + " and ".join(path) if path else "all patients" for path in _paths(node, features))
 
 
 def _paths(node: Node, features: Sequence[Feature]) -> list[list[str]]:
@@ -34,7 +34,7 @@ def _paths(node: Node, features: Sequence[Feature]) -> list[list[str]]:
 
 
 def _conditions(split: Split, feature: Feature) -> tuple[str, str]:
-    name = _shown(feature.column)
+    name = shown(feature.column)
     if math.isinf(split.threshold):
         return f"{name} is present", f"{name} is missing"
     if feature.kind == "number":
@@ -48,5 +48,5 @@ def _conditions(split: Split, feature: Feature) -> tuple[str, str]:
     return f"{name} {left}", f"{name} {right} (or missing)"
 
 
-def _shown(name: str) -> str:
+def shown(name: str) -> str:
     return name if name.isprintable() else repr(name)

@@ -13,7 +13,7 @@ from coda_spark.errors import InputError
 from coda_spark.search.axes import Scale, roundest
 
 MAX_BINS = 64
-_MAX_NUMBERS = 2**24  # 128 MiB a histogram
+MAX_NUMBERS = 2**24  # 128 MiB a histogram
 
 
 def choose_bins(sample: Floats, known: Sequence[Floats | None], has_missing: Sequence[bool], arms: int) -> list[Scale]:
@@ -23,14 +23,17 @@ def choose_bins(sample: Floats, known: Sequence[Floats | None], has_missing: Seq
             Scale(np.append(_quantile_tops(column, bins) if values is None else values, np.inf), missing)
             for column, values, missing in zip(sample.T, known, has_missing, strict=True)
         ]
-        levels = np.array([scale.levels for scale in scales], float)
-        numbers = (arms + 1) * (levels.sum() ** 2 + (levels**2).sum()) / 2
-        if numbers <= _MAX_NUMBERS:
+        if (numbers := numbers_in(scales, arms)) <= MAX_NUMBERS:
             return scales
     raise InputError(
         f"A search on histograms of {len(scales)} features needs about {8 * numbers / 2**20:,.0f} MiB for each "
-        f"partition, and the limit is {8 * _MAX_NUMBERS // 2**20} MiB. List fewer columns in rule_covariates."
+        f"partition, and the limit is {8 * MAX_NUMBERS // 2**20} MiB. List fewer columns in rule_covariates."
     )
+
+
+def numbers_in(scales: Sequence[Scale], arms: int) -> float:
+    levels = np.array([scale.levels for scale in scales], float)
+    return float((arms + 1) * (levels.sum() ** 2 + (levels**2).sum()) / 2)
 
 
 def _quantile_tops(column: Floats, bins: int) -> Floats:

@@ -1,5 +1,4 @@
 import json
-from contextlib import ExitStack
 from functools import partial
 
 import numpy as np
@@ -9,10 +8,7 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression
 
 from coda_spark.data.source import sources_of
-from coda_spark.data.study import gather, survey
-from coda_spark.fitting.learning import learn
-from coda_spark.fitting.scoring import score
-from coda_spark.fitting.space import Space
+from coda_spark.fitting.analysis import analyse
 from tests.inference.reference import Reference, logistic
 from tests.samples import DATA, best_rule, coda, draw
 
@@ -52,15 +48,15 @@ def test_the_preset_gives_the_authors_rule_and_value_on_spark(authors, spark):
 
 def test_the_preset_gives_the_authors_intermediate_figures(authors):
     estimator, frames, expected = authors
-    found = survey(estimator._settings, sources_of(*frames))
-    with ExitStack() as cleanup:
-        samples = gather(found, cleanup)
-        scored, centre = score(found, samples, cleanup)
-        final = learn(found.settings, Space.of(found, samples), scored).final
-    ours, theirs = (tally.moments.per_row().mean for tally in final.tallies)
+    with analyse(estimator._settings, sources_of(*frames)) as analysis:
+        model, final, _ = analysis.fit()
+        scores = [each.columns.scores(each.table.frame) for each in analysis.scored]
+    ours, theirs = (
+        each[np.arange(len(x)), model.rule.predict(x)].mean(axis=0) for each, x in zip(scores, frames, strict=True)
+    )
     centres = frames[0][["m1", "m2"]].median().to_numpy()
-    figures = {"V_P": ours[0] + centre, "W_P": centres + ours[1:], "W_U": centres - theirs[1:]}
-    for name, figure in (figures | {"rho": final.calibration.rho, "Sigma_M": final.calibration.sigma}).items():
+    figures = {"V_P": ours[0] + analysis.findings.centre, "W_P": centres + ours[1:], "W_U": centres - theirs[1:]}
+    for name, figure in (figures | {"rho": final.value.rho, "Sigma_M": final.value.sigma}).items():
         np.testing.assert_allclose(figure, expected[name], atol=1e-6, rtol=0, err_msg=name)
 
 
@@ -99,7 +95,6 @@ def test_the_presets_forest_and_centring_stay_close_to_the_printed_estimator():
 def test_the_default_controls_agree_with_a_plain_computation_for_two_sources(method):
     primary, first = draw(0)
     samples = [primary, first, draw(1, (1, 250))[1]]
-    pooled = pd.concat(samples)
 
     def means(frame, target):
         fits = [LinearRegression().fit(frame[frame.a == a][X], frame[frame.a == a][target]) for a in (0, 1)]
@@ -110,7 +105,7 @@ def test_the_default_controls_agree_with_a_plain_computation_for_two_sources(met
         return np.where(best_rule(new) == 1, treated, 1 - treated)
 
     def controls(frame, source):
-        d, ours = best_rule(frame), frame is primary
+        d, ours, theta = best_rule(frame), frame is primary, means(pd.concat([primary, source]), "m")
         residual = (frame.a == d) * (frame.m - theta(frame, d))
         if method == "ho":
             return (1 if ours else -1) * np.array([residual / chance(frame, frame), theta(frame, d), mu(frame, d)])
@@ -120,16 +115,23 @@ def test_the_default_controls_agree_with_a_plain_computation_for_two_sources(met
         weight = len(frame) / (len(primary) + len(source)) * (ours - r) / ((1 - r) * s_p + r * s_u)
         return np.array([weight * residual / chance(primary, frame)])
 
-    mu, theta, d = means(primary, "y"), means(pooled, "m"), best_rule(primary)
+    mu, d = means(primary, "y"), best_rule(primary)
     v = (primary.a == d) * (primary.y - mu(primary, d)) / chance(primary, primary) + mu(primary, d)
     z = [
         np.vstack([controls(frame, source) * (frame is primary or frame is source) for source in samples[1:]])
         for frame in samples
     ]
     rho = np.cov(v, z[0], bias=True)[0, 1:]
-    beta = np.linalg.solve(sum(len(primary) / each.shape[1] * np.cov(each, bias=True) for each in z), rho)
-    expected = v.mean() - beta @ sum(each.mean(axis=1) for each in z), np.sqrt((np.var(v) - rho @ beta) / len(v))
+    sigma = sum(len(primary) / each.shape[1] * np.cov(each, bias=True) for each in z)
 
-    estimator = coda(method=method, folds=1, learners="linear")
-    ours = estimator.evaluate(best_rule, primary, {"b": samples[1], "c": samples[2]}).value
-    assert (ours.estimate, ours.se) == pytest.approx(expected, abs=1e-7)
+    settings = coda(method=method, folds=1, learners="linear", guard=False)._settings
+    with analyse(settings, sources_of(primary, {"b": samples[1], "c": samples[2]}), best_rule) as analysis:
+        result, valuation = analysis.evaluate()
+    np.testing.assert_allclose(valuation.value.rho, rho, atol=1e-7)
+    np.testing.assert_allclose(valuation.value.sigma, sigma, atol=1e-7)
+    kept = valuation.value.beta != 0
+    beta = np.linalg.solve(sigma[np.ix_(kept, kept)], rho[kept])
+    assert result.value.estimate == pytest.approx(
+        v.mean() - beta @ sum(each.mean(axis=1) for each in z)[kept], abs=1e-7
+    )
+    assert 1 < result.value.se / np.sqrt((np.var(v) - rho[kept] @ beta) / len(v)) < 1.04  # for the noise in beta

@@ -11,8 +11,8 @@ from coda_spark import InputError, load
 from coda_spark.engine.recommend import recommend
 from coda_spark.rules.features import Feature
 from coda_spark.rules.nodes import Leaf, Split
-from coda_spark.rules.rule import named_rule
 from coda_spark.rules.stored import rule_from_json, rule_to_json
+from coda_spark.rules.tree import TreeRule
 from tests.samples import DATA, ROOT, coda, draw
 
 NAME, LEVEL = 'a.b `c` "d" <script>', "it's \\ ${x}; --\n<b>é"
@@ -35,7 +35,7 @@ TESTS = {  # the feature, the threshold, and whether each of the first two rows 
 }
 CASES = [
     (
-        named_rule("drug", ARMS, [feature], Split(0, threshold, missing_left, Leaf(1), Leaf(0))),
+        TreeRule("drug", tuple(ARMS), (feature,), Split(0, threshold, missing_left, Leaf(1), Leaf(0)))._pruned(),
         [*left, missing_left, missing_left],
     )
     for feature, threshold, left in TESTS.values()
@@ -65,7 +65,7 @@ def test_predict_sql_and_transform_agree_on_nulls_nans_and_odd_names(spark, ansi
 
 @pytest.mark.parametrize("arms", [(0, 2**60 + 1), (0.5, 1.0), (False, True)])
 def test_sql_keeps_the_type_of_the_labels(spark, arms):
-    rule = named_rule("a", arms, [Feature("id", "number")], Split(0, 0.0, False, Leaf(0), Leaf(1)))
+    rule = TreeRule("a", arms, (Feature("id", "number"),), Split(0, 0.0, False, Leaf(0), Leaf(1)))
     labels = [row[0] for row in spark.range(2).selectExpr(rule.to_sql()).collect()]
     assert [(label, type(label)) for label in labels] == [(arm, type(arm)) for arm in arms]
 

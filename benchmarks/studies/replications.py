@@ -1,0 +1,49 @@
+"""What the studies share: replications over all cores, and a table with Monte Carlo errors."""
+
+import argparse
+import os
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from coda_spark import Coda
+from coda_spark.simulation.tables import mean_with_error, median_with_error
+
+os.environ["NUMBA_NUM_THREADS"] = "1"  # for the workers, which have a core each
+
+
+def settings_for(scenario, **settings):
+    columns = {"covariates": scenario.covariate_names, "intermediates": list(scenario.intermediates)}
+    return {"treatment": "a", "outcome": "y"} | columns | settings
+
+
+def coda_for(scenario, **settings):
+    return Coda(**settings_for(scenario, **settings))
+
+
+def interval(value, truth, name=""):
+    """The figures of one interval, in one replication."""
+    figures = {"bias": value.estimate - truth, "median se": value.se, "covers": value.low <= truth <= value.high}
+    return {f"{name} {figure}".strip(): number for figure, number in figures.items()}
+
+
+def run(cases, replications=500):
+    """Prints a row for each case, a function from a random generator to figures, and returns their records."""
+    parser = argparse.ArgumentParser()
+    parser.add_argument("--replications", type=int, default=replications)
+    parser.add_argument("--only", default="", help="run the cases whose name holds this text")
+    chosen, records = parser.parse_args(), {}
+    print(f"{chosen.replications} replications. Monte Carlo errors are in brackets.")
+    for name in filter(lambda name: chosen.only in name, cases):
+        draws = map(np.random.default_rng, range(chosen.replications))
+        records[name] = pd.DataFrame(Parallel(n_jobs=-1)(map(delayed(cases[name]), draws)))
+        print(name, *(f"  {figure:<40} {_text(figure, values)}" for figure, values in records[name].items()), sep="\n")
+        print(flush=True)
+    return records
+
+
+def _text(figure, values):
+    summary = partial(median_with_error if "median" in figure else mean_with_error, values)
+    return "{:.1%} ({:.1%})".format(*summary()) if values.dtype == bool else "{:.4f} ({:.4f})".format(*summary())

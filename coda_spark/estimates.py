@@ -1,0 +1,71 @@
+"""The parts of a result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from statistics import NormalDist
+
+from coda_spark.rules.rule import Rule
+
+
+@dataclass(frozen=True)
+class Value:
+    """An estimate for the primary population, with its confidence interval."""
+
+    estimate: float
+    se: float
+    low: float
+    high: float
+
+    @staticmethod
+    def _of(estimate: float, se: float, alpha: float) -> Value:
+        margin = -NormalDist().inv_cdf(alpha / 2) * se
+        return Value(estimate, se, estimate - margin, estimate + margin)
+
+
+@dataclass(frozen=True)
+class Gains:
+    """How much better the mean outcome is under the rule. Positive is better, whatever `direction` is."""
+
+    one_arm: dict[str, Value]  # than if everyone got this arm
+    given_care: Value  # than it was
+
+    @property
+    def _personalising_pays(self) -> bool:
+        """The rule must beat every arm, so no allowance for several tests is needed."""
+        return all(gain.low > 0 for gain in self.one_arm.values())
+
+
+@dataclass(frozen=True)
+class PrimaryOnly:
+    """The same analysis with no auxiliary data. An evaluated function has no `rule`, and only a fit `honest_value`."""
+
+    rule: Rule | None
+    value: Value
+    honest_value: Value | None = None
+
+
+@dataclass(frozen=True)
+class Check:
+    """One that had too few patients has not passed, and has no numbers."""
+
+    passed: bool
+    p_value: float | None
+    difference: float | None  # the source less the primary, in the comparison that weighed most
+    detail: str
+
+
+@dataclass(frozen=True)
+class Distance:
+    """Between two samples' fitted means of an intermediate."""
+
+    root_mean_square: float
+    divergence: float
+
+
+@dataclass(frozen=True)
+class SourceReport:
+    used: bool
+    lends: dict[str, list[str]]  # for each arm, the intermediates that both samples have enough of
+    checks: dict[str, Check] = field(default_factory=dict)
+    distances: dict[str, Distance] = field(default_factory=dict)

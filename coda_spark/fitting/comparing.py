@@ -1,0 +1,125 @@
+"""The guard: each source against the primary, from sums over all rows of both."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.arrays import Additive, Floats, Ints
+from coda_spark.data.study import Survey
+from coda_spark.estimates import Check
+from coda_spark.fitting.columns import ScoreColumns
+from coda_spark.fitting.scoring import Scored
+from coda_spark.fitting.valuing import patients_with
+from coda_spark.inference.design import Design
+from coda_spark.inference.guard import Gaps, Totals, compare_covariates, compare_intermediates
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.rows import Rows
+from coda_spark.inference.scaling import Scaler
+
+# A like source fails each check this often. Higher levels would see smaller shifts, but a false alarm falls on the
+# very draws where the primary alone is furthest off, so they would cost coverage where the sites are alike.
+LEVELS = {"intermediates": 0.03, "covariates": 0.01}
+CHECK_FROM = 30  # patients of each sample
+
+
+@dataclass(frozen=True)
+class Evidence(Additive):
+    compared: Ints  # for each intermediate, the patients who have it where the samples overlap
+    covariates: Totals
+    gaps: list[Gaps]
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The functions of the covariates along which one source and the primary are compared."""
+
+    columns: ScoreColumns  # the source's
+    covariates: list[str]
+    design: Design
+    scaler: Scaler
+
+    @staticmethod
+    def of(found: Survey, primary: Scored, source: Scored) -> Probe:
+        x = Rows.join([primary.sample.training, source.sample.training]).x
+        design = Design.of(x, found.encoding.is_text)
+        return Probe(source.columns, found.encoding.layout.covariates, design, Scaler.of(design.matrix(x)))
+
+    def __call__(self, batch: pd.DataFrame, units: Ints | None) -> Evidence:
+        z = self.scaler(self.design.matrix(batch[self.covariates].to_numpy(float))).trimmed
+        arm, fitted = batch["a"].to_numpy(np.int64), self.columns.fitted(batch)
+        tilt, residual, theta = self.columns.evidence(batch, self.columns.sources[0]).transpose(1, 2, 0)
+        effect = fitted[np.arange(len(arm)), arm] - fitted.mean(axis=1)
+
+        def gaps(tilt: Floats, residual: Floats, theta: Floats) -> Gaps:
+            return Gaps.of(tilt, residual, np.column_stack([z, theta, effect]), arm, self.columns.arms, units)
+
+        functions = np.column_stack([z, z**2, fitted, fitted.max(axis=1), fitted.min(axis=1)])
+        return Evidence(
+            patients_with(tilt.T != 0, units), Totals.of(functions, units), list(map(gaps, tilt, residual, theta))
+        )
+
+    def names(self, found: Survey) -> list[str]:
+        """Of the columns of z."""
+        names = [
+            f"{'the missingness' if missing else 'a category'} of {name!r}" if flag else repr(name)
+            for name, flag, missing in self.design.origins(found.settings.covariates)
+        ] or ["a constant"]
+        return names + [names[each.column] for each in self.scaler.skewed]
+
+
+def checks(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> dict[str, Check]:
+    made = {"intermediates": _intermediates(found, probe, primary, source)}
+    if found.settings.method == "ho":
+        made["covariates"] = _covariates(found, probe, primary, source)
+    return made
+
+
+def _intermediates(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> Check:
+    fewer, gaps = np.minimum(primary.compared, source.compared), (primary + source).gaps
+    if fewer.max() < CHECK_FROM:
+        detail = (
+            f"{primary.compared.max():,} primary patients and {source.compared.max():,} of its own can be compared, "
+            f"which is too few: the check needs {CHECK_FROM} of each"
+        )
+        return Check(False, None, None, detail)
+    finding = compare_intermediates({at: gaps[at] for at in np.flatnonzero(fewer >= MIN_PATIENTS).tolist()})
+    name, arm = found.settings.intermediates[finding.column], found.labels[finding.arm]
+    if finding.direction is None:
+        detail = f"given the covariates, its mean {name!r} in arm {arm!r} is {_by(finding.difference)}"
+    else:
+        along = [*probe.names(found), f"the fitted {name!r}", "the fitted effect of treatment"][finding.direction]
+        detail = (
+            f"in arm {arm!r}, the slope of its {name!r} on {along} is {_by(finding.difference)} per standard deviation"
+        )
+    return Check(finding.p_value >= LEVELS["intermediates"], finding.p_value, finding.difference, detail)
+
+
+def _covariates(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> Check:
+    if min(primary.covariates.patients, source.covariates.patients) < CHECK_FROM:
+        return Check(False, None, None, f"it or the primary has too few patients: the check needs {CHECK_FROM} of each")
+    finding, names = compare_covariates(primary.covariates, source.covariates), probe.names(found)
+    functions = [*(f"mean of {name}" for name in names), *(f"spread of {name}" for name in names)]
+    function = functions[finding.column] if finding.column < len(functions) else "mean predicted outcome"
+    detail = f"its {function} is {_by(finding.difference)} standard deviations"
+    return Check(finding.p_value >= LEVELS["covariates"], finding.p_value, finding.difference, detail)
+
+
+def _by(difference: float) -> str:
+    return f"{'higher' if difference > 0 else 'lower'} by {abs(difference):.3g}"
+
+
+def about_checks(name: str, made: dict[str, Check], *, used: bool) -> Iterator[str]:
+    for subject, check in made.items():
+        if check.passed:
+            continue
+        verdict = "With guard off it is used anyway, so the interval may be wrong." if used else "It lends nothing."
+        if check.p_value is None:
+            yield f"{name}: its {subject} could not be checked against the primary's ({check.detail}). {verdict}"
+            continue
+        remedy = 'Use method = "he", which allows for that.' if subject == "covariates" else "Check units and timing."
+        chance = "p < 1e-12" if check.p_value < 1e-12 else f"p = {check.p_value:.2g}"
+        yield f"{name} failed the check for comparable {subject}: {check.detail} ({chance}). {verdict} {remedy}"

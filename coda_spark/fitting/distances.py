@@ -1,0 +1,31 @@
+"""How far apart two samples' fitted means of each intermediate are, as in section 5 of the paper."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from coda_spark.data.study import Survey
+from coda_spark.estimates import Distance
+from coda_spark.fitting.scoring import Scored, trainer_for
+from coda_spark.inference.controls import Pair
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.nuisance import at_given_arm
+from coda_spark.inference.scores import Scorer
+
+_MOST_ROWS = 20_000  # training rows come in the order of their hashes, so the first are a random sample
+
+
+def distances(found: Survey, scored: Sequence[Scored], scorer: Scorer) -> list[dict[str, Distance]]:
+    """Each sample's own model is taken to the primary's patients, who count as far as the source has their like."""
+    trainer, centres = trainer_for(found, folds=1), scorer.nuisances.intermediate_centres
+    samples = [each.sample.training[:_MOST_ROWS] for each in scored] if scored[1:] else []
+    fitted = [at_given_arm(trainer.intermediates(rows, centres), samples[0]) for rows in samples]
+    found_apart = []
+    for source, theirs in zip(scorer.nuisances.sources, fitted[1:], strict=True):
+        weights, apart = Pair(scorer.predictions(samples[0]), source, 0).evidence()[:, 0], {}
+        for at, name in enumerate(found.settings.intermediates):
+            if samples[0].patients(weights[:, at] > 0) >= MIN_PATIENTS:
+                square = float(np.average((theirs - fitted[0])[:, at] ** 2, weights=weights[:, at]))
+                apart[name] = Distance(square**0.5, square / float(source.residual_variance[:, at].sum()))
+        found_apart.append(apart)
+    return found_apart

@@ -1,0 +1,69 @@
+"""What the primary shows about each leaf of a rule."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from coda_spark.data.study import Survey
+from coda_spark.estimates import Value
+from coda_spark.fitting.valuing import Valuation
+from coda_spark.inference.lending import MIN_PATIENTS
+
+_FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF = 5, 0.02
+
+
+def leaf_reports(found: Survey, valuation: Valuation) -> list[dict[str, Any]]:
+    """The benefit is over the best other arm that the leaf has seen, by the primary's doubly robust scores."""
+    assignment, settings, reports = valuation.assignment, found.settings, []
+    for leaf, (arm, given) in enumerate(zip(assignment.arms, valuation.leaves.given, strict=True)):
+        scores, seen, rival, benefit = valuation.leaves.scores.summary(leaf), given >= _FEW_IN_LEAF, None, None
+        if seen[arm] and seen.sum() > 1 and scores.count >= MIN_PATIENTS:
+            contrasts = settings.sign * (np.eye(len(given))[arm] - np.eye(len(given)))
+            rival = min(
+                (each for each in np.flatnonzero(seen) if each != arm), key=lambda k: contrasts[k] @ scores.mean
+            )
+            se = np.sqrt(max(contrasts[rival] @ scores.covariance @ contrasts[rival], 0) / scores.count)
+            benefit = asdict(Value._of(float(contrasts[rival] @ scores.mean), float(se), settings.alpha))
+        reports.append(
+            {
+                "where": assignment.descriptions[leaf],
+                "recommend": found.labels[arm],
+                "rows": int(given.sum()),
+                "arms": dict(zip(found.encoding.arms, given.tolist(), strict=True)),
+                "benefit": benefit,
+                "over": None if rival is None else found.labels[rival],
+            }
+        )
+    return reports
+
+
+def about_events(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
+    if (
+        len(found.profiles[0].numbers["y"].values or ()) == 2
+        and (rarer := valuation.leaves.followed[1:].min()) < MIN_PATIENTS
+    ):
+        yield (
+            f"Of the primary patients whose treatment followed {rule}, only {rarer} had the rarer value of "
+            f"{found.settings.outcome!r}. That is too few for its interval to hold."
+        )
+
+
+def about_rule(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
+    yield from about_events(found, valuation, rule)
+    assignment = valuation.assignment
+    for description, arm, given in zip(assignment.descriptions, assignment.arms, valuation.leaves.given, strict=True):
+        few, advice = max(_FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF * given.sum()), f"{rule} recommends {found.labels[arm]!r}"
+        if given.any() and given[arm] < few:
+            yield (
+                f"In the leaf of {description}, {advice}, which was hardly seen there ({given[arm]:,} of "
+                f"{given.sum():,} primary rows). That advice rests on the models alone."
+            )
+        elif given.any() and given.sum() - given[arm] < few:
+            yield (
+                f"In the leaf of {description}, {advice}, and other arms were hardly seen there "
+                f"({given.sum() - given[arm]:,} of {given.sum():,} primary rows). The comparison rests on the models."
+            )

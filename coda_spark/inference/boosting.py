@@ -1,0 +1,62 @@
+"""The last stage of the automatic learner: boosted trees on what the earlier stages left."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import chdtrc
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.inference.scaling import Standardised
+
+_SCREEN_UP_TO = 2e7  # rows x columns^2; beyond it the screen would cost more than the trees that it spares
+
+
+def boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, unit: Ints, seed: int) -> Any:
+    """Trees to be given `gridded` covariates, or None if they do not improve on held-out patients."""
+    if np.mean(weight * y**2) < 1e-12 or not _may_have_structure(z.trimmed, arm, arms, y, weight):
+        return None
+    from sklearn.ensemble import HistGradientBoostingRegressor  # slow to import, and executors seldom need it
+
+    x, held_out = gridded(z, arm, arms), unit % 4 == 0
+    patient = np.unique(unit[held_out], return_inverse=True)[1]
+
+    def grow(rounds: int, rows: Any) -> Any:
+        trees = HistGradientBoostingRegressor(
+            learning_rate=0.25, max_iter=rounds, max_leaf_nodes=8, early_stopping=False, random_state=seed
+        )
+        return trees.fit(x[rows], y[rows], sample_weight=weight[rows])
+
+    def gain(predicted: Floats) -> Floats:
+        per_row = weight[held_out] * (y[held_out] ** 2 - (y[held_out] - predicted) ** 2)
+        return np.bincount(patient, per_row).astype(float)
+
+    probe = gain(grow(3, ~held_out).predict(x[held_out]))
+    if probe.mean() <= 2 * probe.std() / np.sqrt(len(probe)):
+        return None
+    most = int(np.clip(np.sqrt(len(y)) / 2, 30, 100))  # more rows bear more trees
+    path = [gain(stage).sum() for stage in grow(most, ~held_out).staged_predict(x[held_out])]
+    return grow(int(np.argmax(path)) + 1, slice(None))
+
+
+def gridded(z: Standardised, arm: Ints, arms: int) -> Floats:
+    """Under 255 values a column, which spares scikit-learn its slow weighted quantiles."""
+    grid = np.clip(np.rint(20 * z.trimmed), -126, 126)
+    return np.column_stack([grid, np.eye(arms)[arm]]) if arms > 1 else grid
+
+
+def _may_have_structure(z: Floats, arm: Ints, arms: int, y: Floats, weight: Floats) -> bool:
+    """Chi-squared tests of the residuals on 16 cells: for each column, and each pair. Most fits need no trees."""
+    rows, columns = z.shape
+    if rows * columns**2 > _SCREEN_UP_TO:
+        return True
+    fine, noise = np.clip(np.floor(z * 4.6 + 8), 0, 15).astype(np.int64), np.mean(weight * y**2)
+    (first, second), p_values = np.triu_indices(columns, 1), []
+    for chosen in [arm >= 0, *(arm == each for each in range(arms) if arms > 1)]:
+        cell, terms = fine[chosen], np.array([weight * y, weight])[:, chosen]
+        coarse = np.eye(4)[cell // 4].reshape(len(cell), 4 * columns)
+        pairs = np.array([(coarse.T * each) @ coarse for each in terms]).reshape(2, columns, 4, columns, 4)
+        singles = [[np.bincount(column, each, 16) for column in cell.T] for each in terms]
+        sums, weights = np.hstack([pairs.swapaxes(2, 3)[:, first, second].reshape(2, -1, 16), singles])
+        statistics = (sums**2 / np.where(weights > 0, weights, np.inf)).sum(axis=1) / noise
+        p_values += [*chdtrc(np.maximum((weights > 0).sum(axis=1), 1), statistics)]
+    return bool(min(p_values) * len(p_values) < 0.1)

@@ -1,0 +1,109 @@
+"""The controls of each variant. Their means in the primary and in a source add up to zero, in expectation."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats
+from coda_spark.inference.nuisance import SourceModels
+from coda_spark.inference.predictions import TINY, Predictions, clip_for
+
+_MAX_DENSITY_RATIO = 20
+
+
+@dataclass(frozen=True)
+class Pair:
+    """A batch of either sample, seen as part of the primary and one source. Arrays are rows x arms x intermediates."""
+
+    ours: Predictions
+    source: SourceModels
+    side: int  # 0 for rows of the primary, 1 for the source's
+
+    @cached_property
+    def propensity(self) -> Floats:
+        """The source's, rows x arms."""
+        return np.maximum(self.source.propensity(self.ours.rows), TINY)
+
+    @cached_property
+    def theta(self) -> Floats:
+        return np.stack([model(self.ours.rows) for model in self.source.intermediates], axis=2)
+
+    @cached_property
+    def residual(self) -> Floats:
+        """1[A = a] (M - theta), and zero where M is missing."""
+        centred = self.ours.rows.m - self.ours.nuisances.intermediate_centres
+        return np.nan_to_num(centred[:, None, :] - self.theta) * self.ours.given[:, :, None]
+
+    @cached_property
+    def informative(self) -> Bools:
+        """Arms x intermediates. The residual of an intermediate that theta predicts exactly is rounding error."""
+        lending = self.source.lending
+        return lending.lends & (self.source.residual_variance[0] > 1e-14 * lending.variance)
+
+    @cached_property
+    def _in_primary(self) -> Floats:
+        """r(X), in one column."""
+        return np.clip(self.source.sampling(self.ours.rows), TINY, 1 - TINY)[:, None]
+
+    @cached_property
+    def _odds(self) -> Floats:
+        """Of the source against the primary, given X and A: rows x arms."""
+        return (1 / self._in_primary - 1) * self.propensity / np.maximum(self.ours.propensity, TINY)
+
+    @cached_property
+    def _r(self) -> Floats:
+        """P(primary | X, A, and that M is present)"""
+        observed = self.source.lending.observed
+        return 1 / (1 + self._odds[:, :, None] * (observed[1] / observed[0]))
+
+    @cached_property
+    def _tilt(self) -> Floats:
+        """R - r. With no overlap these are all tiny, and beta would scale them back up, so they are cut to zero."""
+        lending = self.source.lending
+        expected = np.array(lending.rows)[:, None] * np.maximum(lending.arm_share, TINY)
+        overlap = np.abs(np.log(self._odds * expected[0] / expected[1])) < np.log(_MAX_DENSITY_RATIO)
+        return (1 - self.side - self._r) * overlap[:, :, None]
+
+    def _weighted_residual(self, propensity: Floats) -> Floats:
+        return self.residual / propensity[:, :, None] / self.source.lending.observed[self.side]
+
+    def paper_homogeneous(self) -> Floats:
+        """w in the primary, -w in the source."""
+        residual = self._weighted_residual(self.propensity if self.side else self.ours.clipped_propensity)
+        return (1 - 2 * self.side) * (residual + self.theta) * self.source.lending.lends
+
+    def paper_heterogeneous(self) -> Floats:
+        """(N_j / n) (w_1 - w_0)"""
+        rows, r = self.source.lending.rows, self._in_primary[:, :, None]
+        weight = rows[self.side] / sum(rows) * (-1 / (1 - r) if self.side else 1 / r)
+        return weight * self._weighted_residual(self.propensity) * self.informative
+
+    def homogeneous(self) -> Floats:
+        """The weighted residual of M, theta and mu: as they are in the primary, negated in the source."""
+        ours, lends, clip = self.ours, self.source.lending.lends, clip_for(self.source.lending.arm_share[1])
+        residual = self._weighted_residual(np.maximum(self.propensity, clip) if self.side else ours.clipped_propensity)
+        # Where one sample hardly gives an arm, the other's residuals have nothing to be compared with.
+        comparable = ((self.propensity >= clip) & (ours.propensity >= ours.clipped_propensity))[:, :, None]
+        blocks = [
+            residual * comparable * self.informative,
+            self.theta * lends,
+            (ours.outcome * lends.any(axis=1))[:, :, None],
+        ]
+        return (1 - 2 * self.side) * np.concatenate(blocks, axis=2)
+
+    def heterogeneous(self) -> Floats:
+        """(N_j / n) 1[A = a] / pi_P (M - theta) (R - r) / ((1 - r) s_P^2 + r s_U^2)"""
+        primary_noise, source_noise = np.maximum(self.source.residual_variance, 1e-150)
+        weight = self._tilt / ((1 - self._r) * primary_noise + self._r * source_noise)
+        weight *= self.informative / self.ours.clipped_propensity[:, :, None]
+        return self.source.lending.rows[self.side] / sum(self.source.lending.rows) * weight * self.residual
+
+    def evidence(self) -> Floats:
+        """For the guard, in each row's own arm: rows x (R - r, M - theta, theta) x intermediates."""
+        lending, rows = self.source.lending, self.ours.rows
+        compared = lending.lends & (self.source.residual_variance.max(axis=0) > 1e-14 * lending.variance)
+        tilt = self._tilt * compared * ~np.isnan(rows.m)[:, None, :]
+        return np.stack([each[np.arange(len(rows)), rows.arm] for each in (tilt, self.residual, self.theta)], axis=1)

@@ -1,0 +1,120 @@
+"""Tests of what borrowing assumes, from sums that merge across partitions."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from coda_spark.arrays import Additive, Floats, Ints
+from coda_spark.inference.moments import by_unit
+
+_SLOPES_SHARE = 0.2  # of the test's level. Sites differ most often by a plain shift, which gets the rest.
+
+
+@dataclass(frozen=True)
+class Gaps(Additive):
+    """Sums of g = (R - r)(M - theta) for one intermediate. It has mean zero, given X and A, if the samples are alike.
+
+    The arrays are arms x directions. The first direction is 1, and the others are functions b of the covariates.
+    """
+
+    total: Floats  # of g b
+    squares: Floats  # of each patient's g b, squared
+    products: Floats  # of each patient's g b, times their g
+    lever: Floats  # of (R - r)^2 b. A shift of M by delta adds delta (R - r)^2 to the mean of g.
+    lever_squares: Floats  # of (R - r)^2 b^2
+    between_arms: Floats  # arms x arms: of each patient's g in one arm, times that in another
+
+    @staticmethod
+    def of(tilt: Floats, residual: Floats, directions: Floats, arm: Ints, arms: int, units: Ints | None) -> Gaps:
+        directions, gap, sums = np.column_stack([np.ones(len(arm)), directions]), tilt * residual, []
+        for rows in (arm == each for each in range(arms)):
+            held, lever = directions[rows], tilt[rows] ** 2
+            terms = by_unit(gap[rows, None] * held, None if units is None else units[rows])
+            sums.append([terms.sum(axis=0), (terms**2).sum(axis=0), terms[:, 0] @ terms, lever @ held, lever @ held**2])
+        in_arms = by_unit(gap[:, None] * np.eye(arms)[arm], units)
+        return Gaps(*np.array(sums).swapaxes(0, 1), in_arms.T @ in_arms)  # type: ignore[call-arg]
+
+
+class Finding(NamedTuple):
+    """A test's p-value, and the comparison that weighed most in it."""
+
+    p_value: float
+    difference: float  # the source less the primary
+    column: int
+    arm: int = 0
+    direction: int | None = None  # of a slope
+
+
+def compare_intermediates(gaps: dict[int, Gaps]) -> Finding:
+    """A Wald test across arms of each intermediate's mean, and a z-test of each slope, joined by Bonferroni's rule.
+
+    A mean differs in the intermediate's units, and a slope in those units per standard deviation of its direction.
+    """
+    means, slopes, slope_tests = [], [], 0
+    for column, sums in gaps.items():
+        arms = np.flatnonzero(sums.squares[:, 0] > 0)
+        total, squares, lever = (each[arms, :1] for each in (sums.total, sums.squares, sums.lever))
+        z = (total / np.sqrt(squares)).ravel()
+        correlation = sums.between_arms[np.ix_(arms, arms)] / np.sqrt(squares * squares.T)
+        worst, statistic = int(np.abs(z).argmax()), z @ np.linalg.pinv(correlation, hermitian=True) @ z
+        means.append(Finding(chdtrc(len(arms), statistic), -(total / lever)[worst].item(), column, int(arms[worst])))
+
+        centre = sums.lever[arms] / lever
+        spread = sums.lever_squares[arms] / lever - centre**2
+        centred = sums.total[arms] - centre * total
+        variance = sums.squares[arms] - 2 * centre * sums.products[arms] + centre**2 * squares
+        varies = (spread > 1e-9 * centre**2) & (variance > 1e-9 * sums.squares[arms])
+        if varies.any():
+            statistics = centred**2 / np.where(varies, variance, np.inf)
+            worst, direction = np.unravel_index(statistics.argmax(), statistics.shape)  # type: ignore[assignment]
+            slope = -centred[worst, direction] / lever[worst].item() / np.sqrt(spread[worst, direction])
+            slopes.append(Finding(chdtrc(1, statistics.max()), slope, column, int(arms[worst]), int(direction) - 1))
+            slope_tests += int(varies.sum())
+    adjusted = [_adjusted(min(means), len(means) / (1 - _SLOPES_SHARE))]
+    adjusted += [_adjusted(min(slopes), slope_tests / _SLOPES_SHARE)] if slopes else []
+    return min(adjusted, key=lambda each: each.p_value)
+
+
+@dataclass(frozen=True)
+class Totals(Additive):
+    """For one sample, sums of 1 and then of each function b of the covariates."""
+
+    patients: int
+    total: Floats
+    row_squares: Floats
+    squares: Floats  # of each patient's sum
+    products: Floats  # of each patient's sum, times their rows
+
+    @staticmethod
+    def of(directions: Floats, units: Ints | None) -> Totals:
+        directions = np.column_stack([np.ones(len(directions)), directions])
+        terms = by_unit(directions, units)
+        squares = (directions**2).sum(axis=0), (terms**2).sum(axis=0)
+        return Totals(len(terms), terms.sum(axis=0), *squares, terms[:, 0] @ terms)
+
+
+def compare_covariates(primary: Totals, source: Totals) -> Finding:
+    """A z-test of each mean, joined by Bonferroni's rule. The difference is in pooled standard deviations."""
+    rows = np.array([[primary.total[0]], [source.total[0]]])
+    total, row_squares, squares, products = np.array([astuple(primary)[1:], astuple(source)[1:]]).swapaxes(0, 1)
+    means = total / rows
+    scatter = squares - 2 * means * products + means**2 * squares[:, :1]
+    # For a rare flag each of the two usual variances is too small in one tail, and the larger is safe in both.
+    variance = np.maximum((scatter / rows**2).sum(axis=0), scatter.sum(axis=0) / rows.prod())
+    pooled = total.sum(axis=0) / rows.sum()
+    spread = row_squares.sum(axis=0) / rows.sum() - pooled**2
+    varies = spread > 1e-9 * pooled**2
+    if not varies.any():
+        return Finding(1.0, 0.0, 0)
+    statistics = (means[1] - means[0]) ** 2 / np.where(varies, np.maximum(variance, 1e-12 * spread), np.inf)
+    worst = int(np.where(varies, statistics, -1).argmax())
+    difference = (means[1] - means[0])[worst] / np.sqrt(spread[worst])
+    return _adjusted(Finding(chdtrc(1, statistics[worst]), difference, worst - 1), int(varies.sum()))
+
+
+def _adjusted(finding: Finding, tests: float) -> Finding:
+    return finding._replace(p_value=float(min(1, finding.p_value * tests)), difference=float(finding.difference))

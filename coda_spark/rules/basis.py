@@ -1,0 +1,79 @@
+"""The terms of a linear rule: products of factors, each read from one column."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from coda_spark.arrays import Floats
+from coda_spark.cells import label_text
+from coda_spark.rules.features import Feature
+from coda_spark.rules.sql import cell_text, is_false, is_level, literal
+from coda_spark.rules.text import shown
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A number less its centre; 1 for true or for a level; or 1 for a missing value. Anything else is 0."""
+
+    feature: int
+    centre: float = 0.0
+    missing: bool = False
+
+    def values(self, named: Sequence[Feature], features: Floats) -> Floats:
+        column = features[:, self.feature]
+        if self.missing:
+            return np.isnan(column).astype(float)
+        return np.where(np.isnan(column), 0, 1 - column if named[self.feature].kind == "text" else column - self.centre)
+
+    def sql(self, named: Sequence[Feature], cells: Sequence[str]) -> str:
+        feature, cell = named[self.feature], cells[self.feature]
+        if self.missing:
+            return f"if({cell_text(cell)} IS NULL, 1D, 0D)"
+        if feature.level is not None:
+            return f"if({is_level(cell, feature.level)}, 1D, 0D)"
+        if feature.kind == "boolean":
+            return f"if(NOT {is_false(cell)}, 1D, 0D)"
+        return f"coalesce(nanvl(CAST({cell} AS DOUBLE) - {literal(self.centre)}, 0D), 0D)"
+
+    def text(self, named: Sequence[Feature]) -> str:
+        feature = named[self.feature]
+        name = shown(feature.column)
+        if self.missing or feature.kind != "number":
+            held = "true" if feature.level is None else repr(feature.level)
+            return f"[{name} is {'missing' if self.missing else held}]"
+        return f"({name} {'-' if self.centre > 0 else '+'} {label_text(abs(self.centre))})" if self.centre else name
+
+
+Term = tuple[Factor, ...]  # the intercept has no factor
+
+
+def term_values(term: Term, named: Sequence[Feature], features: Floats, coefficient: float = 1.0) -> Floats:
+    """Multiplied from left to right, as the SQL is, so that both round alike."""
+    values = np.full(len(features), coefficient)
+    for factor in term:
+        values *= factor.values(named, features)
+    return values
+
+
+def choose_terms(basis: str, named: Sequence[Feature], features: Floats) -> tuple[Term, ...]:
+    """The intercept, then the terms of a basis for the features that vary in these rows."""
+    factors, squares = [], []
+    gaps: dict[str, Term] = {}
+    for place, (feature, column) in enumerate(zip(named, features.T, strict=True)):
+        present = column[~np.isnan(column)]
+        if 0 < len(present) < len(column):
+            gaps.setdefault(feature.column, (Factor(place, missing=True),))
+        if (levels := len(np.unique(present))) > 1:
+            # A round number near the mean keeps the intercept readable, and stands in for a missing value.
+            digits = -int(np.floor(np.log10(present.std())))
+            centre = round(float(present.mean()), digits) + 0.0 if levels > 2 else float(present.min())
+            factors.append(Factor(place, centre))
+            if levels > 2 and basis == "quadratic":
+                squares.append((factors[-1],) * 2)
+    pairs = combinations(factors if basis != "linear" else (), 2)
+    products = [pair for pair in pairs if named[pair[0].feature].column != named[pair[1].feature].column]
+    return ((), *((factor,) for factor in factors), *products, *squares, *gaps.values())

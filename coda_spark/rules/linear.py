@@ -1,0 +1,92 @@
+"""A linear rule: each arm has a score that is linear in some terms, and the highest score wins."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+
+import numpy as np
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.cells import label_text
+from coda_spark.rules.basis import Factor, Term, term_values
+from coda_spark.rules.features import Feature
+from coda_spark.rules.rule import Rule
+from coda_spark.rules.sql import literal
+from coda_spark.rules.text import shown
+
+MAX_COEFFICIENTS = 300
+
+
+@dataclass(frozen=True, repr=False)
+class LinearRule(Rule):
+    """The first arm scores 0, and a tie goes to the earlier arm."""
+
+    _terms: tuple[Term, ...]
+    _coefficients: tuple[tuple[float, ...], ...]  # for each later arm, one for each term
+
+    def _leaf(self, features: Floats) -> Ints:
+        scores = np.zeros((len(self._arms), len(features)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for score, coefficients in zip(scores[1:], self._coefficients, strict=True):
+                for coefficient, term in self._addends(coefficients):
+                    score += term_values(term, self._features, features, coefficient)
+        return scores.argmax(axis=0)
+
+    def _addends(self, coefficients: Sequence[float]) -> list[tuple[float, Term]]:
+        return [each for each in zip(coefficients, self._terms, strict=True) if each[0]] or [(0.0, ())]
+
+    def _leaf_arms(self) -> tuple[int, ...]:
+        return tuple(range(len(self._arms)))
+
+    def _leaf_descriptions(self) -> tuple[str, ...]:
+        return tuple(f"patients for whom {arm!r} scores highest" for arm in self._arms)
+
+    def _sql(self, cells: Sequence[str]) -> str:
+        def product(coefficient: float, term: Term) -> str:
+            return " * ".join([literal(coefficient), *(factor.sql(self._features, cells) for factor in term)])
+
+        scores = ["\n  + ".join(product(*each) for each in self._addends(row)) for row in self._coefficients]
+        labels = list(map(literal, self._arms))
+        if len(labels) == 2:
+            return f"CASE WHEN {scores[0]} > 0\n  THEN {labels[1]}\n  ELSE {labels[0]} END"
+        entries = (
+            f"named_struct('score', {score}, 'earlier', {-place}, 'arm', {label})"
+            for place, (score, label) in enumerate(zip(["0D", *scores], labels, strict=True))
+        )
+        return "greatest(\n" + ",\n".join(entries) + "\n).arm"
+
+    def _pruned(self) -> LinearRule:
+        used: dict[Feature, int] = {}
+
+        def renumbered(factor: Factor) -> Factor:
+            feature = self._features[factor.feature]
+            if factor.missing and feature.level is not None:
+                feature = replace(feature, level="")
+            return replace(factor, feature=used.setdefault(feature, len(used)))
+
+        kept = list(map(any, zip(*self._coefficients, strict=True)))
+        terms = tuple(tuple(map(renumbered, term)) for term in compress(self._terms, kept))
+        coefficients = tuple(tuple(compress(row, kept)) for row in self._coefficients)
+        return replace(self, _features=tuple(used), _terms=terms, _coefficients=coefficients)
+
+    def __repr__(self) -> str:
+        treatment = shown(self._treatment)
+        if not any(self._terms):
+            return f"everyone: {treatment} = {self._arms[self._leaf(np.zeros((1, 0)))[0]]!r}"
+        if len(self._arms) == 2:
+            lines = ["score =", *self._sum_text(self._coefficients[0])]
+            lines += [f"if score > 0: {treatment} = {self._arms[1]!r}", f"otherwise: {treatment} = {self._arms[0]!r}"]
+        else:
+            lines = [f"{treatment} = the arm with the highest score", f"score of {self._arms[0]!r} = 0"]
+            for arm, row in zip(self._arms[1:], self._coefficients, strict=True):
+                lines += [f"score of {arm!r} =", *self._sum_text(row)]
+        return "\n".join([*lines, "A factor whose value is missing is 0, and [...] is 1 where it holds."])
+
+    def _sum_text(self, coefficients: Sequence[float]) -> list[str]:
+        return [
+            f"    {'-' if coefficient < 0 else '+'} "
+            + " * ".join([label_text(abs(coefficient)), *(factor.text(self._features) for factor in term)])
+            for coefficient, term in self._addends(coefficients)
+        ]

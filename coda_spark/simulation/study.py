@@ -1,0 +1,81 @@
+"""One replication of one of the paper's studies, and many of them spread over Spark."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.data.source import sources_of
+from coda_spark.estimates import Value
+from coda_spark.fitting.analysis import analyse
+from coda_spark.fitting.valuing import Valuation
+from coda_spark.settings import read_settings
+from coda_spark.simulation.scenarios import LIKE, SCENARIOS, UNLIKE
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+AUXILIARY_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Cell:
+    scenario: int
+    covariates: str  # "like", which is fitted with "ho", or "unlike", which is fitted with "he"
+    primary_rows: int
+    preset: str | None
+
+
+def replicate(cell: Cell, seed: int, replication: int) -> list[dict[str, Any]]:
+    """One record for each of CODA and the primary-only baseline, under the true rule and the learned one."""
+    scenario, like = SCENARIOS[cell.scenario], cell.covariates == "like"
+    rng = np.random.default_rng([seed, cell.scenario, cell.primary_rows, replication])
+    primary = scenario.draw(rng, cell.primary_rows, primary=True)
+    auxiliary = scenario.draw(rng, AUXILIARY_ROWS, primary=False, support=LIKE if like else UNLIKE)
+    columns = {"covariates": scenario.covariate_names, "intermediates": list(scenario.intermediates)}
+    stated: dict[str, Any] = {"treatment": "a", "outcome": "y", "method": "ho" if like else "he", "preset": cell.preset}
+    stated["honest"] = False  # the paper has no row for it
+    with analyse(read_settings(columns | stated), sources_of(primary, auxiliary), scenario.best_rule) as analysis:
+        model, learned, _ = analysis.fit()
+        evaluation, given = analysis.evaluate()
+
+    def record(method: str, rule: str, truth: float, value: Value, valuation: Valuation | None) -> dict[str, Any]:
+        found = {**asdict(cell), "replication": replication, "method": method, "rule": rule, "truth": truth}
+        found["best"] = best if rule == "true" else scenario.best_tree_value or best
+        if valuation and not cell.preset:
+            found["source_used"] = model.sources["auxiliary"].used
+        if valuation and cell.preset and len(valuation.value.rho) == 1:
+            # Under HE the paper scales both by the joint sample's size, where we use the primary's.
+            scale = 1 if like else 1 + AUXILIARY_ROWS / cell.primary_rows
+            found |= {
+                "rho": valuation.value.rho.item() * scale**0.5,
+                "sigma": valuation.value.sigma.item() * scale,
+            }
+        return found | asdict(value)
+
+    assert model.primary_only.rule is not None
+    best, baseline = scenario.true_value(scenario.best_rule), model.primary_only
+    return [
+        record("coda", "true", best, evaluation.value, given),
+        record("coda", "learned", scenario.true_value(model.rule.predict), model.value, learned),
+        record("primary", "true", best, evaluation.primary_only.value, None),
+        record("primary", "learned", scenario.true_value(model.primary_only.rule.predict), baseline.value, None),
+    ]
+
+
+def run(spark: SparkSession, cells: Sequence[Cell], replications: int, seed: int, partitions: int) -> pd.DataFrame:
+    """Each replication has a random stream of its own, so the records do not depend on `partitions`."""
+
+    def on_tasks(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        for task in (int(each) for batch in batches for each in batch["id"]):
+            replication, cell = divmod(task, len(cells))  # every partition gets the same mix of cells
+            yield pd.DataFrame({"task": [task], "records": [json.dumps(replicate(cells[cell], seed, replication))]})
+
+    tasks = spark.range(len(cells) * replications, numPartitions=partitions)
+    done = sorted(tasks.mapInPandas(on_tasks, "task long, records string").collect())
+    return pd.DataFrame([record for row in done for record in json.loads(row.records)])

@@ -1,0 +1,83 @@
+"""Replications summarised as in the paper's tables, each figure with its Monte Carlo error."""
+
+import numpy as np
+import pandas as pd
+
+CELL = ["scenario", "covariates", "method", "rule", "primary_rows"]
+_ROWS = {
+    "true_value": ("True value of the rule", "{:.3f}"),
+    "estimate": ("Estimated value", "{:.3f}"),
+    "sd": ("SD of the estimates", "{:.3f}"),
+    "mean_se": ("Mean standard error", "{:.4f}"),
+    "median_se": ("Median standard error", "{:.4f}"),
+    "coverage": ("Coverage of the rule's value", "{:.1%}"),
+    "coverage_of_best": ("Coverage of the best value", "{:.1%}"),
+    "improved_efficiency": ("Improved efficiency", "{:.1%}"),
+    "rho": ("rho", "{:.2f}"),
+    "sigma": ("Sigma", "{:.2f}"),
+    "source_used": ("Source used", "{:.1%}"),
+}
+
+
+def summarise(records: pd.DataFrame) -> pd.DataFrame:
+    """One row for each cell and figure, with its `value` and `monte_carlo_error`."""
+    rows = []
+    for key, cell in records.groupby(CELL):
+        labels = dict(zip(CELL, key, strict=True))
+        figures = _figures(cell)
+        if labels["method"] == "coda":
+            same = records[CELL].eq(pd.Series(labels | {"method": "primary"})).all(axis=1)
+            ours, baseline = cell.se.to_numpy(), records.se[same].to_numpy()
+            ratio = ours.mean() / baseline.mean()
+            figures["improved_efficiency"] = 1 - ratio, mean_with_error((ours - ratio * baseline) / baseline.mean())[1]
+        rows += [labels | {"figure": name, "value": v, "monte_carlo_error": e} for name, (v, e) in figures.items()]
+    return pd.DataFrame(rows)
+
+
+def mean_with_error(values: object) -> tuple[float, float]:
+    numbers = np.asarray(values, float)
+    return float(numbers.mean()), float(numbers.std(ddof=1) / len(numbers) ** 0.5)
+
+
+def median_with_error(values: object) -> tuple[float, float]:
+    """The error is half the gap between the order statistics one binomial standard deviation either side."""
+    numbers = np.asarray(values, float)
+    low, median, high = np.quantile(numbers, 0.5 + np.array([-0.5, 0, 0.5]) / len(numbers) ** 0.5)
+    return float(median), float(high - low) / 2
+
+
+def _figures(cell: pd.DataFrame) -> dict[str, tuple[float, float]]:
+    sd = float(cell.estimate.std())
+    figures = {
+        "true_value": mean_with_error(cell.truth),
+        "estimate": mean_with_error(cell.estimate),
+        "sd": (sd, mean_with_error((cell.estimate - cell.estimate.mean()) ** 2)[1] / (2 * sd)),
+        "mean_se": mean_with_error(cell.se),
+        "median_se": median_with_error(cell.se),
+        "coverage": mean_with_error(cell.truth.between(cell.low, cell.high)),
+        "coverage_of_best": mean_with_error(cell.best.between(cell.low, cell.high)),
+    }
+    extras = (name for name in ("rho", "sigma", "source_used") if name in cell and cell[name].notna().any())
+    return figures | {name: mean_with_error(cell[name].dropna()) for name in extras}
+
+
+def render(summary: pd.DataFrame) -> str:
+    """A table for each scenario and kind of covariates. Monte Carlo errors are in brackets."""
+
+    def text(row: pd.Series) -> str:
+        form = _ROWS[row.figure][1]
+        return f"{form.format(row.value)} ({form.format(row.monte_carlo_error).rstrip('%')})"
+
+    tables = []
+    for (covariates, scenario), part in summary.groupby(["covariates", "scenario"]):
+        table = part.assign(text=part.apply(text, axis=1)).pivot(
+            index="figure", columns=["method", "rule", "primary_rows"], values="text"
+        )
+        table = table.sort_index(axis=1, ascending=[True, False, True]).loc[[at for at in _ROWS if at in table.index]]
+        table = table.rename(index={name: label for name, (label, _) in _ROWS.items()}).rename_axis(index=None)
+        table = table.rename(columns={"coda": "CODA", "primary": "primary only"}).rename_axis(
+            columns=["method", "rule", "primary rows"]
+        )
+        title = f'Scenario {scenario}, {covariates} covariates (method = "{"ho" if covariates == "like" else "he"}")'
+        tables.append(f"{title}\n{table.fillna('').to_string()}")
+    return "\n\n".join(tables)
