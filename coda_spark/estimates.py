@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from statistics import NormalDist
 
+from coda_spark.inference.intervals import wald
 from coda_spark.rules.rule import Rule
 
 
@@ -19,8 +19,7 @@ class Value:
 
     @staticmethod
     def _of(estimate: float, se: float, alpha: float) -> Value:
-        margin = -NormalDist().inv_cdf(alpha / 2) * se
-        return Value(estimate, se, estimate - margin, estimate + margin)
+        return Value(estimate, se, *wald(estimate, se, alpha))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """ACTG 175 with two thirds of its outcomes hidden: how near each method comes to the estimate from all of them."""
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -20,21 +21,24 @@ def rule(patients):
     return np.where(patients.str2 == 1, 3, 1)
 
 
+def replicate(trial, whole, rng):
+    shown = rng.permutation(len(trial)) < len(trial) / 3
+    figures = {}
+    for method in ("ho", "he"):
+        coda = Coda(**SETTINGS | {"method": method})
+        result = coda.evaluate(rule, trial[shown], trial[~shown].drop(columns="cd496"))
+        figures |= {f"{method} squared error": (result.value.estimate - whole) ** 2}
+        figures |= {f"{method} used": result.sources["auxiliary"].used}
+    return figures | {"primary-only squared error": (result.primary_only.value.estimate - whole) ** 2}
+
+
 def main():
     trial = pd.read_csv(TABLE).query("r == 1")
     whole = Coda(**SETTINGS).evaluate(rule, trial).value.estimate
 
-    def replicate(rng):
-        shown = rng.permutation(len(trial)) < len(trial) / 3
-        figures = {}
-        for method in ("ho", "he"):
-            coda = Coda(**SETTINGS | {"method": method})
-            result = coda.evaluate(rule, trial[shown], trial[~shown].drop(columns="cd496"))
-            figures |= {f"{method} squared error": (result.value.estimate - whole) ** 2}
-            figures |= {f"{method} used": result.sources["auxiliary"].used}
-        return figures | {"primary-only squared error": (result.primary_only.value.estimate - whole) ** 2}
-
-    for records in run({f"From all {len(trial):,} outcomes, the value is {whole:.1f}": replicate}, 200).values():
+    for records in run(
+        {f"From all {len(trial):,} outcomes, the value is {whole:.1f}": partial(replicate, trial, whole)}, 200
+    ).values():
         baseline = records["primary-only squared error"]
         for method in ("ho", "he"):
             squares = records[f"{method} squared error"]

@@ -55,11 +55,10 @@ DESIGNS = {
     "binary outcome": Design(threshold=1),
     "rare outcome": Design(threshold=2.9),
     "skewed intermediate": Design(skewed=True),
-    "poor overlap": Design(confounding=(1.8, 1.8)),
+    "poor overlap": Design(confounding=(-1.5, -1.5)),  # the rule goes against the usual care
     "sites that treat differently": Design(confounding=(0.7, -1)),
     "three arms": Design(arms=3),
 }
-PATIENTS = Design().covariates(np.random.default_rng(10**6), 200_000)
 
 
 def replicate(design, method, truth, rng):
@@ -81,7 +80,8 @@ def replicate(design, method, truth, rng):
 
 
 if __name__ == "__main__":
-    truths = {name: design.true_value(design.rule, PATIENTS) for name, design in DESIGNS.items()}
+    everyone = Design().covariates(np.random.default_rng(10**6), 2_000_000)
+    truths = {name: design.true_value(design.rule, everyone) for name, design in DESIGNS.items()}
     run(
         {
             f"{method}, {name} (value {truths[name]:.3f})": partial(replicate, design, method, truths[name])

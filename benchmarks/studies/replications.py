@@ -2,11 +2,11 @@
 
 import argparse
 import os
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 
 from coda_spark import Coda
 from coda_spark.simulation.tables import mean_with_error, median_with_error
@@ -38,7 +38,8 @@ def run(cases, replications=500):
     print(f"{chosen.replications} replications. Monte Carlo errors are in brackets.")
     for name in filter(lambda name: chosen.only in name, cases):
         draws = map(np.random.default_rng, range(chosen.replications))
-        records[name] = pd.DataFrame(Parallel(n_jobs=-1)(map(delayed(cases[name]), draws)))
+        with ProcessPoolExecutor() as pool:
+            records[name] = pd.DataFrame(pool.map(cases[name], draws, chunksize=5))
         print(name, *(f"  {figure:<40} {_text(figure, values)}" for figure, values in records[name].items()), sep="\n")
         print(flush=True)
     return records

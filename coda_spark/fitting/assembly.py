@@ -20,6 +20,7 @@ from coda_spark.fitting.learning import Learned
 from coda_spark.fitting.leaves import about_events, about_rule, leaf_reports
 from coda_spark.fitting.valuing import Valuation
 from coda_spark.inference.calibration import Calibration
+from coda_spark.inference.intervals import for_two_values
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
 from coda_spark.results import Evaluation, Model
 from coda_spark.rules.rule import Rule
@@ -78,7 +79,11 @@ class Findings:
         )
 
     def _value(self, valuation: Valuation) -> Value:
-        return Value._of(valuation.value.estimate + self.centre, valuation.value.se, self.found.settings.alpha)
+        estimate, se, alpha = valuation.value.estimate + self.centre, valuation.value.se, self.found.settings.alpha
+        outcome, followed = self.found.profiles[0].numbers["y"], int(valuation.leaves.followed[0])
+        if len(outcome.values or ()) != 2:
+            return Value._of(estimate, se, alpha)
+        return Value(estimate, se, *for_two_values(estimate, se, alpha, (outcome.low, outcome.high), followed))
 
     def _gains(self, valuation: Valuation) -> Gains:
         def gain(difference: Calibration) -> Value:

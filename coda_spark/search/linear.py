@@ -7,7 +7,7 @@ from coda_spark.arrays import Bools, Floats, Ints
 
 _POPULATION = 40
 _GENERATIONS = 60
-_BATCH_CELLS = 2**18
+_BATCH_CELLS = 2**15  # small enough to stay in the cache
 
 
 def search_linear(terms: Floats, loss: Ints, primary: Bools, rival: Floats | None, seed: int) -> Floats:

@@ -125,7 +125,7 @@ def test_a_group_in_which_nobody_is_treated():
 def test_a_learned_leaf_whose_arm_is_hardly_seen_is_flagged():
     a = PRIMARY.a.mask(PRIMARY.x1 > 1, 0)
     model = coda(depth=1, learners="linear").fit(PRIMARY.assign(a=a, y=50 * a * (PRIMARY.x1 - 1)))
-    assert warned(model, "leaf where x1 >", "recommends 1", "hardly seen")
+    assert warned(model, "leaf of patients where x1 >", "recommends 1", "hardly seen")
 
 
 def test_with_id_repeated_rows_do_not_shrink_the_interval():

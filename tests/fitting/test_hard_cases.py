@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 
-from tests.samples import coda, draw, warned
+from tests.samples import assert_same_value, coda, draw, warned
 
 
 def confounded(rng, z):
@@ -65,4 +65,4 @@ def test_repeating_a_few_patients_does_not_make_them_enough_to_borrow_from():
     few = pd.concat([few, auxiliary[(auxiliary.x1 > 0) == auxiliary.a][:6]] * 5)
     frames = primary.assign(who=primary.index), few.assign(who=few.index + 1000)
     result = coda(id="who", learners="linear").evaluate(lambda x: x.x1 > 0, *frames)
-    assert result.value == result.primary_only.value
+    assert_same_value(result.value, result.primary_only.value, tolerance=1e-12)

@@ -1,0 +1,29 @@
+"""Confidence intervals from an estimate and its standard error."""
+
+from statistics import NormalDist
+
+_FEW_EVENTS = 30
+
+
+def wald(estimate: float, se: float, alpha: float) -> tuple[float, float]:
+    margin = -NormalDist().inv_cdf(alpha / 2) * se
+    return estimate - margin, estimate + margin
+
+
+def for_two_values(
+    estimate: float, se: float, alpha: float, ends: tuple[float, float], followed: int
+) -> tuple[float, float]:
+    """Wilson's interval where events are few: a low count then also gives a low standard error, and Wald's misses.
+
+    Its sample size is the one that gives this standard error, and at most the patients who `followed` the rule.
+    """
+    least, span = ends[0], ends[1] - ends[0]
+    share = min(max((estimate - least) / span, 0.0), 1.0)
+    spread, size = share * (1 - share), float(max(followed, 1))
+    if spread > 0 and se > 0:
+        size = min(size, spread / (se / span) ** 2)
+    if size * min(share, 1 - share) >= _FEW_EVENTS:
+        return wald(estimate, se, alpha)
+    pull = NormalDist().inv_cdf(alpha / 2) ** 2 / size
+    centre, margin = (share + pull / 2) / (1 + pull), (pull * spread + pull**2 / 4) ** 0.5 / (1 + pull)
+    return min(estimate, least + span * (centre - margin)), max(estimate, least + span * (centre + margin))
