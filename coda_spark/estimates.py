@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 
-from coda_spark.inference.intervals import wald
 from coda_spark.rules.rule import Rule
 
 
@@ -16,10 +15,6 @@ class Value:
     se: float
     low: float
     high: float
-
-    @staticmethod
-    def _of(estimate: float, se: float, alpha: float) -> Value:
-        return Value(estimate, se, *wald(estimate, se, alpha))
 
 
 @dataclass(frozen=True)

@@ -36,6 +36,11 @@ def assert_same_fit(first, second):
     assert first.primary_only.rule == second.primary_only.rule
     assert_same_value(first.value, second.value)
     assert_same_value(first.primary_only.value, second.primary_only.value)
+    assert (first.honest_value is None) == (second.honest_value is None)
+    if first.honest_value:
+        assert_same_value(first.honest_value, second.honest_value)
+        assert_same_value(first.primary_only.honest_value, second.primary_only.honest_value)
+        assert_same_value(first.gains.given_care, second.gains.given_care)
 
 
 def warned(result, *words):

@@ -17,10 +17,9 @@ from coda_spark.fitting.given import GivenRule, SqlRule
 from coda_spark.fitting.honest import HONEST_FROM
 from coda_spark.fitting.inspecting import Inspection
 from coda_spark.fitting.learning import Learned
-from coda_spark.fitting.leaves import about_events, about_rule, leaf_reports
+from coda_spark.fitting.leaves import about_rule, leaf_reports
+from coda_spark.fitting.quoting import about_borrowing, about_interval, gains_of, value_of
 from coda_spark.fitting.valuing import Valuation
-from coda_spark.inference.calibration import Calibration
-from coda_spark.inference.intervals import for_two_values
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
 from coda_spark.results import Evaluation, Model
 from coda_spark.rules.rule import Rule
@@ -51,48 +50,40 @@ class Findings:
             warnings += about_rule(self.found, baseline, "the primary-only rule")
         if honest and min(each.leaves.followed[0] for each in honest) < MIN_PATIENTS:
             honest = None
-        gains = self._gains(honest.borrowing) if honest else None
+        gains = gains_of(self.found, honest.borrowing) if honest else None
         warnings += [*self._about_search(learned), *self._about_honest(honest), *self._about_gains(gains)]
         search = {"iterations": learned.iterations, "stable": not learned.unsettled, "binned": binned}
         held_out = honest.baseline.patients if honest else 0
         return Model(
-            value=self._value(final),
+            value=self._value(final if final.value.beta.any() or first != rule else baseline),
             honest_value=self._value(honest.borrowing) if honest else None,
             gains=gains,
             primary_only=PrimaryOnly(first, self._value(baseline), self._value(honest.baseline) if honest else None),
             sources=self._sources(),
             warnings=warnings,
-            _record=self._record(final) | {"search": search, "held_out_patients": held_out},
+            _record=self._record(final, in_sample=True) | {"search": search, "held_out_patients": held_out},
             rule=rule,
         )
 
     def evaluation(self, rule: GivenRule, final: Valuation, baseline: Valuation) -> Evaluation:
-        gains, leaves = self._gains(final), zip(final.assignment.arms, final.leaves.given, strict=True)
+        gains, leaves = gains_of(self.found, final), zip(final.assignment.arms, final.leaves.given, strict=True)
         personalises = len({arm for arm, given in leaves if given.any()}) > 1
         return Evaluation(
-            value=self._value(final),
+            value=self._value(final if final.value.beta.any() else baseline),  # equal to the last digit
             gains=gains,
             primary_only=PrimaryOnly(rule if isinstance(rule, Rule) else None, self._value(baseline)),
             sources=self._sources(),
-            warnings=[*self._warnings(final), *self._about_gains(gains if personalises else None)],
-            _record=self._record(final) | ({"sql": rule.expression} if isinstance(rule, SqlRule) else {}),
+            warnings=[
+                *self._warnings(final),
+                *about_borrowing(final, "the value"),
+                *self._about_gains(gains if personalises else None),
+            ],
+            _record=self._record(final, in_sample=False)
+            | ({"sql": rule.expression} if isinstance(rule, SqlRule) else {}),
         )
 
     def _value(self, valuation: Valuation) -> Value:
-        estimate, se, alpha = valuation.value.estimate + self.centre, valuation.value.se, self.found.settings.alpha
-        outcome, followed = self.found.profiles[0].numbers["y"], int(valuation.leaves.followed[0])
-        if len(outcome.values or ()) != 2:
-            return Value._of(estimate, se, alpha)
-        return Value(estimate, se, *for_two_values(estimate, se, alpha, (outcome.low, outcome.high), followed))
-
-    def _gains(self, valuation: Valuation) -> Gains:
-        def gain(difference: Calibration) -> Value:
-            return Value._of(
-                self.found.settings.sign * difference.estimate + 0.0, difference.se, self.found.settings.alpha
-            )
-
-        *over_arms, over_care = map(gain, valuation.differences)
-        return Gains(dict(zip(self.found.encoding.arms, over_arms, strict=True)), over_care)
+        return value_of(self.found, valuation, self.centre)
 
     def _warnings(self, valuation: Valuation) -> list[str]:
         return [
@@ -105,6 +96,11 @@ class Findings:
         settings = self.found.settings
         if settings.rule == "tree" and self.samples[0].rows < 2 * settings.min_leaf:
             yield f"No split can leave min_leaf = {settings.min_leaf} rows on each side, so all get one arm."
+        if settings.rule == "linear" and not all(each.complete for each in self.samples):
+            yield (
+                f"The linear rule was searched on a sample of the rows, within row_limit ({settings.row_limit:,}). "
+                "Raise that to learn from all of them. The values do use every row."
+            )
         if learned.unsettled > _UNSETTLED and settings.preset is None:
             yield (
                 f"The search did not settle on one rule in {learned.iterations} iterations: the last changed the arm "
@@ -113,7 +109,8 @@ class Findings:
 
     def _about_honest(self, honest: Honest | None) -> Iterator[str]:
         if honest:
-            yield from about_events(self.found, honest.borrowing, "the rules behind the honest value")
+            yield from about_interval(self.found, honest.borrowing, "the rules behind the honest value")
+            yield from about_borrowing(honest.borrowing, "the honest value")
         elif self.found.settings.honest:
             yield (
                 f"There are too few rows for an honest, held-out value: it needs {HONEST_FROM} primary patients, and "
@@ -131,7 +128,7 @@ class Findings:
     def _sources(self) -> dict[str, SourceReport]:
         return {source.name: SourceReport(False, {}) for source in self.sources[1:]} | self.inspection.sources
 
-    def _record(self, valuation: Valuation) -> dict[str, Any]:
+    def _record(self, valuation: Valuation, *, in_sample: bool) -> dict[str, Any]:
         clipped = self.inspection.clipped
         return {
             "rows": {source.name: 0 for source in self.sources} | {each.name: each.rows for each in self.samples},
@@ -140,7 +137,7 @@ class Findings:
                 for each in self.samples
             },
             "overlap": self.inspection.overlap,
-            "leaves": leaf_reports(self.found, valuation),
+            "leaves": leaf_reports(self.found, valuation, in_sample=in_sample),
             "settings": self.found.settings.to_json(),
             "versions": dict(_versions()),
         }

@@ -11,7 +11,7 @@ import pandas as pd
 from coda_spark.arrays import Bools, Floats
 from coda_spark.inference.scores import Scores
 
-LOT, WEIGHT, _CLIPPED = "lot", "weight", "clipped"
+LOT, _CLIPPED = "lot", "clipped"
 
 
 @dataclass(frozen=True)
@@ -28,14 +28,14 @@ class ScoreColumns:
     @property
     def names(self) -> list[str]:
         evidence = [name for source in self.sources for name in self._evidence(source)]
-        return [LOT, WEIGHT, _CLIPPED, *self._scores, *self._fitted, *evidence]
+        return [LOT, _CLIPPED, *self._by_arm("w"), *self._scores, *self._by_arm("mu"), *evidence]
 
     def only(self, sources: Sequence[int]) -> ScoreColumns:
         return replace(self, sources=tuple(sources))
 
     def write(self, scores: Scores, lot: Floats) -> dict[str, Floats]:
         by_arm = np.concatenate([scores.outcome[:, :, None], *scores.controls], axis=2)
-        arrays = [lot, scores.weight, scores.clipped @ 2.0 ** np.arange(self.arms), by_arm, scores.fitted]
+        arrays = [lot, scores.clipped @ 2.0 ** np.arange(self.arms), scores.weights, by_arm, scores.fitted]
         flat = np.hstack([each.reshape(len(lot), -1) for each in (*arrays, *scores.evidence)])
         return dict(zip(self.names, flat.T, strict=True))
 
@@ -44,7 +44,10 @@ class ScoreColumns:
         return batch[self._scores].to_numpy(float).reshape(len(batch), self.arms, 1 + self.controls)
 
     def fitted(self, batch: pd.DataFrame) -> Floats:
-        return batch[self._fitted].to_numpy(float)
+        return batch[self._by_arm("mu")].to_numpy(float)
+
+    def weights(self, batch: pd.DataFrame) -> Floats:
+        return batch[self._by_arm("w")].to_numpy(float)
 
     def evidence(self, batch: pd.DataFrame, source: int) -> Floats:
         return batch[self._evidence(source)].to_numpy(float).reshape(len(batch), 3, self.intermediates)
@@ -57,9 +60,8 @@ class ScoreColumns:
         kinds = ["v", *(f"z{source}_{place}" for source in self.sources for place in range(self.width))]
         return [f"{kind}_{arm}" for arm in range(self.arms) for kind in kinds]
 
-    @property
-    def _fitted(self) -> list[str]:
-        return [f"mu_{arm}" for arm in range(self.arms)]
+    def _by_arm(self, kind: str) -> list[str]:
+        return [f"{kind}_{arm}" for arm in range(self.arms)]
 
     def _evidence(self, source: int) -> list[str]:
         return [f"e{source}_{place}" for place in range(3 * self.intermediates)]

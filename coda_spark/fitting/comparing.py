@@ -24,6 +24,7 @@ from coda_spark.inference.scaling import Scaler
 # very draws where the primary alone is furthest off, so they would cost coverage where the sites are alike.
 LEVELS = {"intermediates": 0.03, "covariates": 0.01}
 CHECK_FROM = 30  # patients of each sample
+_PAIRED = 16  # columns
 
 
 @dataclass(frozen=True)
@@ -41,21 +42,29 @@ class Probe:
     covariates: list[str]
     design: Design
     scaler: Scaler
+    pairs: Ints  # 2 x pairs: the columns whose products are compared too
 
     @staticmethod
     def of(found: Survey, primary: Scored, source: Scored) -> Probe:
         x = Rows.join([primary.sample.training, source.sample.training]).x
         design = Design.of(x, found.encoding.is_text)
-        return Probe(source.columns, found.encoding.layout.covariates, design, Scaler.of(design.matrix(x)))
+        # The search is drawn to wherever the samples differ, so the rule's own covariates come first.
+        unused = [
+            name not in found.settings.rule_covariates for name, _, _ in design.origins(found.settings.covariates)
+        ]
+        paired = np.argsort(unused, kind="stable")[:_PAIRED]
+        pairs = paired[np.array(np.triu_indices(len(paired)))]
+        return Probe(source.columns, found.encoding.layout.covariates, design, Scaler.of(design.matrix(x)), pairs)
 
     def __call__(self, batch: pd.DataFrame, units: Ints | None) -> Evidence:
         z = self.scaler(self.design.matrix(batch[self.covariates].to_numpy(float))).trimmed
         arm, fitted = batch["a"].to_numpy(np.int64), self.columns.fitted(batch)
         tilt, residual, theta = self.columns.evidence(batch, self.columns.sources[0]).transpose(1, 2, 0)
         effect = fitted[np.arange(len(arm)), arm] - fitted.mean(axis=1)
+        shared = np.column_stack([z, z[:, self.pairs[0]] * z[:, self.pairs[1]], effect])
 
         def gaps(tilt: Floats, residual: Floats, theta: Floats) -> Gaps:
-            return Gaps.of(tilt, residual, np.column_stack([z, theta, effect]), arm, self.columns.arms, units)
+            return Gaps.of(tilt, residual, np.column_stack([shared, theta]), arm, self.columns.arms, units)
 
         functions = np.column_stack([z, z**2, fitted, fitted.max(axis=1), fitted.min(axis=1)])
         return Evidence(
@@ -91,7 +100,9 @@ def _intermediates(found: Survey, probe: Probe, primary: Evidence, source: Evide
     if finding.direction is None:
         detail = f"given the covariates, its mean {name!r} in arm {arm!r} is {_by(finding.difference)}"
     else:
-        along = [*probe.names(found), f"the fitted {name!r}", "the fitted effect of treatment"][finding.direction]
+        names = probe.names(found)
+        products = (f"{names[first]} times {names[second]}" for first, second in probe.pairs.T)
+        along = [*names, *products, "the fitted effect of treatment", f"the fitted {name!r}"][finding.direction]
         detail = (
             f"in arm {arm!r}, the slope of its {name!r} on {along} is {_by(finding.difference)} per standard deviation"
         )
@@ -112,7 +123,7 @@ def _by(difference: float) -> str:
     return f"{'higher' if difference > 0 else 'lower'} by {abs(difference):.3g}"
 
 
-def about_checks(name: str, made: dict[str, Check], *, used: bool) -> Iterator[str]:
+def about_checks(name: str, made: dict[str, Check], *, used: bool, thinned: bool) -> Iterator[str]:
     for subject, check in made.items():
         if check.passed:
             continue
@@ -121,5 +132,7 @@ def about_checks(name: str, made: dict[str, Check], *, used: bool) -> Iterator[s
             yield f"{name}: its {subject} could not be checked against the primary's ({check.detail}). {verdict}"
             continue
         remedy = 'Use method = "he", which allows for that.' if subject == "covariates" else "Check units and timing."
+        if thinned and subject == "intermediates":
+            remedy += " A small difference may also come from models trained on too few of the rows: raise row_limit."
         chance = "p < 1e-12" if check.p_value < 1e-12 else f"p = {check.p_value:.2g}"
         yield f"{name} failed the check for comparable {subject}: {check.detail} ({chance}). {verdict} {remedy}"

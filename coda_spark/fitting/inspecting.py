@@ -46,13 +46,14 @@ def inspect(found: Survey, scored: Sequence[Scored], scorer: Scorer) -> Inspecti
         cautions[sample.name] = list(about_overlap(found, sample, result.overlap[sample.name], weighing.any_clipped))
         evidence.append(sums)
 
+    thinned = not all(each.sample.complete for each in scored)
     lendings = [each.lending for each in scorer.nuisances.sources]
     pairs = zip(lendings, probes, evidence[0], evidence[1:], distances(found, scored, scorer), strict=True)
     for lending, probe, ours, (theirs,), apart in pairs:
         made, reach = checks(found, probe, ours, theirs), int(ours.compared.max())
         used = reach >= MIN_PATIENTS and (not found.settings.guard or all(each.passed for each in made.values()))
         result.sources[lending.name] = SourceReport(used, _lends(found, lending) if used else {}, made, apart)
-        result.warnings.extend(about_checks(lending.name, made, used=used))
+        result.warnings.extend(about_checks(lending.name, made, used=used, thinned=thinned))
         if reach < primary.sample.patients / 10:
             result.warnings.append(
                 f"{lending.name} can lend to only {reach:,} primary patients: its own are unlike the primary's, "

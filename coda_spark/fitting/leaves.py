@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from coda_spark.data.study import Survey
-from coda_spark.estimates import Value
+from coda_spark.fitting.quoting import about_interval, guarded_se
 from coda_spark.fitting.valuing import Valuation
 from coda_spark.inference.lending import MIN_PATIENTS
 
 _FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF = 5, 0.02
 
 
-def leaf_reports(found: Survey, valuation: Valuation) -> list[dict[str, Any]]:
+def leaf_reports(found: Survey, valuation: Valuation, *, in_sample: bool) -> list[dict[str, Any]]:
     """The benefit is over the best other arm that the leaf has seen, by the primary's doubly robust scores."""
     assignment, settings, reports = valuation.assignment, found.settings, []
     for leaf, (arm, given) in enumerate(zip(assignment.arms, valuation.leaves.given, strict=True)):
@@ -27,7 +26,12 @@ def leaf_reports(found: Survey, valuation: Valuation) -> list[dict[str, Any]]:
                 (each for each in np.flatnonzero(seen) if each != arm), key=lambda k: contrasts[k] @ scores.mean
             )
             se = np.sqrt(max(contrasts[rival] @ scores.covariance @ contrasts[rival], 0) / scores.count)
-            benefit = asdict(Value._of(float(contrasts[rival] @ scores.mean), float(se), settings.alpha))
+            patients = float(scores.count / given.sum() / (1 / given[[arm, rival]]).sum())
+            benefit = {
+                "estimate": float(contrasts[rival] @ scores.mean),
+                "se": guarded_se(found, float(se), patients),
+                "in_sample": in_sample,
+            }
         reports.append(
             {
                 "where": assignment.descriptions[leaf],
@@ -41,19 +45,8 @@ def leaf_reports(found: Survey, valuation: Valuation) -> list[dict[str, Any]]:
     return reports
 
 
-def about_events(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
-    if (
-        len(found.profiles[0].numbers["y"].values or ()) == 2
-        and (rarer := valuation.leaves.followed[1:].min()) < MIN_PATIENTS
-    ):
-        yield (
-            f"Of the primary patients whose treatment followed {rule}, only {rarer} had the rarer value of "
-            f"{found.settings.outcome!r}. That is too few for its interval to hold."
-        )
-
-
 def about_rule(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
-    yield from about_events(found, valuation, rule)
+    yield from about_interval(found, valuation, rule)
     assignment = valuation.assignment
     for description, arm, given in zip(assignment.descriptions, assignment.arms, valuation.leaves.given, strict=True):
         few, advice = max(_FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF * given.sum()), f"{rule} recommends {found.labels[arm]!r}"

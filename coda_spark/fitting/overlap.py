@@ -11,7 +11,7 @@ import pandas as pd
 
 from coda_spark.arrays import Additive, Floats, Ints
 from coda_spark.data.study import Sample, Survey
-from coda_spark.fitting.columns import WEIGHT, ScoreColumns
+from coda_spark.fitting.columns import ScoreColumns
 from coda_spark.fitting.scoring import Scored
 from coda_spark.inference.design import Design
 from coda_spark.inference.lending import MIN_PATIENTS
@@ -65,7 +65,7 @@ class Scales:
             np.column_stack([np.ones(len(batch)), matrix]),
             np.eye(self.columns.arms)[batch["a"].astype(int)],
         )
-        weights, clipped = given.T * batch[WEIGHT].to_numpy(), self.columns.clipped(batch)
+        weights, clipped = (given * self.columns.weights(batch)).T, self.columns.clipped(batch)
         squares = (matrix**2).sum(axis=0), (weights**2).sum(axis=1)
         return Weighing(
             given.T @ matrix, weights @ matrix, *squares, clipped.sum(axis=0), int(clipped.any(axis=1).sum())

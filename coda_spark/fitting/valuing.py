@@ -53,6 +53,14 @@ class Leaves(Additive):
     given: Ints  # leaves x arms: the rows that were given each arm
     scores: GroupedMoments  # of each arm's v, by leaf
     followed: Ints  # patients who followed the rule: all, those with the lowest outcome, and with the highest
+    loads: Floats  # for the value and each gain: the sum over rows of the expected square of the residual's weight
+    powers: Floats  # sums of the rule's score to the powers 0 to 3
+
+    @property
+    def skewness(self) -> float:
+        _, mean, square, cube = self.powers / self.powers[0]
+        variance = square - mean**2
+        return float((cube - 3 * mean * variance - mean**3) / variance**1.5) if variance > 1e-9 * square else 0.0
 
 
 @dataclass(frozen=True)
@@ -62,6 +70,11 @@ class Valuation:
     value: Calibration
     differences: Sequence[Calibration]  # for gains: the value less that of each arm for all, then of the care given
     patients: int  # of the primary, who were not left out
+
+    @property
+    def effective_patients(self) -> Floats:
+        """For the value and each gain: how many patients with equal weights would give as noisy a mean."""
+        return self.patients * self.leaves.powers[0] / np.maximum(self.leaves.loads, 1e-9)
 
 
 def patients_with(flags: np.ndarray, units: Ints | None) -> Ints:
@@ -123,4 +136,8 @@ class _Summer:
         counts = np.bincount(leaf * arms + given, minlength=len(assignment.arms) * arms).reshape(-1, arms)
         kinds = np.column_stack([np.ones(len(batch), bool), outcome[:, None] == np.array(self.ends)])
         followed = patients_with(kinds & (arm == given)[:, None], units)
-        return [Leaves(counts, GroupedMoments.of(scores[:, :, 0], units, leaf), followed), *sums]
+        weights = self.columns.weights(batch)
+        own = weights[np.arange(len(batch)), arm][:, None]
+        loads = np.hstack([own, (own + weights) * (arm[:, None] != np.arange(arms)), own - 1]).sum(axis=0)
+        powers = np.vander(targets[0][:, 0], 4, increasing=True).sum(axis=0)
+        return [Leaves(counts, GroupedMoments.of(scores[:, :, 0], units, leaf), followed, loads, powers), *sums]

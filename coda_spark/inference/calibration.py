@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import chdtrc
 
 from coda_spark.arrays import Bools, Floats
 from coda_spark.inference.moments import Summary
@@ -19,6 +20,7 @@ class Calibration:
     rho: Floats
     sigma: Floats
     beta: Floats
+    p_value: float  # of D = 0, over the controls that were kept
 
 
 def calibrate(primary: Summary, auxiliary: Sequence[Summary], usable: Bools, *, paper: bool) -> Calibration:
@@ -51,7 +53,15 @@ def calibrate(primary: Summary, auxiliary: Sequence[Summary], usable: Bools, *, 
         if left < 1:
             beta, variance = -weights[1:] * scale[1:] / scale[0], variance * max(left, 0.0)
     se = float(np.sqrt(variance / primary.count))
-    return Calibration(float(primary.mean[0] - beta @ gap), se, joint[1:, 0], joint[1:, 1:], beta)
+    p_value = _wald_test(gap[beta != 0], joint[1:, 1:][np.ix_(beta != 0, beta != 0)] / primary.count)
+    return Calibration(float(primary.mean[0] - beta @ gap), se, joint[1:, 0], joint[1:, 1:], beta, p_value)
+
+
+def _wald_test(gap: Floats, covariance: Floats) -> float:
+    scale = np.sqrt(np.diag(covariance))
+    correlation, z = covariance / np.outer(scale, scale), gap / scale
+    inverse = _inverse(correlation)
+    return float(chdtrc(max(1, round(np.trace(inverse @ correlation))), max(0.0, z @ inverse @ z)))
 
 
 def _joined(primary: Summary, auxiliary: Sequence[Summary]) -> tuple[Floats, Floats]:

@@ -32,9 +32,12 @@ class Gaps(Additive):
     def of(tilt: Floats, residual: Floats, directions: Floats, arm: Ints, arms: int, units: Ints | None) -> Gaps:
         directions, gap, sums = np.column_stack([np.ones(len(arm)), directions]), tilt * residual, []
         for rows in (arm == each for each in range(arms)):
-            held, lever = directions[rows], tilt[rows] ** 2
-            terms = by_unit(gap[rows, None] * held, None if units is None else units[rows])
-            sums.append([terms.sum(axis=0), (terms**2).sum(axis=0), terms[:, 0] @ terms, lever @ held, lever @ held**2])
+            b, g, lever = directions[rows], gap[rows], tilt[rows] ** 2
+            (total, products, levers), (squares, lever_squares) = [g, g**2, lever] @ b, [g**2, lever] @ b**2
+            if units is not None:
+                terms = by_unit(g[:, None] * b, units[rows])
+                squares, products = (terms**2).sum(axis=0), terms[:, 0] @ terms
+            sums.append([total, squares, products, levers, lever_squares])
         in_arms = by_unit(gap[:, None] * np.eye(arms)[arm], units)
         return Gaps(*np.array(sums).swapaxes(0, 1), in_arms.T @ in_arms)  # type: ignore[call-arg]
 

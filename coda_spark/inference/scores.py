@@ -26,7 +26,7 @@ class Scores:
     controls: list[Floats]  # z: for each source, rows x arms x controls
     evidence: list[Floats]  # for each source, `Pair.evidence`
     fitted: Floats  # mu: rows x arms
-    weight: Floats  # one over the propensity of the arm that was given, in the row's own sample
+    weights: Floats  # rows x arms: one over the propensity in the row's own sample
     clipped: Bools  # rows x arms: that sample's propensity is below its clip
 
 
@@ -66,4 +66,4 @@ class Scorer:
             clipped = (pairs[0].propensity < clip) & source.lending.lends.any(axis=1)
         controls = [_CONTROLS[self.paper, self.method](each) for each in pairs]
         evidence = [each.evidence() for each in pairs]
-        return Scores(outcome, controls, evidence, ours.outcome, 1 / propensity[ours.given], clipped)
+        return Scores(outcome, controls, evidence, ours.outcome, 1 / propensity, clipped)

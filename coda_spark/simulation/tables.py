@@ -62,22 +62,20 @@ def _figures(cell: pd.DataFrame) -> dict[str, tuple[float, float]]:
 
 
 def render(summary: pd.DataFrame) -> str:
-    """A table for each scenario and kind of covariates. Monte Carlo errors are in brackets."""
+    """A table for each scenario, kind of covariates and method. Monte Carlo errors are in brackets."""
 
     def text(row: pd.Series) -> str:
         form = _ROWS[row.figure][1]
         return f"{form.format(row.value)} ({form.format(row.monte_carlo_error).rstrip('%')})"
 
     tables = []
-    for (covariates, scenario), part in summary.groupby(["covariates", "scenario"]):
-        table = part.assign(text=part.apply(text, axis=1)).pivot(
-            index="figure", columns=["method", "rule", "primary_rows"], values="text"
+    for (covariates, scenario, method), part in summary.groupby(["covariates", "scenario", "method"]):
+        texts = part.assign(text=part.apply(text, axis=1))
+        table = texts.pivot(index="figure", columns=["rule", "primary_rows"], values="text")
+        table = table.sort_index(axis=1, ascending=[False, True]).loc[[name for name in _ROWS if name in table.index]]
+        table = table.rename(index=lambda name: _ROWS[name][0]).rename_axis(
+            index=None, columns=["Rule", "Primary rows"]
         )
-        table = table.sort_index(axis=1, ascending=[True, False, True]).loc[[at for at in _ROWS if at in table.index]]
-        table = table.rename(index={name: label for name, (label, _) in _ROWS.items()}).rename_axis(index=None)
-        table = table.rename(columns={"coda": "CODA", "primary": "primary only"}).rename_axis(
-            columns=["method", "rule", "primary rows"]
-        )
-        title = f'Scenario {scenario}, {covariates} covariates (method = "{"ho" if covariates == "like" else "he"}")'
-        tables.append(f"{title}\n{table.fillna('').to_string()}")
+        estimator = "primary only" if method == "primary" else "CODA-HO" if covariates == "like" else "CODA-HE"
+        tables.append(f"Scenario {scenario}, {covariates} covariates: {estimator}\n{table.to_string()}")
     return "\n\n".join(tables)

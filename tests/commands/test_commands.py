@@ -137,8 +137,10 @@ def test_the_installed_command_runs_the_demo_from_any_folder(tmp_path):
     assert (model.rule.predict(PRIMARY) == best_rule(PRIMARY)).mean() > 0.85
 
 
-@pytest.mark.parametrize("command", ["demo", "check", "fit", "evaluate", "apply"])
+@pytest.mark.parametrize("command", ["demo", "check", "fit", "evaluate", "apply", "simulate"])
 def test_each_job_file_starts_its_command(command):
-    refused = subprocess.run([sys.executable, ROOT / f"jobs/{command}.py"], capture_output=True, text=True, check=False)
+    refused = subprocess.run(
+        [sys.executable, ROOT / f"jobs/{command}.py", "--seed"], capture_output=True, text=True, check=False
+    )
     assert refused.returncode == 2
     assert refused.stderr.startswith(f"usage: coda-spark {command}")

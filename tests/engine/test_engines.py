@@ -31,6 +31,9 @@ def test_awkward_columns_and_repeated_patients_fit_alike_on_both_engines(spark):
     assert_same_fit(local, distributed)
     assert local.warnings == distributed.warnings
     assert local._json()["counts"] == distributed._json()["counts"]
+    for part in ("sources", "overlap", "leaves"):
+        ours, theirs = (pd.json_normalize(model._json()[part]) for model in (local, distributed))
+        pd.testing.assert_frame_equal(ours, theirs, rtol=1e-6)
     recommended = distributed.transform(tables[0]).toPandas()
     assert list(recommended) == [*primary, "recommended"]
     assert (recommended.recommended == local.rule.predict(recommended)).all()

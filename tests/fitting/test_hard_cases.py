@@ -66,3 +66,20 @@ def test_repeating_a_few_patients_does_not_make_them_enough_to_borrow_from():
     frames = primary.assign(who=primary.index), few.assign(who=few.index + 1000)
     result = coda(id="who", learners="linear").evaluate(lambda x: x.x1 > 0, *frames)
     assert_same_value(result.value, result.primary_only.value, tolerance=1e-12)
+
+
+def test_a_rare_arm_without_events_does_not_look_certain():
+    primary, _ = draw(rows=(500, 1))
+    died = np.random.default_rng(1).random(500) < 0.15
+    primary = primary.assign(a=primary.a.mask(primary.index < 15, 2), y=died & (primary.index >= 15))
+    estimator = coda(direction="minimize")
+    assert estimator.evaluate(lambda x: np.where(x.x1 > 0, 2, 0), primary).value.high > 0.15
+    result = estimator.evaluate(lambda x: 0, primary)
+    assert result.gains.one_arm["2"].high > 0
+    assert warned(result, "gains over [2]", "effective patients")
+
+
+def test_an_outcome_that_a_few_patients_dominate_is_warned_about():
+    (primary, _), rng = draw(), np.random.default_rng(1)
+    cost = (rng.random(300) < 0.1) * rng.lognormal(size=300)
+    assert warned(coda().evaluate(lambda x: 1, primary.assign(y=cost)), "few patients", "dominate")
