@@ -13,11 +13,11 @@ from coda_spark.settings import read_settings
 from coda_spark.simulation.scenarios import SCENARIO_1
 
 
-def replicate(strength, method, rng):
+def replicate(strength, rng):
     outcome = replace(SCENARIO_1.outcome, effect=lambda x1, x2: strength * 2 * x1 * x2)
     scenario = replace(SCENARIO_1, outcome=outcome, covariates=10)
     sources = sources_of(scenario.draw(rng, 500, primary=True), scenario.draw(rng, 2000, primary=False))
-    with analyse(read_settings(settings_for(scenario, method=method)), sources) as analysis:
+    with analyse(read_settings(settings_for(scenario)), sources) as analysis:
         model, _, earlier = analysis.fit()
     final = scenario.true_value(model.rule.predict)
     target = np.mean([scenario.true_value(each.rule.predict) for each in earlier])
@@ -41,4 +41,4 @@ def replicate(strength, method, rng):
 
 if __name__ == "__main__":
     effects = {"no effect": 0, "weak effect": 0.25, "strong effect": 1}
-    run({f"{m}, {name}": partial(replicate, size, m) for m in ("he", "ho") for name, size in effects.items()})
+    run({name: partial(replicate, strength) for name, strength in effects.items()})

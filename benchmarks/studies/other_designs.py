@@ -1,5 +1,6 @@
-"""Default settings on designs that are not the paper's: the value of a fixed rule, and the honest value of a fit."""
+"""Designs that are not the paper's: the value of a fixed rule, and under "he" the honest value."""
 
+import re
 from dataclasses import dataclass
 from functools import partial
 
@@ -66,17 +67,21 @@ def replicate(design, method, truth, rng):
     source = design.draw(rng, 2000, primary=False, shift=0.4 * (method == "he"))
     columns = {"covariates": COVARIATES, "treatment": "a", "intermediates": ["m"], "outcome": "y", "method": method}
     with analyse(read_settings(columns), sources_of(primary, source), design.rule) as analysis:
-        result, (model, _, earlier) = analysis.evaluate()[0], analysis.fit()
-    patients = design.covariates(rng, 20_000)
-    target = np.mean([design.true_value(each.rule.predict, patients) for each in earlier])
-    return {
-        **interval(result.value, truth),
-        "width over primary-only": result.value.se / result.primary_only.value.se,
+        result, fit = analysis.evaluate()[0], analysis.fit() if method == "he" else None
+    figures = interval(result.value, truth) | {
+        "width over primary-only": (result.value.high - result.value.low)
+        / (result.primary_only.value.high - result.primary_only.value.low),
         "primary-only covers": interval(result.primary_only.value, truth)["covers"],
-        "honest covers": interval(model.honest_value, target)["covers"],
         "source used": result.sources["auxiliary"].used,
-        "warns": any("lends nothing" not in each.lower() and "personalising" not in each for each in result.warnings),
+        "warns of overlap or few patients": any(
+            re.search("overlap|near zero|few|effective", each) for each in result.warnings
+        ),
     }
+    if fit:
+        patients = design.covariates(rng, 20_000)
+        target = np.mean([design.true_value(each.rule.predict, patients) for each in fit.earlier])
+        figures["honest covers"] = interval(fit.model.honest_value, target)["covers"]
+    return figures
 
 
 if __name__ == "__main__":

@@ -1,0 +1,28 @@
+"""The preset on heterogeneous Scenario 1, with theta given the product term that its own model lacks."""
+
+from functools import partial
+
+from replications import interval, run, settings_for
+from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import PolynomialFeatures
+
+from coda_spark.data.source import sources_of
+from coda_spark.fitting.analysis import analyse
+from coda_spark.settings import read_settings
+from coda_spark.simulation.scenarios import SCENARIO_1, UNLIKE
+
+
+def replicate(rows, rng):
+    theta = make_pipeline(PolynomialFeatures(interaction_only=True), LinearRegression())
+    settings = read_settings(settings_for(SCENARIO_1, preset="paper", learners={"intermediates": theta}))
+    frames = SCENARIO_1.draw(rng, rows, primary=True), SCENARIO_1.draw(rng, 2000, primary=False, support=UNLIKE)
+    with analyse(settings, sources_of(*frames), SCENARIO_1.best_rule, searching=False) as analysis:
+        result, valuation = analysis.evaluate()
+    scale = 1 + 2000 / rows  # to the paper's
+    figures = {"rho": valuation.value.rho.item() * scale**0.5, "Sigma": valuation.value.sigma.item() * scale}
+    return interval(result.value, 1) | {"mean se": result.value.se} | figures
+
+
+if __name__ == "__main__":
+    run({f"{rows} primary rows": partial(replicate, rows) for rows in (500, 1000)})
