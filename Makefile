@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+STUDIES := efficiency other_designs honest_value guard linear_rules hidden_outcomes opposed paper_heterogeneous
 
-.PHONY: demo test lint bench prerequisites
+.PHONY: demo test lint bench studies prerequisites
 
 demo: $(VENV)/.installed
 	@$(BIN)/coda-spark demo --out out/demo
@@ -18,7 +19,10 @@ lint: $(VENV)/.developing
 bench: $(VENV)/.installed
 	$(BIN)/python benchmarks/search_speed.py
 	$(BIN)/python benchmarks/driver_memory.py
-	$(BIN)/python benchmarks/opposed.py
+
+studies: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable '.[studies]'
+	for study in $(STUDIES); do $(BIN)/python benchmarks/studies/$$study.py || exit; done
 
 stop_on = $(if $(1),$(error $(1)))
 

@@ -1,11 +1,11 @@
 """The true value of learned rules where treatment moves the intermediate three times as far as the outcome."""
 
-import numpy as np
+from functools import partial
 
-from coda_spark import Coda
+from replications import coda_for, run
+
 from coda_spark.simulation.scenarios import OPPOSED
 
-DRAWS = 30
 VARIANTS = {
     "default": {},
     'method = "ho"': {"method": "ho"},
@@ -14,17 +14,11 @@ VARIANTS = {
 }
 
 
-def main():
-    print(f"500 primary and 2,000 auxiliary rows, {DRAWS} draws. The best rule is worth 0.50.")
-    for name, settings in VARIANTS.items():
-        coda = Coda(covariates=["x1", "x2"], treatment="a", intermediates=["m"], outcome="y", **settings)
-        values = []
-        for rng in map(np.random.default_rng, range(DRAWS)):
-            model = coda.fit(OPPOSED.draw(rng, 500, primary=True), OPPOSED.draw(rng, 2000, primary=False))
-            values.append(OPPOSED.true_value(model.rule.predict))
-        error = np.std(values, ddof=1) / DRAWS**0.5
-        print(f"  {name:<32} {np.mean(values):6.3f} (Monte Carlo error {error:.3f}), {np.mean(values) / 0.5:.0%} of it")
+def replicate(rng):
+    frames = OPPOSED.draw(rng, 500, primary=True), OPPOSED.draw(rng, 2000, primary=False)
+    models = {name: coda_for(OPPOSED, honest=False, **settings).fit(*frames) for name, settings in VARIANTS.items()}
+    return {name: OPPOSED.true_value(model.rule.predict) for name, model in models.items()}
 
 
 if __name__ == "__main__":
-    main()
+    run({"The best rule is worth 0.50": replicate}, 100)

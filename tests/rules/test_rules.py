@@ -118,9 +118,12 @@ def test_a_saved_model_loads_whole_and_other_files_are_left_alone(model, tmp_pat
     assert {each.name for each in tmp_path.iterdir()} == {"notes.txt", "result.json", "rule.json", "rule.sql"}
 
 
-def test_a_model_of_format_1_still_opens():
-    model = load(DATA / "format-1")
-    stored = json.loads((DATA / "format-1/result.json").read_text())
+@pytest.mark.parametrize("folder", ["format-1", "format-1-linear"])
+def test_a_model_of_format_1_still_opens(folder):
+    model = load(DATA / folder)
+    stored = json.loads((DATA / folder / "result.json").read_text())
+    assert (model.honest_value and vars(model.honest_value)) == stored.get("honest_value")
+    assert model._json().keys() >= stored.keys()
     assert model.value.estimate == stored["value"]["estimate"]
     assert model.sources["north"].used
     patients = pd.DataFrame({"age": [30, 80, 30, np.nan], "site": ["ward", "clinic", "icu", "icu"]})
