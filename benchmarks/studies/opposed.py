@@ -1,7 +1,5 @@
 """The true value of learned rules where treatment moves the intermediate three times as far as the outcome."""
 
-from functools import partial
-
 from replications import coda_for, run
 
 from coda_spark.simulation.scenarios import OPPOSED
