@@ -74,6 +74,10 @@ class Settings:
     honest: bool
 
     @property
+    def paper(self) -> bool:
+        return self.preset == "paper"
+
+    @property
     def sign(self) -> int:
         """Times an outcome, higher is better."""
         return 1 if self.direction == "maximize" else -1

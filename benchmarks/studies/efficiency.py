@@ -3,12 +3,11 @@
 from dataclasses import replace
 from functools import partial
 
-from replications import coda_for, interval, run
+from replications import SUPPORT, coda_for, interval, run
 from sklearn.dummy import DummyClassifier, DummyRegressor
 
-from coda_spark.simulation.scenarios import LIKE, NOISE, SCENARIO_1, UNLIKE
+from coda_spark.simulation.scenarios import NOISE, SCENARIO_1
 
-SUPPORT = {"ho": LIKE, "he": UNLIKE}
 WRONG = {  # each ignores the covariates
     "propensities wrong": {"propensity": DummyClassifier(), "auxiliary_propensity": DummyClassifier()},
     "outcome models wrong": {"outcome": DummyRegressor(), "intermediates": DummyRegressor()},

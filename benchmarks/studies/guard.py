@@ -3,12 +3,11 @@
 from functools import partial
 from pathlib import Path
 
-from replications import coda_for, interval, run
+from replications import SUPPORT, coda_for, interval, run
 
-from coda_spark.simulation.scenarios import LIKE, SCENARIO_1, UNLIKE
+from coda_spark.simulation.scenarios import SCENARIO_1
 from coda_spark.simulation.tables import mean_with_error
 
-SUPPORT = {"ho": LIKE, "he": UNLIKE}
 SHIFTS = (0, 0.1, 0.2, 0.3, 0.5, 0.8)
 
 

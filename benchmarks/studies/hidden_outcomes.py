@@ -9,7 +9,7 @@ from replications import run
 
 from coda_spark import Coda
 from coda_spark.commands.job import read_job
-from coda_spark.simulation.tables import mean_with_error
+from coda_spark.simulation.tables import ratio_with_error
 
 ROOT = Path(__file__).parents[2]
 TABLE = ROOT / "../shared/data/actg175/ACTG175.csv"
@@ -39,11 +39,9 @@ def main():
     for records in run(
         {f"From all {len(trial):,} outcomes, the value is {whole:.1f}": partial(replicate, trial, whole)}, 200
     ).values():
-        baseline = records["primary-only squared error"]
         for method in ("ho", "he"):
-            squares = records[f"{method} squared error"]
-            ratio = squares.mean() / baseline.mean()
-            error = mean_with_error((squares - ratio * baseline) / baseline.mean())[1] / (2 * ratio**0.5)
+            ratio, error = ratio_with_error(records[f"{method} squared error"], records["primary-only squared error"])
+            error /= 2 * ratio**0.5  # of its root
             print(f"{method}: root mean squared error {ratio**0.5:.3f} ({error:.3f}) times the primary-only one")
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from replications import interval, run, settings_for
+from replications import interval, run
 from scipy.special import expit
 
 from coda_spark.data.source import sources_of
@@ -17,7 +17,7 @@ def replicate(strength, rng):
     outcome = replace(SCENARIO_1.outcome, effect=lambda x1, x2: strength * 2 * x1 * x2)
     scenario = replace(SCENARIO_1, outcome=outcome, covariates=10)
     sources = sources_of(scenario.draw(rng, 500, primary=True), scenario.draw(rng, 2000, primary=False))
-    with analyse(read_settings(settings_for(scenario)), sources) as analysis:
+    with analyse(read_settings(scenario.columns), sources) as analysis:
         model, _, earlier = analysis.fit()
     final = scenario.true_value(model.rule.predict)
     target = np.mean([scenario.true_value(each.rule.predict) for each in earlier])

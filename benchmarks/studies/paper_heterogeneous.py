@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from replications import interval, run, settings_for
+from replications import interval, run
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
@@ -15,7 +15,7 @@ from coda_spark.simulation.scenarios import SCENARIO_1, UNLIKE
 
 def replicate(rows, rng):
     theta = make_pipeline(PolynomialFeatures(interaction_only=True), LinearRegression())
-    settings = read_settings(settings_for(SCENARIO_1, preset="paper", learners={"intermediates": theta}))
+    settings = read_settings(SCENARIO_1.columns | {"preset": "paper", "learners": {"intermediates": theta}})
     frames = SCENARIO_1.draw(rng, rows, primary=True), SCENARIO_1.draw(rng, 2000, primary=False, support=UNLIKE)
     with analyse(settings, sources_of(*frames), SCENARIO_1.best_rule, searching=False) as analysis:
         result, valuation = analysis.evaluate()

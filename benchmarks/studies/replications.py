@@ -9,18 +9,15 @@ import numpy as np
 import pandas as pd
 
 from coda_spark import Coda
+from coda_spark.simulation.scenarios import LIKE, UNLIKE
 from coda_spark.simulation.tables import mean_with_error, median_with_error
 
+SUPPORT = {"ho": LIKE, "he": UNLIKE}  # of the source's covariates
 os.environ["NUMBA_NUM_THREADS"] = "1"  # for the workers, which have a core each
 
 
-def settings_for(scenario, **settings):
-    columns = {"covariates": scenario.covariate_names, "intermediates": list(scenario.intermediates)}
-    return {"treatment": "a", "outcome": "y"} | columns | settings
-
-
 def coda_for(scenario, **settings):
-    return Coda(**settings_for(scenario, **settings))
+    return Coda(**scenario.columns | settings)
 
 
 def interval(value, truth, name=""):

@@ -91,4 +91,4 @@ class Analysis:
         return self.findings.evaluation(self.rule, final, baseline), final
 
     def _value(self, requests: Sequence[Request]) -> list[Valuation]:
-        return value(self.scored, requests, self.findings.centre, paper=self.findings.found.settings.preset == "paper")
+        return value(self.scored, requests, self.findings.centre, paper=self.findings.found.settings.paper)

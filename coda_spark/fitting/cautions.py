@@ -101,7 +101,7 @@ def _about_settings(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
     settings, primary = found.settings, samples[0]
     if settings.folds == 1 and settings.preset is None:
         yield "With folds = 1 nothing is cross-fitted, and flexible learners make the interval too narrow."
-    if settings.preset == "paper" and not all(sample.complete for sample in samples):
+    if settings.paper and not all(sample.complete for sample in samples):
         yield "The paper fits its models on every row, and these were fitted on a sample. Raise row_limit to match it."
     if settings.learners.sampling == "paper" and settings.method == "he" and samples[1:]:
         yield "The preset's forest predicts the rows that trained it, so the interval can miss by a wide margin."

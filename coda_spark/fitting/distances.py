@@ -17,12 +17,14 @@ _MOST_ROWS = 20_000  # training rows come in the order of their hashes, so the f
 
 def distances(found: Survey, scored: Sequence[Scored], scorer: Scorer) -> list[dict[str, Distance]]:
     """Each sample's own model is taken to the primary's patients, who count as far as the source has their like."""
+    if len(scored) == 1:
+        return []
     trainer, centres = trainer_for(found, folds=1), scorer.nuisances.intermediate_centres
-    samples = [each.sample.training[:_MOST_ROWS] for each in scored] if scored[1:] else []
+    samples = [each.sample.training[:_MOST_ROWS] for each in scored]
     fitted = [at_given_arm(trainer.intermediates(rows, centres), samples[0]) for rows in samples]
-    found_apart = []
+    ours, found_apart = scorer.predictions(samples[0]), []
     for source, theirs in zip(scorer.nuisances.sources, fitted[1:], strict=True):
-        weights, apart = Pair(scorer.predictions(samples[0]), source, 0).evidence()[:, 0], {}
+        weights, apart = Pair(ours, source, 0).evidence()[:, 0], {}
         for at, name in enumerate(found.settings.intermediates):
             if samples[0].patients(weights[:, at] > 0) >= MIN_PATIENTS:
                 square = float(np.average((theirs - fitted[0])[:, at] ** 2, weights=weights[:, at]))

@@ -57,7 +57,7 @@ class _Stage:
     min_leaf: int
 
     def iterate(self) -> Learned:
-        space, primary, paper = self.space, self.held[0], self.space.settings.preset == "paper"
+        space, primary, paper = self.space, self.held[0], self.space.settings.paper
         searched, adjustment = space.searched(self.held), space.no_adjustment
         # Step 1: the best rule for the primary sample alone.
         rule = baseline = self._search([primary.without_controls()], adjustment, None)
@@ -86,7 +86,7 @@ class _Stage:
     def _calibrate(self, rule: Rule) -> Calibration:
         sums = [each.sums(rule._arm(each.features)) for each in self.held]
         shares = [each.share for each in self.held]
-        return calibrated(sums, shares, paper=self.space.settings.preset == "paper")
+        return calibrated(sums, shares, paper=self.space.settings.paper)
 
     def _search(self, samples: Sequence[Held], adjustment: Adjustment, rival: Rule | None) -> Rule:
         losses = [

@@ -61,10 +61,8 @@ class Scales:
 
     def __call__(self, batch: pd.DataFrame) -> Weighing:
         matrix = self.design.matrix(batch[self.covariates].to_numpy(float)) - self.centre
-        matrix, given = (
-            np.column_stack([np.ones(len(batch)), matrix]),
-            np.eye(self.columns.arms)[batch["a"].astype(int)],
-        )
+        matrix = np.column_stack([np.ones(len(batch)), matrix])
+        given = np.eye(self.columns.arms)[batch["a"].astype(int)]
         weights, clipped = (given * self.columns.weights(batch)).T, self.columns.clipped(batch)
         squares = (matrix**2).sum(axis=0), (weights**2).sum(axis=1)
         return Weighing(

@@ -40,8 +40,9 @@ def lendings(samples: Sequence[Sample], arms: int) -> list[Lending]:
 
 def trainer_for(found: Survey, folds: int) -> Trainer:
     settings, encoding = found.settings, found.encoding
-    paper = settings.preset == "paper"
-    return Trainer(settings.learners, encoding.is_text, encoding.arms, settings.method, paper, folds, settings.seed)
+    return Trainer(
+        settings.learners, encoding.is_text, encoding.arms, settings.method, settings.paper, folds, settings.seed
+    )
 
 
 def score(

@@ -115,7 +115,7 @@ class Space:
 
     def searched(self, samples: Sequence[T]) -> Sequence[T]:
         """The paper's tree search sees primary rows alone. Its Step 2* for linear rules sees all."""
-        return samples[:1] if self.settings.preset == "paper" and self.settings.rule == "tree" else samples
+        return samples[:1] if self.settings.paper and self.settings.rule == "tree" else samples
 
     def on_histograms(self, complete: Iterable[bool]) -> bool:
         return self.settings.rule == "tree" and not all(complete)
@@ -131,7 +131,7 @@ class Space:
             return self.best_on_sums(Histograms.of(self.bins, features, loss, weight, settings.depth), min_leaf)
         from coda_spark.search.rows import search_rows  # executors import this module too, and need no Numba
 
-        return self._tree(search_rows(features, loss, weight, settings.depth, min_leaf, rounded=not settings.preset))
+        return self._tree(search_rows(features, loss, weight, settings.depth, min_leaf, rounded=not settings.paper))
 
     def best_on_sums(self, sums: Histograms, min_leaf: int) -> Rule:
         from coda_spark.search.sums import search_sums

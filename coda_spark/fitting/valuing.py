@@ -129,7 +129,8 @@ class _Summer:
             care = np.zeros(targets[0].shape)
             care[:, 0] = batch.get("y", self.centre) - self.centre
             targets += [targets[0] - rival for rival in (*scores.swapaxes(0, 1), care)]
-        sums: list[Additive] = [Sums.of(each, units, group_of(batch[LOT].to_numpy())) for each in targets]
+        group = group_of(batch[LOT].to_numpy())
+        sums: list[Additive] = [Sums.of(each, units, group) for each in targets]
         if "y" not in batch:
             return sums
         given, outcome = batch["a"].to_numpy(np.int64), batch["y"].to_numpy()

@@ -34,6 +34,12 @@ class Scenario:
     def covariate_names(self) -> list[str]:
         return [f"x{place + 1}" for place in range(self.covariates)]
 
+    @property
+    def columns(self) -> dict[str, object]:
+        """The settings that name the columns of a draw."""
+        names = {"covariates": self.covariate_names, "intermediates": list(self.intermediates)}
+        return {"treatment": "a", "outcome": "y", **names}
+
     def draw(
         self, rng: np.random.Generator, rows: int, *, primary: bool, support: tuple[float, float] = LIKE
     ) -> pd.DataFrame:

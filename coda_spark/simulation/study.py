@@ -37,10 +37,11 @@ def replicate(cell: Cell, seed: int, replication: int) -> list[dict[str, Any]]:
     rng = np.random.default_rng([seed, cell.scenario, cell.primary_rows, replication])
     primary = scenario.draw(rng, cell.primary_rows, primary=True)
     auxiliary = scenario.draw(rng, AUXILIARY_ROWS, primary=False, support=LIKE if like else UNLIKE)
-    columns = {"covariates": scenario.covariate_names, "intermediates": list(scenario.intermediates)}
-    stated: dict[str, Any] = {"treatment": "a", "outcome": "y", "method": "ho" if like else "he", "preset": cell.preset}
-    stated["honest"] = False  # the paper has no row for it
-    with analyse(read_settings(columns | stated), sources_of(primary, auxiliary), scenario.best_rule) as analysis:
+    # The paper has no row for the honest value.
+    settings = read_settings(
+        scenario.columns | {"method": "ho" if like else "he", "preset": cell.preset, "honest": False}
+    )
+    with analyse(settings, sources_of(primary, auxiliary), scenario.best_rule) as analysis:
         model, learned, _ = analysis.fit()
         evaluation, given = analysis.evaluate()
 

@@ -27,9 +27,8 @@ def summarise(records: pd.DataFrame) -> pd.DataFrame:
         figures = _figures(cell)
         if labels["method"] == "coda":
             same = records[CELL].eq(pd.Series(labels | {"method": "primary"})).all(axis=1)
-            ours, baseline = cell.se.to_numpy(), records.se[same].to_numpy()
-            ratio = ours.mean() / baseline.mean()
-            figures["improved_efficiency"] = 1 - ratio, mean_with_error((ours - ratio * baseline) / baseline.mean())[1]
+            ratio, error = ratio_with_error(cell.se, records.se[same])
+            figures["improved_efficiency"] = 1 - ratio, error
         rows += [labels | {"figure": name, "value": v, "monte_carlo_error": e} for name, (v, e) in figures.items()]
     return pd.DataFrame(rows)
 
@@ -37,6 +36,13 @@ def summarise(records: pd.DataFrame) -> pd.DataFrame:
 def mean_with_error(values: object) -> tuple[float, float]:
     numbers = np.asarray(values, float)
     return float(numbers.mean()), float(numbers.std(ddof=1) / len(numbers) ** 0.5)
+
+
+def ratio_with_error(values: object, baseline: object) -> tuple[float, float]:
+    """Of two means over the same replications, by the delta method."""
+    above, below = np.asarray(values, float), np.asarray(baseline, float)
+    ratio = float(above.mean() / below.mean())
+    return ratio, mean_with_error((above - ratio * below) / below.mean())[1]
 
 
 def median_with_error(values: object) -> tuple[float, float]:
