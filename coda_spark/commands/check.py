@@ -8,15 +8,15 @@ from coda_spark.commands.job import Job
 from coda_spark.commands.sources import open_sources, session_for
 from coda_spark.data.study import Sample, Survey, gather, survey
 from coda_spark.fitting import cautions
-from coda_spark.fitting.scoring import lendings
 from coda_spark.fitting.space import Space
+from coda_spark.fitting.training import lendings
 from coda_spark.inference.lending import MIN_PATIENTS
 from coda_spark.printing import warning_section
 
 
 def check(job: Job, master: str | None) -> str:
     with session_for(job, master) as spark, ExitStack() as cleanup:
-        found = survey(job.settings, open_sources(spark, job))
+        found = survey(job.settings, open_sources(spark, job), cleanup)
         samples = gather(found, cleanup)
         Space.of(found, samples)
         warnings = list(cautions.about_data(found, samples, lendings(samples, len(found.labels))))

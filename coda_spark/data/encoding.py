@@ -41,7 +41,7 @@ class Encoding:
     ) -> pd.DataFrame:
         treatment, has_outcome = treatment_and_outcome(batch, recode)
         kept = treatment.notna().to_numpy() & has_outcome
-        used = batch[kept]
+        used = batch if kept.all() else batch[kept]
         encoded = {"a": _codes(treatment[kept], self.arms)}
         for inner in self.layout.kinds.keys() & set(used.columns):
             text = inner in self.levels
@@ -61,14 +61,17 @@ class Encoding:
         covariates = self.layout.covariates
         return covariate_keys(np.array([encoded[inner] for inner in covariates]).T, list(map(extent, covariates)))
 
-    def rows(self, batch: pd.DataFrame) -> Rows:
+    def units(self, batch: pd.DataFrame) -> Ints:
         copies = batch[COPY].to_numpy(np.int64) if COPY in batch else np.zeros(len(batch), np.int64)
+        return unit_hashes(batch[KEY].to_numpy(np.int64), copies, self.seed)
+
+    def rows(self, batch: pd.DataFrame) -> Rows:
         return Rows(
             x=batch[self.layout.covariates].to_numpy(float),
             arm=batch["a"].to_numpy(np.int64),
             m=batch[self.layout.intermediates].to_numpy(float),
             y=batch["y"].to_numpy(float) if "y" in batch else np.full(len(batch), np.nan),
-            unit=unit_hashes(batch[KEY].to_numpy(np.int64), copies, self.seed),
+            unit=self.units(batch),
         )
 
     def covariate_frame(self, batch: pd.DataFrame) -> pd.DataFrame:

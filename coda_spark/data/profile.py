@@ -110,7 +110,7 @@ class Profile:
         treatment, has_outcome = treatment_and_outcome(batch, recode)
         treated = treatment.notna().to_numpy()
         kept = treated & has_outcome
-        used = batch[kept]
+        used = batch if kept.all() else batch[kept]
         return Profile(
             read=len(batch),
             missing_treatment=int((~treated).sum()),

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coda_spark.cells import Storage, storage_of
-from coda_spark.engine.table import KEY, T, Table, batch_rows, rebatch
+from coda_spark.engine.table import KEY, B, C, Kept, Merge, T, rebatch, slices
 
 
 @dataclass(frozen=True)
@@ -28,33 +28,43 @@ class LocalTable:
         places = {**numbers, **labels}
         return LocalTable(self.frame.iloc[:, list(places.values())].set_axis(list(places), axis=1))
 
-    def reduce(
-        self, summarise: Callable[[pd.DataFrame], T], merge: Callable[[T, T], T], *, whole_keys: bool = False
-    ) -> T | None:
-        if not len(self.frame):
-            return None
-        batches = rebatch(_slices(self.frame.sort_values(KEY)), True) if whole_keys else _slices(self.frame)
-        return functools.reduce(merge, map(summarise, batches))
+    def keep(self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T]) -> tuple[Kept[pd.DataFrame], T | None]:
+        kept = LocalKept(list(slices(self.frame)))
+        return kept, kept.reduce(summarise, merge) if kept.batches else None
 
-    def derive(self, compute: Callable[[pd.DataFrame], pd.DataFrame], columns: Sequence[str]) -> LocalTable:
-        return LocalTable(pd.concat(map(compute, _slices(self.frame)), ignore_index=True)[list(columns)])
 
-    def count_keys(self) -> tuple[int, int]:
-        return len(self.frame), int(self.frame[KEY].nunique())
+@dataclass(frozen=True)
+class LocalKept(Kept[B]):
+    batches: list[B]
 
-    def shared_keys(self, other: Table) -> int:
-        if not isinstance(other, LocalTable):
-            return other.shared_keys(self)
-        return len(np.intersect1d(self.frame[KEY], other.frame[KEY]))
+    def fold(self, summarise: Callable[[Iterator[B]], T], merge: Merge[T]) -> T:
+        return summarise(iter(self.batches))
 
-    def numbered(self, name: str, order: Sequence[str], rows: int) -> LocalTable:
-        ordered = self.frame.sort_values([KEY, *order], ignore_index=True)
-        return LocalTable(ordered.assign(**{name: ordered.groupby(KEY).cumcount()}))
+    def derive(self, compute: Callable[[B], tuple[C, T]], merge: Merge[T]) -> tuple[Kept[C], T]:
+        batches, summaries = zip(*map(compute, self.batches), strict=True)
+        return LocalKept(list(batches)), functools.reduce(merge, summaries)
 
     def release(self) -> None:
-        """The garbage collector frees a pandas frame."""
+        self.batches.clear()
 
+    def keys(self) -> np.ndarray:
+        return np.unique(self._frame([])[KEY])
 
-def _slices(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    step = batch_rows(frame.shape[1])
-    return (frame.iloc[start : start + step] for start in range(0, len(frame), step))
+    def count_keys(self) -> int:
+        return len(self.keys())
+
+    def shared_keys(self, other: Kept[pd.DataFrame]) -> int:
+        if not isinstance(other, LocalKept):
+            return other.shared_keys(self)
+        return len(np.intersect1d(self.keys(), other.keys()))
+
+    def by_key(self, columns: Sequence[str]) -> Kept[pd.DataFrame]:
+        return LocalKept(list(rebatch(slices(self._frame(columns).sort_values(KEY)), True)))
+
+    def numbered(self, name: str, columns: Sequence[str]) -> Kept[pd.DataFrame]:
+        ordered = self._frame(columns).sort_values([KEY, *columns], ignore_index=True)
+        return LocalKept(list(slices(ordered.assign(**{name: ordered.groupby(KEY).cumcount()}))))
+
+    def _frame(self, columns: Sequence[str]) -> pd.DataFrame:
+        frames: list[pd.DataFrame] = self.batches
+        return pd.concat([each[[KEY, *columns]] for each in frames], ignore_index=True)

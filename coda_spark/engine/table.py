@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Protocol, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,12 +14,17 @@ import pandas as pd
 from coda_spark.cells import Storage
 
 T = TypeVar("T")
+B = TypeVar("B")
+C = TypeVar("C")
+Merge = Callable[[T, T], T]
 
-KEY = "key"  # a 64-bit integer column; every other derived column holds doubles
-_BATCH_CELLS = 2**21
+KEY = "key"  # a 64-bit integer column; in a frame that has it, every other column holds doubles
+_BATCH_CELLS = 2**20
 
 
 class Table(Protocol):
+    """A user's table. It is read once, by `keep`."""
+
     @property
     def columns(self) -> Sequence[object]: ...
 
@@ -27,24 +34,44 @@ class Table(Protocol):
     def select(self, numbers: Mapping[str, int], labels: Mapping[str, int]) -> Table:
         """The columns at these places under new names, in a form that reaches pandas without loss."""
 
-    def reduce(
-        self, summarise: Callable[[pd.DataFrame], T], merge: Callable[[T, T], T], *, whole_keys: bool = False
-    ) -> T | None:
-        """The merged summaries of all batches, or None for no rows. With `whole_keys`, no key spans two batches."""
+    def keep(self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T]) -> tuple[Kept[pd.DataFrame], T | None]:
+        """The rows, and their merged summaries, or None for no rows."""
 
-    def derive(self, compute: Callable[[pd.DataFrame], pd.DataFrame], columns: Sequence[str]) -> Table:
-        """A table computed batch by batch, and kept until `release`."""
 
-    def count_keys(self) -> tuple[int, int]:
-        """The number of rows and of distinct keys."""
+class Kept(ABC, Generic[B]):
+    """One or more batches of rows, held by the engine until `release`."""
 
-    def shared_keys(self, other: Table) -> int:
+    @abstractmethod
+    def fold(self, summarise: Callable[[Iterator[B]], T], merge: Merge[T]) -> T:
+        """The merged summaries of runs of batches. No run is empty."""
+
+    def reduce(self, summarise: Callable[[B], T], merge: Merge[T]) -> T:
+        return self.fold(lambda batches: functools.reduce(merge, map(summarise, batches)), merge)
+
+    @abstractmethod
+    def derive(self, compute: Callable[[B], tuple[C, T]], merge: Merge[T]) -> tuple[Kept[C], T]:
+        """A new batch for each batch, and in the same pass their merged summaries."""
+
+    @abstractmethod
+    def release(self) -> None: ...
+
+    # The rest is for batches that are frames with a KEY.
+
+    @abstractmethod
+    def count_keys(self) -> int:
+        """The number of distinct keys."""
+
+    @abstractmethod
+    def shared_keys(self, other: Kept[pd.DataFrame]) -> int:
         """The number of distinct keys that are also in another table, of either engine."""
 
-    def numbered(self, name: str, order: Sequence[str], rows: int) -> Table:
-        """Adds a column that counts 0, 1, ... through each key's share of the `rows`, in this order (missing last)."""
+    @abstractmethod
+    def by_key(self, columns: Sequence[str]) -> Kept[pd.DataFrame]:
+        """KEY and these columns, with no key in two batches."""
 
-    def release(self) -> None: ...
+    @abstractmethod
+    def numbered(self, name: str, columns: Sequence[str]) -> Kept[pd.DataFrame]:
+        """KEY, these columns, and one that counts 0, 1, ... through each key's rows, in their order (missing last)."""
 
 
 def is_spark_frame(frame: object) -> bool:
@@ -54,7 +81,12 @@ def is_spark_frame(frame: object) -> bool:
 
 
 def batch_rows(columns: int) -> int:
-    return max(1000, _BATCH_CELLS // max(columns, 16))
+    return max(1000, _BATCH_CELLS // max(columns, 32))
+
+
+def slices(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    step = batch_rows(frame.shape[1])
+    return (frame.iloc[start : start + step] for start in range(0, len(frame), step))
 
 
 def rebatch(batches: Iterable[pd.DataFrame], whole_keys: bool) -> Iterator[pd.DataFrame]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,14 +12,16 @@ from coda_spark.data.study import gather, survey
 from coda_spark.fitting import given
 from coda_spark.fitting.assembly import Findings, Honest
 from coda_spark.fitting.honest import held_out_blocks, in_sequence
-from coda_spark.fitting.inspecting import inspect
 from coda_spark.fitting.learning import Learned, learn
-from coda_spark.fitting.scoring import Scored, borrowing_from, lendings, score
+from coda_spark.fitting.scored import Scored, borrowing_from
+from coda_spark.fitting.scoring import score
 from coda_spark.fitting.space import Space
+from coda_spark.fitting.training import lendings, train
 from coda_spark.fitting.valuing import Assignment, Request, Valuation, value
 from coda_spark.inference.rows import BLOCKS
 from coda_spark.results import Evaluation, Model
 from coda_spark.settings import Settings
+from coda_spark.threads import one_native_thread
 
 
 @contextmanager
@@ -27,28 +29,22 @@ def analyse(
     settings: Settings, sources: Sequence[Source], rule: given.GivenRule | None = None, *, searching: bool = True
 ) -> Iterator[Analysis]:
     """Profile, encode, train, score and check. The scored tables live until the context closes."""
-    found = survey(settings, sources)
-    locate, assignment = (None, None) if rule is None else given.prepare(rule, found)
     with ExitStack() as cleanup:
+        found = survey(settings, sources, cleanup)
+        locate, assignment = (None, None) if rule is None else given.prepare(rule, found)
         samples = gather(found, cleanup, locate)
         if rule is not None:
             given.refuse_unassigned(samples, found)
         space = Space.of(found, samples) if searching else None
         lent = lendings(samples, len(found.labels))
-        cleanup.enter_context(_one_thread())
-        scored, scorer = score(found, samples, lent, cleanup)
-        inspection = inspect(found, scored, scorer)
-        lenders = borrowing_from(scored, [name for name, source in inspection.sources.items() if source.used])
+        import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
+
+        cleanup.enter_context(one_native_thread())
+        lenders, scorer = train(found, samples, lent)
+        scored, inspection = score(found, lenders, scorer, space.features if space else None, cleanup)
+        used = borrowing_from(scored, [name for name, source in inspection.sources.items() if source.used])
         findings = Findings(found, sources, samples, lent, inspection, scorer.nuisances.outcome_centre)
-        yield Analysis(findings, lenders, space, rule, assignment)
-
-
-def _one_thread() -> AbstractContextManager[object]:
-    """The fits are small and many. Idle BLAS and OpenMP threads spin against each other and slow them severalfold."""
-    import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
-    from threadpoolctl import threadpool_limits
-
-    return threadpool_limits(1)
+        yield Analysis(findings, used, space, rule, assignment)
 
 
 class Fit(NamedTuple):
@@ -67,21 +63,19 @@ class Analysis:
 
     def fit(self) -> Fit:
         assert self.space is not None
-        features = self.space.features
         blocks = held_out_blocks(self.scored[0].sample) if self.space.settings.honest else ()
         *earlier, learned = learn(self.space, self.scored, [*blocks, BLOCKS])
         requests = [
-            Request(features.assignment(learned.rule), borrow=True),
-            Request(features.assignment(learned.baseline), borrow=False),
+            Request(Assignment.of(learned.rule), borrow=True),
+            Request(Assignment.of(learned.baseline), borrow=False),
         ]
         if blocks:
             requests += [
-                Request(in_sequence(features, blocks, [each.rule for each in earlier]), borrow=True, gains=True),
-                Request(in_sequence(features, blocks, [each.baseline for each in earlier]), borrow=False),
+                Request(in_sequence(blocks, [each.rule for each in earlier]), borrow=True, gains=True),
+                Request(in_sequence(blocks, [each.baseline for each in earlier]), borrow=False),
             ]
         final, baseline, *held_out = self._value(requests)
-        binned = self.space.on_histograms([each.sample.complete for each in self.space.searched(self.scored)])
-        model = self.findings.model(learned, final, baseline, Honest(*held_out) if held_out else None, binned)
+        model = self.findings.model(learned, final, baseline, Honest(*held_out) if held_out else None)
         return Fit(model, final, earlier)
 
     def evaluate(self) -> tuple[Evaluation, Valuation]:

@@ -42,9 +42,7 @@ class Findings:
     inspection: Inspection
     centre: float
 
-    def model(
-        self, learned: Learned, final: Valuation, baseline: Valuation, honest: Honest | None, binned: bool
-    ) -> Model:
+    def model(self, learned: Learned, final: Valuation, baseline: Valuation, honest: Honest | None) -> Model:
         rule, first, warnings = learned.rule._pruned(), learned.baseline._pruned(), self._warnings(final)
         if first != rule:
             warnings += about_rule(self.found, baseline, "the primary-only rule")
@@ -52,7 +50,7 @@ class Findings:
             honest = None
         gains = gains_of(self.found, honest.borrowing) if honest else None
         warnings += [*self._about_search(learned), *self._about_honest(honest), *self._about_gains(gains)]
-        search = {"iterations": learned.iterations, "stable": not learned.unsettled, "binned": binned}
+        search = {"iterations": learned.iterations, "stable": not learned.unsettled, "binned": learned.binned}
         held_out = honest.baseline.patients if honest else 0
         return Model(
             value=self._value(final if final.value.beta.any() or first != rule else baseline),

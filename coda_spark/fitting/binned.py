@@ -1,54 +1,130 @@
-"""The tree search on histograms that the executors sum over all rows."""
+"""The tree search above the row limit: histograms that the executors sum over all rows, then a pass to refine."""
 
 from __future__ import annotations
 
 import math
-import operator
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial, reduce
 from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from coda_spark.arrays import add_each
-from coda_spark.fitting.columns import LOT, ScoreColumns
+from coda_spark.arrays import Ints, add_each
+from coda_spark.engine.table import Kept
 from coda_spark.fitting.rewards import Adjustment, Rewards
-from coda_spark.fitting.scoring import Scored
+from coda_spark.fitting.scored import Scored, ScoredRows
 from coda_spark.fitting.space import Space
-from coda_spark.inference.rows import BLOCKS, block_of
+from coda_spark.inference.rows import BLOCKS
+from coda_spark.rules.nodes import Leaf
 from coda_spark.rules.rule import Rule
-from coda_spark.search.histograms import MAX_NUMBERS, Histograms, numbers_in
+from coda_spark.search.histograms import MAX_NUMBERS, Histograms, cells_in
+from coda_spark.search.refining import Window
+from coda_spark.search.sums import search_sums
+
+Windows = Sequence[Sequence[Window | Leaf]]  # stages x targets
 
 
-def search_blocks(
-    space: Space, scored: Sequence[Scored], stages: Sequence[int], adjustments: Sequence[Adjustment], scale: float
-) -> list[Rule]:
-    """A tree for each stage. A row is summed once, with the adjustment of the first stage that it is part of."""
-    at_once = max(1, int(MAX_NUMBERS // numbers_in(space.bins, len(space.arms))))
+class Target(NamedTuple):
+    """One search at every stage: the primary-only one, or the calibrated one."""
 
-    def additions() -> Iterator[Histograms]:
-        for first in range(0, len(stages), at_once):
-            chosen, totals = range(first, min(first + at_once, len(stages))), []
-            for place, each in enumerate(scored):
-                shape = place, each.columns.controls, each.sample.rows, len(scored), scale
-                rewards = {stage: Rewards.of(adjustments[stage], *shape) for stage in chosen}
-                summarise = partial(_histograms, space=space, columns=each.columns, stages=stages, rewards=rewards)
-                totals.append(each.table.reduce(summarise, add_each) or [])
-            yield from reduce(add_each, totals)
+    scored: Sequence[Scored]
+    adjustments: Sequence[Adjustment]  # for each stage
 
+
+def search_blocks(space: Space, targets: Sequence[Target], stages: Sequence[int], scale: float) -> list[list[Rule]]:
+    """For each stage, a tree for each target. They all share the same two passes, as far as memory allows."""
+    samples = [(each.table, _Terms.of(targets, place, stages, scale)) for place, each in enumerate(targets[-1].scored)]
+    least = [math.ceil(space.settings.min_leaf * stage / BLOCKS) for stage in stages]
+    depth, arms, sample = space.settings.depth, len(space.arms), targets[0].scored[0].held.features
+
+    def window(sums: Histograms, target: int, min_leaf: int) -> Window | Leaf:
+        own = Histograms({chosen: each[_planes(target, arms)] for chosen, each in sums.sums.items()})
+        return Window.of(search_sums(space.bins, own, depth, min_leaf), space.bins, sample, depth)
+
+    windows = [
+        [window(sums, target, min_leaf) for target in range(len(targets))]
+        for sums, min_leaf in zip(accumulate(_additions(space, samples, len(targets))), least, strict=True)
+    ]
+    by_sample = (table.fold(partial(terms.fine, windows=windows, arms=arms), add_each) for table, terms in samples)
+    fine = reduce(add_each, by_sample)
     return [
-        space.best_on_sums(sums, math.ceil(space.settings.min_leaf * stage / BLOCKS))
-        for stage, sums in zip(stages, accumulate(additions(), operator.add), strict=True)
+        [
+            space.tree(each if isinstance(each, Leaf) else each.best(sums, min_leaf))
+            for each, sums in zip(trees, by_target, strict=True)
+        ]
+        for trees, by_target, min_leaf in zip(windows, fine, least, strict=True)
     ]
 
 
-def _histograms(
-    batch: pd.DataFrame, space: Space, columns: ScoreColumns, stages: Sequence[int], rewards: dict[int, Rewards]
-) -> list[Histograms]:
-    joins, sums = np.searchsorted(stages, block_of(batch[LOT].to_numpy()), "right"), []
-    for stage, earned in rewards.items():
-        rows = batch[joins == stage]
-        loss, weight = earned.loss(columns.scores(rows)), np.full(len(rows), "y" in batch, np.int64)
-        sums.append(Histograms.of(space.bins, space.features.read(rows), loss, weight, space.settings.depth))
-    return sums
+def _planes(target: int, arms: int) -> list[int]:
+    """Where a target's losses and the weight are among the primary's terms."""
+    return [*range(1 + target * arms, 1 + (target + 1) * arms), 0]
+
+
+def _additions(space: Space, samples: Sequence[tuple[Kept[ScoredRows], _Terms]], targets: int) -> Iterator[Histograms]:
+    """For each stage, the sums of the rows that join at it."""
+    stages, planes = range(len(samples[0][1].stages)), 1 + targets * len(space.arms)
+    at_once = max(1, int(1.1 * MAX_NUMBERS // (planes * cells_in(space.bins, space.settings.depth))))
+    for first in stages[::at_once]:
+        chosen = stages[first : first + at_once]
+        by_sample = (
+            table.fold(partial(terms.coarse, space=space, chosen=chosen), add_each) for table, terms in samples
+        )
+        totals = next(by_sample)
+        for source in by_sample:
+            for total, part in zip(totals, source, strict=True):
+                for features, sums in part.sums.items():
+                    total.sums[features][-len(sums) :] += sums
+        yield from totals
+
+
+@dataclass(frozen=True)
+class _Terms:
+    """What one sample's rows add up. The primary has its weight, then each target's losses; a source, the last's.
+
+    A row keeps the adjustment of the first stage that it is part of, so that later stages can reuse its sums.
+    """
+
+    stages: Sequence[int]
+    rewards: Sequence[Sequence[tuple[Sequence[int], Rewards]]]  # stages x targets: the kinds of score, and their worth
+    primary: bool
+
+    @staticmethod
+    def of(targets: Sequence[Target], place: int, stages: Sequence[int], scale: float) -> _Terms:
+        def earned(target: Target, stage: int) -> tuple[Sequence[int], Rewards]:
+            each = target.scored[place]
+            shape = place, each.controls, each.sample.rows, len(target.scored)
+            return each.kinds, Rewards.of(target.adjustments[stage], *shape, scale)
+
+        own = targets[-1:] if place else targets
+        return _Terms(stages, [[earned(each, stage) for each in own] for stage in range(len(stages))], not place)
+
+    def _joining(self, rows: ScoredRows, stage: int) -> tuple[ScoredRows, Ints]:
+        rows = rows[((self.stages[stage - 1] if stage else 0) <= rows.block) & (rows.block < self.stages[stage])]
+        losses = [rewards.loss(rows.only(kinds).scores) for kinds, rewards in self.rewards[stage]]
+        return rows, np.vstack([np.ones((int(self.primary), len(rows)), np.int64), *losses])
+
+    def coarse(self, batches: Iterator[ScoredRows], space: Space, chosen: Sequence[int]) -> list[Histograms]:
+        planes = self.primary + len(self.rewards[0]) * len(space.arms)
+        totals = [Histograms.empty(space.bins, planes, space.settings.depth) for _ in chosen]
+        for batch in batches:
+            for stage, total in zip(chosen, totals, strict=True):
+                rows, terms = self._joining(batch, stage)
+                total.add(space.bins, rows.features, terms)
+        return totals
+
+    def fine(self, batches: Iterator[ScoredRows], windows: Windows, arms: int) -> list[list[list[Ints]]]:
+        """Stages x targets x the sums of `Window.empty`."""
+        totals = [[each.empty(arms + 1) if isinstance(each, Window) else [] for each in trees] for trees in windows]
+        for batch in batches:
+            parts = [self._joining(batch, stage) for stage in range(len(self.stages))]
+            features, terms = np.hstack([rows.features.T for rows, _ in parts]), np.hstack([each for _, each in parts])
+            ends = accumulate(len(rows) for rows, _ in parts)
+            for trees, by_target, end in zip(windows, totals, ends, strict=True):
+                for target in range(len(trees)) if self.primary else [-1]:
+                    if isinstance(window := trees[target], Window):
+                        own = terms[_planes(target, arms), :end] if self.primary else terms[:, :end]
+                        window.add(by_target[target], features[:, :end].T, own)
+        return totals

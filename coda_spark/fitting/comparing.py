@@ -6,13 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from coda_spark.arrays import Additive, Floats, Ints
-from coda_spark.data.study import Survey
+from coda_spark.data.study import Sample, Survey
 from coda_spark.estimates import Check
-from coda_spark.fitting.columns import ScoreColumns
-from coda_spark.fitting.scoring import Scored
 from coda_spark.fitting.valuing import patients_with
 from coda_spark.inference.design import Design
 from coda_spark.inference.guard import Gaps, Totals, compare_covariates, compare_intermediates
@@ -38,15 +35,13 @@ class Evidence(Additive):
 class Probe:
     """The functions of the covariates along which one source and the primary are compared."""
 
-    columns: ScoreColumns  # the source's
-    covariates: list[str]
     design: Design
     scaler: Scaler
     pairs: Ints  # 2 x pairs: the columns whose products are compared too
 
     @staticmethod
-    def of(found: Survey, primary: Scored, source: Scored) -> Probe:
-        x = Rows.join([primary.sample.training, source.sample.training]).x
+    def of(found: Survey, primary: Sample, source: Sample) -> Probe:
+        x = Rows.join([primary.training, source.training]).x
         design = Design.of(x, found.encoding.is_text)
         # The search is drawn to wherever the samples differ, so the rule's own covariates come first.
         unused = [
@@ -54,17 +49,16 @@ class Probe:
         ]
         paired = np.argsort(unused, kind="stable")[:_PAIRED]
         pairs = paired[np.array(np.triu_indices(len(paired)))]
-        return Probe(source.columns, found.encoding.layout.covariates, design, Scaler.of(design.matrix(x)), pairs)
+        return Probe(design, Scaler.of(design.matrix(x)), pairs)
 
-    def __call__(self, batch: pd.DataFrame, units: Ints | None) -> Evidence:
-        z = self.scaler(self.design.matrix(batch[self.covariates].to_numpy(float))).trimmed
-        arm, fitted = batch["a"].to_numpy(np.int64), self.columns.fitted(batch)
-        tilt, residual, theta = self.columns.evidence(batch, self.columns.sources[0]).transpose(1, 2, 0)
+    def __call__(self, rows: Rows, fitted: Floats, evidence: Floats, units: Ints | None) -> Evidence:
+        z, arm = self.scaler(self.design.matrix(rows.x)).trimmed, rows.arm
+        tilt, residual, theta = evidence.transpose(1, 2, 0)
         effect = fitted[np.arange(len(arm)), arm] - fitted.mean(axis=1)
         shared = np.column_stack([z, z[:, self.pairs[0]] * z[:, self.pairs[1]], effect])
 
         def gaps(tilt: Floats, residual: Floats, theta: Floats) -> Gaps:
-            return Gaps.of(tilt, residual, np.column_stack([shared, theta]), arm, self.columns.arms, units)
+            return Gaps.of(tilt, residual, np.column_stack([shared, theta]), arm, fitted.shape[1], units)
 
         functions = np.column_stack([z, z**2, fitted, fitted.max(axis=1), fitted.min(axis=1)])
         return Evidence(

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coda_spark.data.study import Survey
+from coda_spark.data.study import Sample, Survey
 from coda_spark.estimates import Distance
-from coda_spark.fitting.scoring import Scored, trainer_for
+from coda_spark.fitting.training import trainer_for
 from coda_spark.inference.controls import Pair
 from coda_spark.inference.lending import MIN_PATIENTS
 from coda_spark.inference.nuisance import at_given_arm
@@ -15,12 +15,12 @@ from coda_spark.inference.scores import Scorer
 _MOST_ROWS = 20_000  # training rows come in the order of their hashes, so the first are a random sample
 
 
-def distances(found: Survey, scored: Sequence[Scored], scorer: Scorer) -> list[dict[str, Distance]]:
+def distances(found: Survey, scored: Sequence[Sample], scorer: Scorer) -> list[dict[str, Distance]]:
     """Each sample's own model is taken to the primary's patients, who count as far as the source has their like."""
     if len(scored) == 1:
         return []
     trainer, centres = trainer_for(found, folds=1), scorer.nuisances.intermediate_centres
-    samples = [each.sample.training[:_MOST_ROWS] for each in scored]
+    samples = [each.training[:_MOST_ROWS] for each in scored]
     fitted = [at_given_arm(trainer.intermediates(rows, centres), samples[0]) for rows in samples]
     ours, found_apart = scorer.predictions(samples[0]), []
     for source, theirs in zip(scorer.nuisances.sources, fitted[1:], strict=True):

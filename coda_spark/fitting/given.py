@@ -14,6 +14,7 @@ from coda_spark.cells import label_text, look_up, refuse_bad_numbers
 from coda_spark.data.encoding import GROUP, Locate
 from coda_spark.data.study import Sample, Survey
 from coda_spark.errors import InputError, nearest
+from coda_spark.fitting.scored import ScoredRows
 from coda_spark.fitting.valuing import Assignment
 from coda_spark.rules.rule import Rule
 
@@ -33,8 +34,9 @@ def prepare(rule: GivenRule, found: Survey) -> tuple[Locate, Assignment]:
     encoding = found.encoding
     arms = {arm: place for place, arm in enumerate(encoding.arms)}
 
-    def stored_leaf(batch: pd.DataFrame) -> Ints:
-        return batch[GROUP].to_numpy(np.int64)
+    def stored_leaf(rows: ScoredRows) -> Ints:
+        assert rows.leaf is not None
+        return rows.leaf
 
     if isinstance(rule, Rule):
         fitted, recommended = rule, [label_text(rule._arms[arm]) for arm in rule._leaf_arms()]

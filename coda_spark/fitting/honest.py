@@ -3,12 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
 
 from coda_spark.arrays import Ints
 from coda_spark.data.study import Sample
-from coda_spark.fitting.columns import LOT
-from coda_spark.fitting.space import Features
+from coda_spark.fitting.scored import ScoredRows
 from coda_spark.fitting.valuing import Assignment
 from coda_spark.inference.rows import BLOCKS, block_of
 from coda_spark.rules.rule import Rule
@@ -24,11 +22,12 @@ def held_out_blocks(primary: Sample) -> range:
     return range(first, BLOCKS) if (block_of(primary.training.lot) < first).sum() > 1 else range(0)
 
 
-def in_sequence(features: Features, blocks: Sequence[int], rules: Sequence[Rule]) -> Assignment:
-    def arm(batch: pd.DataFrame) -> Ints:
-        x, block, arms = features.read(batch), block_of(batch[LOT].to_numpy()), np.full(len(batch), -1, np.int64)
-        for each, rule in zip(blocks, rules, strict=True):
-            arms[block == each] = rule._arm(x[block == each])
+def in_sequence(blocks: Sequence[int], rules: Sequence[Rule]) -> Assignment:
+    def arm(rows: ScoredRows) -> Ints:
+        arms = np.full(len(rows), -1, np.int64)
+        for block, rule in zip(blocks, rules, strict=True):
+            at = np.flatnonzero(rows.block == block)
+            arms[at] = rule._arm(rows.features.T.take(at, axis=1).T)
         return arms
 
     return Assignment(arm, tuple(range(len(rules[0]._arms))), ())

@@ -7,14 +7,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from coda_spark.arrays import Additive, Floats, Ints
 from coda_spark.data.study import Sample, Survey
-from coda_spark.fitting.columns import ScoreColumns
-from coda_spark.fitting.scoring import Scored
 from coda_spark.inference.design import Design
 from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.rows import Rows
+from coda_spark.inference.scores import Scores
 
 _LEAST_EFFECTIVE_SHARE = 1 / 3
 _IMBALANCE, _BEYOND_CHANCE = 0.25, 4  # in standard deviations, and in standard errors
@@ -48,26 +47,22 @@ class Weighing(Additive):
 class Scales:
     """Weighs the batches of one sample, and reads the totals."""
 
-    columns: ScoreColumns
-    covariates: list[str]
     design: Design
     centre: Floats
 
     @staticmethod
-    def of(found: Survey, scored: Scored) -> Scales:
-        x = scored.sample.training.x
+    def of(found: Survey, sample: Sample) -> Scales:
+        x = sample.training.x
         design = Design.of(x, found.encoding.is_text)
-        return Scales(scored.columns, found.encoding.layout.covariates, design, design.matrix(x).mean(axis=0))
+        return Scales(design, design.matrix(x).mean(axis=0))
 
-    def __call__(self, batch: pd.DataFrame) -> Weighing:
-        matrix = self.design.matrix(batch[self.covariates].to_numpy(float)) - self.centre
-        matrix = np.column_stack([np.ones(len(batch)), matrix])
-        given = np.eye(self.columns.arms)[batch["a"].astype(int)]
-        weights, clipped = (given * self.columns.weights(batch)).T, self.columns.clipped(batch)
+    def __call__(self, rows: Rows, scores: Scores) -> Weighing:
+        matrix = self.design.matrix(rows.x) - self.centre
+        matrix = np.vstack([np.ones(len(rows)), matrix.T]).T
+        given = (rows.arm == np.arange(scores.weights.shape[1])[:, None]).astype(float)
+        weights, clipped = given * scores.weights.T, np.asfortranarray(scores.clipped)
         squares = (matrix**2).sum(axis=0), (weights**2).sum(axis=1)
-        return Weighing(
-            given.T @ matrix, weights @ matrix, *squares, clipped.sum(axis=0), int(clipped.any(axis=1).sum())
-        )
+        return Weighing(given @ matrix, weights @ matrix, *squares, clipped.sum(axis=0), int(clipped.any(axis=1).sum()))
 
     def report(self, found: Survey, weighing: Weighing) -> dict[str, Any]:
         names = np.array([name for name, _, _ in self.design.origins(found.settings.covariates)], object)

@@ -39,7 +39,7 @@ class Rewards:
 
     def loss(self, scores: Floats) -> Ints:
         """Arms x rows: the shortfall from the row's best arm."""
-        reward = np.ascontiguousarray((scores @ self.weights - self.offset).T) * self.scale
+        reward = (np.tensordot(self.weights, scores.T, 1) - self.offset[:, None]) * self.scale
         return np.rint(np.minimum(reward.max(axis=0) - reward, self.most)).astype(np.int64)
 
 

@@ -1,86 +1,84 @@
-"""Nuisance models on the driver, then every row's scores and controls on the executors."""
+"""Every row's scores and controls, computed once, on the executors."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from coda_spark.arrays import Ints
+from coda_spark.arrays import add_each
 from coda_spark.data.encoding import GROUP, Encoding
 from coda_spark.data.study import Sample, Survey
-from coda_spark.engine.table import KEY, Table
-from coda_spark.fitting.columns import ScoreColumns
-from coda_spark.inference.lending import Lending
-from coda_spark.inference.nuisance import SourceModels, Trainer
+from coda_spark.engine.table import KEY
+from coda_spark.errors import InputError
+from coda_spark.fitting.inspecting import Inspection, Inspector, inspect, inspectors_for
+from coda_spark.fitting.scored import Scored, ScoredRows
+from coda_spark.fitting.space import Features
+from coda_spark.inference.nuisance import SourceModels
+from coda_spark.inference.rows import block_of, group_of
 from coda_spark.inference.scores import Scorer
 
 
-@dataclass(frozen=True)
-class Scored:
-    sample: Sample
-    table: Table
-    columns: ScoreColumns
-
-
-def units_of(batch: pd.DataFrame, clustered: bool) -> Ints | None:
-    return batch[KEY].to_numpy() if clustered else None
-
-
-def lendings(samples: Sequence[Sample], arms: int) -> list[Lending]:
-    primary = samples[0]
-    return [
-        Lending.of(each.name, (primary.rows, each.rows), (primary.training, each.training), arms)
-        for each in samples[1:]
-    ]
-
-
-def trainer_for(found: Survey, folds: int) -> Trainer:
-    settings, encoding = found.settings, found.encoding
-    return Trainer(
-        settings.learners, encoding.is_text, encoding.arms, settings.method, settings.paper, folds, settings.seed
-    )
-
-
 def score(
-    found: Survey, samples: Sequence[Sample], lent: Sequence[Lending], cleanup: ExitStack
-) -> tuple[list[Scored], Scorer]:
-    """The primary, and each source that has something to lend."""
-    settings, encoding, trainer = found.settings, found.encoding, trainer_for(found, found.settings.folds)
-    lenders = [(lending, each) for lending, each in zip(lent, samples[1:], strict=True) if lending.lends.any()]
-    nuisances = trainer.fit(samples[0].training, [(lending, each.training) for lending, each in lenders])
-    scorer = Scorer(nuisances, settings.method, trainer.paper, isinstance(settings.learners.propensity, Mapping))
-    every = ScoreColumns(len(encoding.arms), len(encoding.layout.intermediates), scorer.width, ())
-
-    def scored(sample: Sample, source: SourceModels | None, columns: ScoreColumns) -> Scored:
-        kept = [name for name in (*encoding.layout.covariates, "a", "y", KEY, GROUP) if name in sample.table.columns]
-        compute = partial(_score_batch, encoding=encoding, scorer=scorer, source=source, columns=columns, kept=kept)
-        table = sample.table.derive(compute, [*kept, *columns.names])
+    found: Survey, samples: Sequence[Sample], scorer: Scorer, features: Features | None, cleanup: ExitStack
+) -> tuple[list[Scored], Inspection]:
+    """One pass over each sample scores its rows, sums what the checks need, and brings the driver its share."""
+    scored, sums, inspectors = [], [], inspectors_for(found, samples)
+    for sample, source, inspector in zip(samples, [None, *scorer.nuisances.sources], inspectors, strict=True):
+        ceiling = -1 if features is None else np.inf if sample.complete else sample.training.lot.max()
+        compute = _Pass(found.encoding, scorer, source, features, inspector, sample.clustered, ceiling)
+        table, summary = sample.table.derive(compute, _merge)
         cleanup.callback(table.release)
-        return Scored(sample, table, columns)
-
-    tables = [scored(samples[0], None, every.only(range(len(lenders))))]
-    for place, ((_, sample), source) in enumerate(zip(lenders, nuisances.sources, strict=True)):
-        tables.append(scored(sample, source, every.only([place])))
-    return tables, scorer
-
-
-def borrowing_from(scored: Sequence[Scored], names: Collection[str]) -> list[Scored]:
-    """As if no other source had been given."""
-    primary, kept = scored[0], [each for each in scored[1:] if each.sample.name in names]
-    return [replace(primary, columns=primary.columns.only([each.columns.sources[0] for each in kept])), *kept]
+        if summary.broken:
+            raise InputError(f"{sample.name}: a learner predicted values that are not finite. Change learners.")
+        held = ScoredRows.join(summary.held)
+        scored.append(Scored(sample, table, held, tuple(range(held.scores.shape[2]))))
+        sums.append(summary.inspected)
+    return scored, inspect(found, samples, scorer, inspectors, sums)
 
 
-def _score_batch(
-    batch: pd.DataFrame,
-    encoding: Encoding,
-    scorer: Scorer,
-    source: SourceModels | None,
-    columns: ScoreColumns,
-    kept: Sequence[str],
-) -> pd.DataFrame:
-    rows = encoding.rows(batch)
-    return pd.DataFrame({name: batch[name].to_numpy() for name in kept} | columns.write(scorer(rows, source), rows.lot))
+class _Summary(NamedTuple):
+    held: list[ScoredRows]
+    broken: bool  # an error raised on an executor would lose its type
+    inspected: list[Any]
+
+
+def _merge(first: _Summary, second: _Summary) -> _Summary:
+    if first.broken or second.broken:
+        return _Summary([], True, [])
+    return _Summary([*first.held, *filter(len, second.held)], False, add_each(first.inspected, second.inspected))
+
+
+@dataclass(frozen=True)
+class _Pass:
+    encoding: Encoding
+    scorer: Scorer
+    source: SourceModels | None
+    features: Features | None
+    inspector: Inspector
+    clustered: bool
+    ceiling: float  # of the lots that the driver gets
+
+    def __call__(self, batch: pd.DataFrame) -> tuple[ScoredRows, _Summary]:
+        rows, primary = self.encoding.rows(batch), self.source is None
+        scores, lot = self.scorer(rows, self.source), rows.lot
+        scored = ScoredRows(
+            features=np.empty((len(rows), 0)) if self.features is None else self.features.read(batch),
+            scores=np.concatenate([scores.outcome.T[None], *(each.T for each in scores.controls)]).T,
+            block=block_of(lot).astype(np.int8),
+            group=group_of(lot).astype(np.int8),
+            units=batch[KEY].to_numpy() if self.clustered else None,
+            leaf=batch[GROUP].to_numpy(np.int64) if GROUP in batch else None,
+            given=rows.arm if primary else None,
+            outcome=rows.y if primary else None,
+            weights=np.asfortranarray(scores.weights) if primary else None,
+        )
+        if not all(
+            np.isfinite(each).all() for each in (scored.scores, scores.weights, scores.fitted, *scores.evidence)
+        ):
+            return scored, _Summary([], True, [])
+        return scored, _Summary([scored[lot < self.ceiling]], False, self.inspector(rows, scores, scored.units))

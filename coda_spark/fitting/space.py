@@ -14,7 +14,6 @@ from coda_spark.cells import Label
 from coda_spark.data.study import Sample, Survey
 from coda_spark.errors import InputError
 from coda_spark.fitting.rewards import Adjustment
-from coda_spark.fitting.valuing import Assignment
 from coda_spark.rules.basis import Term, choose_terms, term_values
 from coda_spark.rules.features import Feature, differs
 from coda_spark.rules.linear import MAX_COEFFICIENTS, LinearRule
@@ -24,6 +23,8 @@ from coda_spark.rules.tree import TreeRule
 from coda_spark.search.axes import Scale
 from coda_spark.search.cost import refuse_slow_search
 from coda_spark.search.histograms import Histograms, choose_bins
+from coda_spark.search.rows import search_rows
+from coda_spark.search.sums import search_sums
 from coda_spark.settings import Settings
 
 T = TypeVar("T")
@@ -54,9 +55,6 @@ class Features:
     def read(self, batch: pd.DataFrame) -> Floats:
         columns = ((batch[inner].to_numpy(float), zero) for inner, zero in self.encoded)
         return np.array([column if zero is None else differs(column, zero) for column, zero in columns]).T
-
-    def assignment(self, rule: Rule) -> Assignment:
-        return Assignment(lambda batch: rule._leaf(self.read(batch)), rule._leaf_arms(), rule._leaf_descriptions())
 
 
 @dataclass(frozen=True)
@@ -95,19 +93,17 @@ class Space:
             scales = [
                 Scale(np.unique(column[~np.isnan(column)]), gap) for column, gap in zip(rows.T, gaps, strict=True)
             ]
-            refuse_slow_search(scales, len(rows), arms, settings.depth)
+            refuse_slow_search(scales, len(rows), arms, settings.depth, self._searches(whole and len(searched) > 1))
         if whole:
             return ()
-        if settings.depth > 2:
-            needed = max(searched[0].rows, sum(each.rows for each in searched[1:]))
-            raise InputError(
-                f"A search at depth 3 needs the rows on the driver, and {needed:,} is above row_limit "
-                f"({settings.row_limit:,}). Set depth to 2, or raise row_limit."
-            )
         numbers = searched[0].profile.numbers
         known = [{0.0, 1.0} if zero is not None else numbers[inner].values for inner, zero in encoded]
         levels = [None if values is None else np.array(sorted(values), float) for values in known]
-        return choose_bins(held[0], levels, gaps, arms)
+        return choose_bins(held[0], levels, gaps, arms, settings.depth)
+
+    def _searches(self, calibrated: bool) -> float:
+        """About how many searches of all rows a fit amounts to: the honest stages add two, and calibration repeats."""
+        return (3 if self.settings.honest else 1) * (min(3, 0.5 + self.settings.max_iterations) if calibrated else 1)
 
     @property
     def no_adjustment(self) -> Adjustment:
@@ -128,17 +124,12 @@ class Space:
         if settings.rule == "linear":
             return self._best_linear(features, loss, primary, rival)
         if binned:
-            return self.best_on_sums(Histograms.of(self.bins, features, loss, weight, settings.depth), min_leaf)
-        from coda_spark.search.rows import search_rows  # executors import this module too, and need no Numba
+            terms = np.vstack([loss, weight])
+            sums = Histograms.empty(self.bins, len(terms), settings.depth).add(self.bins, features, terms)
+            return self.tree(search_sums(self.bins, sums, settings.depth, min_leaf))
+        return self.tree(search_rows(features, loss, weight, settings.depth, min_leaf, rounded=not settings.paper))
 
-        return self._tree(search_rows(features, loss, weight, settings.depth, min_leaf, rounded=not settings.paper))
-
-    def best_on_sums(self, sums: Histograms, min_leaf: int) -> Rule:
-        from coda_spark.search.sums import search_sums
-
-        return self._tree(search_sums(self.bins, sums, self.settings.depth, min_leaf))
-
-    def _tree(self, root: Node) -> Rule:
+    def tree(self, root: Node) -> Rule:
         return TreeRule(self.settings.treatment, self.arms, self.features.named, root)
 
     def _best_linear(self, features: Floats, loss: Ints, primary: Bools, rival: Rule | None) -> Rule:

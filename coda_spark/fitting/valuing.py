@@ -7,24 +7,27 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from coda_spark.arrays import Additive, Floats, Ints, add_each
-from coda_spark.fitting.columns import LOT, ScoreColumns
-from coda_spark.fitting.scoring import Scored, units_of
+from coda_spark.fitting.scored import Scored, ScoredRows
 from coda_spark.inference.calibration import Calibration, calibrate
 from coda_spark.inference.lending import MIN_PATIENTS
 from coda_spark.inference.moments import GroupedMoments, by_unit
-from coda_spark.inference.rows import group_of
+from coda_spark.rules.rule import Rule
 
 
 @dataclass(frozen=True)
 class Assignment:
     """A rule as the executors apply it: it sorts scored rows into leaves, and each leaf has an arm."""
 
-    leaf: Callable[[pd.DataFrame], Ints]  # -1 leaves a row out
+    leaf: Callable[[ScoredRows], Ints]  # -1 leaves a row out
     arms: tuple[int, ...]
     descriptions: tuple[str, ...]
+
+    @staticmethod
+    def of(rule: Rule) -> Assignment:
+        """Of a rule over the features that were searched."""
+        return Assignment(lambda rows: rule._leaf(rows.features), rule._leaf_arms(), rule._leaf_descriptions())
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,8 @@ class Valuation:
 
 
 def patients_with(flags: np.ndarray, units: Ints | None) -> Ints:
-    return (by_unit(flags.astype(float), units) > 0).sum(axis=0)
+    present = flags if units is None else by_unit(flags.astype(float), units)
+    return np.array([np.count_nonzero(column) for column in present.T], np.int64)
 
 
 def calibrated(sums: Sequence[Sums], shares: Sequence[float] = (), *, paper: bool) -> Calibration:
@@ -95,9 +99,8 @@ def value(scored: Sequence[Scored], requests: Sequence[Request], centre: float, 
     """`centre` was taken off the outcome before scoring, and stays off."""
     outcome, totals = scored[0].sample.profile.numbers["y"], []
     for each in scored:
-        clustered = each.sample.clustered
-        summer = _Summer(each.columns, clustered, centre, (outcome.low, outcome.high))
-        totals.append(each.table.reduce(partial(summer, requests=requests), add_each, whole_keys=clustered) or [])
+        summer = _Summer(each.kinds, centre, (outcome.low, outcome.high))
+        totals.append(each.table.reduce(partial(summer, requests=requests), add_each))
     valuations = []
     for request, *by_sample in zip(requests, *totals, strict=True):
         leaves, *ours = by_sample[0]
@@ -109,36 +112,35 @@ def value(scored: Sequence[Scored], requests: Sequence[Request], centre: float, 
 
 @dataclass(frozen=True)
 class _Summer:
-    columns: ScoreColumns
-    clustered: bool
+    kinds: Sequence[int]
     centre: float
     ends: tuple[float, float]
 
-    def __call__(self, batch: pd.DataFrame, requests: Sequence[Request]) -> list[list[Additive]]:
-        scores = self.columns.scores(batch)
-        return [self._sums(batch, scores, each) if each.borrow or "y" in batch else [] for each in requests]
+    def __call__(self, rows: ScoredRows, requests: Sequence[Request]) -> list[list[Additive]]:
+        return [self._sums(rows, each) if each.borrow or rows.outcome is not None else [] for each in requests]
 
-    def _sums(self, batch: pd.DataFrame, scores: Floats, request: Request) -> list[Additive]:
+    def _sums(self, rows: ScoredRows, request: Request) -> list[Additive]:
         """In the primary, `Leaves`. Then `Sums` for the value, and for each gain."""
-        assignment, arms = request.assignment, self.columns.arms
-        leaf = assignment.leaf(batch)
-        batch, scores, leaf = batch[leaf >= 0], scores[leaf >= 0, :, : None if request.borrow else 1], leaf[leaf >= 0]
-        arm, units = np.array(assignment.arms)[leaf], units_of(batch, self.clustered)
-        targets = [scores[np.arange(len(batch)), arm]]
+        leaf = request.assignment.leaf(rows)
+        rows = replace(rows.only(self.kinds if request.borrow else [0]), features=rows.features[:, :0])[leaf >= 0]
+        leaf = leaf[leaf >= 0]
+        targets = [rows.at(np.array(request.assignment.arms)[leaf])]
         if request.gains:
-            care = np.zeros(targets[0].shape)
-            care[:, 0] = batch.get("y", self.centre) - self.centre
-            targets += [targets[0] - rival for rival in (*scores.swapaxes(0, 1), care)]
-        group = group_of(batch[LOT].to_numpy())
-        sums: list[Additive] = [Sums.of(each, units, group) for each in targets]
-        if "y" not in batch:
-            return sums
-        given, outcome = batch["a"].to_numpy(np.int64), batch["y"].to_numpy()
-        counts = np.bincount(leaf * arms + given, minlength=len(assignment.arms) * arms).reshape(-1, arms)
-        kinds = np.column_stack([np.ones(len(batch), bool), outcome[:, None] == np.array(self.ends)])
-        followed = patients_with(kinds & (arm == given)[:, None], units)
-        weights = self.columns.weights(batch)
-        own = weights[np.arange(len(batch)), arm][:, None]
-        loads = np.hstack([own, (own + weights) * (arm[:, None] != np.arange(arms)), own - 1]).sum(axis=0)
-        powers = np.vander(targets[0][:, 0], 4, increasing=True).sum(axis=0)
-        return [Leaves(counts, GroupedMoments.of(scores[:, :, 0], units, leaf), followed, loads, powers), *sums]
+            care = np.zeros_like(targets[0])
+            care[:, 0] = 0 if rows.outcome is None else rows.outcome - self.centre
+            targets += [targets[0] - rival for rival in (*rows.scores.swapaxes(0, 1), care)]
+        sums: list[Additive] = [Sums.of(each, rows.units, rows.group) for each in targets]
+        return sums if rows.outcome is None else [self._leaves(rows, request.assignment, leaf, targets[0][:, 0]), *sums]
+
+    def _leaves(self, rows: ScoredRows, assignment: Assignment, leaf: Ints, score: Floats) -> Leaves:
+        assert rows.weights is not None
+        arm, arms, weights = np.array(assignment.arms)[leaf], rows.scores.shape[1], rows.weights.T
+        counts = np.bincount(leaf * arms + rows.given, minlength=len(assignment.arms) * arms).reshape(-1, arms)
+        kinds = np.vstack([np.ones(len(rows), bool), rows.outcome == np.array(self.ends)[:, None]])
+        followed = patients_with((kinds & (arm == rows.given)).T, rows.units)
+        own = weights[arm, np.arange(len(rows))]
+        loads = np.array(
+            [own.sum(), *((own + weights) * (arm != np.arange(arms)[:, None])).sum(axis=1), (own - 1).sum()]
+        )
+        powers = np.array([len(score), score.sum(), score @ score, score**2 @ score])
+        return Leaves(counts, GroupedMoments.of(rows.scores[:, :, 0], rows.units, leaf), followed, loads, powers)

@@ -63,10 +63,11 @@ class GroupedMoments:
 
     @staticmethod
     def of(values: Floats, units: Ints | None, group: Ints) -> GroupedMoments:
-        counted, groups = np.column_stack([np.ones(len(values)), values]), {}
-        for each in np.flatnonzero(np.bincount(group)).tolist():
-            chosen = group == each
-            groups[each] = Moments.of(by_unit(counted[chosen], None if units is None else units[chosen]))
+        order, sizes, groups = np.argsort(group.astype(np.int16), kind="stable"), np.bincount(group), {}
+        counted, ends = np.vstack([np.ones(len(values)), values.T.take(order, axis=1)]).T, sizes.cumsum()
+        for each in np.flatnonzero(sizes).tolist():
+            chosen = slice(ends[each] - sizes[each], ends[each])
+            groups[each] = Moments.of(by_unit(counted[chosen], None if units is None else units[order[chosen]]))
         return GroupedMoments(values.shape[1], groups)
 
     def __add__(self, other: GroupedMoments) -> GroupedMoments:

@@ -14,6 +14,9 @@ from coda_spark.inference.learners import Learners
 from coda_spark.inference.lending import Lending
 from coda_spark.inference.regression import Predictor, fit_classes, fit_means
 from coda_spark.inference.rows import Rows
+from coda_spark.threads import in_threads
+
+_THREADS_FROM = 5000  # rows; with fewer, the folds would only queue for the interpreter
 
 
 @dataclass(frozen=True)
@@ -88,7 +91,9 @@ class Trainer:
         design = Design.of(rows.x, self.is_text)
         matrix, fold = design.matrix(rows.x), rows.fold(self.folds)
         training = [usable & ((fold != each) | (self.folds == 1)) for each in range(self.folds)]
-        return CrossFitted(design, tuple(fit(np.asfortranarray(matrix[chosen]), chosen) for chosen in training), width)
+        each_of = in_threads if len(rows) >= _THREADS_FROM else map
+        models = each_of(lambda chosen: fit(matrix.T.compress(chosen, axis=1).T, chosen), training)
+        return CrossFitted(design, tuple(models), width)
 
     def _means(self, learner: Any, rows: Rows, target: Floats, centre: float) -> Model:
         arms, observed = len(self.arms), ~np.isnan(target)

@@ -24,6 +24,7 @@ class Scale:
     tops: Floats
     has_missing: bool
     round_in_gaps: bool = False  # only where each top is the one number in its level
+    every_level: bool = False  # of bins: none joins two of the primary's values
 
     @property
     def levels(self) -> int:

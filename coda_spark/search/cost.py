@@ -1,37 +1,61 @@
-"""What a search on rows will cost, known before it starts."""
+"""What a search on rows will cost, known before it starts.
+
+The estimates are CPU seconds on pure noise, where bounds prune least. They are the same on every machine, so a job
+that is accepted on one is accepted on all.
+"""
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 
+import numpy as np
+
+from coda_spark.arrays import Ints
 from coda_spark.errors import InputError
 from coda_spark.search.axes import Scale, axes_of
 
-_SECONDS_PER_STEP = 7e-9  # one segment-tree node on one core
-_MAX_SECONDS = 1800
+_NODE, _CELL, _ROW = 3e-9, 3e-9, 1e-9  # to update a segment tree's node, to scan a cube's cell, to add a row to one
+_MAX_CUBE = 2**23  # numbers, in each thread
+_MAX_SECONDS = 3600
+
+
+def _sweep_seconds(levels: Ints, rows: int, arms: int, depth: int) -> float:
+    sizes, counts = np.unique(levels[levels > 1].astype(float), return_counts=True)
+    sweeps = counts @ np.minimum(rows * (1 + np.log2(sizes)), rows + np.outer(sizes, sizes)) @ counts
+    steps = arms * (arms - 1) * sweeps  # each pair of arms, in both directions
+    if depth == 3:  # bounds leave about sqrt(rows) cuts of each axis to try
+        steps *= counts @ np.minimum(sizes - 1, math.sqrt(rows))
+    return float(steps * _NODE)
+
+
+def _cube_seconds(levels: Ints, rows: int, arms: int) -> float:
+    if arms * int(levels.max()) ** 3 > _MAX_CUBE:
+        return math.inf
+    cubes, cells = len(levels) ** 2 * (len(levels) + 1) / 2, float(levels.mean()) ** 3
+    return cubes * (arms * rows * _ROW + math.comb(arms, 2) * cells * _CELL + 1e-5)
+
+
+def cubes_are_quicker(levels: Ints, rows: int, arms: int) -> bool:
+    return _cube_seconds(levels, rows, arms) < _sweep_seconds(levels, rows, arms, 3)
 
 
 def search_seconds(scales: Sequence[Scale], rows: int, arms: int, depth: int) -> float:
-    """A rough CPU time. It is the same on every machine, so a job that is accepted on one is accepted on all."""
+    levels = np.array([axis.scale.levels for axis in axes_of(scales)])
     if depth == 1:
         return 0.0
-    axes = Counter(axis.scale.levels for axis in axes_of(scales) if axis.scale.levels > 1)
-    sweeps = sum(
-        roots * children * min(rows * (1 + math.log2(child)), rows + root * child)
-        for root, roots in axes.items()
-        for child, children in axes.items()
-    )
-    steps = arms * (arms - 1) * sweeps  # each pair of arms, in both directions
-    if depth == 3:  # on pure noise, bounds leave about 1.5 sqrt(rows) cuts of each axis to try
-        steps *= sum(count * min(levels - 1, 1.5 * math.sqrt(rows)) for levels, count in axes.items())
-    return steps * _SECONDS_PER_STEP
+    return min(_sweep_seconds(levels, rows, arms, depth), _cube_seconds(levels, rows, arms) if depth == 3 else math.inf)
 
 
-def refuse_slow_search(scales: Sequence[Scale], rows: int, arms: int, depth: int) -> None:
-    seconds = search_seconds(scales, rows, arms, depth)
+def refuse_slow_search(
+    scales: Sequence[Scale], rows: int, arms: int, depth: int, searches: float = 0
+) -> None:
+    """A fit gives the number of `searches` of this size that it amounts to."""
+    seconds = search_seconds(scales, rows, arms, depth) * (searches or 1)
     if seconds > _MAX_SECONDS:
+        remedy = "use fewer columns"
+        if searches:
+            remedy = "lower row_limit so that the search is over bins, list fewer columns in rule_covariates"
         raise InputError(
             f"An exact search at depth {depth} over {len(scales):,} features, {rows:,} rows and {arms} arms would "
-            f"take an estimated {seconds / 3600:,.1f} CPU hours, and the limit is {_MAX_SECONDS // 60} minutes. "
-            "Lower depth, give the rule fewer columns (rule_covariates), or round them to fewer distinct values."
+            f"take an estimated {seconds / 3600:,.1f} CPU hours, and the limit is {_MAX_SECONDS // 3600}. "
+            f"Lower depth, {remedy}, or round them to fewer distinct values."
         )

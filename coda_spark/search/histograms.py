@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement, pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -14,26 +14,32 @@ from coda_spark.search.axes import Scale, roundest
 
 MAX_BINS = 64
 MAX_NUMBERS = 2**24  # 128 MiB a histogram
+_SMALL = 2**22  # above this, fewer bins and the refining pass are the better bargain
 
 
-def choose_bins(sample: Floats, known: Sequence[Floats | None], has_missing: Sequence[bool], arms: int) -> list[Scale]:
+def choose_bins(
+    sample: Floats, known: Sequence[Floats | None], has_missing: Sequence[bool], arms: int, depth: int
+) -> list[Scale]:
     """Every level of a feature whose values are `known`; for the others, as many quantiles of `sample` as fit."""
-    for bins in (MAX_BINS, 32, 16):
+    for bins, limit in ((MAX_BINS, _SMALL), (32, _SMALL), (16, MAX_NUMBERS), (8, MAX_NUMBERS)):
         scales = [
-            Scale(np.append(_quantile_tops(column, bins) if values is None else values, np.inf), missing)
+            Scale(np.append(_quantile_tops(column, bins), np.inf), missing)
+            if values is None
+            else Scale(np.append(values, np.inf), missing, every_level=True)
             for column, values, missing in zip(sample.T, known, has_missing, strict=True)
         ]
-        if (numbers := numbers_in(scales, arms)) <= MAX_NUMBERS:
+        if (numbers := (arms + 1) * cells_in(scales, depth)) <= limit:
             return scales
     raise InputError(
-        f"A search on histograms of {len(scales)} features needs about {8 * numbers / 2**20:,.0f} MiB for each "
-        f"partition, and the limit is {8 * MAX_NUMBERS // 2**20} MiB. List fewer columns in rule_covariates."
+        f"A search at depth {depth} on histograms of {len(scales)} features needs about {8 * numbers / 2**20:,.0f} MiB "
+        f"for each partition, and the limit is {8 * MAX_NUMBERS // 2**20} MiB. Lower depth, or list fewer columns in "
+        "rule_covariates."
     )
 
 
-def numbers_in(scales: Sequence[Scale], arms: int) -> float:
-    levels = np.array([scale.levels for scale in scales], float)
-    return float((arms + 1) * (levels.sum() ** 2 + (levels**2).sum()) / 2)
+def cells_in(scales: Sequence[Scale], depth: int) -> float:
+    """The sum, over the sets of `depth` features, of the product of their levels."""
+    return float(np.poly([-float(scale.levels) for scale in scales])[min(depth, len(scales))])
 
 
 def _quantile_tops(column: Floats, bins: int) -> Floats:
@@ -48,25 +54,48 @@ def _quantile_tops(column: Floats, bins: int) -> Floats:
     return np.unique(tops)
 
 
+def add_to_cells(sums: Ints, cell: Ints, terms: Ints) -> None:
+    """Each row's terms go to its place in the flattened sums of each term."""
+    for total, term in zip(sums, terms, strict=True):
+        np.add.at(total.reshape(-1), cell, term)
+
+
 @dataclass(frozen=True)
 class Histograms:
-    """For each pair of features (j <= k), the loss of each arm and then the weight, summed in each pair of bins."""
+    """For each set of as many features as the tree is deep, some terms summed in each combination of their bins."""
 
-    sums: dict[tuple[int, int], Ints]
+    sums: dict[tuple[int, ...], Ints]
 
     @staticmethod
-    def of(scales: Sequence[Scale], features: Floats, loss: Ints, weight: Ints, depth: int) -> Histograms:
+    def empty(scales: Sequence[Scale], terms: int, depth: int) -> Histograms:
+        sets = combinations(range(len(scales)), min(depth, len(scales)))
+        return Histograms({each: np.zeros((terms, *(scales[j].levels for j in each)), np.int64) for each in sets})
+
+    def add(self, scales: Sequence[Scale], features: Floats, terms: Ints) -> Histograms:
+        """In place, because a batch of rows is smaller than its histograms."""
         codes = [scale.codes(column) for scale, column in zip(scales, features.T, strict=True)]
-        terms = np.vstack([loss, weight])
-        sums = {}
-        for j, k in combinations_with_replacement(range(len(scales)), 2):
-            if depth > 1 or j == k:
-                cell = codes[j] * scales[k].levels + codes[k]
-                flat = np.zeros((len(terms), scales[j].levels * scales[k].levels), np.int64)
-                for total, term in zip(flat, terms, strict=True):
-                    np.add.at(total, cell, term)
-                sums[j, k] = flat.reshape(len(terms), scales[j].levels, scales[k].levels)
-        return Histograms(sums)
+        before: tuple[int, ...] | None = None
+        for chosen, sums in self.sums.items():
+            if chosen[:-1] != before:
+                before, start = chosen[:-1], np.zeros(len(features), np.int64)
+                for feature in before:
+                    start = start * scales[feature].levels + codes[feature]
+            add_to_cells(sums, start * sums.shape[-1] + codes[chosen[-1]], terms)
+        return self
 
     def __add__(self, other: Histograms) -> Histograms:
-        return Histograms({pair: sums + other.sums[pair] for pair, sums in self.sums.items()})
+        return Histograms({chosen: sums + other.sums[chosen] for chosen, sums in self.sums.items()})
+
+    def table(self, features: Sequence[int]) -> Ints:
+        """Terms x the bins of each of these features, which may repeat. Do not write to it."""
+        distinct, width = sorted(set(features)), len(next(iter(self.sums)))
+        held = sorted([*distinct, *(each for each in range(width) if each not in distinct)][:width])
+        sums = self.sums[tuple(held)]
+        if len(distinct) < width:
+            sums = sums.sum(axis=tuple(1 + at for at, each in enumerate(held) if each not in distinct))
+        places = [1 + distinct.index(each) for each in features]
+        if len(distinct) == len(features):
+            return sums.transpose(0, *places)
+        table = np.zeros([sums.shape[at] for at in (0, *places)], np.int64)
+        np.einsum(table, [0, *places], list(range(sums.ndim)))[:] = sums  # a view of the diagonal
+        return table

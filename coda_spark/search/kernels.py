@@ -1,29 +1,17 @@
 """The compiled core: for every cut of a root axis, the best stump on each side of it.
 
 Losses are non-negative integers, so sums are exact and ties do not depend on the order of addition.
-A "row" is a patient or a histogram cell; its weight is what it counts towards `min_leaf`.
+A row's weight is what it counts towards `min_leaf`.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
-
-import numba
 import numpy as np
 
 from coda_spark.arrays import Ints
+from coda_spark.search.compiling import compiled
+from coda_spark.search.stump import NO_SPLIT
 
-F = TypeVar("F", bound=Callable[..., object])
-
-NO_SPLIT = 2**62  # above any total loss
 _SUM, _LOW, _HIGH = 0, 1, 2  # a segment-tree node: its sum, its lowest prefix sum and its highest
 _ONE = np.uint64(1)  # unsigned indices spare Numba its test for negative ones
-
-
-def compiled(function: F) -> F:
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # imported from an archive, or no folder is writable
-        return numba.njit(nogil=True)(function)
 
 
 @compiled
@@ -117,22 +105,22 @@ def _add_child(
                     _rebuild(tree, size)
                 start = ends[step]
                 found = min(totals[b, step] + tree[1, _LOW], totals[a, step] - tree[1, _HIGH])
-                best[1, step] = min(best[1, step], found)
-                if found >= best[0, step]:
+                if found >= best[step]:
                     continue
                 if not min_leaf:
-                    best[0, step] = found
+                    best[step] = found
                 elif cuts[step, 0] <= cuts[step, 1]:
                     low, high = _prefix_extremes(tree, size, cuts[step, 0], cuts[step, 1])
-                    best[0, step] = min(best[0, step], totals[b, step] + low, totals[a, step] - high)
+                    best[step] = min(best[step], totals[b, step] + low, totals[a, step] - high)
 
 
 @compiled
-def side_losses(root: Ints, steps: int, children: Ints, levels: Ints, loss: Ints, weight: Ints, min_leaf: int) -> Ints:
+def side_losses(
+    root: Ints, steps: int, children: Ints, levels: Ints, loss: Ints, weight: Ints, min_leaf: int, stop: Ints
+) -> Ints:
     """For each cut t, the least loss of a stump or leaf on the rows with `root <= t`.
 
-    Row 0 of the result respects `min_leaf` (`NO_SPLIT` where the side is too small). Row 1 ignores it,
-    and so bounds deeper searches. A `min_leaf` of 0 skips the work of respecting it.
+    It is `NO_SPLIT` where the side is too small. A `min_leaf` of 0 skips the work of respecting it.
     """
     arms, count = loss.shape
     ends = np.zeros(steps, np.int64)
@@ -146,12 +134,11 @@ def side_losses(root: Ints, steps: int, children: Ints, levels: Ints, loss: Ints
         order[ends[root[row]]] = row
         ends[root[row]] += 1
 
-    ends = ends[: steps - 1]  # the last cut would leave nothing on the other side
     sorted_loss = np.empty((arms, count), np.int64)
     sorted_weight = np.empty(count, np.int64)
     totals = np.empty((arms, len(ends)), np.int64)
     running = np.zeros(arms, np.int64)
-    best = np.empty((2, len(ends)), np.int64)
+    best = np.empty(len(ends), np.int64)
     start, held = 0, 0
     for step in range(len(ends)):
         for row in range(start, ends[step]):
@@ -165,12 +152,11 @@ def side_losses(root: Ints, steps: int, children: Ints, levels: Ints, loss: Ints
         for arm in range(arms):
             totals[arm, step] = running[arm]
             leaf = min(leaf, running[arm])
-        best[0, step] = leaf if held >= min_leaf else NO_SPLIT
-        best[1, step] = leaf
+        best[step] = leaf if held >= min_leaf else NO_SPLIT
 
     child = np.empty(count, np.int64)
     for axis in range(len(children)):
-        if levels[axis] > 1:
+        if levels[axis] > 1 and not stop[0]:
             for row in range(start):
                 child[row] = children[axis, order[row]]
             _add_child(child, levels[axis], sorted_loss, totals, sorted_weight, ends, min_leaf, best)
@@ -194,32 +180,24 @@ def renumber(codes: Ints, levels: Ints, rows: Ints) -> tuple[Ints, Ints]:
 
 
 @compiled
-def best_cut(left: Ints, right: Ints) -> tuple[int, int, int]:
-    """The least loss over cuts, the first cut that has it, and the least loss with `min_leaf` ignored.
-
-    `right` comes from a sweep in the opposite direction.
-    """
-    least, where, relaxed = NO_SPLIT, 0, NO_SPLIT
-    cuts = left.shape[1]
+def best_cut(left: Ints, right: Ints) -> tuple[int, int]:
+    """The least loss over cuts, and the first cut that has it. `right` comes from a sweep in the opposite direction."""
+    least, where, cuts = NO_SPLIT, 0, len(left) - 1
     for cut in range(cuts):
-        mirror = cuts - 1 - cut
-        relaxed = min(relaxed, left[1, cut] + right[1, mirror])
-        if left[0, cut] < least - right[0, mirror]:
-            least, where = left[0, cut] + right[0, mirror], cut
-    return least, where, relaxed
+        if left[cut] < least - right[cuts - 1 - cut]:
+            least, where = left[cut] + right[cuts - 1 - cut], cut
+    return least, where
 
 
 @compiled
-def sweep_roots(codes: Ints, levels: Ints, loss: Ints, weight: Ints, min_leaf: int) -> tuple[int, int]:
-    """The least loss of a depth-2 tree that splits its root, with `min_leaf` and without."""
-    least, relaxed = NO_SPLIT, NO_SPLIT
-    mirrored = np.empty(len(weight), np.int64)
-    for axis in range(len(codes)):
-        root, steps = codes[axis], levels[axis]
+def sweep_roots(roots: Ints, codes: Ints, levels: Ints, loss: Ints, weight: Ints, min_leaf: int, stop: Ints) -> Ints:
+    """For each of these axes, the least loss of a leaf, a stump, or a tree of depth 2 whose root splits on it."""
+    least, mirrored = np.empty(len(roots), np.int64), np.empty(len(weight), np.int64)
+    for place in range(len(roots)):
+        root, steps = codes[roots[place]], levels[roots[place]]
         for row in range(len(root)):
             mirrored[row] = steps - 1 - root[row]
-        left = side_losses(root, steps, codes, levels, loss, weight, min_leaf)
-        right = side_losses(mirrored, steps, codes, levels, loss, weight, min_leaf)
-        found = best_cut(left, right)
-        least, relaxed = min(least, found[0]), min(relaxed, found[2])
-    return least, relaxed
+        left = side_losses(root, steps, codes, levels, loss, weight, min_leaf, stop)
+        right = side_losses(mirrored, steps, codes, levels, loss, weight, min_leaf, stop)
+        least[place] = min(best_cut(left, right)[0], left[-1])
+    return least

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from coda_spark.arrays import Floats, Ints
 from coda_spark.errors import InputError
 from coda_spark.rules.nodes import Node, arm_of
+from coda_spark.search.rows import search_rows
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,13 @@ def policy_tree(X: ArrayLike, rewards: ArrayLike, depth: int = 2, min_leaf: int 
 
     `X` is rows x features, with NaN for missing values. `rewards` is rows x arms.
     """
-    from coda_spark.search.rows import search_rows  # executors import this package too, and need no Numba
-
     features, gains = _matrix(X, "X"), _matrix(rewards, "rewards")
     if len(features) != len(gains) or not features.size or not gains.size:
         raise InputError(f"X is {features.shape} and rewards is {gains.shape}. Give both the same rows, at least one.")
     if np.isnan(gains).any():
         raise InputError(f"rewards has {np.isnan(gains).sum():,} missing values. Give each row a reward for each arm.")
     if not isinstance(depth, Integral) or depth not in (1, 2, 3):
-        raise InputError(f"depth is {depth!r}. Use 1, 2 or 3.")
+        raise InputError(f"depth is {depth!r}. Use 1, 2 or 3: an exact search of deeper trees takes too long.")
     if not isinstance(min_leaf, Integral) or min_leaf < 1:
         raise InputError(f"min_leaf is {min_leaf!r}. Use a whole number, 1 or more.")
     weight = np.ones(len(gains), np.int64)

@@ -1,10 +1,28 @@
-"""The best tree of depth 1, from sums per level."""
+"""The best tree of depth 1, from sums per level, and what the deeper searches share."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from coda_spark.arrays import Ints
 from coda_spark.rules.nodes import Leaf, Node
 from coda_spark.search.axes import Axis, Marginal
+
+NO_SPLIT = 2**62  # the loss of what `min_leaf` forbids: above any total
+
+
+def both(left: Ints, right: Ints) -> Ints:
+    """The loss of two sides together."""
+    return np.where(np.maximum(left, right) < NO_SPLIT, left + right, NO_SPLIT)
+
+
+class Root(NamedTuple):
+    """A first split. Tuple order is the order of preference, so threads cannot change the answer."""
+
+    loss: int
+    axis: int
+    cut: int
 
 
 class Solution(NamedTuple):

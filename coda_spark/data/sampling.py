@@ -1,0 +1,61 @@
+"""The rows that the driver trains on: those with the least hashes, so that partitioning cannot change them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.arrays import Ints
+from coda_spark.data.encoding import Encoding
+from coda_spark.inference.rows import Rows
+
+_BUCKETS = 4096
+_TIED = 1.5  # rows that share the average row's key, itself included
+
+
+def shares(limit: int, sizes: Sequence[int]) -> list[int]:
+    """Equal shares of the limit, with what a small source does not need passed on to the larger ones."""
+    found = [0] * len(sizes)
+    for done, place in enumerate(np.argsort(sizes, kind="stable")):
+        found[place] = min(sizes[place], (limit - sum(found)) // (len(sizes) - done))
+    return found
+
+
+class Drawn(NamedTuple):
+    rows: Rows
+    buckets: Ints  # all rows, drawn or not, counted by their hash
+
+    @property
+    def keys(self) -> int:
+        return len(np.unique(self.rows.unit))
+
+    @property
+    def is_tied(self) -> bool:
+        """Whether rows that share a key must be numbered. On a large table, a few ties are not worth the shuffle."""
+        if len(self.rows) == self.buckets.sum():
+            return self.keys < len(self.rows)
+        return bool(self.buckets.var() > _TIED * self.buckets.mean())  # equal for distinct keys, as for any Poisson
+
+
+@dataclass(frozen=True)
+class Sampler:
+    encoding: Encoding
+    quota: int
+    total: int
+
+    def __call__(self, batch: pd.DataFrame) -> Drawn:
+        unit = self.encoding.units(batch)
+        chosen = unit <= min(2**63 - 1, 2**63 * self.quota // self.total)
+        return Drawn(self.encoding.rows(batch[chosen]), np.bincount(unit % _BUCKETS, minlength=_BUCKETS))
+
+    def merge(self, first: Drawn, second: Drawn) -> Drawn:
+        joined = Rows.join([first.rows, second.rows])
+        return Drawn(self.least(joined) if len(joined) > 2 * self.quota else joined, first.buckets + second.buckets)
+
+    def least(self, rows: Rows) -> Rows:
+        """At most `quota` rows, in an order of their own."""
+        tied = len(np.unique(rows.unit)) < len(rows)
+        order = np.lexsort([*rows.m.T, rows.y, rows.arm, *rows.x.T[::-1], rows.unit] if tied else [rows.unit])
+        return rows[order[: self.quota]]

@@ -1,0 +1,51 @@
+"""Python objects as the rows of a Spark frame. They pass only between the tasks of one job, and are never saved.
+
+Spark converts a frame to Arrow one value at a time, which costs more than all that a pass computes. A batch that
+travels as bytes is copied instead. The bytes are cut into pieces, because Spark 3.5 sizes an Arrow batch by its rows.
+"""
+
+import pickle
+from collections.abc import Iterable, Iterator
+from itertools import groupby, pairwise
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from pyspark import TaskContext
+
+SCHEMA = "item long, piece int, rows long, bytes binary"
+SUMMARY = 2**32 - 1  # the place of a partition's summary among its items
+_PIECE = 8192
+_RUN = 1024  # pieces in one Arrow batch
+
+
+def pack(item: object, place: int, rows: int = 0) -> Iterator[pa.RecordBatch]:
+    """`item` is named by its partition in the high 32 bits, and its `place` there in the low ones."""
+    task = TaskContext.get()
+    assert task is not None
+    name, data = task.partitionId() << 32 | place, pa.py_buffer(pickle.dumps(item, protocol=5))
+    for start in range(0, len(data), _PIECE * _RUN):
+        run = data[start : start + _PIECE * _RUN]
+        ends = np.append(np.arange(0, len(run), _PIECE), len(run)).astype(np.int32)
+        count = len(ends) - 1
+        pieces = pa.Array.from_buffers(pa.binary(), count, [None, pa.py_buffer(ends), run])
+        numbers = np.arange(count, dtype=np.int32) + np.int32(start // _PIECE)
+        columns = [np.full(count, name, np.int64), numbers, np.full(count, rows, np.int64), pieces]
+        yield pa.RecordBatch.from_arrays(columns, ["item", "piece", "rows", "bytes"])
+
+
+def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    """Each item's pieces must be together, and in order."""
+    for _, runs in groupby(_runs(batches), itemgetter(0)):
+        yield pickle.loads(b"".join(run for _, run in runs))
+
+
+def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.Buffer]]:
+    for batch in filter(len, batches):
+        names, pieces = batch.column("item").to_numpy(), batch.column("bytes")
+        _, offsets, data = pieces.buffers()
+        ends = np.frombuffer(offsets, np.int64 if pa.types.is_large_binary(pieces.type) else np.int32)[pieces.offset :]
+        edges = [0, *(np.flatnonzero(np.diff(names)) + 1), len(names)]
+        for start, stop in pairwise(edges):
+            yield int(names[start]), data[int(ends[start]) : int(ends[stop])]
