@@ -1,5 +1,6 @@
 """The array types that stages hand to each other, and records of them that add up."""
 
+from collections.abc import Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -10,6 +11,18 @@ Ints = NDArray[np.int64]
 Bools = NDArray[np.bool_]
 
 _Record = TypeVar("_Record", bound="Additive")
+
+_CHUNK_ROWS = 4096
+
+
+def chunks(rows: int) -> Iterator[slice]:
+    """Wide arrays are built a chunk of rows at a time, so that they stay in the processor's cache."""
+    return (slice(start, start + _CHUNK_ROWS) for start in range(0, rows, _CHUNK_ROWS))
+
+
+def take_rows(values: np.ndarray, rows: Ints) -> np.ndarray:
+    """`values[rows]`, with each column contiguous. NumPy is severalfold slower across a short last axis."""
+    return values.T.take(rows, axis=-1).T
 
 
 class Additive:

@@ -28,7 +28,7 @@ class Survey:
 
     settings: Settings
     sources: Sequence[Source]
-    tables: Sequence[Kept[pd.DataFrame]]  # until they are encoded
+    tables: Sequence[Kept[pd.DataFrame]]
     profiles: Sequence[Profile]
     encoding: Encoding
     labels: tuple[Label, ...]  # the arms, with the type that they have in the primary
@@ -110,9 +110,13 @@ def gather(found: Survey, cleanup: ExitStack, locate: Locate | None = None) -> l
         columns = [*encoding.columns(outcome=source.name == PRIMARY), *([GROUP] if locate else [])]
         encode = partial(encoding.encode, profile=profile, recode=source.recode, locate=locate)
         sampler, patients = Sampler(encoding, quota, profile.used), profile.used
-        table, drawn = raw.derive(partial(_encoded, encode=encode, sampler=sampler), sampler.merge)
-        cleanup.callback(table.release)
-        raw.release()
+        table = raw.mapped(encode)
+        if settings.id is None and locate is None:  # encoding twice is cheaper than writing the rows
+            drawn = table.reduce(sampler, sampler.merge)
+        else:
+            table, drawn = table.derive(partial(_with_draw, sampler=sampler), sampler.merge)
+            cleanup.callback(table.release)
+            raw.release()
         if settings.id is not None:
             patients = drawn.keys if len(drawn.rows) == profile.used else table.count_keys()
             if patients < profile.used:
@@ -129,8 +133,5 @@ def gather(found: Survey, cleanup: ExitStack, locate: Locate | None = None) -> l
     return samples
 
 
-def _encoded(
-    batch: pd.DataFrame, encode: Callable[[pd.DataFrame], pd.DataFrame], sampler: Sampler
-) -> tuple[pd.DataFrame, Drawn]:
-    encoded = encode(batch)
-    return encoded, sampler(encoded)
+def _with_draw(batch: pd.DataFrame, sampler: Sampler) -> tuple[pd.DataFrame, Drawn]:
+    return batch, sampler(batch)

@@ -41,6 +41,9 @@ class _Tally(NamedTuple):
         return _Tally(self.rows + other.rows, (self.checksum + other.checksum) % 2**64)
 
 
+Read = Callable[[Arrow], Iterator[tuple[Any, _Tally]]]
+
+
 class _Result(NamedTuple):
     summary: Any  # None for no rows
     tally: _Tally
@@ -72,7 +75,7 @@ def _frames(batches: Arrow) -> Iterator[pd.DataFrame]:
 
 def _materialise(
     frame: DataFrame,
-    read: Callable[[Arrow], Iterator[tuple[Any, _Tally]]],
+    read: Read,
     compute: Callable[[Any], tuple[C, T]],
     merge: Merge[T],
 ) -> tuple[SparkKept[C], Any]:
@@ -131,7 +134,7 @@ class SparkKept(Kept[B]):
     partitions: int
     tally: _Tally
     largest: int = 0  # rows in one partition
-    fragments: bool = False  # whether the batches are frames that may be very small
+    read: Read = unpack
 
     @property
     def _even_partitions(self) -> int:
@@ -142,10 +145,10 @@ class SparkKept(Kept[B]):
         if self.largest <= _UNEVEN * _PARTITION_ROWS and self.partitions <= _UNEVEN * self._even_partitions:
             return self
         count = self._even_partitions
-        return replace(self, packed=_moved(self.packed, count), partitions=count, fragments=True)
+        return replace(self, packed=_moved(self.packed, count), partitions=count, read=_joined_fragments)
 
     def fold(self, summarise: Callable[[Iterator[B]], T], merge: Merge[T]) -> T:
-        read = self._reader
+        read = self.read
 
         def on_partition(batches: Arrow) -> Arrow:
             tallies = [_Tally()]
@@ -165,8 +168,13 @@ class SparkKept(Kept[B]):
         self._refuse_other_rows(total.tally)
         return total.summary
 
+    def mapped(self, compute: Callable[[B], C]) -> Kept[C]:
+        read = self.read
+        view: Any = replace(self, read=lambda batches: ((compute(batch), tally) for batch, tally in read(batches)))
+        return view
+
     def derive(self, compute: Callable[[B], tuple[C, T]], merge: Merge[T]) -> tuple[Kept[C], T]:
-        kept, summary = _materialise(self.packed, self._reader, compute, merge)
+        kept, summary = _materialise(self.packed, self.read, compute, merge)
         if kept.tally != self.tally:
             kept.release()
         self._refuse_other_rows(kept.tally)
@@ -195,12 +203,8 @@ class SparkKept(Kept[B]):
         numbered = rows.withColumn(name, (F.row_number().over(within_key) - 1).cast("double"))
         return self._kept_again(numbered, whole_keys=False).evened()  # a few keys may hold all the rows
 
-    @property
-    def _reader(self) -> Callable[[Arrow], Iterator[tuple[Any, _Tally]]]:
-        return _joined_fragments if self.fragments else unpack
-
     def _rows(self, columns: Sequence[str]) -> DataFrame:
-        read, names = self._reader, [KEY, *columns]
+        read, names = self.read, [KEY, *columns]
 
         def on_partition(batches: Arrow) -> Arrow:
             for batch, _ in read(batches):

@@ -25,8 +25,8 @@ class LocalTable:
         return storage_of(self.frame.iloc[:, place])
 
     def select(self, numbers: Mapping[str, int], labels: Mapping[str, int]) -> LocalTable:
-        places = {**numbers, **labels}
-        return LocalTable(self.frame.iloc[:, list(places.values())].set_axis(list(places), axis=1))
+        columns = {name: self.frame.iloc[:, place].array for name, place in {**numbers, **labels}.items()}
+        return LocalTable(pd.DataFrame(columns, copy=False))
 
     def keep(self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T]) -> tuple[Kept[pd.DataFrame], T | None]:
         kept = LocalKept(list(slices(self.frame)))
@@ -39,6 +39,9 @@ class LocalKept(Kept[B]):
 
     def fold(self, summarise: Callable[[Iterator[B]], T], merge: Merge[T]) -> T:
         return summarise(iter(self.batches))
+
+    def mapped(self, compute: Callable[[B], C]) -> Kept[C]:
+        return LocalKept(list(map(compute, self.batches)))
 
     def derive(self, compute: Callable[[B], tuple[C, T]], merge: Merge[T]) -> tuple[Kept[C], T]:
         batches, summaries = zip(*map(compute, self.batches), strict=True)

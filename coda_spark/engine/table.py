@@ -49,6 +49,10 @@ class Kept(ABC, Generic[B]):
         return self.fold(lambda batches: functools.reduce(merge, map(summarise, batches)), merge)
 
     @abstractmethod
+    def mapped(self, compute: Callable[[B], C]) -> Kept[C]:
+        """A view, which an engine may compute afresh in each pass. It lives as long as this table."""
+
+    @abstractmethod
     def derive(self, compute: Callable[[B], tuple[C, T]], merge: Merge[T]) -> tuple[Kept[C], T]:
         """A new batch for each batch, and in the same pass their merged summaries."""
 

@@ -12,7 +12,7 @@ from coda_spark.data.study import Sample, Survey
 from coda_spark.estimates import Check
 from coda_spark.fitting.valuing import patients_with
 from coda_spark.inference.design import Design
-from coda_spark.inference.guard import Gaps, Totals, compare_covariates, compare_intermediates
+from coda_spark.inference.guard import Directions, Gaps, Totals, compare_covariates, compare_intermediates
 from coda_spark.inference.lending import MIN_PATIENTS
 from coda_spark.inference.rows import Rows
 from coda_spark.inference.scaling import Scaler
@@ -55,12 +55,16 @@ class Probe:
         z, arm = self.scaler(self.design.matrix(rows.x)).trimmed, rows.arm
         tilt, residual, theta = evidence.transpose(1, 2, 0)
         effect = fitted[np.arange(len(arm)), arm] - fitted.mean(axis=1)
-        shared = np.column_stack([z, z[:, self.pairs[0]] * z[:, self.pairs[1]], effect])
+        width = z.shape[1]
+        # 1, each column, each pair, the effect and theta.
+        first = np.concatenate([np.zeros(1 + width, np.int64), 1 + self.pairs[0], [0, 0]])
+        second = np.concatenate([np.arange(1 + width), 1 + self.pairs[1], [1 + width, 2 + width]])
 
         def gaps(tilt: Floats, residual: Floats, theta: Floats) -> Gaps:
-            return Gaps.of(tilt, residual, np.column_stack([shared, theta]), arm, fitted.shape[1], units)
+            directions = Directions(np.vstack([np.ones(len(arm)), z.T, effect, theta]).T, first, second)
+            return Gaps.of(tilt, residual, directions, arm, fitted.shape[1], units)
 
-        functions = np.column_stack([z, z**2, fitted, fitted.max(axis=1), fitted.min(axis=1)])
+        functions = np.vstack([z.T, z.T**2, fitted.T, fitted.max(axis=1), fitted.min(axis=1)]).T
         return Evidence(
             patients_with(tilt.T != 0, units), Totals.of(functions, units), list(map(gaps, tilt, residual, theta))
         )

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coda_spark.arrays import Ints
+from coda_spark.arrays import Ints, take_rows
 from coda_spark.data.study import Sample
 from coda_spark.fitting.scored import ScoredRows
 from coda_spark.fitting.valuing import Assignment
@@ -27,7 +27,7 @@ def in_sequence(blocks: Sequence[int], rules: Sequence[Rule]) -> Assignment:
         arms = np.full(len(rows), -1, np.int64)
         for block, rule in zip(blocks, rules, strict=True):
             at = np.flatnonzero(rows.block == block)
-            arms[at] = rule._arm(rows.features.T.take(at, axis=1).T)
+            arms[at] = rule._arm(take_rows(rows.features, at))
         return arms
 
     return Assignment(arm, tuple(range(len(rules[0]._arms))), ())

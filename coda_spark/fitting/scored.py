@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.arrays import Bools, Floats, Ints, take_rows
 from coda_spark.data.study import Sample
 from coda_spark.engine.table import Kept
 
@@ -34,7 +34,7 @@ class ScoredRows:
         if chosen.all():
             return self
         at = np.flatnonzero(chosen)
-        return ScoredRows(*(None if each is None else each.T.take(at, -1).T for each in vars(self).values()))  # type: ignore[arg-type]
+        return ScoredRows(*(None if each is None else take_rows(each, at) for each in vars(self).values()))  # type: ignore[arg-type]
 
     def at(self, arm: Ints) -> Floats:
         """Each row's scores for one arm: rows x (v, z)."""

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtrc
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Floats, Ints, chunks, take_rows
 from coda_spark.inference.scaling import Standardised
 
 _SCREEN_UP_TO = 2e7  # rows x columns^2; beyond it the screen would cost more than the trees that it spares
@@ -49,14 +49,25 @@ def _may_have_structure(z: Floats, arm: Ints, arms: int, y: Floats, weight: Floa
     rows, columns = z.shape
     if rows * columns**2 > _SCREEN_UP_TO:
         return True
-    fine, noise = np.clip(np.floor(z * 4.6 + 8), 0, 15).astype(np.int64), np.mean(weight * y**2)
-    (first, second), p_values = np.triu_indices(columns, 1), []
-    for chosen in [arm >= 0, *(arm == each for each in range(arms) if arms > 1)]:
-        cell, terms = fine[chosen], np.array([weight * y, weight])[:, chosen]
-        coarse = np.eye(4)[cell // 4].reshape(len(cell), 4 * columns)
-        pairs = np.array([(coarse.T * each) @ coarse for each in terms]).reshape(2, columns, 4, columns, 4)
-        singles = [[np.bincount(column, each, 16) for column in cell.T] for each in terms]
-        sums, weights = np.hstack([pairs.swapaxes(2, 3)[:, first, second].reshape(2, -1, 16), singles])
+    by_arm = [_cell_sums(z, np.array([weight * y, weight]), np.flatnonzero(arm == each)) for each in range(arms)]
+    noise, p_values = np.mean(weight * y**2), []
+    for sums, weights in [*by_arm, *([np.sum(by_arm, axis=0)] if arms > 1 else [])]:
         statistics = (sums**2 / np.where(weights > 0, weights, np.inf)).sum(axis=1) / noise
         p_values += [*chdtrc(np.maximum((weights > 0).sum(axis=1), 1), statistics)]
     return bool(min(p_values) * len(p_values) < 0.1)
+
+
+def _cell_sums(z: Floats, terms: Floats, rows: Ints) -> Floats:
+    """Terms x (each pair of columns, then each column) x 16 cells."""
+    columns = z.shape[1]
+    pairs, singles = np.zeros((2, 4 * columns, 4 * columns)), np.zeros((2, columns, 16))
+    for chunk in chunks(len(rows)):
+        cell = np.clip(np.floor(take_rows(z, rows[chunk]).T * 4.6 + 8), 0, 15).astype(np.int64)
+        coarse = (cell[:, None] >> 2 == np.arange(4)[:, None]).reshape(4 * columns, -1).astype(float)
+        for term, each in enumerate(terms[:, rows[chunk]]):
+            pairs[term] += (coarse * each) @ coarse.T
+            singles[term] += [np.bincount(column, each, 16) for column in cell]
+    first, second = np.triu_indices(columns, 1)
+    return np.hstack(
+        [pairs.reshape(2, columns, 4, columns, 4).swapaxes(2, 3)[:, first, second].reshape(2, -1, 16), singles]
+    )

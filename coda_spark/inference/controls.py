@@ -29,7 +29,7 @@ class Pair:
 
     @cached_property
     def theta(self) -> Floats:
-        return np.stack([model(self.ours.rows) for model in self.source.intermediates], axis=2)
+        return np.array([model(self.ours.rows).T for model in self.source.intermediates]).T
 
     @cached_property
     def residual(self) -> Floats:
@@ -103,7 +103,7 @@ class Pair:
 
     def evidence(self) -> Floats:
         """For the guard, in each row's own arm: rows x (R - r, M - theta, theta) x intermediates."""
-        lending, rows = self.source.lending, self.ours.rows
+        lending, rows, given = self.source.lending, self.ours.rows, self.ours.given[:, :, None]
         compared = lending.lends & (self.source.residual_variance.max(axis=0) > 1e-14 * lending.variance)
         tilt = self._tilt * compared * ~np.isnan(rows.m)[:, None, :]
-        return np.stack([each[np.arange(len(rows)), rows.arm] for each in (tilt, self.residual, self.theta)], axis=1)
+        return np.stack([(each * given).sum(axis=1).T for each in (tilt, self.residual, self.theta)], axis=1).T

@@ -51,7 +51,8 @@ class Design:
     def matrix(self, x: Floats) -> Floats:
         matrix = np.zeros((len(x), max(1, len(self.values) + len(self.flags))), order="F")
         for target, (place, fill) in enumerate(self.values):
-            matrix[:, target] = np.where(np.isnan(x[:, place]), fill, x[:, place])
+            matrix[:, target] = x[:, place]
+            matrix[np.isnan(x[:, place]), target] = fill
         for target, (place, level) in enumerate(self.flags, len(self.values)):
             matrix[:, target] = np.isnan(x[:, place]) if np.isnan(level) else x[:, place] == level
         return matrix

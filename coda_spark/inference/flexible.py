@@ -35,7 +35,7 @@ class Flexible:
         """The predicted mean, rows x arms."""
         z, count, arms = self.scaler(x), len(self.terms), self.coefficients.shape[1]
         intercept, strong, weak = np.split(self.coefficients, [1, 1 + count])
-        link = intercept + evaluate(z, self.terms) @ strong + z.trimmed @ weak
+        link = (intercept.T + strong.T @ evaluate(z, self.terms).T + weak.T @ z.trimmed.T).T
         if self.trees is not None:
             for arm in range(arms):
                 link[:, arm] += self.trees.predict(gridded(z, np.full(len(x), arm), arms))

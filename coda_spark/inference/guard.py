@@ -8,10 +8,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from coda_spark.arrays import Additive, Floats, Ints
+from coda_spark.arrays import Additive, Floats, Ints, take_rows
 from coda_spark.inference.moments import by_unit
 
 _SLOPES_SHARE = 0.2  # of the test's level. Sites differ most often by a plain shift, which gets the rest.
+
+
+class Directions(NamedTuple):
+    """Functions of the covariates, each the product of two factors. Their sums then need no array of the products."""
+
+    factors: Floats
+    first: Ints  # few of these are distinct
+    second: Ints
+
+    def sums(self, *weights: Floats) -> list[Floats]:
+        distinct, place = np.unique(self.first, return_inverse=True)
+        left = self.factors.T[distinct]
+        return [((left * each) @ self.factors)[place, self.second] for each in weights]
 
 
 @dataclass(frozen=True)
@@ -29,16 +42,17 @@ class Gaps(Additive):
     between_arms: Floats  # arms x arms: of each patient's g in one arm, times that in another
 
     @staticmethod
-    def of(tilt: Floats, residual: Floats, directions: Floats, arm: Ints, arms: int, units: Ints | None) -> Gaps:
-        directions, gap, sums = np.column_stack([np.ones(len(arm)), directions]), tilt * residual, []
-        for rows in (arm == each for each in range(arms)):
-            b, g, lever = directions[rows], gap[rows], tilt[rows] ** 2
-            (total, products, levers), (squares, lever_squares) = [g, g**2, lever] @ b, [g**2, lever] @ b**2
+    def of(tilt: Floats, residual: Floats, directions: Directions, arm: Ints, arms: int, units: Ints | None) -> Gaps:
+        gap, sums = tilt * residual, []
+        for rows in (np.flatnonzero(arm == each) for each in range(arms)):
+            b, g, lever = directions._replace(factors=take_rows(directions.factors, rows)), gap[rows], tilt[rows] ** 2
+            total, products, levers = b.sums(g, g**2, lever)
+            squares, lever_squares = b._replace(factors=b.factors**2).sums(g**2, lever)
             if units is not None:
-                terms = by_unit(g[:, None] * b, units[rows])
+                terms = by_unit(g[:, None] * b.factors[:, b.first] * b.factors[:, b.second], units[rows])
                 squares, products = (terms**2).sum(axis=0), terms[:, 0] @ terms
             sums.append([total, squares, products, levers, lever_squares])
-        in_arms = by_unit(gap[:, None] * np.eye(arms)[arm], units)
+        in_arms = by_unit((gap * (arm == np.arange(arms)[:, None])).T, units)
         return Gaps(*np.array(sums).swapaxes(0, 1), in_arms.T @ in_arms)  # type: ignore[call-arg]
 
 
@@ -94,10 +108,10 @@ class Totals(Additive):
 
     @staticmethod
     def of(directions: Floats, units: Ints | None) -> Totals:
-        directions = np.column_stack([np.ones(len(directions)), directions])
+        directions = np.vstack([np.ones(len(directions)), directions.T]).T
         terms = by_unit(directions, units)
-        squares = (directions**2).sum(axis=0), (terms**2).sum(axis=0)
-        return Totals(len(terms), terms.sum(axis=0), *squares, terms[:, 0] @ terms)
+        squares = (np.einsum("ij,ij->j", each, each) for each in (directions, terms))
+        return Totals(len(terms), terms.sum(axis=0), *squares, terms[:, 0] @ terms)  # type: ignore[call-arg]
 
 
 def compare_covariates(primary: Totals, source: Totals) -> Finding:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from coda_spark.arrays import Floats
+from coda_spark.arrays import Floats, take_rows
 from coda_spark.inference.design import Design
 from coda_spark.inference.learners import Learners
 from coda_spark.inference.lending import Lending
@@ -26,10 +26,13 @@ class CrossFitted:
     width: int
 
     def __call__(self, rows: Rows) -> Floats:
-        predicted, fold = np.empty((len(rows), self.width)), rows.fold(len(self.by_fold))
+        predicted, fold = np.empty((len(rows), self.width), order="F"), rows.fold(len(self.by_fold))
         for each, model in enumerate(self.by_fold):
-            if (chosen := fold == each).any():
-                predicted[chosen] = model(self.design.matrix(rows.x[chosen]))
+            if len(chosen := np.flatnonzero(fold == each)):
+                for column, values in zip(
+                    predicted.T, model(self.design.matrix(take_rows(rows.x, chosen))).T, strict=True
+                ):
+                    column[chosen] = values
         return predicted
 
 
@@ -92,7 +95,7 @@ class Trainer:
         matrix, fold = design.matrix(rows.x), rows.fold(self.folds)
         training = [usable & ((fold != each) | (self.folds == 1)) for each in range(self.folds)]
         each_of = in_threads if len(rows) >= _THREADS_FROM else map
-        models = each_of(lambda chosen: fit(matrix.T.compress(chosen, axis=1).T, chosen), training)
+        models = each_of(lambda chosen: fit(take_rows(matrix, np.flatnonzero(chosen)), chosen), training)
         return CrossFitted(design, tuple(models), width)
 
     def _means(self, learner: Any, rows: Rows, target: Floats, centre: float) -> Model:

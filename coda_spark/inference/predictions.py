@@ -39,7 +39,7 @@ class Predictions:
     @cached_property
     def given(self) -> Bools:
         """1[A = a]"""
-        return self.rows.arm[:, None] == np.arange(len(self.nuisances.arm_share))
+        return (self.rows.arm == np.arange(len(self.nuisances.arm_share))[:, None]).T
 
     @cached_property
     def outcome(self) -> Floats:

@@ -52,11 +52,11 @@ def fit_classes(learner: Any, x: Floats, label: Ints, classes: int, unit: Ints, 
         models = [fit_flexible(x, no_arm, 1, target, unit, binary=True, seed=seed) for target in targets]
 
         def chances(new: Floats) -> Floats:
-            each = np.column_stack([model(new) for model in models])
-            return np.column_stack([1 - each, each]) if len(seen) == 2 else each / each.sum(axis=1, keepdims=True)
+            each = np.vstack([model(new).T for model in models])
+            return (np.vstack([1 - each, each]) if len(seen) == 2 else each / each.sum(axis=0)).T
     else:
         chances = _estimator(learner, True, seed).fit(x, label).predict_proba
-    return lambda new: chances(new) @ np.eye(classes)[seen]
+    return chances if len(seen) == classes else lambda new: chances(new) @ np.eye(classes)[seen]
 
 
 def _constant(values: Floats) -> Predictor:

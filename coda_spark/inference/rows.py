@@ -53,4 +53,4 @@ class Rows:
 
     @staticmethod
     def join(parts: Sequence[Rows]) -> Rows:
-        return Rows(*(np.concatenate([getattr(part, name) for part in parts]) for name in vars(parts[0])))
+        return Rows(*(np.concatenate([getattr(part, name).T for part in parts], -1).T for name in vars(parts[0])))

@@ -35,6 +35,8 @@ def _is_skewed(values: Floats) -> bool:
 
 
 def _widened(x: Floats, skewed: Sequence[_NormalScores]) -> Floats:
+    if not skewed:
+        return np.asfortranarray(x)
     return np.vstack([x.T, *(np.interp(x[:, each.column], each.knots, each.scores) for each in skewed)]).T
 
 
@@ -60,5 +62,6 @@ class Scaler:
 
     def __call__(self, x: Floats) -> Standardised:
         least, low, high, greatest = (self.bounds - self.centre) / self.spread
-        scaled = (_widened(x, self.skewed) - self.centre) / self.spread
-        return Standardised(np.clip(scaled, least, greatest), np.clip(scaled, low, high))
+        scaled = _widened(x, self.skewed) - self.centre
+        scaled /= self.spread
+        return Standardised(np.clip(scaled, least, greatest, out=scaled), np.clip(scaled, low, high))

@@ -60,7 +60,7 @@ class Scorer:
         else:
             pairs, clip = [Pair(ours, source, 1)], clip_for(source.lending.arm_share[1])
             outcome, propensity = (
-                np.zeros(ours.given.shape),
+                np.zeros(ours.given.shape, order="F"),
                 np.maximum(pairs[0].propensity, TINY if self.paper else clip),
             )
             clipped = (pairs[0].propensity < clip) & source.lending.lends.any(axis=1)

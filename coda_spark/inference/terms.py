@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Floats, Ints, chunks, take_rows
 from coda_spark.inference.scaling import Standardised
 
 _CURVED = 12  # covariates that get bends, steps and products
@@ -73,6 +73,21 @@ def _most_promising(z: Floats, groups: Sequence[Ints], y: Floats) -> list[int]:
     return sorted(np.argsort(-strength, kind="stable")[:_CURVED].tolist())
 
 
+def _products(z: Standardised, rows: Ints, terms: Sequence[Term], centred: Floats) -> tuple[Floats, Floats, Ints]:
+    """Of the centred terms: with each other, and with the target. Then how many rows each one sets apart."""
+    gram, (cross, total) = np.zeros((len(terms), len(terms))), np.zeros((2, len(terms)))
+    ends, at_ends, shift = [], [], None
+    for chunk in chunks(len(rows)):
+        values = evaluate(Standardised(*(take_rows(each, rows[chunk]) for each in z)), terms)
+        ends.append([values.min(axis=0), values.max(axis=0)])
+        at_ends.append([(values == end).sum(axis=0, dtype=np.int16) for end in ends[-1]])
+        shift = values.mean(axis=0) if shift is None else shift
+        values -= shift
+        gram, cross, total = gram + values.T @ values, cross + centred[chunk] @ values, total + values.sum(axis=0)
+    reached = np.array(ends) == [np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]]
+    return gram - np.outer(total, total) / len(rows), cross, len(rows) - (reached * at_ends).sum(axis=0).max(axis=0)
+
+
 def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> list[Choice]:
     """Terms, each for one arm or for all, chosen greedily by least squares beside an intercept for each arm."""
     terms = candidates(z, groups, y)
@@ -81,12 +96,8 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> li
     residual = 0.0
     for arm, rows in enumerate(groups):
         if len(rows):
-            values, centred = evaluate(Standardised(z.full[rows], z.trimmed[rows]), terms), y[rows] - y[rows].mean()
-            support[arm] = np.minimum(
-                (values > values.min(axis=0)).sum(axis=0), (values < values.max(axis=0)).sum(axis=0)
-            )
-            values -= values.mean(axis=0)
-            gram[arm], cross[arm] = values.T @ values, centred @ values
+            centred = y[rows] - y[rows].mean()
+            gram[arm], cross[arm], support[arm] = _products(z, rows, terms, centred)
             residual += centred @ centred
 
     # Row 0 of `acts` is a term for every arm; the others are terms for one.

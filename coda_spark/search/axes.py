@@ -31,7 +31,9 @@ class Scale:
         return len(self.tops) + self.has_missing
 
     def codes(self, column: Floats) -> Ints:
-        return np.searchsorted(self.tops, column).astype(np.int64)  # NaN sorts past every top
+        """For few levels, where counting is several times as fast as a binary search. NaN is under no top."""
+        under = (column <= self.tops[:, None]).view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(self.tops)))
+        return len(self.tops) - under.astype(np.int64)
 
 
 @dataclass(frozen=True)

@@ -45,9 +45,7 @@ def search_seconds(scales: Sequence[Scale], rows: int, arms: int, depth: int) ->
     return min(_sweep_seconds(levels, rows, arms, depth), _cube_seconds(levels, rows, arms) if depth == 3 else math.inf)
 
 
-def refuse_slow_search(
-    scales: Sequence[Scale], rows: int, arms: int, depth: int, searches: float = 0
-) -> None:
+def refuse_slow_search(scales: Sequence[Scale], rows: int, arms: int, depth: int, searches: float = 0) -> None:
     """A fit gives the number of `searches` of this size that it amounts to."""
     seconds = search_seconds(scales, rows, arms, depth) * (searches or 1)
     if seconds > _MAX_SECONDS:
