@@ -28,13 +28,12 @@ def covariate_keys(x: Floats, ranges: Sequence[tuple[float, float]]) -> Ints:
     all leave the folds as they were. Rows that share a key are then numbered, to spread them over the folds.
     """
     varying = [(column, low, high) for column, (low, high) in zip(x.T, ranges, strict=True) if low < high]
-    cells = np.zeros((len(x), len(varying)), np.int16)
+    cells, keys = np.zeros((len(varying), len(x)), np.int16), np.zeros(len(x), np.int64)
+    terms = _mix(np.arange(1, _GRID + 3, dtype=np.int64))
     for place, (column, low, high) in enumerate(varying):
-        cells[:, place] = np.nan_to_num((column - low) * (_GRID / (high - low)) + _OFF_ROUND, nan=_GRID + 1)
-    cells.sort(axis=1)
-    terms = _mix(np.arange(1, _GRID + 3, dtype=np.int64))[cells]
-    terms[:, 1:] *= cells[:, 1:] != cells[:, :-1]
-    return terms.sum(axis=1)
+        cells[place] = np.fmin((column - low) * (_GRID / (high - low)) + _OFF_ROUND, _GRID + 1)  # NaN comes last
+        keys += terms.take(cells[place]) * ~(cells[:place] == cells[place]).any(axis=0)
+    return keys
 
 
 def unit_hashes(keys: Ints, copies: Ints, seed: int) -> Ints:

@@ -136,7 +136,8 @@ def treatment_and_outcome(batch: pd.DataFrame, recode: Mapping[str, str]) -> tup
     """Each row's treatment in the primary's spelling, and whether it has the outcome that its sample needs."""
     codes, labels = read_labels(batch["a"])
     spelt = np.array([*(recode.get(label, label) if label.strip() else None for label in labels), None], object)
-    treatment = pd.Series(spelt[codes], dtype=object)
+    merged, arms = pd.factorize(spelt)
+    treatment = pd.Series(pd.Categorical.from_codes(merged[codes], arms))
     if "y" not in batch:
         return treatment, np.ones(len(batch), bool)
     outcome, unreadable = read_numbers(batch["y"])

@@ -69,7 +69,7 @@ def _frames(batches: Arrow) -> Iterator[pd.DataFrame]:
     for batch in chain(batches, [None]):
         held += [] if batch is None else [batch]
         if held and (batch is None or sum(map(len, held)) >= batch_rows(batch.num_columns)):
-            yield pa.Table.from_batches(held).to_pandas(use_threads=False)
+            yield pa.Table.from_batches(held).to_pandas(use_threads=False, strings_to_categorical=True)
             held = []
 
 

@@ -16,7 +16,7 @@ from pyspark import TaskContext
 
 SCHEMA = "item long, piece int, rows long, bytes binary"
 SUMMARY = 2**32 - 1  # the place of a partition's summary among its items
-_PIECE = 8192
+_PIECE = 2048  # bytes: 10,000 of them are 20 MB, which the allocator reuses
 _RUN = 1024  # pieces in one Arrow batch
 
 

@@ -40,7 +40,7 @@ def search_blocks(space: Space, targets: Sequence[Target], stages: Sequence[int]
     depth, arms, sample = space.settings.depth, len(space.arms), targets[0].scored[0].held.features
 
     def window(sums: Histograms, target: int, min_leaf: int) -> Window | Leaf:
-        own = Histograms({chosen: each[_planes(target, arms)] for chosen, each in sums.sums.items()})
+        own = Histograms({chosen: _from_first_arm(each[_planes(target, arms)]) for chosen, each in sums.sums.items()})
         return Window.of(search_sums(space.bins, own, depth, min_leaf), space.bins, sample, depth)
 
     windows = [
@@ -51,7 +51,7 @@ def search_blocks(space: Space, targets: Sequence[Target], stages: Sequence[int]
     fine = reduce(add_each, by_sample)
     return [
         [
-            space.tree(each if isinstance(each, Leaf) else each.best(sums, min_leaf))
+            space.tree(each if isinstance(each, Leaf) else each.best([*map(_from_first_arm, sums)], min_leaf))
             for each, sums in zip(trees, by_target, strict=True)
         ]
         for trees, by_target, min_leaf in zip(windows, fine, least, strict=True)
@@ -60,13 +60,18 @@ def search_blocks(space: Space, targets: Sequence[Target], stages: Sequence[int]
 
 def _planes(target: int, arms: int) -> list[int]:
     """Where a target's losses and the weight are among the primary's terms."""
-    return [*range(1 + target * arms, 1 + (target + 1) * arms), 0]
+    return [*range(1 + target * (arms - 1), 1 + (target + 1) * (arms - 1)), 0]
+
+
+def _from_first_arm(sums: Ints) -> Ints:
+    """Losses are summed less the first arm's, which changes no choice and leaves that arm nothing to sum."""
+    return np.concatenate([np.zeros_like(sums[:1]), sums])
 
 
 def _additions(space: Space, samples: Sequence[tuple[Kept[ScoredRows], _Terms]], targets: int) -> Iterator[Histograms]:
     """For each stage, the sums of the rows that join at it."""
-    stages, planes = range(len(samples[0][1].stages)), 1 + targets * len(space.arms)
-    at_once = max(1, int(1.1 * MAX_NUMBERS // (planes * cells_in(space.bins, space.settings.depth))))
+    stages, planes = range(len(samples[0][1].stages)), 1 + targets * (len(space.arms) - 1)
+    at_once = max(1, int(MAX_NUMBERS // (planes * cells_in(space.bins, space.settings.depth))))
     for first in stages[::at_once]:
         chosen = stages[first : first + at_once]
         by_sample = (
@@ -104,10 +109,12 @@ class _Terms:
     def _joining(self, rows: ScoredRows, stage: int) -> tuple[ScoredRows, Ints]:
         rows = rows[((self.stages[stage - 1] if stage else 0) <= rows.block) & (rows.block < self.stages[stage])]
         losses = [rewards.loss(rows.only(kinds).scores) for kinds, rewards in self.rewards[stage]]
-        return rows, np.vstack([np.ones((int(self.primary), len(rows)), np.int64), *losses])
+        return rows, np.vstack(
+            [np.ones((int(self.primary), len(rows)), np.int64), *(each[1:] - each[0] for each in losses)]
+        )
 
     def coarse(self, batches: Iterator[ScoredRows], space: Space, chosen: Sequence[int]) -> list[Histograms]:
-        planes = self.primary + len(self.rewards[0]) * len(space.arms)
+        planes = self.primary + len(self.rewards[0]) * (len(space.arms) - 1)
         totals = [Histograms.empty(space.bins, planes, space.settings.depth) for _ in chosen]
         for batch in batches:
             for stage, total in zip(chosen, totals, strict=True):
@@ -117,7 +124,7 @@ class _Terms:
 
     def fine(self, batches: Iterator[ScoredRows], windows: Windows, arms: int) -> list[list[list[Ints]]]:
         """Stages x targets x the sums of `Window.empty`."""
-        totals = [[each.empty(arms + 1) if isinstance(each, Window) else [] for each in trees] for trees in windows]
+        totals = [[each.empty(arms) if isinstance(each, Window) else [] for each in trees] for trees in windows]
         for batch in batches:
             parts = [self._joining(batch, stage) for stage in range(len(self.stages))]
             features, terms = np.hstack([rows.features.T for rows, _ in parts]), np.hstack([each for _, each in parts])
