@@ -20,9 +20,15 @@ def chunks(rows: int) -> Iterator[slice]:
     return (slice(start, start + _CHUNK_ROWS) for start in range(0, rows, _CHUNK_ROWS))
 
 
-def take_rows(values: np.ndarray, rows: Ints) -> np.ndarray:
+def places(chosen: Bools) -> Ints | slice:
+    """A slice if they are together, which spares a copy."""
+    at = np.flatnonzero(chosen)
+    return slice(at[0], at[-1] + 1) if len(at) and at[-1] - at[0] < len(at) else at
+
+
+def take_rows(values: np.ndarray, rows: Ints | slice) -> np.ndarray:
     """`values[rows]`, with each column contiguous. NumPy is severalfold slower across a short last axis."""
-    return values.T.take(rows, axis=-1).T
+    return values[rows] if isinstance(rows, slice) else values.T.take(rows, axis=-1).T
 
 
 class Additive:

@@ -25,6 +25,8 @@ def thread_count() -> int:
 
 def one_native_thread() -> AbstractContextManager[object]:
     """For the BLAS and OpenMP that are loaded. On small arrays their idle threads spin, and slow all severalfold."""
+    # Once a block this large has been freed, glibc keeps smaller ones for reuse rather than fault in fresh pages.
+    bytes(31 << 20)
     return threadpool_limits(1)
 
 

@@ -49,7 +49,7 @@ class Encoding:
         if locate is not None:
             encoded[GROUP] = locate(used).astype(float) if len(used) else np.empty(0)
         keys = id_keys(used["id"]) if "id" in used else self._keys(encoded, profile)
-        return pd.DataFrame({**encoded, KEY: keys})
+        return pd.DataFrame({**encoded, KEY: keys}, copy=False)
 
     def _keys(self, encoded: Mapping[str, Floats], profile: Profile) -> Ints:
         def extent(inner: str) -> tuple[float, float]:
@@ -59,7 +59,7 @@ class Encoding:
             return min(held, default=0), max(held, default=0)
 
         covariates = self.layout.covariates
-        return covariate_keys(np.array([encoded[inner] for inner in covariates]).T, list(map(extent, covariates)))
+        return covariate_keys([encoded[inner] for inner in covariates], list(map(extent, covariates)))
 
     def units(self, batch: pd.DataFrame) -> Ints:
         copies = batch[COPY].to_numpy(np.int64) if COPY in batch else np.zeros(len(batch), np.int64)

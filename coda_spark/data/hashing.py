@@ -21,14 +21,14 @@ def id_keys(ids: pd.Series) -> Ints:
     return pd.util.hash_array(np.array(labels, object), categorize=False).view(np.int64)[codes]
 
 
-def covariate_keys(x: Floats, ranges: Sequence[tuple[float, float]]) -> Ints:
+def covariate_keys(columns: Sequence[Floats], ranges: Sequence[tuple[float, float]]) -> Ints:
     """Without an id, a key from the set of places that a row's covariates take on a coarse grid over their ranges.
 
     So a change of unit, origin or column order, a constant or repeated column, and the last digit of a parsed number
     all leave the folds as they were. Rows that share a key are then numbered, to spread them over the folds.
     """
-    varying = [(column, low, high) for column, (low, high) in zip(x.T, ranges, strict=True) if low < high]
-    cells, keys = np.zeros((len(varying), len(x)), np.int16), np.zeros(len(x), np.int64)
+    varying = [(column, low, high) for column, (low, high) in zip(columns, ranges, strict=True) if low < high]
+    cells, keys = np.zeros((len(varying), len(columns[0])), np.int16), np.zeros(len(columns[0]), np.int64)
     terms = _mix(np.arange(1, _GRID + 3, dtype=np.int64))
     for place, (column, low, high) in enumerate(varying):
         cells[place] = np.fmin((column - low) * (_GRID / (high - low)) + _OFF_ROUND, _GRID + 1)  # NaN comes last

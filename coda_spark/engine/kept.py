@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, groupby
@@ -18,7 +17,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from coda_spark.engine.local import LocalKept
-from coda_spark.engine.packing import SCHEMA, SUMMARY, pack, unpack
+from coda_spark.engine.packing import SCHEMA, SUMMARY, from_pieces, pack, unpack
 from coda_spark.engine.table import KEY, B, C, Kept, Merge, T, batch_rows, rebatch
 from coda_spark.errors import InputError
 from coda_spark.threads import one_native_thread
@@ -120,7 +119,7 @@ def _merged(summaries: DataFrame, partitions: int, merge: Merge[Any]) -> _Result
         partitions = -(-partitions // _FAN_IN)
         summaries = _moved(summaries, partitions).mapInArrow(lambda each: pack(total(unpack(each)), SUMMARY), SCHEMA)
     pieces = groupby(summaries.select("item", "bytes").collect(), attrgetter("item"))
-    return total(pickle.loads(b"".join(row.bytes for row in rows)) for _, rows in pieces)
+    return total(from_pieces(row.bytes for row in rows) for _, rows in pieces)
 
 
 def _moved(packed: DataFrame, partitions: int) -> DataFrame:

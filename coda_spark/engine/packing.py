@@ -24,7 +24,7 @@ def pack(item: object, place: int, rows: int = 0) -> Iterator[pa.RecordBatch]:
     """`item` is named by its partition in the high 32 bits, and its `place` there in the low ones."""
     task = TaskContext.get()
     assert task is not None
-    name, data = task.partitionId() << 32 | place, pa.py_buffer(pickle.dumps(item, protocol=5))
+    name, data = task.partitionId() << 32 | place, pa.py_buffer(_to_bytes(item))
     for start in range(0, len(data), _PIECE * _RUN):
         run = data[start : start + _PIECE * _RUN]
         ends = np.append(np.arange(0, len(run), _PIECE), len(run)).astype(np.int32)
@@ -38,7 +38,25 @@ def pack(item: object, place: int, rows: int = 0) -> Iterator[pa.RecordBatch]:
 def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
     """Each item's pieces must be together, and in order."""
     for _, runs in groupby(_runs(batches), itemgetter(0)):
-        yield pickle.loads(b"".join(run for _, run in runs))
+        yield from_pieces(run for _, run in runs)
+
+
+def _to_bytes(item: object) -> bytes:
+    """Sizes, the pickle, and then the arrays, which are thus copied once on the way out and once on the way in."""
+    arrays: list[pickle.PickleBuffer] = []
+    parts = [memoryview(pickle.dumps(item, 5, buffer_callback=arrays.append)), *(each.raw() for each in arrays)]
+    sizes = np.array([len(parts), *map(len, parts)], np.int64).tobytes()
+    return b"".join([sizes, *(each for part in parts for each in (part, bytes(-len(part) % 8)))])
+
+
+def from_pieces(pieces: Iterable[Any]) -> Any:
+    data = memoryview(bytearray().join(pieces))
+    (count,) = np.frombuffer(data, np.int64, 1)
+    parts, start = [], 8 * (1 + count)
+    for size in np.frombuffer(data, np.int64, count, 8):
+        parts.append(data[start : start + size])
+        start += size + -size % 8
+    return pickle.loads(parts[0], buffers=parts[1:])
 
 
 def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.Buffer]]:

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial, reduce
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -106,32 +106,33 @@ class _Terms:
         own = targets[-1:] if place else targets
         return _Terms(stages, [[earned(each, stage) for each in own] for stage in range(len(stages))], not place)
 
-    def _joining(self, rows: ScoredRows, stage: int) -> tuple[ScoredRows, Ints]:
-        rows = rows[((self.stages[stage - 1] if stage else 0) <= rows.block) & (rows.block < self.stages[stage])]
-        losses = [rewards.loss(rows.only(kinds).scores) for kinds, rewards in self.rewards[stage]]
-        return rows, np.vstack(
-            [np.ones((int(self.primary), len(rows)), np.int64), *(each[1:] - each[0] for each in losses)]
-        )
+    def _terms(self, rows: ScoredRows) -> tuple[Ints, list[slice]]:
+        """Terms x rows, and the rows that join at each stage."""
+        joining = [slice(*ends) for ends in pairwise([0, *np.searchsorted(rows.block, self.stages)])]
+        parts = []
+        for at, earned in zip(joining, self.rewards, strict=True):
+            losses = [rewards.loss(rows.take(at).only(kinds).scores) for kinds, rewards in earned]
+            weight = np.ones((int(self.primary), at.stop - at.start), np.int64)
+            parts.append(np.vstack([weight, *(each[1:] - each[0] for each in losses)]))
+        return np.hstack(parts), joining
 
     def coarse(self, batches: Iterator[ScoredRows], space: Space, chosen: Sequence[int]) -> list[Histograms]:
         planes = self.primary + len(self.rewards[0]) * (len(space.arms) - 1)
         totals = [Histograms.empty(space.bins, planes, space.settings.depth) for _ in chosen]
-        for batch in batches:
+        for rows in batches:
+            terms, joining = self._terms(rows)
             for stage, total in zip(chosen, totals, strict=True):
-                rows, terms = self._joining(batch, stage)
-                total.add(space.bins, rows.features, terms)
+                total.add(space.bins, rows.features[joining[stage]], terms[:, joining[stage]])
         return totals
 
     def fine(self, batches: Iterator[ScoredRows], windows: Windows, arms: int) -> list[list[list[Ints]]]:
         """Stages x targets x the sums of `Window.empty`."""
         totals = [[each.empty(arms) if isinstance(each, Window) else [] for each in trees] for trees in windows]
-        for batch in batches:
-            parts = [self._joining(batch, stage) for stage in range(len(self.stages))]
-            features, terms = np.hstack([rows.features.T for rows, _ in parts]), np.hstack([each for _, each in parts])
-            ends = accumulate(len(rows) for rows, _ in parts)
-            for trees, by_target, end in zip(windows, totals, ends, strict=True):
+        for rows in batches:
+            terms, joining = self._terms(rows)
+            for trees, by_target, last in zip(windows, totals, joining, strict=True):
                 for target in range(len(trees)) if self.primary else [-1]:
                     if isinstance(window := trees[target], Window):
-                        own = terms[_planes(target, arms), :end] if self.primary else terms[:, :end]
-                        window.add(by_target[target], features[:, :end].T, own)
+                        own = terms[_planes(target, arms) if self.primary else slice(None), : last.stop]
+                        window.add(by_target[target], rows.features[: last.stop], own)
         return totals

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from coda_spark.arrays import Ints, take_rows
+from coda_spark.arrays import Ints, places, take_rows
 from coda_spark.data.study import Sample
 from coda_spark.fitting.scored import ScoredRows
 from coda_spark.fitting.valuing import Assignment
@@ -26,7 +26,7 @@ def in_sequence(blocks: Sequence[int], rules: Sequence[Rule]) -> Assignment:
     def arm(rows: ScoredRows) -> Ints:
         arms = np.full(len(rows), -1, np.int64)
         for block, rule in zip(blocks, rules, strict=True):
-            at = np.flatnonzero(rows.block == block)
+            at = places(rows.block == block)
             arms[at] = rule._arm(take_rows(rows.features, at))
         return arms
 

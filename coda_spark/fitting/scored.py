@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coda_spark.arrays import Bools, Floats, Ints, take_rows
+from coda_spark.arrays import Bools, Floats, Ints, places, take_rows
 from coda_spark.data.study import Sample
 from coda_spark.engine.table import Kept
 
@@ -31,9 +31,9 @@ class ScoredRows:
         return len(self.block)
 
     def __getitem__(self, chosen: Bools) -> ScoredRows:
-        if chosen.all():
-            return self
-        at = np.flatnonzero(chosen)
+        return self.take(places(chosen))
+
+    def take(self, at: Ints | slice) -> ScoredRows:
         return ScoredRows(*(None if each is None else take_rows(each, at) for each in vars(self).values()))  # type: ignore[arg-type]
 
     def at(self, arm: Ints) -> Floats:
@@ -53,7 +53,7 @@ class ScoredRows:
 @dataclass(frozen=True)
 class Scored:
     sample: Sample
-    table: Kept[ScoredRows]
+    table: Kept[ScoredRows]  # each batch in the order of its blocks
     held: ScoredRows  # on the driver, for the search: all rows, or the part that `row_limit` allows
     kinds: tuple[int, ...]  # the scores that count: v, and the controls of the sources that lend
 

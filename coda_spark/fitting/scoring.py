@@ -19,7 +19,7 @@ from coda_spark.fitting.inspecting import Inspection, Inspector, inspect, inspec
 from coda_spark.fitting.scored import Scored, ScoredRows
 from coda_spark.fitting.space import Features
 from coda_spark.inference.nuisance import SourceModels
-from coda_spark.inference.rows import block_of, group_of
+from coda_spark.inference.rows import block_of, fold_of, group_of
 from coda_spark.inference.scores import Scorer
 
 
@@ -30,7 +30,9 @@ def score(
     scored, sums, inspectors = [], [], inspectors_for(found, samples)
     for sample, source, inspector in zip(samples, [None, *scorer.nuisances.sources], inspectors, strict=True):
         ceiling = -1 if features is None else np.inf if sample.complete else sample.training.lot.max()
-        compute = _Pass(found.encoding, scorer, source, features, inspector, sample.clustered, ceiling)
+        compute = _Pass(
+            found.encoding, scorer, source, features, inspector, found.settings.folds, sample.clustered, ceiling
+        )
         table, summary = sample.table.derive(compute, _merge)
         cleanup.callback(table.release)
         if summary.broken:
@@ -60,10 +62,14 @@ class _Pass:
     source: SourceModels | None
     features: Features | None
     inspector: Inspector
+    folds: int
     clustered: bool
     ceiling: float  # of the lots that the driver gets
 
     def __call__(self, batch: pd.DataFrame) -> tuple[ScoredRows, _Summary]:
+        # Each fold's rows are put together for the models, and afterwards each block's for the search.
+        folds = fold_of(self.encoding.units(batch), self.folds)
+        batch = batch.take(np.argsort(folds.astype(np.int8), kind="stable"))
         rows, primary = self.encoding.rows(batch), self.source is None
         scores, lot = self.scorer(rows, self.source), rows.lot
         scored = ScoredRows(
@@ -73,7 +79,7 @@ class _Pass:
             group=group_of(lot).astype(np.int8),
             units=batch[KEY].to_numpy() if self.clustered else None,
             leaf=batch[GROUP].to_numpy(np.int64) if GROUP in batch else None,
-            given=rows.arm if primary else None,
+            given=rows.arm.astype(np.int16) if primary else None,
             outcome=rows.y if primary else None,
             weights=np.asfortranarray(scores.weights) if primary else None,
         )
@@ -81,4 +87,6 @@ class _Pass:
             np.isfinite(each).all() for each in (scored.scores, scores.weights, scores.fitted, *scores.evidence)
         ):
             return scored, _Summary([], True, [])
-        return scored, _Summary([scored[lot < self.ceiling]], False, self.inspector(rows, scores, scored.units))
+        held = scored.take(np.flatnonzero(lot < self.ceiling))
+        summary = _Summary([held], False, self.inspector(rows, scores, scored.units))
+        return scored.take(np.argsort(scored.block, kind="stable")), summary

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from coda_spark.arrays import Floats, take_rows
+from coda_spark.arrays import Floats, places, take_rows
 from coda_spark.inference.design import Design
 from coda_spark.inference.learners import Learners
 from coda_spark.inference.lending import Lending
@@ -28,11 +28,9 @@ class CrossFitted:
     def __call__(self, rows: Rows) -> Floats:
         predicted, fold = np.empty((len(rows), self.width), order="F"), rows.fold(len(self.by_fold))
         for each, model in enumerate(self.by_fold):
-            if len(chosen := np.flatnonzero(fold == each)):
-                for column, values in zip(
-                    predicted.T, model(self.design.matrix(take_rows(rows.x, chosen))).T, strict=True
-                ):
-                    column[chosen] = values
+            if (chosen := fold == each).any():
+                at = places(chosen)
+                predicted[at] = model(self.design.matrix(take_rows(rows.x, at)))
         return predicted
 
 

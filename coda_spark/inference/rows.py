@@ -13,6 +13,10 @@ BLOCKS = 5
 _GROUPS = 10
 
 
+def fold_of(unit: Ints, folds: int) -> Ints:
+    return (unit >> 8) % folds  # the lowest bits pick the rows on which boosting is validated
+
+
 def block_of(lot: Floats) -> Ints:
     """The order in which patients arrive in the sequential validation. It is independent of the folds."""
     return (lot.astype(np.int64) >> 13) % BLOCKS
@@ -38,7 +42,7 @@ class Rows:
         return Rows(self.x[chosen], self.arm[chosen], self.m[chosen], self.y[chosen], self.unit[chosen])
 
     def fold(self, folds: int) -> Ints:
-        return (self.unit >> 8) % folds  # the lowest bits pick the rows on which boosting is validated
+        return fold_of(self.unit, folds)
 
     @property
     def lot(self) -> Floats:

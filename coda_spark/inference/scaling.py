@@ -64,4 +64,4 @@ class Scaler:
         least, low, high, greatest = (self.bounds - self.centre) / self.spread
         scaled = _widened(x, self.skewed) - self.centre
         scaled /= self.spread
-        return Standardised(np.clip(scaled, least, greatest, out=scaled), np.clip(scaled, low, high))
+        return Standardised(np.minimum(np.maximum(scaled, least), greatest), np.minimum(np.maximum(scaled, low), high))
