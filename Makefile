@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-STUDIES := efficiency other_designs honest_value guard linear_rules hidden_outcomes opposed paper_heterogeneous
+STUDIES := efficiency other_designs honest_value guard linear_rules hidden_outcomes opposed paper_heterogeneous \
+	binning sampled_models
 
 .PHONY: demo test lint bench studies prerequisites
 
@@ -18,7 +19,8 @@ lint: $(VENV)/.developing
 
 bench: $(VENV)/.installed
 	$(BIN)/python benchmarks/search_speed.py
-	$(BIN)/python benchmarks/driver_memory.py
+	$(BIN)/python benchmarks/in_process_fit.py
+	$(BIN)/python benchmarks/spark_jobs.py
 
 studies: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable '.[studies]'

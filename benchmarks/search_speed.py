@@ -1,97 +1,115 @@
-"""Depth 2 on 10,746 x 11: policy_tree against fastpolicytree, or against a plain NumPy search where R lacks it."""
+"""policy_tree against each peer that is installed, against itself on a tenth of the rows, and from a cold start."""
 
-import shutil
+import os
 import subprocess
 import sys
 import tempfile
-import time
-from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
 
 import numpy as np
-from scipy.special import expit
+import peers
+from reporting import at_least, at_most, timed
+from scipy.special import softmax
 
 from coda_spark import policy_tree
-from coda_spark.search import rows
-from coda_spark.simulation.scenarios import SCENARIO_1
+from coda_spark.threads import thread_count
 
-ROWS, FEATURES, TARGET = 10_746, 11, 25
-PEER = """
-input <- as.matrix(read.csv(commandArgs(TRUE)[1], header = FALSE))
-x <- input[, 1:(ncol(input) - 2)]
-rewards <- input[, ncol(input) - 1:0]
-seconds <- system.time(tree <- fastpolicytree::fastpolicytree(x, rewards, depth = 2))[["elapsed"]]
-arm <- apply(x, 1, function(row) {
-  node <- tree$nodes[[1]]
-  while (!node$is_leaf) {
-    node <- tree$nodes[[if (row[node$split_variable] <= node$split_value) node$left_child else node$right_child]]
-  }
-  node$action
-})
-cat(sprintf("\n%.6f %.9f\n", seconds, sum(rewards[cbind(seq_along(arm), arm)])))
-"""
+VARIANTS = {"Scenario 1": (1, 1), "pure noise": (0, 1), "min_leaf 50": (1, 50)}  # the effect's size, and the least leaf
+PATIENCE = 240  # seconds
 
 
-def problem():
-    """Scenario 1's doubly robust scores, with the true models."""
-    frame = replace(SCENARIO_1, covariates=FEATURES).draw(np.random.default_rng(0), ROWS, primary=True)
-    x, given, y = frame.filter(regex="^x").to_numpy(), frame[["a"]].to_numpy() == [0, 1], frame[["y"]].to_numpy()
-    x1, x2 = x[:, :1], x[:, 1:2]
-    mean, propensity = 2 * x1 + x2 + 2 * x1 * x2 * [0, 1], expit((0.4 + 0.2 * x1 - 0.2 * x2) * [-1, 1])
-    return x, mean + given * (y - mean) / propensity
+class Work(NamedTuple):
+    depth: int
+    rows: int
+    features: int
+    target: float
+    arms: int = 2
+    levels: int | None = None
+
+    def __str__(self):
+        binned = f" at {self.levels} levels" if self.levels else ""
+        return f"Depth {self.depth}, {self.rows:,} x {self.features}{binned}, {self.arms} arms"
+
+    def draw(self, effect):
+        """Scenario 1's doubly robust scores, with the true models. More arms share its effect in even steps."""
+        rng, dose = np.random.default_rng(0), np.linspace(0, 1, self.arms)
+        x = rng.uniform(-2, 2, (self.rows, self.features))
+        x1, x2 = x[:, :1], x[:, 1:2]
+        propensity = softmax((0.4 + 0.2 * x1 - 0.2 * x2) * dose, axis=1)
+        given = (rng.random((self.rows, 1)) > propensity.cumsum(axis=1)).sum(axis=1, keepdims=True)
+        residual = 1.5 * rng.standard_normal((self.rows, 1)) * (given == np.arange(self.arms))
+        rewards = 2 * x1 + x2 + effect * 2 * x1 * x2 * dose + residual / propensity
+        return np.floor((x + 2) / 4 * self.levels) if self.levels else x, rewards
 
 
-def ours(x, rewards):
-    start = time.perf_counter()
-    tree = policy_tree(x, rewards, depth=2)
-    return time.perf_counter() - start, rewards[np.arange(len(x)), tree.predict(x)].sum()
+AGAINST_PEERS = [
+    Work(2, 10_746, 11, 100),
+    Work(2, 5_000, 10, 15, arms=4),
+    Work(3, 500, 10, 10),
+    Work(3, 10_746, 11, 100, levels=32),
+]
+LARGE = Work(2, 100_000, 11, 15)
 
 
-def has_peer():
-    probe = ["Rscript", "-e", "library(fastpolicytree)"]
-    return shutil.which("Rscript") and subprocess.run(probe, capture_output=True, check=False).returncode == 0
+def ours(work, variant):
+    """Median seconds on every core and on one, and the total reward."""
+    effect, min_leaf = VARIANTS[variant]
+    x, rewards = work.draw(effect)
+    total, seconds = rewards[np.arange(len(x)), policy_tree(x, rewards, work.depth, min_leaf).predict(x)].sum(), []
+    for threads in (thread_count(), 1):
+        with mock.patch.dict(os.environ, NUMBA_NUM_THREADS=str(threads)):
+            seconds.append(np.median([timed(policy_tree, x, rewards, work.depth, min_leaf)[0] for _ in range(5)]))
+    return *seconds, total
 
 
-def fastpolicytree(x, rewards):
-    with tempfile.TemporaryDirectory() as folder:
-        script, table = Path(folder, "peer.R"), Path(folder, "input.csv")
-        script.write_text(PEER)
-        np.savetxt(table, np.column_stack([x, rewards]), delimiter=",")
-        printed = subprocess.run(["Rscript", script, table], capture_output=True, text=True, check=True).stdout
-    return tuple(map(float, printed.split()[-2:]))
+def against_peers(work, variant):
+    (effect, min_leaf), (every, one, total), best = VARIANTS[variant], ours(work, variant), np.inf
+    print(f"  {variant}: {every:.3f} s, and {one:.3f} s on one core. Total reward {total:.6f}")
+    for peer in filter(peers.is_installed, peers.PEERS):
+        if peer == "pystreed" and not work.levels:
+            continue
+        # A peer that has been overtaken is stopped, but where it can still confirm the optimum in good time.
+        patience = PATIENCE if (work.depth, variant) == (2, "Scenario 1") else min(PATIENCE, best)
+        if not (result := peers.run(peer, *work.draw(effect), work.depth, min_leaf, patience)):
+            print(f"    {peer}: stopped after {patience:.0f} s")
+            continue
+        best, gap = min(best, result[0]), result[1] - total
+        print(f"    {peer}: {result[0]:.2f} s,", "the same total" if abs(gap) < 1e-6 else f"a total {gap:+.6f} from it")
+    if np.isfinite(best):
+        verdict = f" ({at_least(best / every, work.target)})" if variant == "Scenario 1" else ""
+        print(f"    {best / every:.0f} times as fast as the best peer{verdict}, and {best / one:.0f} on one core")
 
 
-def numpy_search(x, rewards):
-    """policytree's O(p^2 n^2) method, vectorised: every stump afresh on both sides of every root cut."""
-    start, order, gain = time.perf_counter(), x.argsort(axis=0).T, rewards[:, 1] - rewards[:, 0]
-    place, features, best = order.argsort(axis=1), np.arange(x.shape[1]), -np.inf
-    for root in order:
-        sides = [np.zeros(order.shape), gain[order].cumsum(axis=1)]
-        for row in root[:-1]:
-            for feature in features:
-                sides[0][feature, place[feature, row] :] += gain[row]
-                sides[1][feature, place[feature, row] :] -= gain[row]
-            best = max(best, sum(max(0, prefix.max(), prefix[0, -1] - min(0, prefix.min())) for prefix in sides))
-    return time.perf_counter() - start, rewards[:, 0].sum() + best
+def against_a_tenth(variant):
+    (every, one, _), tenth = ours(LARGE, variant), ours(LARGE._replace(rows=LARGE.rows // 10), variant)
+    print(
+        f"  {variant}: {every:.3f} s, {every / tenth[0]:.1f} times its time on a tenth of the rows "
+        f"({at_most(every / tenth[0], LARGE.target)}), and {one / tenth[1]:.1f} on one core"
+    )
 
 
-def main():
-    x, rewards = problem()
-    first, total = ours(x, rewards)
-    threads = rows._THREADS
-    parallel = np.median([ours(x, rewards)[0] for _ in range(5)])
-    rows._THREADS = 1
-    single = np.median([ours(x, rewards)[0] for _ in range(5)])
-    name, baseline = ("fastpolicytree", fastpolicytree) if has_peer() else ("the NumPy baseline", numpy_search)
-    if baseline is numpy_search:
-        print("fastpolicytree is not installed. The baseline is an O(p^2 n^2) search in NumPy.")
-    seconds, theirs = baseline(x, rewards)
-    print(f"{ROWS:,} x {FEATURES}, depth 2. Best total: {total:.6f} here, {theirs:.6f} from {name} in {seconds:.2f} s")
-    print(f"  {threads} threads: {parallel:.3f} s, {seconds / parallel:.0f} times as fast")
-    print(f"  1 thread:  {single:.3f} s, {seconds / single:.0f} times as fast")
-    print(f"  first call, which compiles or loads the cache: {first:.2f} s")
-    return total < theirs - 1e-6 or (baseline is fastpolicytree and seconds / parallel < TARGET)
+def cold_start(work):
+    """The first search of a new process, less its second: with an empty cache, and then with the cache that it left."""
+    code = (
+        f"from search_speed import *; search = lambda: timed(policy_tree, *{work!r}.draw(1), {work.depth})[0]; "
+        "print(search() - search())"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        options = {"cwd": Path(__file__).parent, "env": os.environ | {"NUMBA_CACHE_DIR": cache}}
+        compiling, loading = (float(subprocess.check_output([sys.executable, "-c", code], **options)) for _ in range(2))
+    print(f"  cold start: {compiling:.1f} s to compile, and then {loading:.1f} s to load the cache")
 
 
 if __name__ == "__main__":
-    sys.exit(int(main()))
+    absent = [peer for peer in peers.PEERS if not peers.is_installed(peer)]
+    print(f"{thread_count()} cores. Peers that are not installed: {', '.join(absent) or 'none'}")
+    for work in AGAINST_PEERS:
+        print(work)
+        for variant in VARIANTS:
+            against_peers(work, variant)
+        cold_start(work)
+    print(LARGE)
+    for variant in VARIANTS:
+        against_a_tenth(variant)

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from coda_spark import Coda
 from coda_spark.simulation.scenarios import LIKE, UNLIKE
@@ -35,11 +36,17 @@ def run(cases, replications=500):
     print(f"{chosen.replications} replications. Monte Carlo errors are in brackets.")
     for name in filter(lambda name: chosen.only in name, cases):
         draws = map(np.random.default_rng, range(chosen.replications))
-        with ProcessPoolExecutor() as pool:
-            records[name] = pd.DataFrame(pool.map(cases[name], draws, chunksize=5))
+        with ProcessPoolExecutor(initializer=_one_thread) as pool:
+            records[name] = pd.DataFrame(pool.map(cases[name], draws, chunksize=1 + chosen.replications // 100))
         print(name, *(f"  {figure:<40} {_text(figure, values)}" for figure, values in records[name].items()), sep="\n")
         print(flush=True)
     return records
+
+
+def _one_thread():
+    import sklearn  # noqa: F401  (loads OpenMP, so that it can be limited)
+
+    threadpool_limits(1)
 
 
 def _text(figure, values):

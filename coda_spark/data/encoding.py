@@ -67,9 +67,9 @@ class Encoding:
 
     def rows(self, batch: pd.DataFrame) -> Rows:
         return Rows(
-            x=batch[self.layout.covariates].to_numpy(float),
+            x=_matrix(batch, self.layout.covariates),
             arm=batch["a"].to_numpy(np.int64),
-            m=batch[self.layout.intermediates].to_numpy(float),
+            m=_matrix(batch, self.layout.intermediates),
             y=batch["y"].to_numpy(float) if "y" in batch else np.full(len(batch), np.nan),
             unit=self.units(batch),
         )
@@ -87,6 +87,10 @@ class Encoding:
                     column = (column != 0).astype("boolean").mask(column.isna()) if column.hasnans else column != 0
             columns[self.layout.names[inner]] = column
         return pd.DataFrame(columns)
+
+
+def _matrix(batch: pd.DataFrame, names: list[str]) -> Floats:
+    return np.array([batch[name].to_numpy() for name in names], float).reshape(len(names), len(batch)).T
 
 
 def _codes(column: pd.Series, labels: tuple[str, ...]) -> Floats:

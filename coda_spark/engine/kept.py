@@ -17,7 +17,7 @@ from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
 from coda_spark.engine.local import LocalKept
-from coda_spark.engine.packing import SCHEMA, SUMMARY, from_pieces, pack, unpack
+from coda_spark.engine.packing import SCHEMA, SUMMARY, from_pieces, pack, partition, unpack
 from coda_spark.engine.table import KEY, B, C, Kept, Merge, T, batch_rows, rebatch
 from coda_spark.errors import InputError
 from coda_spark.threads import one_native_thread
@@ -46,6 +46,8 @@ Read = Callable[[Arrow], Iterator[tuple[Any, _Tally]]]
 class _Result(NamedTuple):
     summary: Any  # None for no rows
     tally: _Tally
+    partitions: int = 0
+    largest: int = 0  # rows in one partition
 
 
 def keep(
@@ -59,7 +61,7 @@ def keep(
             checksum = sum(int(each.view(f"u{each.itemsize}").sum(dtype=np.uint64)) for each in numbers)
             yield batch, _Tally(len(batch), checksum)
 
-    return _materialise(frame, read, compute, merge)
+    return _materialise(frame, _FAN_IN * _TO_DRIVER, read, compute, merge)  # as the partitions are not yet counted
 
 
 def _frames(batches: Arrow) -> Iterator[pd.DataFrame]:
@@ -74,6 +76,7 @@ def _frames(batches: Arrow) -> Iterator[pd.DataFrame]:
 
 def _materialise(
     frame: DataFrame,
+    partitions: int,
     read: Read,
     compute: Callable[[Any], tuple[C, T]],
     merge: Merge[T],
@@ -87,26 +90,27 @@ def _materialise(
                 computed, summary = compute(batch)
                 total = _join(merge, total, _Result(summary, tally))
                 yield from pack((computed, tally), place)
-        yield from pack(total, SUMMARY, total.tally.rows)
+        yield from pack(total._replace(partitions=partition() + 1, largest=total.tally.rows), SUMMARY)
 
     # On disk, so that a large table neither fills the heap nor evicts what the user has cached.
     cached = frame.mapInArrow(on_partition, SCHEMA).persist(StorageLevel.DISK_ONLY)
+    is_summary = F.col("item").bitwiseAND(SUMMARY) == SUMMARY
     try:
-        is_summary = F.col("item").bitwiseAND(SUMMARY) == SUMMARY
-        ends = cached.where(is_summary & (F.col("piece") == 0)).select("item", "rows").collect()
-        partitions = max((each.item >> 32 for each in ends), default=0) + 1
         total = _merged(cached.where(is_summary), partitions, merge)
     except BaseException:
         cached.unpersist()
         raise
-    kept: SparkKept[C] = SparkKept(cached.where(~is_summary), cached, partitions, total.tally)
-    return replace(kept, largest=max((each.rows for each in ends), default=0)), total.summary
+    return SparkKept(cached.where(~is_summary), cached, total.partitions, total.tally, total.largest), total.summary
 
 
 def _join(merge: Merge[Any], first: _Result, second: _Result) -> _Result:
-    if first.summary is None or second.summary is None:
-        return _Result(second.summary if first.summary is None else first.summary, first.tally.plus(second.tally))
-    return _Result(merge(first.summary, second.summary), first.tally.plus(second.tally))
+    summaries = [each.summary for each in (first, second) if each.summary is not None]
+    return _Result(
+        functools.reduce(merge, summaries) if summaries else None,
+        first.tally.plus(second.tally),
+        max(first.partitions, second.partitions),
+        max(first.largest, second.largest),
+    )
 
 
 def _merged(summaries: DataFrame, partitions: int, merge: Merge[Any]) -> _Result:
@@ -132,7 +136,7 @@ class SparkKept(Kept[B]):
     cached: DataFrame
     partitions: int
     tally: _Tally
-    largest: int = 0  # rows in one partition
+    largest: int
     read: Read = unpack
 
     @property
@@ -173,7 +177,7 @@ class SparkKept(Kept[B]):
         return view
 
     def derive(self, compute: Callable[[B], tuple[C, T]], merge: Merge[T]) -> tuple[Kept[C], T]:
-        kept, summary = _materialise(self.packed, self.read, compute, merge)
+        kept, summary = _materialise(self.packed, self.partitions, self.read, compute, merge)
         if kept.tally != self.tally:
             kept.release()
         self._refuse_other_rows(kept.tally)

@@ -14,25 +14,29 @@ import numpy as np
 import pyarrow as pa
 from pyspark import TaskContext
 
-SCHEMA = "item long, piece int, rows long, bytes binary"
+SCHEMA = "item long, piece int, bytes binary"
 SUMMARY = 2**32 - 1  # the place of a partition's summary among its items
 _PIECE = 2048  # bytes: 10,000 of them are 20 MB, which the allocator reuses
 _RUN = 1024  # pieces in one Arrow batch
 
 
-def pack(item: object, place: int, rows: int = 0) -> Iterator[pa.RecordBatch]:
-    """`item` is named by its partition in the high 32 bits, and its `place` there in the low ones."""
+def partition() -> int:
     task = TaskContext.get()
     assert task is not None
-    name, data = task.partitionId() << 32 | place, pa.py_buffer(_to_bytes(item))
+    return task.partitionId()
+
+
+def pack(item: object, place: int) -> Iterator[pa.RecordBatch]:
+    """`item` is named by its partition in the high 32 bits, and its `place` there in the low ones."""
+    name, data = partition() << 32 | place, pa.py_buffer(_to_bytes(item))
     for start in range(0, len(data), _PIECE * _RUN):
         run = data[start : start + _PIECE * _RUN]
         ends = np.append(np.arange(0, len(run), _PIECE), len(run)).astype(np.int32)
         count = len(ends) - 1
         pieces = pa.Array.from_buffers(pa.binary(), count, [None, pa.py_buffer(ends), run])
         numbers = np.arange(count, dtype=np.int32) + np.int32(start // _PIECE)
-        columns = [np.full(count, name, np.int64), numbers, np.full(count, rows, np.int64), pieces]
-        yield pa.RecordBatch.from_arrays(columns, ["item", "piece", "rows", "bytes"])
+        columns = [np.full(count, name, np.int64), numbers, pieces]
+        yield pa.RecordBatch.from_arrays(columns, ["item", "piece", "bytes"])
 
 
 def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:

@@ -19,7 +19,7 @@ C = TypeVar("C")
 Merge = Callable[[T, T], T]
 
 KEY = "key"  # a 64-bit integer column; in a frame that has it, every other column holds doubles
-_BATCH_CELLS = 2**20
+_BATCH_CELLS = 2**21
 
 
 class Table(Protocol):

@@ -38,6 +38,7 @@ class Probe:
     design: Design
     scaler: Scaler
     pairs: Ints  # 2 x pairs: the columns whose products are compared too
+    like_covariates: bool  # whether the method assumes them
 
     @staticmethod
     def of(found: Survey, primary: Sample, source: Sample) -> Probe:
@@ -49,7 +50,7 @@ class Probe:
         ]
         paired = np.argsort(unused, kind="stable")[:_PAIRED]
         pairs = paired[np.array(np.triu_indices(len(paired)))]
-        return Probe(design, Scaler.of(design.matrix(x)), pairs)
+        return Probe(design, Scaler.of(design.matrix(x)), pairs, found.settings.method == "ho")
 
     def __call__(self, rows: Rows, fitted: Floats, evidence: Floats, units: Ints | None) -> Evidence:
         z, arm = self.scaler(self.design.matrix(rows.x)).trimmed, rows.arm
@@ -64,7 +65,9 @@ class Probe:
             directions = Directions(np.vstack([np.ones(len(arm)), z.T, effect, theta]).T, first, second)
             return Gaps.of(tilt, residual, directions, arm, fitted.shape[1], units)
 
-        functions = np.vstack([z.T, z.T**2, fitted.T, fitted.max(axis=1), fitted.min(axis=1)]).T
+        functions = z[:, :0]
+        if self.like_covariates:
+            functions = np.vstack([z.T, z.T**2, fitted.T, fitted.max(axis=1), fitted.min(axis=1)]).T
         return Evidence(
             patients_with(tilt.T != 0, units), Totals.of(functions, units), list(map(gaps, tilt, residual, theta))
         )
@@ -80,7 +83,7 @@ class Probe:
 
 def checks(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> dict[str, Check]:
     made = {"intermediates": _intermediates(found, probe, primary, source)}
-    if found.settings.method == "ho":
+    if probe.like_covariates:
         made["covariates"] = _covariates(found, probe, primary, source)
     return made
 

@@ -50,9 +50,10 @@ class Design:
 
     def matrix(self, x: Floats) -> Floats:
         matrix = np.zeros((len(x), max(1, len(self.values) + len(self.flags))), order="F")
-        for target, (place, fill) in enumerate(self.values):
+        for target, (place, _) in enumerate(self.values):
             matrix[:, target] = x[:, place]
-            matrix[np.isnan(x[:, place]), target] = fill
+        if np.isnan(matrix.max(initial=0)):
+            matrix = np.where(np.isnan(matrix), [fill for _, fill in self.values] + [0] * len(self.flags), matrix)
         for target, (place, level) in enumerate(self.flags, len(self.values)):
             matrix[:, target] = np.isnan(x[:, place]) if np.isnan(level) else x[:, place] == level
         return matrix

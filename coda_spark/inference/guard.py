@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from coda_spark.arrays import Additive, Floats, Ints, take_rows
+from coda_spark.arrays import Additive, Floats, Ints, chunks, take_rows
 from coda_spark.inference.moments import by_unit
 
 _SLOPES_SHARE = 0.2  # of the test's level. Sites differ most often by a plain shift, which gets the rest.
@@ -23,8 +23,11 @@ class Directions(NamedTuple):
 
     def sums(self, *weights: Floats) -> list[Floats]:
         distinct, place = np.unique(self.first, return_inverse=True)
-        left = self.factors.T[distinct]
-        return [((left * each) @ self.factors)[place, self.second] for each in weights]
+        sums = np.zeros((len(weights), len(distinct), self.factors.shape[1]))
+        for chunk in chunks(len(self.factors)):
+            left = self.factors[chunk].T[distinct]
+            sums += [(left * each[chunk]) @ self.factors[chunk] for each in weights]
+        return list(sums[:, place, self.second])
 
 
 @dataclass(frozen=True)

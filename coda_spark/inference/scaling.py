@@ -64,4 +64,7 @@ class Scaler:
         least, low, high, greatest = (self.bounds - self.centre) / self.spread
         scaled = _widened(x, self.skewed) - self.centre
         scaled /= self.spread
-        return Standardised(np.minimum(np.maximum(scaled, least), greatest), np.minimum(np.maximum(scaled, low), high))
+        trimmed = np.empty_like(scaled)
+        for place, column in enumerate(scaled.T):  # clipping to scalars is several times as fast as to arrays
+            column.clip(least[place], greatest[place], out=column).clip(low[place], high[place], out=trimmed[:, place])
+        return Standardised(scaled, trimmed)

@@ -3,11 +3,15 @@ import operator
 import numpy as np
 import pandas as pd
 import pytest
+from pyspark.sql import functions as F
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from coda_spark.engine import table
+from coda_spark import InputError
+from coda_spark.engine import kept, table
 from coda_spark.engine.java import java_problem
 from coda_spark.engine.local import LocalTable
 from coda_spark.engine.spark import SparkTable
+from coda_spark.threads import thread_count
 from tests.samples import assert_same_fit, assert_same_value, best_rule, coda, draw, warned
 
 
@@ -65,9 +69,70 @@ def test_a_pandas_primary_can_borrow_from_a_spark_source(spark):
 def test_a_patient_is_never_split_between_batches(spark):
     frame = pd.DataFrame({"key": np.random.default_rng(0).integers(0, 50, 3 * table.batch_rows(1))})
     for each in (LocalTable(frame), SparkTable(spark.createDataFrame(frame))):
-        batches = each.reduce(lambda batch: [(len(batch), batch.key.nunique())], operator.add, whole_keys=True)
+        rows, _ = each.keep(len, operator.add)
+        grouped = rows.by_key([])
+        batches = grouped.reduce(lambda batch: [(len(batch), batch.key.nunique())], operator.add)
         assert len(batches) > 1
-        assert np.sum(batches, axis=0).tolist() == [len(frame), 50]
+        assert np.sum(batches, axis=0).tolist() == [len(frame), rows.count_keys()] == [len(frame), 50]
+        rows.release()
+        grouped.release()
+
+
+@pytest.mark.parametrize("patient", [None, "who"])
+def test_a_fit_reads_a_source_once(spark, patient):
+    frame, reads = draw(rows=(900, 0))[0].assign(who=lambda rows: rows.index // 2), spark.sparkContext.accumulator(0)
+
+    def counted(batches):
+        for batch in batches:
+            reads.add(len(batch))
+            yield batch
+
+    source = spark.createDataFrame(frame)
+    estimator = coda(row_limit=400, id=patient)
+    assert_same_fit(estimator.fit(source.mapInPandas(counted, source.schema)), estimator.fit(frame))
+    assert reads.value == len(frame)
+
+
+@pytest.mark.parametrize(
+    "layout",
+    [lambda rows: rows.coalesce(1), lambda rows: rows.repartition(40, F.lit(0)), lambda rows: rows.repartition(40)],
+    ids=["one partition", "empty partitions", "small partitions"],
+)
+def test_uneven_partitions_are_evened_out_and_no_row_is_lost(spark, layout, monkeypatch):
+    monkeypatch.setattr(kept, "_PARTITION_ROWS", 70_000)
+    rows, count = SparkTable(layout(spark.range(400_000).toDF("key"))).keep(len, operator.add)
+    runs = rows.fold(lambda batches: [pd.concat(batches).key.to_numpy()], operator.add)
+    rows.release()
+    assert count == 400_000
+    assert 3 <= len(runs) <= 6
+    assert (np.sort(np.concatenate(runs)) == np.arange(count)).all()
+
+
+def test_rows_that_change_when_a_cache_is_lost_are_refused(spark):
+    def drawn(batches):
+        return (pd.DataFrame({"x": np.random.default_rng().random(len(batch))}) for batch in batches)
+
+    rows, _ = SparkTable(spark.range(100).mapInPandas(drawn, "x double")).keep(len, operator.add)
+    assert rows.reduce(len, operator.add) == 100
+    for cached in spark.sparkContext._jsc.getPersistentRDDs().values():
+        cached.unpersist(True)
+    with pytest.raises(InputError, match="rows were not the same"):
+        rows.reduce(len, operator.add)
+    rows.release()
+
+
+def test_a_task_uses_one_thread(spark):
+    def threads(_):
+        return max(thread_count(), *(pool["num_threads"] for pool in threadpool_info()))
+
+    def unlimit(batches):
+        threadpool_limits(2)
+        return batches
+
+    spark.range(4, numPartitions=4).mapInPandas(unlimit, "id long").collect()  # Spark reuses its workers
+    rows, most = SparkTable(spark.range(4)).keep(threads, max)
+    assert most == rows.reduce(threads, max) == 1
+    rows.release()
 
 
 def test_batch_size_changes_nothing(monkeypatch):

@@ -211,7 +211,7 @@ REFUSALS = {
     "no intermediates": ({"intermediates": []}, PRIMARY, AUXILIARY, "Set intermediates"),
     "known arms": ({"learners": {"propensity": {0: 0.5, 2: 0.5}}}, PRIMARY, None, "exactly these arms"),
     "slow": ({"covariates": list(WIDE.filter(like="w")), "depth": 3}, WIDE, None, "CPU hours.*rule_covariates"),
-    "deep and long": ({"depth": 3, "row_limit": 200}, PRIMARY, None, "300 is above row_limit"),
+    "many bins": ({"covariates": list(WIDE.filter(like="w")), "depth": 3, "row_limit": 200}, WIDE, None, "MiB"),
 }
 
 

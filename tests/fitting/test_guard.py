@@ -4,7 +4,7 @@ import pytest
 from scipy.stats import chi2
 
 from coda_spark import InputError
-from coda_spark.inference.guard import Gaps, compare_intermediates
+from coda_spark.inference.guard import Directions, Gaps, compare_intermediates
 from tests.samples import assert_same_fit, assert_same_value, best_rule, coda, draw, warned
 
 PRIMARY, LIKE = draw(0, (500, 1500))
@@ -16,7 +16,10 @@ def test_the_test_of_means_is_a_wald_test_on_patients_sums():
     units, arm = np.sort(rng.integers(0, 80, 300)), rng.integers(0, 2, 300)
     tilt, residual = rng.choice([0.8, -0.2], 300), rng.normal(size=80)[units] + rng.normal(size=300)
     halves = (units < 40, units >= 40)
-    first, second = (Gaps.of(tilt[at], residual[at], np.zeros((at.sum(), 0)), arm[at], 2, units[at]) for at in halves)
+    first, second = (
+        Gaps.of(tilt[at], residual[at], Directions(np.ones((at.sum(), 1)), [0], [0]), arm[at], 2, units[at])
+        for at in halves
+    )
     sums = pd.crosstab(units, arm, tilt * residual, aggfunc="sum").fillna(0).to_numpy()
     statistic = sums.sum(axis=0) @ np.linalg.solve(sums.T @ sums, sums.sum(axis=0))
     assert compare_intermediates({0: first + second}).p_value == pytest.approx(chi2.sf(statistic, 2) / 0.8)

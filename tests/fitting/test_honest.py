@@ -7,7 +7,6 @@ import pytest
 from coda_spark import policy_tree
 from coda_spark.data.source import sources_of
 from coda_spark.fitting.analysis import analyse
-from coda_spark.inference.rows import block_of
 from coda_spark.simulation.scenarios import SCENARIO_1
 from tests.samples import best_rule, coda, draw, warned
 
@@ -18,8 +17,8 @@ def test_each_block_is_scored_by_the_best_tree_for_the_blocks_before_it():
     primary, _ = draw()
     with analyse(coda(preset="paper", min_leaf=20)._settings, sources_of(primary, None)) as analysis:
         model, (scored,) = analysis.fit().model, analysis.scored
-    v = scored.columns.scores(scored.table.frame)[:, :, 0] + analysis.findings.centre
-    x, block = primary[["x1", "x2"]].to_numpy(), block_of(scored.table.frame.lot.to_numpy())
+    x, block, v = scored.held.features, scored.held.block, scored.held.scores[:, :, 0] + analysis.findings.centre
+    primary = primary.set_index("x1").loc[x[:, 0]].reset_index()
     arm = np.zeros(len(x), int)
     for each in (2, 3, 4):
         earlier = block < each

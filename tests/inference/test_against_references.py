@@ -50,9 +50,9 @@ def test_the_preset_gives_the_authors_intermediate_figures(authors):
     estimator, frames, expected = authors
     with analyse(estimator._settings, sources_of(*frames)) as analysis:
         model, final, _ = analysis.fit()
-        scores = [each.columns.scores(each.table.frame) for each in analysis.scored]
+        held, names = [each.held for each in analysis.scored], estimator._settings.covariates
     ours, theirs = (
-        each[np.arange(len(x)), model.rule.predict(x)].mean(axis=0) for each, x in zip(scores, frames, strict=True)
+        each.at(model.rule.predict(pd.DataFrame(each.features, columns=names))).mean(axis=0) for each in held
     )
     centres = frames[0][["m1", "m2"]].median().to_numpy()
     figures = {"V_P": ours[0] + analysis.findings.centre, "W_P": centres + ours[1:], "W_U": centres - theirs[1:]}

@@ -1,5 +1,6 @@
 import functools
 import math
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,15 @@ def losses(rewards):
     return np.ascontiguousarray((rewards.max(axis=1, keepdims=True) - rewards).T)
 
 
+def histograms(scales, x, loss, weight, depth):
+    return Histograms.empty(scales, len(loss) + 1, depth).add(scales, x, np.vstack([loss, weight]))
+
+
+def by_method(cubes):
+    """Depth 3 has two methods, and would otherwise take the quicker."""
+    return mock.patch.object(row_search, "cubes_are_quicker", return_value=cubes)
+
+
 def assert_legal(tree, x, weight, min_leaf):
     assert isinstance(tree, Leaf) or np.bincount(leaf_of(tree, x), weight).min() >= min_leaf
 
@@ -70,31 +80,33 @@ def test_finds_the_optimum_that_policytree_found(case):
 
 
 @settings(max_examples=250)
-@given(problems([1, 2, 3]), st.sampled_from([0, 10**9]))
-def test_agrees_with_brute_force(problem, offset):
+@given(problems([1, 2, 3]), st.sampled_from([0, 10**9]), st.booleans())
+def test_agrees_with_brute_force(problem, offset, cubes):
     x, rewards, depth, min_leaf, _ = problem
-    tree, ones = policy_tree(x + offset, rewards + offset, depth, min_leaf), np.ones(len(x))
+    with by_method(cubes):
+        tree, ones = policy_tree(x + offset, rewards + offset, depth, min_leaf), np.ones(len(x))
     assert earned(tree.predict(x + offset), rewards) == brute_force(x, rewards, depth, min_leaf, ones)
     assert_legal(tree._root, x + offset, ones, min_leaf)
 
 
 @settings(max_examples=200)
-@given(problems([1, 2, 3]))
-def test_min_leaf_counts_only_the_rows_that_have_weight(problem):
+@given(problems([1, 2, 3]), st.booleans())
+def test_min_leaf_counts_only_the_rows_that_have_weight(problem, cubes):
     x, rewards, depth, min_leaf, weight = problem
-    tree = search_rows(x, losses(rewards), weight, depth, min_leaf, rounded=True)
+    with by_method(cubes):
+        tree = search_rows(x, losses(rewards), weight, depth, min_leaf, rounded=True)
     assert earned(arm_of(tree, x), rewards) == brute_force(x, rewards, depth, min_leaf, weight)
     assert_legal(tree, x, weight, min_leaf)
 
 
-@settings(max_examples=150)
-@given(problems([1, 2]))
+@settings(max_examples=200)
+@given(problems([1, 2, 3]))
 def test_merged_histograms_give_the_tree_that_the_rows_give(problem):
     x, rewards, depth, min_leaf, weight = problem
     scales = [Scale(np.unique(column[~np.isnan(column)]), np.isnan(column).any()) for column in x.T]
     loss = losses(rewards)
     first, second = (
-        Histograms.of(scales, x[part], loss[:, part], weight[part], depth) for part in (slice(7), slice(7, None))
+        histograms(scales, x[part], loss[:, part], weight[part], depth) for part in (slice(7), slice(7, None))
     )
     expected = search_rows(x, loss, weight, depth, min_leaf, rounded=False)
     assert search_sums(scales, first + second, depth, min_leaf) == expected
@@ -108,19 +120,35 @@ def test_bounds_change_nothing_on_hundreds_of_rows(seed, signal, min_leaf):
     x = rng.integers(0, [2, 7, 150, 150], (600, 4)) * (rng.random((600, 4)) < [1, 1, 1, 0.4]).astype(float)
     rewards = rng.integers(-3, 4, (600, 3)) + signal * np.eye(3, dtype=int)[(x[:, 2] > 60) + (x[:, 3] > 90) * 1]
     scales, weight = [Scale(np.unique(column), False) for column in x.T], np.ones(600, np.int64)
-    expected = search_sums(scales, Histograms.of(scales, x, losses(rewards), weight, 2), 2, min_leaf)
+    expected = search_sums(scales, histograms(scales, x, losses(rewards), weight, 2), 2, min_leaf)
     assert search_rows(x, losses(rewards), weight, 2, min_leaf, rounded=False) == expected
 
 
-@pytest.mark.parametrize("depth", [2, 3])
-def test_ties_break_alike_for_any_row_order_and_thread_count(depth, monkeypatch):
+@settings(max_examples=60)
+@given(st.integers(0, 2**32), st.sampled_from([0, 3]), st.sampled_from([1, 4, 15, 40]), st.sampled_from([1, 0.5]))
+def test_bounds_change_nothing_at_depth_3(seed, signal, min_leaf, primary_share):
+    """Cubes use no bounds."""
+    rng = np.random.default_rng(seed)
+    x = rng.integers(0, [2, 7, 45, 45], (250, 4)).astype(float)
+    x[rng.random(250) < 0.1, 1] = np.nan
+    rewards = rng.integers(-3, 4, (250, 3)) + signal * np.eye(3, dtype=int)[(x[:, 2] > 20) + (x[:, 3] > 30) * 1]
+    weight, trees = (rng.random(250) < primary_share).astype(np.int64), []
+    for cubes in (True, False):
+        with by_method(cubes):
+            trees.append(search_rows(x, losses(rewards), weight, 3, min_leaf, rounded=False))
+    assert trees[0] == trees[1]
+
+
+@pytest.mark.parametrize(("depth", "cubes"), [(2, False), (3, False), (3, True)])
+def test_ties_break_alike_for_any_row_order_and_thread_count(depth, cubes, monkeypatch):
     rng = np.random.default_rng(0)
     x, rewards = rng.integers(0, 6, (60, 4)), rng.integers(0, 2, (60, 3))
     trees = set()
     for threads in (1, 2, 5):
-        monkeypatch.setattr(row_search, "_THREADS", threads)
+        monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
         order = rng.permutation(60)
-        trees.add(policy_tree(x[order], rewards[order], depth))
+        with by_method(cubes):
+            trees.add(policy_tree(x[order], rewards[order], depth))
     assert len(trees) == 1
 
 
@@ -133,7 +161,7 @@ def test_a_split_that_gains_nothing_is_not_made():
 def test_bins_keep_a_rare_level_and_set_apart_a_common_value():
     rng = np.random.default_rng(0)
     sample = np.column_stack([np.zeros(2000), np.where(rng.random(2000) < 0.9, 0, rng.normal(size=2000))])
-    flag, inflated = choose_bins(sample, [np.array([0.0, 1.0]), None], [False, False], 2)
+    flag, inflated = choose_bins(sample, [np.array([0.0, 1.0]), None], [False, False], 2, 2)
     assert len(set(flag.codes(np.array([0.0, 1.0])))) == 2
     codes = inflated.codes(sample[:, 1])
     assert set(codes[sample[:, 1] == 0]).isdisjoint(codes[sample[:, 1] != 0])

@@ -1,0 +1,82 @@
+"""One measurement on Spark. Each gets a process and a JVM of its own, so that none inherits another's memory."""
+
+import json
+import os
+import resource
+import sys
+import tempfile
+from collections import Counter
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+from reporting import SCENARIO, timed
+
+from coda_spark import Coda
+from coda_spark.commands.apply import apply
+from coda_spark.engine.session import spark_session
+
+SOURCES = ("primary", "auxiliary")
+
+
+@contextmanager
+def _session(folder, master=None, **options):
+    flags = " ".join(f"--conf spark.eventLog.{name}={value}" for name, value in options.items())
+    os.environ["PYSPARK_SUBMIT_ARGS"] = f"{flags} pyspark-shell"
+    with spark_session(master, [str(folder)], catalog=False) as spark:
+        yield spark
+
+
+def _count(batches):
+    yield pd.DataFrame({"rows": [sum(map(len, batches))]})
+
+
+def _traffic(log, group):
+    """From Spark's event log."""
+    events = [json.loads(line) for file in log.iterdir() for line in file.read_text().splitlines()]
+    jobs = [each for each in events if each.get("Properties", {}).get("spark.jobGroup.id") == group]
+    stages, totals, read = {stage for job in jobs for stage in job.get("Stage IDs", ())}, Counter(), Counter()
+    for task in events:
+        if task["Event"] == "SparkListenerTaskEnd" and task["Stage ID"] in stages:
+            metrics = task["Task Metrics"]
+            read[task["Stage ID"]] += metrics["Input Metrics"]["Records Read"] > 0
+            totals["shuffled"] += metrics["Shuffle Write Metrics"]["Shuffle Bytes Written"]
+            totals["to_driver"] += metrics["Result Size"]
+            totals["task_seconds"] += metrics["Executor Run Time"] / 1000
+    return {**totals, "scans": sum(map(bool, read.values()))}
+
+
+def fit(folder, master=None, fits=1, bare_passes=3, layout=lambda frame: frame):
+    """Bare passes come before each fit, so that both meet the machine in the same state."""
+    with tempfile.TemporaryDirectory() as log:
+        options = {"enabled": "true", "dir": f"file:{log}", "compress": "false", "rolling.enabled": "false"}
+        with _session(folder, master, **options) as spark:
+            frames, bare, seconds = [layout(spark.read.parquet(f"file:{folder}/{name}")) for name in SOURCES], [], []
+            for run in range(fits):
+                spark.sparkContext.setJobGroup("bare", "")
+                for _ in range(bare_passes):
+                    bare.append(timed(lambda: [each.mapInPandas(_count, "rows long").collect() for each in frames])[0])
+                spark.sparkContext.setJobGroup(f"fit {run}", "")
+                took, model = timed(Coda(**SCENARIO.columns).fit, *frames)
+                seconds.append(took)
+        traffic = _traffic(Path(log), f"fit {fits - 1}")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return {"seconds": seconds, "bare": bare, "model": model, "peak": peak, **traffic}
+
+
+def among_empty_partitions(frame):
+    return frame.union(frame.sparkSession.range(1, numPartitions=100).where("id < 0").selectExpr(*_nulls(frame)))
+
+
+def _nulls(frame):
+    return [f"CAST(NULL AS {kind}) AS {name}" for name, kind in frame.dtypes]
+
+
+def copy_and_apply(folder, rule):
+    with _session(folder) as spark, tempfile.TemporaryDirectory() as out:
+
+        def copy():
+            spark.read.parquet(f"file:{folder}").write.mode("overwrite").parquet(f"file:{out}/copy")
+
+        copy()  # warms the JVM
+        return [(timed(copy)[0], timed(apply, rule, str(folder), None, f"{out}/applied", None)[0]) for _ in range(3)]

@@ -1,0 +1,82 @@
+"""Progress, interruption and the compiler's cache."""
+
+import os
+import re
+import runpy
+import signal
+import subprocess
+import sys
+import threading
+import zipfile
+
+import numpy as np
+import pytest
+
+from coda_spark import policy_tree
+from coda_spark.search import workers
+from tests.samples import ROOT
+
+KERNEL = """
+from coda_spark.search.compiling import compiled
+
+@compiled
+def double(x):
+    return 2 * x
+"""
+
+
+def python(code, **environment):
+    options = {"env": os.environ | environment, "cwd": ROOT, "capture_output": True, "text": True, "check": True}
+    return subprocess.run([sys.executable, "-c", code], **options).stdout.strip()
+
+
+def test_a_long_search_shows_progress_and_stops_on_ctrl_c(monkeypatch, capsys):
+    rng, report, threads = np.random.default_rng(0), workers.Workers._report, threading.active_count()
+
+    def report_then_interrupt(self):
+        report(self)
+        if self._done > 0:
+            signal.raise_signal(signal.SIGINT)
+
+    monkeypatch.setattr(workers, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(workers.Workers, "_report", report_then_interrupt)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            policy_tree(rng.random((4000, 8)), rng.random((4000, 3)), depth=3)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert re.match(r"Searching at depth 3: \d+% after \d+ s\n", capsys.readouterr().err)
+    assert threading.active_count() <= threads
+
+
+def test_a_short_search_is_silent(capsys):
+    policy_tree([[0], [1]], [[0, 1], [1, 0]], depth=1)
+    assert capsys.readouterr() == ("", "")
+
+
+def test_compiled_code_is_cached_and_a_damaged_cache_is_mended(tmp_path, monkeypatch):
+    monkeypatch.setattr("numba.config.CACHE_DIR", "")
+    (tmp_path / "kernel.py").write_text(KERNEL)
+
+    def was_cached():
+        double = runpy.run_path(str(tmp_path / "kernel.py"), run_name="__main__")["double"]
+        assert double(21) == 42
+        return bool(double.stats.cache_hits)
+
+    assert [was_cached(), was_cached()] == [False, True]
+    for file in (tmp_path / "__pycache__").iterdir():
+        file.write_bytes(file.read_bytes()[:30])
+    assert [was_cached(), was_cached()] == [False, True]
+
+
+def test_code_in_an_archive_runs_with_nowhere_to_cache(tmp_path):
+    with zipfile.ZipFile(tmp_path / "job.zip", "w") as archive:
+        archive.writestr("kernel.py", KERNEL)
+    nowhere = dict.fromkeys(("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"), str(tmp_path / "job.zip"))
+    assert python("import kernel; print(kernel.double(21))", PYTHONPATH=str(tmp_path / "job.zip"), **nowhere) == "42"
+
+
+def test_a_stump_and_a_fit_on_histograms_need_no_compiler():
+    fits = "coda(depth=1).fit(*draw()); coda(row_limit=200).fit(*draw())"
+    assert python(f"import sys; from tests.samples import *; {fits}; print('numba' in sys.modules)") == "False"
