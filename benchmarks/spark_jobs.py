@@ -84,10 +84,11 @@ class Cases:
         first, model = self._base["seconds"][0], self._base["model"]
         for name, run in runs.items():
             gap = abs(run["model"].honest_value.estimate - model.honest_value.estimate)
+            rule = "the same" if run["model"].rule == model.rule else "ANOTHER"
             print(
-                f"{name}: {run['seconds'][0]:.0f} s, {run['seconds'][0] / first:.2f} times the even layout's first fit "
-                f"and {run['seconds'][0] / run['bare'][-1]:.1f} of its own bare passes; {run['shuffled'] / 1e6:,.0f} MB "
-                f"shuffled; {'the same' if run['model'].rule == model.rule else 'ANOTHER'} rule; values {gap:.0e} apart"
+                f"{name}: {run['seconds'][0]:.0f} s, {run['seconds'][0] / first:.2f} times an even first fit "
+                f"and {run['seconds'][0] / run['bare'][-1]:.1f} of its own bare passes\n"
+                f"  {run['shuffled'] / 1e6:,.0f} MB shuffled; {rule} rule; values {gap:.0e} apart"
             )
 
     def executors(self):
@@ -105,10 +106,8 @@ class Cases:
             return
         run = self._other(10 * ROWS, "even", bare_passes=0)
         ratio, memory = run["seconds"][0] / self._base["seconds"][0], run["peak"] / self._base["peak"]
-        print(
-            f"Fit of {10 * ROWS:,} rows: {run['seconds'][0]:.0f} s, {ratio:.1f} times a tenth's first fit ({at_most(ratio, 12)})"
-        )
-        print(f"  {memory:.2f} times the driver's memory")
+        print(f"Fit of {10 * ROWS:,} rows: {run['seconds'][0]:.0f} s, with {memory:.2f} times the driver's memory")
+        print(f"  {ratio:.1f} times the first fit of a tenth of them ({at_most(ratio, 12)})")
         _describe(run)
 
 

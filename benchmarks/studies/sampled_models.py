@@ -14,6 +14,7 @@ from scipy.special import expit
 
 from coda_spark.data.source import sources_of
 from coda_spark.data.study import gather, survey
+from coda_spark.fitting.thinning import possible_bias
 from coda_spark.fitting.training import lendings, train
 from coda_spark.fitting.valuing import Sums, calibrated
 from coda_spark.inference.rows import Rows
@@ -41,12 +42,17 @@ def draw(confounder, support, rows, rng, *, primary):
     return noisy, exact, (effect > 0).astype(np.int64), np.mean(base + np.maximum(effect, 0))
 
 
-def replicate(confounder, support, rng):
+def replicate(confounder, support, row_limit, rng):
     def pair(rows):
         return [draw(confounder, support, size, rng, primary=size == rows) for size in (rows, rows * 3 // 2)]
 
-    frames = [pd.DataFrame(rows.x, columns=NAMES).assign(a=rows.arm, m=rows.m, y=rows.y) for rows, *_ in pair(100_000)]
-    settings = read_settings({"covariates": NAMES, "treatment": "a", "intermediates": ["m"], "outcome": "y"})
+    frames = [
+        pd.DataFrame(rows.x, columns=NAMES).assign(a=rows.arm, m=rows.m, y=rows.y)
+        for rows, *_ in pair(row_limit + 1000)
+    ]
+    settings = read_settings(
+        {"covariates": NAMES, "treatment": "a", "intermediates": ["m"], "outcome": "y", "row_limit": row_limit}
+    )
     with ExitStack() as cleanup:
         found = survey(settings, sources_of(*frames), cleanup)
         samples = gather(found, cleanup)
@@ -62,17 +68,20 @@ def replicate(confounder, support, rng):
     controls = sum(each[:, 1:].mean(axis=0) for each in exact)
     bias = exact[0][:, 0].mean() + scorer.nuisances.outcome_centre - fit.beta @ controls - fresh[0][3]
     drift = np.abs(np.vstack(gaps[1]).mean(axis=0) / np.vstack(gaps[0]).std(axis=0)).max()
-    figures = {"bias x 1000": 1000 * bias}
+    gauge = possible_bias(samples[0], scorer, settings.folds)
+    figures = {"bias x 1000": 1000 * bias, "the fit's own gauge x 1000": 1000 * gauge}
     for size in SIZES:
-        figures[f"|bias| / se at {size:,}"] = abs(bias) / (fit.se * (200_000 / size) ** 0.5)
+        se = fit.se * (200_000 / size) ** 0.5
+        figures |= {f"|bias| / se at {size:,}": abs(bias) / se, f"warns at {size:,}": gauge > se}
         figures[f"shift of the guard's z at {size:,}"] = drift * (2.5 * size) ** 0.5
     return figures
 
 
 if __name__ == "__main__":
     cases = {
-        f"{name}, {kind}": partial(replicate, name, support)
+        f"{name}, {kind}": partial(replicate, name, support, 100_000)
         for name in CONFOUNDERS
         for kind, support in (("like", LIKE), ("unlike", UNLIKE))
     }
+    cases["rough, unlike, row_limit 500,000"] = partial(replicate, "rough", UNLIKE, 500_000)
     run(cases, replications=4)

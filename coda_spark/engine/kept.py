@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pandas.util import hash_pandas_object
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
@@ -26,6 +27,7 @@ _PARTITION_ROWS = 500_000  # what a partition gets when rows have to move anyway
 _UNEVEN = 4  # rows move if one partition has this many times that, or the average one this many times fewer
 _FAN_IN = 32  # summaries that one task merges
 _TO_DRIVER = 2  # the driver receives at most this many summaries, however many partitions there are
+_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 Arrow = Iterator[pa.RecordBatch]
 
@@ -35,6 +37,16 @@ class _Tally(NamedTuple):
 
     rows: int = 0
     checksum: int = 0
+
+    @staticmethod
+    def of(batch: pd.DataFrame) -> _Tally:
+        """The same for any order of the rows. Numbers count as their bits, which is far quicker than hashing them."""
+        mixed = np.zeros(len(batch), np.uint64)
+        for _, column in batch.items():
+            bits = (column if column.dtype.kind in "if" else hash_pandas_object(column, index=False)).to_numpy()
+            mixed += bits.view(f"u{bits.itemsize}")
+            mixed *= _ODD
+        return _Tally(len(batch), int((mixed ^ (mixed >> np.uint64(29))).sum(dtype=np.uint64)))
 
     def plus(self, other: _Tally) -> _Tally:
         return _Tally(self.rows + other.rows, (self.checksum + other.checksum) % 2**64)
@@ -57,9 +69,7 @@ def keep(
 
     def read(batches: Arrow) -> Iterator[tuple[pd.DataFrame, _Tally]]:
         for batch in rebatch(_frames(batches), whole_keys):
-            numbers = (column.to_numpy() for _, column in batch.items() if column.dtype.kind in "if")
-            checksum = sum(int(each.view(f"u{each.itemsize}").sum(dtype=np.uint64)) for each in numbers)
-            yield batch, _Tally(len(batch), checksum)
+            yield batch, _Tally.of(batch)
 
     return _materialise(frame, _FAN_IN * _TO_DRIVER, read, compute, merge)  # as the partitions are not yet counted
 
@@ -217,6 +227,11 @@ class SparkKept(Kept[B]):
 
     def _kept_again(self, rows: DataFrame, *, whole_keys: bool) -> SparkKept[pd.DataFrame]:
         kept, _ = keep(rows, lambda batch: (batch, 0), max, whole_keys=whole_keys)
+        try:
+            self.reduce(lambda _: 0, max)  # the shuffle carried no tally, so check the rows that it came from
+        except BaseException:
+            kept.release()
+            raise
         return kept
 
     def _refuse_other_rows(self, tally: _Tally) -> None:

@@ -16,6 +16,7 @@ from coda_spark.fitting.learning import Learned, learn
 from coda_spark.fitting.scored import Scored, borrowing_from
 from coda_spark.fitting.scoring import score
 from coda_spark.fitting.space import Space
+from coda_spark.fitting.thinning import possible_bias
 from coda_spark.fitting.training import lendings, train
 from coda_spark.fitting.valuing import Assignment, Request, Valuation, value
 from coda_spark.inference.rows import BLOCKS
@@ -43,7 +44,8 @@ def analyse(
         lenders, scorer = train(found, samples, lent)
         scored, inspection = score(found, lenders, scorer, space.features if space else None, cleanup)
         used = borrowing_from(scored, [name for name, source in inspection.sources.items() if source.used])
-        findings = Findings(found, sources, samples, lent, inspection, scorer.nuisances.outcome_centre)
+        bias = possible_bias(samples[0], scorer, settings.folds)
+        findings = Findings(found, sources, samples, lent, inspection, scorer.nuisances.outcome_centre, bias)
         yield Analysis(findings, used, space, rule, assignment)
 
 

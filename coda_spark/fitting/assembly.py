@@ -19,6 +19,7 @@ from coda_spark.fitting.inspecting import Inspection
 from coda_spark.fitting.learning import Learned
 from coda_spark.fitting.leaves import about_rule, leaf_reports
 from coda_spark.fitting.quoting import about_borrowing, about_interval, gains_of, value_of
+from coda_spark.fitting.thinning import about_thinning
 from coda_spark.fitting.valuing import Valuation
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
 from coda_spark.results import Evaluation, Model
@@ -41,6 +42,7 @@ class Findings:
     lent: Sequence[Lending]
     inspection: Inspection
     centre: float
+    possible_bias: float
 
     def model(self, learned: Learned, final: Valuation, baseline: Valuation, honest: Honest | None) -> Model:
         rule, first, warnings = learned.rule._pruned(), learned.baseline._pruned(), self._warnings(final)
@@ -87,6 +89,7 @@ class Findings:
         return [
             *cautions.about_data(self.found, self.samples, self.lent),
             *self.inspection.warnings,
+            *about_thinning(self.samples[0], self.possible_bias, valuation.value.se),
             *about_rule(self.found, valuation, "the rule"),
         ]
 

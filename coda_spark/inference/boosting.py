@@ -33,7 +33,7 @@ def boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, unit
     probe = gain(grow(3, ~held_out).predict(x[held_out]))
     if probe.mean() <= 2 * probe.std() / np.sqrt(len(probe)):
         return None
-    most = int(np.clip(np.sqrt(len(y)) / 2, 30, 100))  # more rows bear more trees
+    most = int(np.clip(np.sqrt(len(y)) / 2, 30, 500))  # more rows bear more trees
     path = [gain(stage).sum() for stage in grow(most, ~held_out).staged_predict(x[held_out])]
     return grow(int(np.argmax(path)) + 1, slice(None))
 

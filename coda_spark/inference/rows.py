@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,13 +44,17 @@ class Rows:
     def fold(self, folds: int) -> Ints:
         return fold_of(self.unit, folds)
 
+    def in_fold(self, fold: int) -> Rows:
+        """As if every row belonged to it."""
+        return replace(self, unit=np.full(len(self), fold << 8))
+
     @property
     def lot(self) -> Floats:
         """The top 52 bits of `unit`, which a column of doubles holds exactly."""
         return (self.unit >> 11).astype(float)
 
     def arm_share(self, arms: int) -> Floats:
-        return np.bincount(self.arm, minlength=arms) / len(self)
+        return np.bincount(self.arm, minlength=arms) / max(len(self), 1)
 
     def patients(self, chosen: Bools) -> int:
         return len(np.unique(self.unit[chosen]))

@@ -15,20 +15,31 @@ from coda_spark.search.axes import Scale, roundest
 MAX_BINS = 64
 MAX_NUMBERS = 2**24  # 128 MiB a histogram
 _SMALL = 2**22  # above this, fewer bins and the refining pass are the better bargain
+_PLANS = (  # quantile bins, the most levels that are all kept, and the size allowed
+    (MAX_BINS, np.inf, _SMALL),
+    (32, np.inf, _SMALL),
+    (16, np.inf, MAX_NUMBERS),
+    (8, np.inf, MAX_NUMBERS),
+    (16, 16, MAX_NUMBERS),
+    (8, 16, MAX_NUMBERS),
+)
 
 
 def choose_bins(
     sample: Floats, known: Sequence[Floats | None], has_missing: Sequence[bool], arms: int, depth: int
 ) -> list[Scale]:
-    """Every level of a feature whose values are `known`; for the others, as many quantiles of `sample` as fit."""
-    for bins, limit in ((MAX_BINS, _SMALL), (32, _SMALL), (16, MAX_NUMBERS), (8, MAX_NUMBERS)):
+    """Every level of a feature whose values are `known`; for the others, as many quantiles of `sample` as fit.
+
+    Only where nothing else fits is a feature of many known values binned too.
+    """
+    for bins, most_levels, limit in _PLANS:
         scales = [
             Scale(np.append(_quantile_tops(column, bins), np.inf), missing)
-            if values is None
+            if values is None or len(values) > most_levels
             else Scale(np.append(values, np.inf), missing, every_level=True)
             for column, values, missing in zip(sample.T, known, has_missing, strict=True)
         ]
-        if (numbers := (arms + 1) * cells_in(scales, depth)) <= limit:
+        if (numbers := (2 * arms - 1) * cells_in(scales, depth)) <= limit:
             return scales
     raise InputError(
         f"A search at depth {depth} on histograms of {len(scales)} features needs about {8 * numbers / 2**20:,.0f} MiB "

@@ -108,16 +108,21 @@ def test_uneven_partitions_are_evened_out_and_no_row_is_lost(spark, layout, monk
     assert (np.sort(np.concatenate(runs)) == np.arange(count)).all()
 
 
-def test_rows_that_change_when_a_cache_is_lost_are_refused(spark):
-    def drawn(batches):
-        return (pd.DataFrame({"x": np.random.default_rng().random(len(batch))}) for batch in batches)
+@pytest.mark.parametrize(
+    ("kind", "next_pass"),
+    [("string", lambda rows: rows.reduce(len, operator.add)), ("double", lambda rows: rows.by_key(["x"]))],
+)
+def test_rows_that_change_when_a_cache_is_lost_are_refused(spark, kind, next_pass):
+    def shuffled(batches):
+        return (batch.assign(x=np.random.default_rng().permutation(batch.key)) for batch in batches)
 
-    rows, _ = SparkTable(spark.range(100).mapInPandas(drawn, "x double")).keep(len, operator.add)
+    frame = spark.range(100).toDF("key").mapInPandas(shuffled, "key long, x long")
+    rows, _ = SparkTable(frame.withColumn("x", F.col("x").cast(kind))).keep(len, operator.add)
     assert rows.reduce(len, operator.add) == 100
     for cached in spark.sparkContext._jsc.getPersistentRDDs().values():
         cached.unpersist(True)
     with pytest.raises(InputError, match="rows were not the same"):
-        rows.reduce(len, operator.add)
+        next_pass(rows)
     rows.release()
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from coda_spark.fitting import binned
-from tests.samples import assert_same_fit, coda, draw
+from tests.samples import assert_same_fit, best_rule, coda, draw, warned
 
 
 def trial(best_arm, rows=20_000):
@@ -43,3 +43,19 @@ def test_refining_keeps_min_leaf(min_leaf):
     frame = trial(lambda x: (x.x1 > 0.9) & (x.x2 > 2), rows=6000)
     model = coda(intermediates=[], row_limit=1000, min_leaf=min_leaf).fit(frame)
     assert min(leaf["rows"] for leaf in model._json()["leaves"]) >= min_leaf
+
+
+def test_features_of_many_levels_are_binned_rather_than_refused():
+    rng, names = np.random.default_rng(0), list("bcdefghi")
+    frame = pd.DataFrame(rng.integers(0, 60, (4000, 8)), columns=names).assign(a=rng.integers(0, 2, 4000))
+    frame["y"] = (frame.a == (frame.b > 20)) + 0.01 * rng.normal(size=4000)
+    model = coda(covariates=names, intermediates=[], depth=3, row_limit=2000, learners="linear", honest=False).fit(
+        frame
+    )
+    assert np.mean(model.rule.predict(frame) != (frame.b > 20)) < 0.005
+
+
+@pytest.mark.parametrize(("row_limit", "warns"), [(200, True), (20_000, False)])
+def test_models_trained_on_too_few_of_the_rows_get_a_warning(row_limit, warns):
+    primary, _ = draw(rows=(200_000, 0))
+    assert bool(warned(coda(row_limit=row_limit).evaluate(best_rule, primary), "Raise row_limit")) == warns
