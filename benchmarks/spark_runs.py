@@ -27,8 +27,11 @@ def _session(folder, master=None, **options):
         yield spark
 
 
-def _count(batches):
-    yield pd.DataFrame({"rows": [sum(map(len, batches))]})
+def _bare_pass(frames):
+    def count(batches):  # nested, because executors cannot import this file
+        yield pd.DataFrame({"rows": [sum(map(len, batches))]})
+
+    return [each.mapInPandas(count, "rows long").collect() for each in frames]
 
 
 def _traffic(log, group):
@@ -54,8 +57,7 @@ def fit(folder, master=None, fits=1, bare_passes=3, layout=lambda frame: frame):
             frames, bare, seconds = [layout(spark.read.parquet(f"file:{folder}/{name}")) for name in SOURCES], [], []
             for run in range(fits):
                 spark.sparkContext.setJobGroup("bare", "")
-                for _ in range(bare_passes):
-                    bare.append(timed(lambda: [each.mapInPandas(_count, "rows long").collect() for each in frames])[0])
+                bare += [timed(_bare_pass, frames)[0] for _ in range(bare_passes)]
                 spark.sparkContext.setJobGroup(f"fit {run}", "")
                 took, model = timed(Coda(**SCENARIO.columns).fit, *frames)
                 seconds.append(took)
