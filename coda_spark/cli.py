@@ -7,9 +7,12 @@ from pathlib import Path
 
 from coda_spark.commands.apply import apply
 from coda_spark.commands.check import check
-from coda_spark.commands.demo import demo
+from coda_spark.commands.cohort import cohort
+from coda_spark.commands.cohort_file import read_cohort_file
+from coda_spark.commands.demo import PAPER_PATIENTS, demo
 from coda_spark.commands.fit import evaluate, fit
 from coda_spark.commands.job import read_job
+from coda_spark.commands.sepsis import sepsis
 from coda_spark.commands.simulate import simulate
 from coda_spark.errors import InputError
 from coda_spark.simulation.scenarios import SCENARIOS
@@ -30,7 +33,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _run(parsed: argparse.Namespace) -> object:
     if parsed.command == "demo":
-        return demo(parsed.out, parsed.master)
+        return demo(parsed.out, parsed.patients, parsed.master)
+    if parsed.command == "cohort":
+        return cohort(read_cohort_file(parsed.job, parsed.set, parsed.sources), parsed.out, parsed.master)
+    if parsed.command == "sepsis":
+        flags = ("out", "primary", "auxiliary", "subsample", "preset", "master")
+        return sepsis(parsed.job, parsed.set, **{name: getattr(parsed, name) for name in flags})
     if parsed.command == "apply":
         return apply(parsed.rule, parsed.input, parsed.format, parsed.out, parsed.master)
     if parsed.command == "simulate":
@@ -50,29 +58,41 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=VERSION)
     commands = parser.add_subparsers(dest="command", required=True)
 
-    def command(name: str, does: str, *, job: bool, out: str | None) -> argparse.ArgumentParser:
+    def command(name: str, does: str, *, job: str | None, out: str | None) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=does, description=does, allow_abbrev=False)
         if job:
-            sub.add_argument("job", type=Path, metavar="JOB.toml", help="settings and sources")
+            sub.add_argument("job", type=Path, metavar=f"{job}.toml", help="settings and sources")
             sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a dotted key")
         if out:
             sub.add_argument("--out", required=True, metavar="DIR", help=out)
         sub.add_argument("--master", help="Spark master (default: from spark-submit, or else local[*])")
         return sub
 
-    command("demo", "run the main job on generated data", job=False, out="folder for the data and the results")
-    command("check", "read and validate a job, and describe its sources", job=True, out=None)
-    command("fit", "learn a rule and estimate its value", job=True, out="folder for result.json, rule.json, rule.sql")
-    evaluating = command("evaluate", "estimate the value of a given rule", job=True, out="folder for result.json")
+    sub = command("demo", "run the whole pipeline on generated tables", job=None, out="folder for them and the results")
+    sizes = "in the two cohorts (default: the paper's, {} {})".format(*PAPER_PATIENTS)
+    sub.add_argument("--patients", nargs=2, type=int, default=PAPER_PATIENTS, metavar="N", help=sizes)
+    sub = command("cohort", "turn raw health records into cohorts", job="COHORT", out="folder for a table a source")
+    sub.add_argument("--sources", nargs="+", metavar="NAME", help="build only these (default: all in the file)")
+    _sepsis_flags(command("sepsis", "run the paper's sepsis analysis", job="COHORT", out="folder for the results"))
+    command("check", "read and validate a job, and describe its sources", job="JOB", out=None)
+    command("fit", "learn a rule and estimate its value", job="JOB", out="folder for result.json, rule.json, rule.sql")
+    evaluating = command("evaluate", "estimate the value of a given rule", job="JOB", out="folder for result.json")
     given = evaluating.add_mutually_exclusive_group(required=True)
     given.add_argument("--rule", type=Path, metavar="FILE", help="a rule.json")
     given.add_argument("--sql", metavar="EXPR", help="a Spark SQL expression on the covariates that gives an arm")
-    applying = command("apply", "add a rule's recommendations to a table", job=False, out="Parquet folder to write")
+    applying = command("apply", "add a rule's recommendations to a table", job=None, out="Parquet folder to write")
     applying.add_argument("rule", type=Path, metavar="RULE.json", help="written by fit")
     applying.add_argument("input", metavar="INPUT", help="a file, folder, pattern or catalog table")
     applying.add_argument("--format", choices=("csv", "parquet", "table"), help="what INPUT is (default: by its name)")
-    _simulation_flags(command("simulate", "run the paper's simulation studies", job=False, out=None))
+    _simulation_flags(command("simulate", "run the paper's simulation studies", job=None, out=None))
     return parser
+
+
+def _sepsis_flags(sub: argparse.ArgumentParser) -> None:
+    sub.add_argument("--primary", default="mimic3", metavar="NAME", help="a source of the file (default: mimic3)")
+    sub.add_argument("--auxiliary", default="eicu", metavar="NAME", help="another (default: eicu)")
+    sub.add_argument("--subsample", type=int, default=5000, metavar="N", help="primary patients (default: 5000)")
+    sub.add_argument("--preset", choices=["paper"], help="the published method (default: the default settings)")
 
 
 def _simulation_flags(sub: argparse.ArgumentParser) -> None:

@@ -36,8 +36,13 @@ def spark(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def actg_file():
-    path = Path(__file__).parents[2] / "shared/data/actg175/ACTG175.csv"
+def real_data():
+    path = Path(__file__).parents[2] / "shared/data"
     if not path.exists():
-        pytest.skip("ACTG 175 is not beside this checkout")
+        pytest.skip("The real data are not beside this checkout")
     return path
+
+
+@pytest.fixture(scope="session")
+def actg_file(real_data):
+    return real_data / "actg175/ACTG175.csv"

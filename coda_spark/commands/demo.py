@@ -1,38 +1,62 @@
-"""The main job on generated data, where the truth is known."""
+"""The whole pipeline on generated raw tables, where the truth is known."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
-
+from coda_spark.commands.cohort import cohort
+from coda_spark.commands.cohort_file import read_cohort_file
 from coda_spark.commands.fit import fit
 from coda_spark.commands.job import read_job
-from coda_spark.engine.files import write_files
-from coda_spark.simulation.scenarios import SCENARIO_1
+from coda_spark.ehr.design import COVARIATES, INTERMEDIATES
+from coda_spark.engine.files import writable_folder, write_files
+from coda_spark.engine.session import spark_session
+from coda_spark.engine.writing import replaceable, replacing
+from coda_spark.errors import InputError
+from coda_spark.simulation import sepsis
+from coda_spark.simulation.raw_tables import generate
 
-_JOB = """\
-# Generated data from the paper's Scenario 1. Treatment helps where x1 and x2 have the same sign.
-covariates = ["x1", "x2"]
-treatment = "a"
-intermediates = ["m"]
-outcome = "y"
-method = "ho"  # both samples were drawn from one population
+PAPER_PATIENTS = (10_746, 7_402)
+
+_COHORTS = """\
+# Generated tables in the layouts of MIMIC-III and eICU. They hold no real patient.
+design = "landmark"
+
+[sources.mimic3]
+path = "generated/mimic3"
+
+[sources.eicu]
+path = "generated/eicu"
+"""
+_JOB = f"""\
+# The cohorts of demo-cohorts.toml. The best rule: {sepsis.PLANTED}.
+covariates = [{", ".join(f'"{name}"' for name in COVARIATES)}]
+treatment = "vasopressor"
+intermediates = [{", ".join(f'"{name}"' for name in INTERMEDIATES)}]
+outcome = "survived"
 
 [primary]
-path = "demo-primary.csv"
+path = "cohorts/mimic3"
 
-[auxiliary.other_site]
-path = "demo-auxiliary.csv"
+[auxiliary.eicu]
+path = "cohorts/eicu"
 """
 
 
-def demo(out: str, master: str | None) -> str:
-    rng = np.random.default_rng(0)
-    primary, auxiliary = SCENARIO_1.draw(rng, 1000, primary=True), SCENARIO_1.draw(rng, 4000, primary=False)
-    tables = {"demo-primary.csv": primary, "demo-auxiliary.csv": auxiliary}
-    write_files(out, {"demo.toml": _JOB} | {name: table.round(4).to_csv(index=False) for name, table in tables.items()})
-    model = fit(read_job(Path(out, "demo.toml")), out, master)
-    learned, best = SCENARIO_1.true_value(model.rule.predict), SCENARIO_1.true_value(SCENARIO_1.best_rule)
+def demo(out: str, patients: Sequence[int], master: str | None) -> str:
+    if min(patients) < 100:
+        raise InputError(f"--patients has {min(patients)}. Use 100 or more.")
+    folder = writable_folder(out)
+    replaceable(folder / "generated")
+    with replacing(folder, ["generated"]) as scratch:
+        for database, count in zip(("mimic3", "eicu"), patients, strict=True):
+            generate(scratch / "generated" / database, database, count)
+    write_files(out, {"demo-cohorts.toml": _COHORTS, "demo.toml": _JOB})
+    with spark_session(master, [str(folder / "generated" / name) for name in ("mimic3", "eicu")], catalog=False):
+        attrition = cohort(read_cohort_file(Path(out, "demo-cohorts.toml")), str(folder / "cohorts"), master)
+        model = fit(read_job(Path(out, "demo.toml")), out, master)
+    learned, best = sepsis.true_value(model.rule.predict), sepsis.true_value(sepsis.best_rule)
     return (
-        f"{model}\n\nThe data are generated, so the truth is known: this rule is worth {learned:.3f}, and the best "
-        f"one {best:.3f}.\nThe data, the job file and the results are in {out}."
+        f"{attrition}\n\n{model}\n\nThe data are generated, so the truth is known.\n"
+        f"The best rule is to {sepsis.PLANTED}.\nIt is worth {best:.3f}, and the learned one {learned:.3f}. "
+        f"The tables, the cohorts and the results are in {out}."
     )

@@ -1,23 +1,15 @@
 """Job files: the settings of a fit, then its sources."""
 
-import os
-import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from coda_spark.cells import label_text
 from coda_spark.data.source import PRIMARY
-from coda_spark.engine.files import has_scheme, literal_path
+from coda_spark.engine.files import literal_path, located
 from coda_spark.errors import InputError, nearest
-from coda_spark.rules.stored import check_version
 from coda_spark.settings import NAMES, Settings, read_settings
-
-if sys.version_info >= (3, 11):
-    import tomllib
-else:
-    import tomli as tomllib
+from coda_spark.toml_files import read_toml
 
 JOB_FORMAT = 1
 _SOURCE_KEYS = {"path": str, "table": str, "format": str, "where": str, "rename": dict, "recode": dict}
@@ -40,18 +32,7 @@ class Job:
 
 
 def read_job(path: Path, overrides: Sequence[str] = ()) -> Job:
-    try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as fault:
-        raise InputError(f"{path} cannot be read ({fault.strerror}). Check the path.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not in UTF-8. Save it in UTF-8.") from None
-    except tomllib.TOMLDecodeError as fault:
-        raise InputError(f"{path} is not valid TOML: {fault}. Correct that line.") from None
-    for override in overrides:
-        _override(content, override)
-
-    check_version({"format_version": content.pop("format_version", 1)}, JOB_FORMAT, str(path))
+    content = read_toml(path, JOB_FORMAT, overrides, [key for key, shape in _SOURCE_KEYS.items() if shape is str])
     known = (*NAMES, PRIMARY, "auxiliary", "format_version")
     for key in content:
         if key not in known:
@@ -63,30 +44,6 @@ def read_job(path: Path, overrides: Sequence[str] = ()) -> Job:
         raise InputError(f"{path}: give each auxiliary source a name of its own, as in [auxiliary.site_b].")
     sources = [_source(name, spec, path.absolute().parent) for name, spec in {PRIMARY: primary, **auxiliary}.items()]
     return Job(read_settings(content), sources)
-
-
-def _override(content: dict[str, Any], override: str) -> None:
-    """`dotted.key=value`. The value is TOML, or else plain text."""
-    key, equals, text = override.partition("=")
-    try:
-        nested: Any = tomllib.loads(f"{key} = 0") if equals else {}
-    except tomllib.TOMLDecodeError:
-        nested = {}
-    if len(nested) != 1:
-        raise InputError(f"--set {override} cannot be read. Write it as key=value, such as primary.path=trial.csv.")
-    try:
-        value = tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        value = text
-    while True:
-        ((part, nested),) = nested.items()
-        if not isinstance(nested, dict):
-            break
-        content = content.setdefault(part, {})
-        if not isinstance(content, dict):
-            raise InputError(f"--set {key}: {part} is not a table in the job file. Set {part} as a whole.")
-    # A date or a word such as true stays text where text is wanted.
-    content[part] = text if _SOURCE_KEYS.get(part) is str and not isinstance(value, str) else value
 
 
 def _source(name: str, spec: object, folder: Path) -> SourceSpec:
@@ -110,8 +67,6 @@ def _source(name: str, spec: object, folder: Path) -> SourceSpec:
         raise InputError(f"{name}: rename and recode map one name to one value. Put names that hold a dot in quotes.")
     if recode and name == PRIMARY:
         raise InputError(f"{name}: its labels name the arms, so it has no recode. Recode the auxiliary sources to it.")
-    location = spec.get("table") or os.path.expanduser(spec["path"])
-    if "path" in spec and not has_scheme(location) and not os.path.isabs(location):
-        location = f"file:{os.path.normpath(os.path.join(literal_path(folder.resolve()), location))}"
+    location = spec.get("table") or located(spec["path"], literal_path(folder.resolve()))
     form = "table" if "table" in spec else spec.get("format")
     return SourceSpec(name, location, form, spec.get("where"), rename, {k: label_text(v) for k, v in recode.items()})

@@ -19,6 +19,9 @@ _OPTIONS = {
     "ignoreTrailingWhiteSpace": "true",
     "columnNameOfCorruptRecord": "_malformed_row",
 }
+MALFORMED_REMEDY = (
+    "Put the header on the first line, quote fields that hold a comma, close every quote, and end all lines alike."
+)
 _INTEGER, _DECIMAL, _BOOLEAN, _TEXT, _UNDECODED = 1, 2, 4, 8, 16
 _TYPES = {_INTEGER: "long", _DECIMAL: "double", _INTEGER | _DECIMAL: "double", _BOOLEAN: "boolean"}
 
@@ -41,16 +44,35 @@ class Delimited:
         if len(names) == 1 and any(mark in names[0] for mark in ";\t|"):
             raise InputError(f"{source}: the fields of {path} are not separated by commas. Save it with commas.")
         schema = StructType([StructField(name, StringType()) for name in [*names, "_malformed_row"]])
-        *cells, malformed = (F.col(f"c{place}") for place in range(len(schema)))
         # Checking headers keeps columns from swapping between files. It would refuse a lone file's unnamed index.
         reader = spark.read.options(**_OPTIONS, enforceSchema=len(headed.inputFiles()) == 1).schema(schema)
         # A quote that never closes takes the rest of the file into the last field, whose last line is then a row.
-        swallowed = cells[-1].rlike(rf"\n([^,\n]*,){{{len(names) - 1}}}[^,\n]*\s*\z") & F.lit(len(names) > 3)
-        fields = by_position(reader.csv(path)).select(
-            *(F.when(~cell.isin(*MISSING_WORDS), cell).alias(f"c{place}") for place, cell in enumerate(cells)),
-            (malformed.isNotNull() | swallowed).alias("malformed"),
-        )
-        return Delimited(source, names, fields)
+        last = len(names) - 1
+        swallowed = F.col(f"c{last}").rlike(rf"\n([^,\n]*,){{{last}}}[^,\n]*\s*\z") & F.lit(len(names) > 3)
+        return Delimited(source, names, _fields(by_position(reader.csv(path)), len(names), swallowed))
+
+    def by_lines(self, path: str, place: int = 0, codes: Collection[str] = ()) -> "Delimited":
+        """One file again, several times as fast. Given lower-case `codes`, rows with none at `place` may be left out.
+
+        A row that spans lines comes out as malformed, and then needs the ordinary reader.
+        """
+        width, lines = len(self.names), self.fields.sparkSession.read.text(path)
+        # Without `explode`, the optimiser would copy the work into every condition that uses it.
+        if codes:
+            head = f"explode(array(substring_index(value, ',', {place + 1}))) AS head"
+            wanted = F.expr("lower(trim(substring_index(head, ',', -1)))").isin(*codes) | F.col("head").contains('"')
+            lines = lines.selectExpr("value", head).where(wanted)
+        # Spark's parser takes several times as long as a split, so it gets only the lines with a comma in quotes.
+        lines = lines.where("value != ''").selectExpr("value", "explode(array(split(value, ','))) AS parts")
+        schema = ", ".join([*(f"c{at} string" for at in range(width)), "_malformed_row string"])
+        parsed = F.from_csv("value", schema, _OPTIONS | {"header": "false", "multiLine": "false"})
+        lines = lines.select("*", F.explode(F.array(F.when(F.size("parts") != width, parsed))).alias("parsed"))
+        cells = (f"IF(parsed IS NULL, {_unquoted(f'trim(parts[{at}])')}, parsed.c{at}) AS c{at}" for at in range(width))
+        rows = lines.selectExpr(*cells, f"parsed._malformed_row AS c{width}", "value")
+        is_header = F.col("c0").eqNullSafe(self.names[0]) & F.col(f"c{width - 1}").eqNullSafe(self.names[-1])
+        rows = rows.where(~is_header)
+        unclosed = F.expr("(octet_length(value) - octet_length(replace(value, '\"'))) % 2 = 1")
+        return Delimited(self.source, self.names, _fields(rows, width, unclosed))
 
     def types(self) -> tuple[int, list[str]]:
         """The number of rows and each column's type, from one pass."""
@@ -59,8 +81,7 @@ class Delimited:
         if malformed:
             raise InputError(
                 f"{self.source}: {malformed:,} of {rows:,} rows do not have the header's {len(self.names)} fields. "
-                "Put the header on the first line, quote fields that hold a comma, close every quote, and end all "
-                "lines alike."
+                + MALFORMED_REMEDY
             )
         for name, shapes in zip(self.names, found, strict=True):
             if (shapes or 0) & _UNDECODED:
@@ -77,6 +98,18 @@ class Delimited:
         """The condition sees typed columns. The result is text again, as the rows that remain may type differently."""
         kept = self.fields.select(*self.typed(types), F.struct("*").alias("_fields")).where(condition)
         return Delimited(self.source, self.names, kept.select("_fields.*"))
+
+
+def _unquoted(field: str) -> str:
+    inner = f"""replace(substring({field}, 2, length({field}) - 2), '""', '"')"""
+    return f"""IF(startswith({field}, '"'), trim({inner}), {field})"""
+
+
+def _fields(rows: DataFrame, width: int, damaged: Column) -> DataFrame:
+    """From columns c0, c1, ..., after which comes Spark's own mark of a malformed row."""
+    words = ", ".join(map(repr, MISSING_WORDS))
+    cells = (F.expr(f"IF(c{place} IN ({words}), NULL, c{place}) AS c{place}") for place in range(width))
+    return rows.select(*cells, (F.col(f"c{width}").isNotNull() | damaged).alias("malformed"))
 
 
 def _shape(cell: Column) -> Column:

@@ -13,6 +13,12 @@ def has_scheme(path: str) -> bool:
     return re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", path) is not None
 
 
+def located(path: str, folder: str) -> str:
+    """A path from a file in `folder`. A relative one starts there, on the driver's own disk."""
+    path = os.path.expanduser(path)
+    return path if has_scheme(path) or os.path.isabs(path) else f"file:{os.path.normpath(os.path.join(folder, path))}"
+
+
 def writable_folder(folder: str | os.PathLike[str]) -> Path:
     """Refuses, without creating anything, a folder that could not be written."""
     if has_scheme(os.fspath(folder)):

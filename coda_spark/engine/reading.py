@@ -31,7 +31,7 @@ def read(
     """`form` is "csv", "parquet", "table", or None to go by file names. CSV columns in `as_text` are never typed."""
     remedy = "Check the name, and Spark's catalog." if form == "table" else "Check the path, the files and format."
     with input_faults(f"{source}: {location} cannot be read", remedy):
-        form = form or _form_of(spark, source, location)
+        form = form or form_of(spark, source, location)
         if form == "csv":
             return _read_csv(Delimited.read(spark, location, source), where, as_text)
         frame = spark.table(location) if form == "table" else spark.read.option("mergeSchema", True).parquet(location)
@@ -54,7 +54,7 @@ def _read_csv(file: Delimited, where: str | None, as_text: Collection[str]) -> R
     return Read(file.fields.select(*file.typed(types, as_text)), rows - kept)
 
 
-def _form_of(spark: SparkSession, source: str, path: str) -> str:
+def form_of(spark: SparkSession, source: str, path: str) -> str:
     is_csv = {bool(_CSV.search(name)) for name in spark.read.text(path).inputFiles()}
     if not is_csv:
         raise InputError(

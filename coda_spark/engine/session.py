@@ -5,6 +5,7 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
 
 from py4j.protocol import Py4JJavaError
@@ -85,6 +86,8 @@ def _start(master: str | None, locations: Sequence[str], catalog: bool) -> Spark
 
 def _is_small(location: str) -> bool:
     path = Path(location.removeprefix("file:"))
+    if os.path.isdir(path):
+        return all(total < 2**23 for total in accumulate(each.lstat().st_size for each in path.rglob("*")))
     return os.path.isfile(path) and path.stat().st_size < 2**23
 
 

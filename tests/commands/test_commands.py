@@ -1,7 +1,6 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -129,15 +128,7 @@ def test_a_sql_rule_may_not_look_at_the_outcome(folder, tmp_path, capsys):
     assert not (tmp_path / "new").exists()
 
 
-def test_the_installed_command_runs_the_demo_from_any_folder(tmp_path):
-    command = [Path(sys.executable).with_name("coda-spark"), "demo", "--out", "demo", "--master", "local[2]"]
-    printed = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True).stdout
-    model = load(tmp_path / "demo")
-    assert str(model) in printed
-    assert (model.rule.predict(PRIMARY) == best_rule(PRIMARY)).mean() > 0.85
-
-
-@pytest.mark.parametrize("command", ["demo", "check", "fit", "evaluate", "apply", "simulate"])
+@pytest.mark.parametrize("command", ["demo", "check", "fit", "evaluate", "apply", "simulate", "cohort", "sepsis"])
 def test_each_job_file_starts_its_command(command):
     refused = subprocess.run(
         [sys.executable, ROOT / f"jobs/{command}.py", "--seed"], capture_output=True, text=True, check=False

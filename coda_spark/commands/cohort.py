@@ -1,0 +1,64 @@
+"""The command that turns raw health records into one cohort table for each source."""
+
+import json
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass
+
+from pyspark.sql import SparkSession
+
+from coda_spark.commands.cohort_file import CohortFile
+from coda_spark.ehr.attrition import Counts, count, describe
+from coda_spark.ehr.cohort import Plan
+from coda_spark.ehr.raw import RawTables
+from coda_spark.engine.session import spark_session
+from coda_spark.engine.writing import destination, refuse_existing, write_together
+from coda_spark.printing import warning_section
+from coda_spark.version import VERSION
+
+ATTRITION_FORMAT = 1
+_ROWS_IN_A_FILE = 2_000_000
+
+
+@dataclass(frozen=True)
+class Attrition:
+    sources: dict[str, Counts]
+    warnings: list[str]
+
+    def __str__(self) -> str:
+        sections = [describe(name, counts) for name, counts in self.sources.items()]
+        return "\n\n".join([*sections, *([warning_section(self.warnings)] if self.warnings else [])])
+
+
+def session_for_cohorts(file: CohortFile, master: str | None) -> AbstractContextManager[SparkSession]:
+    locations = [source.location for source in file.sources]
+    places = [place for each in locations for place in (each.path or "catalog:", *each.files.values())]
+    return spark_session(master, places, catalog=any(each.schemas or each.tables for each in locations))
+
+
+def cohort(file: CohortFile, out: str, master: str | None) -> Attrition:
+    with session_for_cohorts(file, master) as spark, ExitStack() as cleanup:
+        target = destination(spark, out, [source.name for source in file.sources])
+        refuse_existing(spark, target)
+        plans = {
+            source.name: Plan.of(source.database, RawTables(spark, source.name, source.location), file.design, cleanup)
+            for source in file.sources
+        }
+        cohorts = {name: plan.build(cleanup) for name, plan in plans.items()}
+        counts = {name: count(plan, cohorts[name]) for name, plan in plans.items()}
+        warnings = [f"{name}: {warning}" for name, each in counts.items() for warning in each.pop("warnings")]
+        if {"mimic3", "mimic4"} <= {source.database.name for source in file.sources}:
+            warnings.append("MIMIC-III and MIMIC-IV share patients under other ids. Do not use both in one fit.")
+        stated = {"design": file.design.name, "windows": file.design.windows}
+        record = {
+            "format_version": ATTRITION_FORMAT,
+            "version": VERSION,
+            **stated,
+            "sources": counts,
+            "warnings": warnings,
+        }
+        frames = {
+            name: each.rows.repartition(1 + counts[name]["patients"] // _ROWS_IN_A_FILE).sortWithinPartitions("stay_id")
+            for name, each in cohorts.items()
+        }
+        write_together(frames, {"attrition.json": json.dumps(record, indent=2, ensure_ascii=False) + "\n"}, target)
+    return Attrition(counts, warnings)

@@ -1,0 +1,1 @@
+"""Raw health records to one cohort table for each source."""

@@ -1,0 +1,60 @@
+"""Spark SQL that reads text cells as keys, numbers, times and flags. None of it raises, in ANSI mode or out of it."""
+
+import math
+from collections.abc import Iterable
+
+from coda_spark.cells import NUMBER, label_text
+from coda_spark.rules.sql import literal, quote_name
+
+_DATE = "^[0-9]{4}-[0-9]{2}-[0-9]{2}"
+
+
+def cell(column: str | None) -> str:
+    return "CAST(NULL AS STRING)" if column is None else quote_name(column.lower())
+
+
+def double(number: float) -> str:
+    return literal(float(number)) if math.isfinite(number) else f"double('{number}')"
+
+
+def key(text: str) -> str:
+    """A column of whole numbers that has passed through floats gets its spelling back."""
+    return f"IF(endswith({text}, '.0'), regexp_replace({text}, '^([0-9]+)[.]0$', '$1'), {text})"
+
+
+def number(text: str) -> str:
+    return f"IF({text} RLIKE {literal(NUMBER)}, try_cast({text} AS DOUBLE), NULL)"
+
+
+def seconds(text: str, time_format: str | None = None, *, date_will_do: bool = False) -> str:
+    """A time with no zone is read in UTC, the commands' zone, which has no daylight saving."""
+    if time_format:
+        return f"CAST(try_to_timestamp({text}, {literal(time_format)}) AS DOUBLE)"
+    # Spark alone would take 2100 for a year, and a date for its midnight.
+    pattern = _DATE if date_will_do else f"{_DATE}[ T][0-9]"
+    return f"IF({text} RLIKE {literal(pattern)}, CAST(try_cast({text} AS TIMESTAMP) AS DOUBLE), NULL)"
+
+
+def spelt(values: Iterable[object]) -> list[str]:
+    return [label_text(value).strip().lower() for value in values]
+
+
+def among(text: str, values: Iterable[object]) -> str:
+    """In any case. False for a missing cell."""
+    words = spelt(values)
+    folded = text if all(map(str.isdigit, words)) else f"lower({text})"
+    return f"coalesce({folded} IN ({', '.join(map(literal, words))}), false)"
+
+
+def matches(text: str, pattern: str) -> str:
+    return f"coalesce({text} RLIKE {literal('(?i)' + pattern)}, false)"
+
+
+def flag(text: str, yes: Iterable[object], no: Iterable[object]) -> str:
+    """Any other value is -1, which then counts as out of range."""
+    known = f"WHEN {among(key(text), yes)} THEN 1 WHEN {among(key(text), no)} THEN 0"
+    return f"CASE {known} WHEN {text} IS NOT NULL THEN -1 END"
+
+
+def within(value: str, limits: Iterable[float]) -> str:
+    return f"{value} BETWEEN {' AND '.join(map(double, limits))}"

@@ -1,0 +1,178 @@
+"""Finding a source's raw tables, and opening them as text, whatever holds them."""
+
+from __future__ import annotations
+
+import functools
+import os
+import posixpath
+import re
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from urllib.parse import unquote
+
+from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql import types as sql
+
+from coda_spark.cells import MISSING_WORDS, position
+from coda_spark.ehr.expressions import cell
+from coda_spark.engine.delimited import MALFORMED_REMEDY, Delimited
+from coda_spark.engine.files import has_scheme, literal_path
+from coda_spark.engine.reading import form_of, read
+from coda_spark.engine.session import input_faults
+from coda_spark.engine.spark import by_position, storage_of_type
+from coda_spark.errors import InputError
+from coda_spark.rules.sql import literal
+
+_ENTRY = re.compile(
+    r"(?:(?:hosp|icu)/)?(?P<name>[^/]+?)(?:\.csv|\.csv\.gz|\.csv\.bz2|\.parquet)?(?=/|$)", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Location:
+    path: str | None = None  # a folder
+    schemas: Sequence[str] = ()
+    files: Mapping[str, str] = field(default_factory=dict)  # these two name single tables, in lower case
+    tables: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class RawTable:
+    title: str  # the source and the table, for messages
+    location: str
+    names: Sequence[str]
+    fields: DataFrame  # as in `Delimited`
+    skimmable: bool = False  # one CSV file
+
+    def faults(self) -> AbstractContextManager[None]:
+        return _faults(self.title, self.location)
+
+    def place(self, column: str) -> int:
+        return position([name.strip().lower() for name in self.names], column.lower(), self.title)
+
+    def skimmed(self, column: str | None, codes: Collection[str]) -> RawTable:
+        """See `Delimited.by_lines`."""
+        whole, place = Delimited(self.title, self.names, self.fields), self.place(column) if column and codes else 0
+        return replace(self, fields=whole.by_lines(literal_path(self.location), place, codes).fields)
+
+    def select(self, columns: Collection[str]) -> DataFrame:
+        """These columns as text, and `_malformed`."""
+        chosen = dict.fromkeys(f"c{self.place(name)} AS {cell(name)}" for name in columns)
+        return self.fields.selectExpr(*chosen, "malformed AS _malformed")
+
+    def refuse_malformed(self, rows: int) -> None:
+        if rows:
+            raise InputError(
+                f"{self.title}: {rows:,} rows of {self.location} do not have the header's {len(self.names)} fields. "
+                f"If the file is cut off, copy it again. {MALFORMED_REMEDY}"
+            )
+
+    def refuse_times(self, column: str, rows: int, time_format: str | None, unit: str | None = None) -> None:
+        if rows:
+            form = f"times in the format {time_format}" if time_format else "times such as 2100-01-31 14:05"
+            form = f"numbers of {unit}" if unit else form
+            raise InputError(
+                f"{self.title}, column {column!r}: {rows:,} of its values are not {form}. Correct them or leave them "
+                "empty. A site's mapping file can state another time_format."
+            )
+
+
+@dataclass(frozen=True)
+class RawTables:
+    spark: SparkSession
+    source: str
+    location: Location
+
+    def required(self, name: str) -> RawTable:
+        if table := self.optional(name):
+            return table
+        place = self.location.path or " or ".join(self.location.schemas)
+        raise InputError(
+            f"{self.source}: the table {name} is required, and is not in {place}. Put it there, or say where it is "
+            "in this source's files or tables."
+        )
+
+    def optional(self, name: str) -> RawTable | None:
+        title, given = f"{self.source}, table {name}", self.location
+        if table := given.tables.get(name.lower()):
+            return self._open(title, table, "table")
+        if file := given.files.get(name.lower()) or self._file(name):
+            return self._open(title, file, "csv" if file.lower().endswith((".csv", ".csv.gz")) else None)
+        for table in (f"{schema}.{name}" for schema in given.schemas):
+            with _faults(title, table):
+                exists = self.spark.catalog.tableExists(table)
+            if exists:
+                return self._open(title, table, "table")
+        return None
+
+    def _file(self, name: str) -> str | None:
+        found = sorted(self._entries.get(name.lower(), ()))
+        if len(found) == 2 and found[1] == f"{found[0]}.gz":
+            found = found[1:]  # an unpacked copy may be cut off unseen, and the download cannot
+        if len(found) > 1:
+            raise InputError(
+                f"{self.source}: the table {name} is there as {' and '.join(found)}. Choose one, as in "
+                f'files = {{ {name} = "{found[0]}" }}.'
+            )
+        return posixpath.join(self.location.path or "", found[0]) if found else None
+
+    @functools.cached_property
+    def _entries(self) -> dict[str, set[str]]:
+        """For each table, the files or folders of its name: in the source's folder, or in MIMIC-IV's hosp or icu."""
+        if (root := self.location.path) is None:
+            return {}
+        with input_faults(
+            f"{self.source}: {root} cannot be read", "Set this source's path to the folder of its tables."
+        ):
+            files = self.spark.read.option("recursiveFileLookup", True).text(literal_path(root)).inputFiles()
+        folder = posixpath.normpath(_path_of(root)).rstrip("/") + "/"
+        entries: dict[str, set[str]] = {}
+        for file in files:
+            if entry := _ENTRY.match(unquote(_path_of(file)).removeprefix(folder)):
+                entries.setdefault(entry["name"].lower(), set()).add(entry[0])
+        return entries
+
+    def _open(self, title: str, location: str, form: str | None) -> RawTable:
+        address = location if form == "table" else literal_path(location)
+        with _faults(title, location):
+            if (form := form or form_of(self.spark, title, address)) == "csv":
+                file = Delimited.read(self.spark, address, title)
+                single = [unquote(_path_of(each)) for each in file.fields.inputFiles()] == [_path_of(location)]
+                return RawTable(
+                    title, location, file.names, file.fields, single and _ends_whole(location, len(file.names))
+                )
+        frame = read(self.spark, title, address, form).frame
+        cells = (f"{_text(f'c{place}', held.dataType)} AS c{place}" for place, held in enumerate(frame.schema.fields))
+        return RawTable(title, location, frame.columns, by_position(frame).selectExpr(*cells, "false AS malformed"))
+
+
+def _ends_whole(location: str, width: int) -> bool:
+    """Skimming would miss a plain file's last line being cut off. A compressed file reports that by itself."""
+    if not location.lower().endswith(".csv") or (has_scheme(location) and not location.startswith("file:")):
+        return True
+    try:
+        with open(_path_of(location), "rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - 2**16))
+            return file.read().rstrip().rpartition(b"\n")[2].count(b",") >= width - 1
+    except OSError:  # the path is one of the cluster's own file system
+        return True
+
+
+def _path_of(address: str) -> str:
+    return re.sub(r"^[^:]+:(//[^/]*)?", "", address) if has_scheme(address) else address
+
+
+def _faults(title: str, location: str) -> AbstractContextManager[None]:
+    return input_faults(f"{title}: {location} cannot be read", "Check it, or copy it again.")
+
+
+def _text(column: str, held: sql.DataType) -> str:
+    """As a CSV file would spell it. An id is often a float in a copy, because it has gaps."""
+    text, storage = f"CAST({column} AS STRING)", storage_of_type(held)
+    if storage == "text":
+        return f"IF(trim({column}) IN ({', '.join(map(literal, MISSING_WORDS))}), NULL, trim({column}))"
+    if storage == "float":
+        whole = f"{column} % 1 = 0 AND abs({column}) < 9e18"
+        return f"IF({whole}, CAST(try_cast({column} AS LONG) AS STRING), nullif({text}, 'NaN'))"
+    return text

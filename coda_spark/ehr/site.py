@@ -1,0 +1,81 @@
+"""A user's mapping file, checked."""
+
+import math
+from pathlib import Path
+
+from coda_spark.ehr.concepts import Concept, concepts
+from coda_spark.ehr.mapping import SECONDS, Database
+from coda_spark.errors import InputError, nearest
+from coda_spark.toml_files import Toml, checked, read_toml
+
+MAPPING_FORMAT = 1
+_FILE = {"time_format": str, "stays": dict, "tables": dict, "concepts": dict}
+_FLAGS = ("male", "survived")
+_STAYS = dict.fromkeys(("table", "stay", "person", "hospital", "admitted", "left", "age", "born"), str)
+_TABLE = dict.fromkeys(("stay", "person", "time", "end", "time_unit", "code", "value", "unit"), str)
+_ITEM = dict.fromkeys(("table", "code", "value", "unit"), str) | {"codes": list, "missing": list, "units": dict}
+
+
+def read_mapping(path: Path) -> Database:
+    content = checked(read_toml(path, MAPPING_FORMAT), str(path), _FILE, ["stays", "concepts"])
+    stays = _stays(content["stays"], f"{path}, [stays]")
+    tables = {name: _table(entry, f"{path}, [tables.{name}]") for name, entry in content.get("tables", {}).items()}
+    tables.setdefault(stays["table"], {"stay": stays["stay"]})
+    if "person" not in stays and any("person" in table for table in tables.values()):
+        raise InputError(f"{path}: a table is keyed by person, so [stays] needs that column too. Add person there.")
+    mapped = {name: list for name, concept in concepts().items() if concept.kind != "stay"}
+    for name, entries in checked(content["concepts"], f"{path}, [concepts]", mapped, ["vasopressor"]).items():
+        for entry in entries:
+            _check_item(entry, f"{path}, concept {name}", concepts()[name], tables, stays["table"])
+    return Database.of(None, content | {"tables": tables})
+
+
+def _stays(entry: object, where: str) -> Toml:
+    stays = checked(entry, where, _STAYS | dict.fromkeys(_FLAGS, dict), ["table", "stay", "admitted", "left"])
+    if ("age" in stays) == ("born" in stays):
+        raise InputError(f"{where}: give either age or born.")
+    for name in filter(stays.__contains__, _FLAGS):
+        checked(stays[name], f"{where}, {name}", {"column": str, "yes": list, "no": list}, ["column", "yes", "no"])
+    return stays
+
+
+def _table(entry: object, where: str) -> Toml:
+    table = checked(entry, where, _TABLE | {"void": dict})
+    if "stay" not in table and "person" not in table:
+        raise InputError(f"{where}: nothing ties its rows to a patient. Name its stay or person column.")
+    if table.get("time_unit", "hours") not in SECONDS:
+        raise InputError(f"{where}: time_unit cannot be {table['time_unit']!r}. {nearest(table['time_unit'], SECONDS)}")
+    if "time" not in table and "end" in table:
+        raise InputError(f"{where}: it has an end and no start. Name the column of the start as time.")
+    if "void" in table:
+        checked(table["void"], f"{where}, void", {"column": str, "values": list}, ["column", "values"])
+    return table
+
+
+def _check_item(entry: object, where: str, concept: Concept, tables: Toml, stay_table: str) -> None:
+    item = checked(entry, where, _ITEM | {"subtract": bool}, ["table"])
+    if item["table"] not in tables:
+        raise InputError(f"{where}: there is no [tables.{item['table']}]. {nearest(item['table'], tables)}")
+    stated, in_stays = tables[item["table"]] | item, item["table"] == stay_table
+    needs = {
+        "code": "codes" in item,
+        "value": concept.kind != "any",
+        "unit": concept.unit is not None,
+        # An untimed value of a covariate is taken on trust only from the stay table.
+        "time": concept.name not in ("sepsis", "infusion") and (concept.kind in ("sum", "any") or not in_stays),
+    }
+    for key, needed in needs.items():
+        if needed and key not in stated:
+            raise InputError(f"{where}: it needs a {key}. Name that column in [tables.{item['table']}].")
+    if "codes" not in item and "code" in stated and concept.kind != "sum" and concept.name != "infusion":
+        raise InputError(f"{where}: without codes, every row of {item['table']} would count. List its codes.")
+    if item.get("subtract") and concept.kind != "sum":
+        raise InputError(f"{where}: only a volume can be subtracted. Remove subtract.")
+    numbers = [*item.get("missing", ()), *item.get("units", {}).values()]
+    if not all(type(each) in (int, float) and math.isfinite(each) for each in numbers):
+        raise InputError(
+            f'{where}: missing and units hold numbers. Write missing = [-1], or units = {{ "oz" = 29.6 }}.'
+        )
+    known = [*(unit for unit, how in concept.units.items() if how), *map(str.lower, item.get("units", {}))]
+    if concept.unit and item.get("unit", concept.unit).lower() not in known:
+        raise InputError(f"{where}: the unit {item['unit']!r} is unknown. Give its factor to {concept.unit} in units.")

@@ -1,0 +1,94 @@
+import shutil
+
+import pandas as pd
+import pytest
+
+from coda_spark import InputError
+from coda_spark.commands.cohort_file import read_cohort_file
+from tests.ehr.building import read, run
+from tests.samples import ROOT
+
+EXAMPLE = ROOT / "conf/my-hospital"
+EXPECTED = pd.DataFrame(
+    {
+        "age": [71, 58, 80],
+        "male": [0, 1, 0],
+        "weight": [69.85, None, 54.88],
+        "creatinine": [2.0, 3.1, 0.9],
+        "glucose": [149.53, None, None],
+        "fluid_input": [1000, 750, None],
+        "vasopressor": [1, 0, 0],
+        "urine_output": [900, 200, None],
+        "fluid_balance": [-450, None, None],
+        "survived": [1, 0, 1],
+    },
+    pd.Index(["001", "002", "005"], name="stay_id"),
+)
+
+
+def edited(folder, name, old, new):
+    if not (folder / "site").exists():
+        shutil.copytree(EXAMPLE, folder / "site")
+    text = (folder / "site" / name).read_text()
+    assert old in text
+    (folder / "site" / name).write_text(text.replace(old, new))
+    return folder / "site/cohort.toml"
+
+
+def test_the_worked_example(spark, tmp_path, capsys):
+    assert run(EXAMPLE / "cohort.toml", tmp_path) == 0
+    built = read(tmp_path, "my_hospital")
+    pd.testing.assert_frame_equal(built.rows[list(EXPECTED)], EXPECTED, check_dtype=False, atol=0.01)
+    assert "glucose: 1 values are left out because their unit is unknown: 'g/L' (1)" in built.warnings
+    assert "my_hospital: 3 patients, 1 on a vasopressor" in capsys.readouterr().out
+
+
+def test_hospitals_birth_dates_offsets_and_awkward_names(spark, tmp_path):
+    edited(tmp_path, "mapping.toml", 'age = "age"', 'born = "Date.of `birth`"\nhospital = "site"')
+    edited(tmp_path, "mapping.toml", 'time = "taken"', 'time = "taken"\ntime_unit = "hours"')
+    file = edited(tmp_path, "mapping.toml", '["CREA"]', '["it\'s ${x}"]')
+    stays = pd.read_csv(EXAMPLE / "stays.csv", dtype=str).assign(site=["N", "N", "N", "S", "S"])
+    stays.assign(**{"date.of `birth`": "1960-02-01"}).to_csv(file.with_name("stays.csv"), index=False)
+    file.with_name("results.csv").write_text("patient,taken,test,result,unit\nB,3.5,IT'S ${x},2,mg/dl\n")
+    assert run(file, tmp_path / "out") == 0
+    rows = read(tmp_path / "out", "my_hospital").rows
+    assert rows.age.tolist() == pytest.approx([70] * 3, abs=0.05)
+    assert rows.vasopressor.fillna(-1).tolist() == [1, 0, -1]
+    assert rows.creatinine.fillna(-1).tolist() == [-1, 2, -1]
+
+
+def test_times_in_another_format_are_refused(spark, tmp_path, capsys):
+    assert run(edited(tmp_path, "results.csv", "03/02/2030 21:00", "2030-02-03 21:00"), tmp_path / "out") == 2
+    assert "table results, column 'taken': 2 of its values are not times in the format" in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "old", "new", "message"),
+    [
+        ("mapping.toml", "creatinine =", "creatinin =", "Did you mean 'creatinine'"),
+        ("mapping.toml", 'table = "results"', 'table = "result"', "Did you mean 'results'"),
+        ("mapping.toml", 'left = "icu_out"', "", "the key 'left' is missing"),
+        ("mapping.toml", 'unit = "lb"', 'unit = "stone"', "the unit 'stone' is unknown"),
+        ("mapping.toml", ', unit = "lb"', "", "weight: it needs a unit"),
+        ("mapping.toml", ', codes = ["NORAD"]', "", "every row of chart would count"),
+        ("mapping.toml", 'time = "taken"', "", "it needs a time"),
+        ("mapping.toml", "bag = 500", 'bag = "500"', "hold numbers"),
+        ("mapping.toml", "format_version = 1", "format_version = 2", "Upgrade coda-spark"),
+        ("cohort.toml", 'mapping = "mapping.toml"', "", "needs a mapping"),
+        ("cohort.toml", "sources.my_hospital", 'sources."../x"', "the name becomes a folder's"),
+        ("cohort.toml", '"landmark"', '"landmark"\nwindows.covariates = [0, 6]', "ends after windows.treatment starts"),
+        ("cohort.toml", '"landmark"', '"landmark"\nwindows.treatment = [6]', "a start and a later end"),
+        ("cohort.toml", 'path = "."', 'path = "."\nfiles.charts = "x.csv"', "Did you mean 'chart'"),
+    ],
+)
+def test_a_mistake_in_a_file_is_named(tmp_path, name, old, new, message):
+    with pytest.raises(InputError, match=message):
+        read_cohort_file(edited(tmp_path, name, old, new))
+
+
+def test_a_source_can_be_left_out():
+    for name in ("sepsis", "sepsis-first-day"):
+        file = ROOT / f"conf/{name}.toml"
+        assert [each.name for each in read_cohort_file(file).sources] == ["mimic3", "eicu", "mimic4"]
+        assert [each.name for each in read_cohort_file(file, only=["eicu"]).sources] == ["eicu"]
