@@ -9,6 +9,7 @@ from pyspark.sql import SparkSession
 from coda_spark.commands.cohort_file import CohortFile
 from coda_spark.ehr.attrition import Counts, count, describe
 from coda_spark.ehr.cohort import Plan
+from coda_spark.ehr.expressions import FOR_TIMES
 from coda_spark.ehr.raw import RawTables
 from coda_spark.engine.session import spark_session
 from coda_spark.engine.writing import destination, refuse_existing, write_together
@@ -29,14 +30,15 @@ class Attrition:
         return "\n\n".join([*sections, *([warning_section(self.warnings)] if self.warnings else [])])
 
 
-def session_for_cohorts(file: CohortFile, master: str | None) -> AbstractContextManager[SparkSession]:
+def _session(file: CohortFile, master: str | None) -> AbstractContextManager[SparkSession]:
     locations = [source.location for source in file.sources]
     places = [place for each in locations for place in (each.path or "catalog:", *each.files.values())]
-    return spark_session(master, places, catalog=any(each.schemas or each.tables for each in locations))
+    catalog = any(each.schemas or each.tables for each in locations)
+    return spark_session(master, places, catalog=catalog, reading=FOR_TIMES)
 
 
 def cohort(file: CohortFile, out: str, master: str | None) -> Attrition:
-    with session_for_cohorts(file, master) as spark, ExitStack() as cleanup:
+    with _session(file, master) as spark, ExitStack() as cleanup:
         target = destination(spark, out, [source.name for source in file.sources])
         refuse_existing(spark, target)
         plans = {

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from coda_spark.commands.cohort import cohort, session_for_cohorts
+from coda_spark.commands.cohort import cohort
 from coda_spark.commands.cohort_file import read_cohort_file
 from coda_spark.ehr.design import COVARIATES, INTERMEDIATES
-from coda_spark.engine.files import literal_path, writable_folder, write_files
+from coda_spark.engine.files import writable_folder, write_files
+from coda_spark.engine.writing import replaceable, replacing
 from coda_spark.errors import InputError
 from coda_spark.estimator import Coda
 from coda_spark.printing import section, warning_section
@@ -19,6 +20,7 @@ from coda_spark.results import Model
 from coda_spark.version import VERSION
 
 ANALYSIS_FORMAT = 1
+_FOLDERS = ("cohorts", "fits")
 _METHODS = {"ho": "CODA-HO", "he": "CODA-HE", "primary": "primary only"}
 _ROWS = {
     "value": ("Value, in-sample", "{:.3f}"),
@@ -48,23 +50,25 @@ def sepsis(
     if subsample < 100:
         raise InputError(f"--subsample is {subsample}. Use 100 or more.")
     file, folder = read_cohort_file(cohorts, overrides, [primary, auxiliary]), writable_folder(out)
-    with session_for_cohorts(file, master) as spark:
-        attrition = cohort(file, str(folder / "cohorts"), master)
+    for name in _FOLDERS:
+        replaceable(folder / name)
+    with replacing(folder, _FOLDERS) as scratch:
+        attrition = cohort(file, f"file:{scratch / 'cohorts'}", master)
         # A row for each patient is small, and the driver fits it sooner than a cluster would.
         ours, theirs = (
-            spark.read.parquet(literal_path(folder / "cohorts" / name)).orderBy("stay_id").toPandas()
-            for name in (primary, auxiliary)
+            pd.read_parquet(scratch / "cohorts" / name).sort_values("stay_id") for name in (primary, auxiliary)
         )
-    try:
-        fits = fit_all(ours, {auxiliary: theirs}, subsample, preset)
-    except InputError as fault:
-        raise InputError(
-            f"{fault} The cohorts are in {Path(out, 'cohorts')}; {primary} has {len(ours):,} patients."
-        ) from None
-    columns = [each for patients, models in fits for each in table_columns(patients, models)]
+        try:
+            fits = _fit_all(ours, {auxiliary: theirs}, subsample, preset)
+        except InputError as fault:
+            raise InputError(
+                f"{primary} has {len(ours):,} patients, and they cannot be fitted. {fault} The cohort command shows "
+                "where the stays went."
+            ) from None
+        for name, model in _named(fits).items():
+            model.save(scratch / "fits" / name)
+    columns = [each for patients, models in fits for each in _table_columns(patients, models)]
     warnings = [*attrition.warnings, *_warnings(fits)]
-    for name, model in _named(fits).items():
-        model.save(folder / name)
     stated = {"design": file.design.name, "primary": primary, "auxiliary": auxiliary, "preset": preset}
     record = {"format_version": ANALYSIS_FORMAT, "version": VERSION, **stated, "table": columns, "warnings": warnings}
     write_files(out, {"analysis.json": json.dumps(record, indent=2, ensure_ascii=False) + "\n"})
@@ -75,7 +79,7 @@ def sepsis(
 Fits = list[tuple[pd.DataFrame, dict[str, Model]]]
 
 
-def fit_all(primary: pd.DataFrame, auxiliary: Mapping[str, pd.DataFrame], subsample: int, preset: str | None) -> Fits:
+def _fit_all(primary: pd.DataFrame, auxiliary: Mapping[str, pd.DataFrame], subsample: int, preset: str | None) -> Fits:
     """Each method on a random subsample, if there are more patients than that, and then on all."""
 
     def fit(patients: pd.DataFrame, method: str) -> Model:
@@ -90,7 +94,7 @@ def fit_all(primary: pd.DataFrame, auxiliary: Mapping[str, pd.DataFrame], subsam
     return [(each, {method: fit(each, method) for method in _METHODS}) for each in samples][::-1]
 
 
-def table_columns(patients: pd.DataFrame, models: Mapping[str, Model]) -> list[dict[str, Any]]:
+def _table_columns(patients: pd.DataFrame, models: Mapping[str, Model]) -> list[dict[str, Any]]:
     patients, baseline = patients.dropna(subset=["vasopressor", "survived"]), models["primary"]
 
     def column(method: str, model: Model) -> dict[str, Any]:

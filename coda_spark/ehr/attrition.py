@@ -118,7 +118,8 @@ def _about_values(name: str, values: Counts) -> Iterator[str]:
     if values["unknown_unit"]:
         units = ", ".join(f"{unit!r} ({rows:,})" for unit, rows in values["unknown_units"].items())
         yield f"{name}: {values['unknown_unit']:,} values are left out because their unit is unknown: {units}."
-    faults = {fault: values[fault] for fault in _FAULTS if values[fault]}
+    blank = ("missing",) if name == "vasopressor" else ()  # a row with no dose leaves its patient untreated
+    faults = {fault: values[fault] for fault in (*_FAULTS, *blank) if values[fault]}
     if sum(faults.values()) > _MANY * (values["used"] + sum(faults.values())):
         kinds = ", ".join(f"{rows:,} {fault.replace('_', ' ')}" for fault, rows in faults.items())
         yield f"{name}: beside {values['used']:,} usable values there are {kinds}. Check how they are written."

@@ -84,7 +84,7 @@ class Design:
             Measure("balance_output", known["fluid_output"], windows["intermediates"]),
         ]
         if self.landmark:
-            before = windows["covariates"][0], windows["treatment"][0]
+            before = min(-6, windows["covariates"][0], windows["fluid_input"][0]), windows["treatment"][0]
             measures += [Measure("earlier_vasopressor", known["vasopressor"], before)]
             measures += [Measure("infusion", known["infusion"], None)]
         return measures

@@ -30,7 +30,7 @@ class Events:
         """A row for each reading of each row that is sought. The readings are numbered from `first`."""
         layout, tests = self.layout, [self._holds(reading.item) for reading in self.readings]
         table = self.table.skimmed(layout.code, self._codes) if skim and self.table.skimmable else self.table
-        text = table.select(self._columns)
+        text = table.select(self._columns, [layout.code, *(reading.item.code for reading in self.readings)])
         if "true" not in tests and not any(reading.item.but for reading in self.readings):
             sought = among(cell(layout.code), self._codes) if self._codes else " OR ".join(dict.fromkeys(tests))
             text = text.where(f"_malformed OR {sought}")
@@ -93,7 +93,8 @@ class Events:
     def _given(self, reading: Reading) -> str:
         """The value as text. A row that needs none counts as 1."""
         layout, column = self.layout, reading.item.value or self.layout.value
-        if column is None or reading.measure.window is None:
+        by_code = reading.measure.name == "infusion" or (reading.measure.name == "sepsis" and not reading.item.value)
+        if column is None or by_code:
             return "'1'"
         if reading.measure.concept.kind == "any" and layout.rate:
             rate = cell(layout.rate)

@@ -6,6 +6,10 @@ from collections.abc import Iterable
 from coda_spark.cells import NUMBER, label_text
 from coda_spark.rules.sql import literal, quote_name
 
+FOR_TIMES = {
+    "spark.sql.legacy.timeParserPolicy": "CORRECTED",  # or Spark 3.5 raises for some times, and quotes them
+    "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes nanoseconds, which Spark would refuse
+}
 _DATE = "^[0-9]{4}-[0-9]{2}-[0-9]{2}"
 
 
@@ -28,11 +32,12 @@ def number(text: str) -> str:
 
 def seconds(text: str, time_format: str | None = None, *, date_will_do: bool = False) -> str:
     """A time with no zone is read in UTC, the commands' zone, which has no daylight saving."""
-    if time_format:
-        return f"CAST(try_to_timestamp({text}, {literal(time_format)}) AS DOUBLE)"
     # Spark alone would take 2100 for a year, and a date for its midnight.
-    pattern = _DATE if date_will_do else f"{_DATE}[ T][0-9]"
-    return f"IF({text} RLIKE {literal(pattern)}, CAST(try_cast({text} AS TIMESTAMP) AS DOUBLE), NULL)"
+    pattern = literal(_DATE if date_will_do else f"{_DATE}[ T][0-9]")
+    standard = f"IF({text} RLIKE {pattern}, try_cast({text} AS TIMESTAMP), NULL)"
+    time = f"try_to_timestamp({text}, {literal(time_format)})" if time_format else standard
+    nanoseconds = f"IF(length({text}) > 15, try_cast({text} AS LONG) / 1e9, NULL)"
+    return f"coalesce(CAST({time} AS DOUBLE), {nanoseconds})"
 
 
 def spelt(values: Iterable[object]) -> list[str]:

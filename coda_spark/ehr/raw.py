@@ -56,9 +56,16 @@ class RawTable:
         whole, place = Delimited(self.title, self.names, self.fields), self.place(column) if column and codes else 0
         return replace(self, fields=whole.by_lines(literal_path(self.location), place, codes).fields)
 
-    def select(self, columns: Collection[str]) -> DataFrame:
-        """These columns as text, and `_malformed`."""
-        chosen = dict.fromkeys(f"c{self.place(name)} AS {cell(name)}" for name in columns)
+    def select(self, columns: Collection[str], codes: Collection[str | None] = ()) -> DataFrame:
+        """These columns as text, and `_malformed`. In a column of `codes`, NA is sodium and not a gap."""
+
+        def text(name: str) -> str:
+            field = f"c{self.place(name)}"
+            if cell(name) in map(cell, codes):
+                return field
+            return f"IF({field} IN ({', '.join(map(literal, MISSING_WORDS))}), NULL, {field})"
+
+        chosen = dict.fromkeys(f"{text(name)} AS {cell(name)}" for name in columns)
         return self.fields.selectExpr(*chosen, "malformed AS _malformed")
 
     def refuse_malformed(self, rows: int) -> None:
@@ -137,7 +144,7 @@ class RawTables:
         address = location if form == "table" else literal_path(location)
         with _faults(title, location):
             if (form := form or form_of(self.spark, title, address)) == "csv":
-                file = Delimited.read(self.spark, address, title)
+                file = Delimited.read(self.spark, address, title, missing=[""])
                 single = [unquote(_path_of(each)) for each in file.fields.inputFiles()] == [_path_of(location)]
                 return RawTable(
                     title, location, file.names, file.fields, single and _ends_whole(location, len(file.names))
@@ -171,7 +178,7 @@ def _text(column: str, held: sql.DataType) -> str:
     """As a CSV file would spell it. An id is often a float in a copy, because it has gaps."""
     text, storage = f"CAST({column} AS STRING)", storage_of_type(held)
     if storage == "text":
-        return f"IF(trim({column}) IN ({', '.join(map(literal, MISSING_WORDS))}), NULL, trim({column}))"
+        return f"nullif(trim({column}), '')"
     if storage == "float":
         whole = f"{column} % 1 = 0 AND abs({column}) < 9e18"
         return f"IF({whole}, CAST(try_cast({column} AS LONG) AS STRING), nullif({text}, 'NaN'))"

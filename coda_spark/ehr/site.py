@@ -12,7 +12,7 @@ MAPPING_FORMAT = 1
 _FILE = {"time_format": str, "stays": dict, "tables": dict, "concepts": dict}
 _FLAGS = ("male", "survived")
 _STAYS = dict.fromkeys(("table", "stay", "person", "hospital", "admitted", "left", "age", "born"), str)
-_TABLE = dict.fromkeys(("stay", "person", "time", "end", "time_unit", "code", "value", "unit"), str)
+_TABLE = dict.fromkeys(("stay", "person", "time", "end", "time_unit", "code", "value", "rate", "unit"), str)
 _ITEM = dict.fromkeys(("table", "code", "value", "unit"), str) | {"codes": list, "missing": list, "units": dict}
 
 
@@ -45,6 +45,8 @@ def _table(entry: object, where: str) -> Toml:
         raise InputError(f"{where}: nothing ties its rows to a patient. Name its stay or person column.")
     if table.get("time_unit", "hours") not in SECONDS:
         raise InputError(f"{where}: time_unit cannot be {table['time_unit']!r}. {nearest(table['time_unit'], SECONDS)}")
+    if "time_unit" in table and "person" in table:
+        raise InputError(f"{where}: times that count from admission need a stay. Key it by stay alone, not by person.")
     if "time" not in table and "end" in table:
         raise InputError(f"{where}: it has an end and no start. Name the column of the start as time.")
     if "void" in table:
@@ -67,7 +69,10 @@ def _check_item(entry: object, where: str, concept: Concept, tables: Toml, stay_
     for key, needed in needs.items():
         if needed and key not in stated:
             raise InputError(f"{where}: it needs a {key}. Name that column in [tables.{item['table']}].")
-    if "codes" not in item and "code" in stated and concept.kind != "sum" and concept.name != "infusion":
+    if concept.name == "sepsis" and "person" in stated:
+        raise InputError(f"{where}: a person's diagnosis may be of another stay. Key {item['table']} by stay alone.")
+    picks_rows = "code" in stated or (concept.name == "sepsis" and "value" not in item)
+    if "codes" not in item and picks_rows and concept.kind != "sum" and concept.name != "infusion":
         raise InputError(f"{where}: without codes, every row of {item['table']} would count. List its codes.")
     if item.get("subtract") and concept.kind != "sum":
         raise InputError(f"{where}: only a volume can be subtracted. Remove subtract.")

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+from py4j.protocol import Py4JJavaError
+from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame
 
 from coda_spark.ehr.concepts import concepts
@@ -12,6 +14,7 @@ from coda_spark.ehr.expressions import cell, flag, key, number, seconds, within
 from coda_spark.ehr.mapping import Database
 from coda_spark.ehr.raw import RawTables
 from coda_spark.errors import InputError
+from coda_spark.rules.sql import literal
 
 STEPS = {"timed": "with an id and an admission time", "adult": "known to be 18 or older", "first": "first of a person"}
 
@@ -156,6 +159,8 @@ def _eicu(read: _Reader) -> DataFrame:
 
 def _site(read: _Reader, database: Database) -> DataFrame:
     named = database.stays
+    if database.time_format:
+        _refuse_bad_format(read.tables, database.time_format)
     keys = {name: named[name] for name in ("stay", "person", "hospital") if name in named}
     flags = {name: named[name] for name in ("male", "survived") if name in named}
     ages, born = ([named[name]] if name in named else [] for name in ("age", "born"))
@@ -168,6 +173,20 @@ def _site(read: _Reader, database: Database) -> DataFrame:
         f"{_years(cell(ages[0])) if ages else f'({admitted} - {cell(born[0])}) / {_YEAR}'} AS age",
         *(f"{flag(cell(each['column']), each['yes'], each['no'])} AS {name}" for name, each in flags.items()),
     )
+
+
+def _refuse_bad_format(tables: RawTables, time_format: str) -> None:
+    pattern = literal(time_format)
+    try:
+        there_and_back = f"try_to_timestamp(date_format(TIMESTAMP '2030-11-21 14:00:00', {pattern}), {pattern})"
+        works = tables.spark.sql(f"SELECT {there_and_back} = TIMESTAMP '2030-11-21 14:00:00'").collect()[0][0]
+    except (PySparkException, Py4JJavaError):
+        works = False
+    if not works:
+        raise InputError(
+            f"{tables.source}: time_format {time_format!r} does not spell a date and an hour. Give a Spark datetime "
+            "pattern, such as dd/MM/yyyy HH:mm."
+        )
 
 
 def _years(text: str) -> str:

@@ -33,7 +33,7 @@ class Delimited:
     fields: DataFrame  # c0, c1, ... as text, and the column "malformed"
 
     @staticmethod
-    def read(spark: SparkSession, path: str, source: str) -> "Delimited":
+    def read(spark: SparkSession, path: str, source: str, missing: Sequence[str] = MISSING_WORDS) -> "Delimited":
         # Looking for a header that may span lines, Spark takes an escaped path for a pattern after all.
         headed = spark.read.options(**_OPTIONS | {"multiLine": str("\\" not in path)}).csv(path)
         names = headed.columns
@@ -49,12 +49,12 @@ class Delimited:
         # A quote that never closes takes the rest of the file into the last field, whose last line is then a row.
         last = len(names) - 1
         swallowed = F.col(f"c{last}").rlike(rf"\n([^,\n]*,){{{last}}}[^,\n]*\s*\z") & F.lit(len(names) > 3)
-        return Delimited(source, names, _fields(by_position(reader.csv(path)), len(names), swallowed))
+        return Delimited(source, names, _fields(by_position(reader.csv(path)), len(names), swallowed, missing))
 
     def by_lines(self, path: str, place: int = 0, codes: Collection[str] = ()) -> "Delimited":
         """One file again, several times as fast. Given lower-case `codes`, rows with none at `place` may be left out.
 
-        A row that spans lines comes out as malformed, and then needs the ordinary reader.
+        A row that spans lines comes out as malformed, and then needs the ordinary reader. Only an empty field is null.
         """
         width, lines = len(self.names), self.fields.sparkSession.read.text(path)
         # Without `explode`, the optimiser would copy the work into every condition that uses it.
@@ -72,7 +72,7 @@ class Delimited:
         is_header = F.col("c0").eqNullSafe(self.names[0]) & F.col(f"c{width - 1}").eqNullSafe(self.names[-1])
         rows = rows.where(~is_header)
         unclosed = F.expr("(octet_length(value) - octet_length(replace(value, '\"'))) % 2 = 1")
-        return Delimited(self.source, self.names, _fields(rows, width, unclosed))
+        return Delimited(self.source, self.names, _fields(rows, width, unclosed, [""]))
 
     def types(self) -> tuple[int, list[str]]:
         """The number of rows and each column's type, from one pass."""
@@ -105,9 +105,9 @@ def _unquoted(field: str) -> str:
     return f"""IF(startswith({field}, '"'), trim({inner}), {field})"""
 
 
-def _fields(rows: DataFrame, width: int, damaged: Column) -> DataFrame:
+def _fields(rows: DataFrame, width: int, damaged: Column, missing: Sequence[str]) -> DataFrame:
     """From columns c0, c1, ..., after which comes Spark's own mark of a malformed row."""
-    words = ", ".join(map(repr, MISSING_WORDS))
+    words = ", ".join(map(repr, missing))
     cells = (F.expr(f"IF(c{place} IN ({words}), NULL, c{place}) AS c{place}") for place in range(width))
     return rows.select(*cells, (F.col(f"c{width}").isNotNull() | damaged).alias("malformed"))
 

@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
 from pathlib import Path
@@ -44,13 +44,16 @@ _INPUT_FAULTS = {
 
 
 @contextmanager
-def spark_session(master: str | None, locations: Sequence[str], *, catalog: bool) -> Iterator[SparkSession]:
+def spark_session(
+    master: str | None, locations: Sequence[str], *, catalog: bool, reading: Mapping[str, str] | None = None
+) -> Iterator[SparkSession]:
     """Settings from spark-submit or spark-defaults.conf win. With neither, Spark runs here, on loopback."""
     running = SparkSession.getActiveSession()
     spark = running or _start(master, locations, catalog)
-    before = {key: spark.conf.get(key) for key in _FOR_READING}
+    settings = {**_FOR_READING, **(reading or {})}
+    before = {key: spark.conf.get(key) for key in settings}
     try:
-        for key, setting in _FOR_READING.items():
+        for key, setting in settings.items():
             spark.conf.set(key, setting)
         yield spark
     finally:

@@ -66,7 +66,7 @@ def test_the_papers_analysis(spark, tmp_path, capsys):
         == (table.no_vasopressor + table.vasopressor).tolist()
         == [300] * 3 + [len(patients)] * 3
     )
-    he, alone = (load(tmp_path / f"out/{method}-all") for method in ("he", "primary"))
+    he, alone = (load(tmp_path / f"out/fits/{method}-all") for method in ("he", "primary"))
     column = table.iloc[4]
     assert (column.method, column.value, column.se) == ("he", he.value.estimate, he.value.se)
     assert column.improved_efficiency == pytest.approx(1 - he.value.se / alone.value.se)

@@ -65,9 +65,7 @@ def test_gzip_parquet_and_catalog_copies_give_the_same_cohort(spark, raw, first_
     (tmp_path / "chartevents.CSV.gz").write_bytes(gzip.compress((raw / "CHARTEVENTS.csv").read_bytes()))
     labs = table("LABEVENTS", dtype=str).assign(FLAG="see\nthe note")
     labs.rename(columns=str.title).to_csv(tmp_path / "LabEvents.csv", index=False)
-    table("ICUSTAYS", parse_dates=["INTIME", "OUTTIME"]).to_parquet(
-        tmp_path / "icustays.parquet", coerce_timestamps="us"
-    )
+    table("ICUSTAYS", parse_dates=["INTIME", "OUTTIME"]).to_parquet(tmp_path / "icustays.parquet")
     table("OUTPUTEVENTS").astype({"ICUSTAY_ID": float}).to_parquet(tmp_path / "OUTPUTEVENTS.parquet")
     table("INPUTEVENTS_CV").astype({"ICUSTAY_ID": float}).to_csv(tmp_path / "INPUTEVENTS_CV.csv", index=False)
     typed = spark.read.options(header=True, inferSchema=True, escape='"', preferDate=True)

@@ -45,16 +45,27 @@ def test_the_worked_example(spark, tmp_path, capsys):
 
 def test_hospitals_birth_dates_offsets_and_awkward_names(spark, tmp_path):
     edited(tmp_path, "mapping.toml", 'age = "age"', 'born = "Date.of `birth`"\nhospital = "site"')
-    edited(tmp_path, "mapping.toml", 'time = "taken"', 'time = "taken"\ntime_unit = "hours"')
+    by_offset = 'stay = "encounter"\ntime = "taken"\ntime_unit = "hours"'
+    edited(tmp_path, "mapping.toml", 'person = "patient"\ntime = "taken"', by_offset)
+    edited(tmp_path, "mapping.toml", 'code = "diagnosis", codes = ["A41.9", "R65.21"]', 'value = "septic"')
+    edited(tmp_path, "mapping.toml", '["GLU"]', '["NA"]')
     file = edited(tmp_path, "mapping.toml", '["CREA"]', '["it\'s ${x}"]')
-    stays = pd.read_csv(EXAMPLE / "stays.csv", dtype=str).assign(site=["N", "N", "N", "S", "S"])
+    stays = pd.read_csv(EXAMPLE / "stays.csv", dtype=str).assign(site=list("NNNSS"), septic=[1, 1, 1, 0, 1])
     stays.assign(**{"date.of `birth`": "1960-02-01"}).to_csv(file.with_name("stays.csv"), index=False)
-    file.with_name("results.csv").write_text("patient,taken,test,result,unit\nB,3.5,IT'S ${x},2,mg/dl\n")
+    results = ["encounter,taken,test,result,unit", "002,3.5,IT'S ${x},2,mg/dl", '001,1,NA,99,"mg/dL"', '001,0,"a,b",1,']
+    file.with_name("results.csv").write_text("\n".join(results))
     assert run(file, tmp_path / "out") == 0
     rows = read(tmp_path / "out", "my_hospital").rows
     assert rows.age.tolist() == pytest.approx([70] * 3, abs=0.05)
     assert rows.vasopressor.fillna(-1).tolist() == [1, 0, -1]
     assert rows.creatinine.fillna(-1).tolist() == [-1, 2, -1]
+    assert rows.glucose.fillna(-1).tolist() == [99, -1, -1]
+
+
+@pytest.mark.parametrize("pattern", ["YYYY-MM-DD HH:mm", "dd/mm/yyyy HH:mm", "dd/MM/yyyy hh:mm"])
+def test_a_mistaken_time_format_is_refused(spark, tmp_path, capsys, pattern):
+    assert run(edited(tmp_path, "mapping.toml", "dd/MM/yyyy HH:mm", pattern), tmp_path / "out") == 2
+    assert "does not spell a date and an hour" in capsys.readouterr().err
 
 
 def test_times_in_another_format_are_refused(spark, tmp_path, capsys):
@@ -73,6 +84,8 @@ def test_times_in_another_format_are_refused(spark, tmp_path, capsys):
         ("mapping.toml", ', unit = "lb"', "", "weight: it needs a unit"),
         ("mapping.toml", ', codes = ["NORAD"]', "", "every row of chart would count"),
         ("mapping.toml", 'time = "taken"', "", "it needs a time"),
+        ("mapping.toml", 'time = "taken"', 'time = "taken"\ntime_unit = "hours"', "by stay alone"),
+        ("mapping.toml", ', code = "diagnosis", codes = ["A41.9", "R65.21"]', "", "every row of stays would count"),
         ("mapping.toml", "bag = 500", 'bag = "500"', "hold numbers"),
         ("mapping.toml", "format_version = 1", "format_version = 2", "Upgrade coda-spark"),
         ("cohort.toml", 'mapping = "mapping.toml"', "", "needs a mapping"),
