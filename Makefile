@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 STUDIES := efficiency other_designs honest_value guard linear_rules hidden_outcomes opposed paper_heterogeneous \
-	binning sampled_models
+	binning sampled_models planted_sepsis
 
 .PHONY: demo test lint bench studies prerequisites
 
@@ -21,6 +21,7 @@ bench: $(VENV)/.installed
 	$(BIN)/python benchmarks/search_speed.py
 	$(BIN)/python benchmarks/in_process_fit.py
 	$(BIN)/python benchmarks/spark_jobs.py
+	$(BIN)/python benchmarks/cohort_speed.py
 
 studies: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable '.[studies]'

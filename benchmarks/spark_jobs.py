@@ -92,13 +92,15 @@ class Cases:
             )
 
     def executors(self):
-        one, two = (
-            apart(spark_runs.fit, self._even, f"local-cluster[{count},1,2048]", bare_passes=2) for count in (1, 2)
+        """An executor's JVM and its Python worker fill two cores between them, unless they are held to one."""
+        two, *ones = (
+            apart(spark_runs.fit, self._even, f"local-cluster[{count},1,2048]", bare_passes=2, cores=cores)
+            for count, cores in ((2, 2), (1, 1), (1, 2))
         )
-        print(
-            f"One executor: {one['seconds'][0]:.0f} s. Two are {one['seconds'][0] / two['seconds'][0]:.2f} times as "
-            f"fast, and {one['bare'][-1] / two['bare'][-1]:.2f} times at the bare pass"
-        )
+        print(f"Two executors on two cores: {two['seconds'][0]:.0f} s")
+        for one, cores in zip(ones, ("one core", "two cores"), strict=True):
+            fit, bare = one["seconds"][0] / two["seconds"][0], one["bare"][-1] / two["bare"][-1]
+            print(f"  {fit:.2f} times as fast as one executor on {cores}, and {bare:.2f} times at the bare pass")
 
     def scale(self):
         if shutil.disk_usage(self.scratch).free < 45e9:

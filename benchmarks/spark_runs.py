@@ -49,8 +49,10 @@ def _traffic(log, group):
     return {**totals, "scans": sum(map(bool, read.values()))}
 
 
-def fit(folder, master=None, fits=1, bare_passes=3, layout=lambda frame: frame):
+def fit(folder, master=None, fits=1, bare_passes=3, layout=lambda frame: frame, cores=None):
     """Bare passes come before each fit, so that both meet the machine in the same state."""
+    if cores and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     with tempfile.TemporaryDirectory() as log:
         options = {"enabled": "true", "dir": f"file:{log}", "compress": "false", "rolling.enabled": "false"}
         with _session(folder, master, **options) as spark:
@@ -81,4 +83,4 @@ def copy_and_apply(folder, rule):
             spark.read.parquet(f"file:{folder}").write.mode("overwrite").parquet(f"file:{out}/copy")
 
         copy()  # warms the JVM
-        return [(timed(copy)[0], timed(apply, rule, str(folder), None, f"{out}/applied", None)[0]) for _ in range(3)]
+        return [(timed(copy)[0], timed(apply, rule, str(folder), None, f"{out}/applied", None)[0]) for _ in range(5)]

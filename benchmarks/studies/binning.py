@@ -46,4 +46,4 @@ if __name__ == "__main__":
         for depth, size in sizes.items()
         for effect in (smooth, cliff)
     }
-    run(cases, replications=10)
+    run(cases, replications=6)

@@ -42,46 +42,33 @@ def draw(confounder, support, rows, rng, *, primary):
     return noisy, exact, (effect > 0).astype(np.int64), np.mean(base + np.maximum(effect, 0))
 
 
-def replicate(confounder, support, row_limit, rng):
+def replicate(confounder, support, rng):
     def pair(rows):
         return [draw(confounder, support, size, rng, primary=size == rows) for size in (rows, rows * 3 // 2)]
 
-    frames = [
-        pd.DataFrame(rows.x, columns=NAMES).assign(a=rows.arm, m=rows.m, y=rows.y)
-        for rows, *_ in pair(row_limit + 1000)
-    ]
-    settings = read_settings(
-        {"covariates": NAMES, "treatment": "a", "intermediates": ["m"], "outcome": "y", "row_limit": row_limit}
-    )
+    frames = [pd.DataFrame(rows.x, columns=NAMES).assign(a=rows.arm, m=rows.m, y=rows.y) for rows, *_ in pair(101_000)]
+    settings = read_settings({"covariates": NAMES, "treatment": "a", "intermediates": ["m"], "outcome": "y"})
     with ExitStack() as cleanup:
         found = survey(settings, sources_of(*frames), cleanup)
         samples = gather(found, cleanup)
         _, scorer = train(found, samples, lendings(samples, 2))
 
-    fresh, (noisy, exact), gaps = pair(200_000), ([], []), ([], [])
+    fresh, (noisy, exact) = pair(200_000), ([], [])
     for (*versions, best, _), source in zip(fresh, (None, *scorer.nuisances.sources), strict=True):
-        for rows, values, evidence in zip(versions, (noisy, exact), gaps, strict=True):
+        for rows, values in zip(versions, (noisy, exact), strict=True):
             scores = scorer(rows, source)
             values.append(np.dstack([scores.outcome, *scores.controls])[np.arange(len(rows)), best])
-            evidence.append(scores.evidence[0][:, :2].prod(axis=1) * (rows.arm[:, None] == [0, 1]))
     fit = calibrated([Sums.of(each, None, np.zeros(len(each), np.int64)) for each in noisy], paper=False)
     controls = sum(each[:, 1:].mean(axis=0) for each in exact)
     bias = exact[0][:, 0].mean() + scorer.nuisances.outcome_centre - fit.beta @ controls - fresh[0][3]
-    drift = np.abs(np.vstack(gaps[1]).mean(axis=0) / np.vstack(gaps[0]).std(axis=0)).max()
     gauge = possible_bias(samples[0], scorer, settings.folds)
     figures = {"bias x 1000": 1000 * bias, "the fit's own gauge x 1000": 1000 * gauge}
     for size in SIZES:
         se = fit.se * (200_000 / size) ** 0.5
         figures |= {f"|bias| / se at {size:,}": abs(bias) / se, f"warns at {size:,}": gauge > se}
-        figures[f"shift of the guard's z at {size:,}"] = drift * (2.5 * size) ** 0.5
     return figures
 
 
 if __name__ == "__main__":
-    cases = {
-        f"{name}, {kind}": partial(replicate, name, support, 100_000)
-        for name in CONFOUNDERS
-        for kind, support in (("like", LIKE), ("unlike", UNLIKE))
-    }
-    cases["rough, unlike, row_limit 500,000"] = partial(replicate, "rough", UNLIKE, 500_000)
-    run(cases, replications=4)
+    cases = {name: partial(replicate, name, UNLIKE) for name in CONFOUNDERS}
+    run(cases, replications=2)

@@ -9,6 +9,9 @@ from coda_spark.rules.sql import literal, quote_name
 FOR_TIMES = {
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",  # or Spark 3.5 raises for some times, and quotes them
     "spark.sql.legacy.parquet.nanosAsLong": "true",  # pandas writes nanoseconds, which Spark would refuse
+    # MIMIC-III has births before 1900, which Spark 3.5 would refuse.
+    "spark.sql.parquet.datetimeRebaseModeInRead": "CORRECTED",
+    "spark.sql.parquet.int96RebaseModeInRead": "CORRECTED",
 }
 _DATE = "^[0-9]{4}-[0-9]{2}-[0-9]{2}"
 
