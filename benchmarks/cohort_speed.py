@@ -1,13 +1,11 @@
 """The cohort command on generated MIMIC-III tables, against a bare scan of the same files and a tenth of the events."""
 
 import argparse
-import resource
-import sys
 import tempfile
 from pathlib import Path
 
 import numpy as np
-from reporting import at_most, timed
+from reporting import at_most, peak_bytes, timed
 from spark_jobs import GIB, apart
 
 from coda_spark.commands.cohort import cohort
@@ -36,8 +34,7 @@ def measure(folder, runs):
             seconds.append((bare, took))
         status = Path(f"/proc/{spark._jvm.ProcessHandle.current().pid()}/status")
         jvm = int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 if status.exists() else np.nan
-    python = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return np.array(seconds), np.array([python, jvm]) / GIB, attrition.sources["mimic3"]["patients"]
+    return np.array(seconds), np.array([peak_bytes(), jvm]) / GIB, attrition.sources["mimic3"]["patients"]
 
 
 def case(events, runs):

@@ -1,5 +1,7 @@
 """What the benchmarks share: the data's design, a clock, and a ratio beside its target."""
 
+import resource
+import sys
 import time
 from dataclasses import replace
 
@@ -12,6 +14,10 @@ def timed(function, *arguments):
     start = time.perf_counter()
     result = function(*arguments)
     return time.perf_counter() - start, result
+
+
+def peak_bytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
 def at_least(figure, target):

@@ -127,7 +127,7 @@ def _describe(run):
     print(f"  source used: {model.sources['auxiliary'].used}; warnings: {len(model.warnings)}")
     print(f"  Python driver: {peak:.2f} GiB ({at_most(peak, 2)})")
     print(
-        f"  {run['scans'] / len(spark_runs.SOURCES):g} passes; {run['shuffled'] / 1e6:,.0f} MB shuffled; "
+        f"  {run['scans'] / len(spark_runs.SOURCES):g} scans; {run['shuffled'] / 1e6:,.0f} MB shuffled; "
         f"{run['to_driver'] / 1e6:,.0f} MB to the driver; {run['task_seconds']:.0f} s in tasks"
     )
 

@@ -2,15 +2,13 @@
 
 import json
 import os
-import resource
-import sys
 import tempfile
 from collections import Counter
 from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
-from reporting import SCENARIO, timed
+from reporting import SCENARIO, peak_bytes, timed
 
 from coda_spark import Coda
 from coda_spark.commands.apply import apply
@@ -64,8 +62,7 @@ def fit(folder, master=None, fits=1, bare_passes=3, layout=lambda frame: frame, 
                 took, model = timed(Coda(**SCENARIO.columns).fit, *frames)
                 seconds.append(took)
         traffic = _traffic(Path(log), f"fit {fits - 1}")
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return {"seconds": seconds, "bare": bare, "model": model, "peak": peak, **traffic}
+    return {"seconds": seconds, "bare": bare, "model": model, "peak": peak_bytes(), **traffic}
 
 
 def among_empty_partitions(frame):

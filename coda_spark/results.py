@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from coda_spark.engine.files import write_files
+from coda_spark.engine.files import json_text, write_files
 from coda_spark.engine.table import is_spark_frame
 from coda_spark.errors import InputError
 from coda_spark.estimates import Check, Distance, Gains, PrimaryOnly, SourceReport, Value
@@ -60,7 +59,7 @@ class Evaluation:
         }
 
     def _files(self) -> dict[str, str]:
-        return {"result.json": _dumps(self._json())}
+        return {"result.json": json_text(self._json())}
 
 
 @dataclass(frozen=True, repr=False)
@@ -109,7 +108,10 @@ class Model(Evaluation):
         return {"format_version": RESULT_FORMAT} | lead | stored | lead | {"rule": rule_to_json(self.rule)}
 
     def _files(self) -> dict[str, str]:
-        return {"rule.json": _dumps(rule_to_json(self.rule)), "rule.sql": self.rule.to_sql() + "\n"} | super()._files()
+        return {
+            "rule.json": json_text(rule_to_json(self.rule)),
+            "rule.sql": self.rule.to_sql() + "\n",
+        } | super()._files()
 
 
 def load(folder: str | PathLike[str]) -> Model:
@@ -156,7 +158,3 @@ def _each(kind: type, stored: Json) -> dict[str, Any]:
 
 def _joined(*sections: object) -> str:
     return "\n\n".join(str(each) for each in sections if each)
-
-
-def _dumps(content: Json) -> str:
-    return json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"

@@ -1,6 +1,5 @@
 """The command that turns raw health records into one cohort table for each source."""
 
-import json
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ from coda_spark.ehr.attrition import Counts, count, describe
 from coda_spark.ehr.cohort import Plan
 from coda_spark.ehr.expressions import FOR_TIMES
 from coda_spark.ehr.raw import RawTables
+from coda_spark.engine.files import json_text
 from coda_spark.engine.session import spark_session
 from coda_spark.engine.writing import destination, refuse_existing, write_together
 from coda_spark.printing import warning_section
@@ -62,5 +62,5 @@ def cohort(file: CohortFile, out: str, master: str | None) -> Attrition:
             name: each.rows.repartition(1 + counts[name]["patients"] // _ROWS_IN_A_FILE).sortWithinPartitions("stay_id")
             for name, each in cohorts.items()
         }
-        write_together(frames, {"attrition.json": json.dumps(record, indent=2, ensure_ascii=False) + "\n"}, target)
+        write_together(frames, {"attrition.json": json_text(record)}, target)
     return Attrition(counts, warnings)

@@ -1,6 +1,5 @@
 """Section 5 of the paper as one command: cohorts, three fits at two sizes, and its table."""
 
-import json
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import pandas as pd
 from coda_spark.commands.cohort import cohort
 from coda_spark.commands.cohort_file import read_cohort_file
 from coda_spark.ehr.design import COVARIATES, INTERMEDIATES
-from coda_spark.engine.files import writable_folder, write_files
+from coda_spark.engine.files import json_text, writable_folder, write_files
 from coda_spark.engine.writing import replaceable, replacing
 from coda_spark.errors import InputError
 from coda_spark.estimator import Coda
@@ -67,31 +66,30 @@ def sepsis(
             ) from None
         for name, model in _named(fits).items():
             model.save(scratch / "fits" / name)
-    columns = [each for patients, models in fits for each in _table_columns(patients, models)]
+    columns = [each for patients, models in reversed(fits.values()) for each in _table_columns(patients, models)]
     warnings = [*attrition.warnings, *_warnings(fits)]
     stated = {"design": file.design.name, "primary": primary, "auxiliary": auxiliary, "preset": preset}
     record = {"format_version": ANALYSIS_FORMAT, "version": VERSION, **stated, "table": columns, "warnings": warnings}
-    write_files(out, {"analysis.json": json.dumps(record, indent=2, ensure_ascii=False) + "\n"})
+    write_files(out, {"analysis.json": json_text(record)})
     title = f"Survival to hospital discharge in {primary}, borrowing from {auxiliary}"
     return "\n\n".join([*([warning_section(warnings)] if warnings else []), section(title, _render(columns))])
 
 
-Fits = list[tuple[pd.DataFrame, dict[str, Model]]]
+Fits = dict[str, tuple[pd.DataFrame, dict[str, Model]]]
 
 
 def _fit_all(primary: pd.DataFrame, auxiliary: Mapping[str, pd.DataFrame], subsample: int, preset: str | None) -> Fits:
-    """Each method on a random subsample, if there are more patients than that, and then on all."""
+    """Each method on all patients, and on a random subsample if there are more than that."""
 
     def fit(patients: pd.DataFrame, method: str) -> Model:
         roles: dict[str, Any] = {"covariates": COVARIATES, "intermediates": INTERMEDIATES, "outcome": "survived"}
         coda = Coda(**roles, treatment="vasopressor", method=method, preset=preset)
         return coda.fit(patients, None if method == "primary" else auxiliary)
 
+    samples = {"all": primary}
     if len(usable := primary.dropna(subset=["vasopressor", "survived"])) > subsample:
-        samples = [primary, usable.sample(subsample, random_state=0)]
-    else:
-        samples = [primary]
-    return [(each, {method: fit(each, method) for method in _METHODS}) for each in samples][::-1]
+        samples["subsample"] = usable.sample(subsample, random_state=0)
+    return {size: (each, {method: fit(each, method) for method in _METHODS}) for size, each in samples.items()}
 
 
 def _table_columns(patients: pd.DataFrame, models: Mapping[str, Model]) -> list[dict[str, Any]]:
@@ -117,8 +115,7 @@ def _table_columns(patients: pd.DataFrame, models: Mapping[str, Model]) -> list[
 
 
 def _named(fits: Fits) -> dict[str, Model]:
-    sizes = zip(("all", "subsample"), fits[::-1], strict=False)
-    return {f"{method}-{size}": model for size, (_, models) in sizes for method, model in models.items()}
+    return {f"{method}-{size}": model for size, (_, models) in fits.items() for method, model in models.items()}
 
 
 def _warnings(fits: Fits) -> list[str]:

@@ -1,5 +1,6 @@
 """Results to a local folder. A failure leaves what was there as it was."""
 
+import json
 import os
 import re
 import tempfile
@@ -39,6 +40,10 @@ def write_files(folder: str | os.PathLike[str], contents: Mapping[str, str]) -> 
             Path(scratch, name).write_text(text, encoding="utf-8")
         for name in contents:
             Path(scratch, name).replace(path / name)
+
+
+def json_text(content: object) -> str:
+    return json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False) + "\n"
 
 
 def literal_path(path: object) -> str:

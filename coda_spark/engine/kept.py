@@ -91,7 +91,7 @@ def _materialise(
     compute: Callable[[Any], tuple[C, T]],
     merge: Merge[T],
 ) -> tuple[SparkKept[C], Any]:
-    """The one place that caches. Each partition ends with its summary, so that summing needs no second read."""
+    """Where a fit caches. Each partition ends with its summary, so that summing needs no second read."""
 
     def on_partition(batches: Arrow) -> Arrow:
         total = _Result(None, _Tally())

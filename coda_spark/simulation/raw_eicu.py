@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from coda_spark.simulation.raw_files import RawFiles, repeated
+from coda_spark.simulation.sepsis import gcs_parts
 
 HEADERS = {
     "patient": "patientunitstayid patienthealthsystemstayid gender age ethnicity hospitalid wardid apacheadmissiondx "
@@ -90,8 +91,7 @@ def _measurements(files: RawFiles, stays: pd.DataFrame) -> None:
     lab(stays, "bedside glucose", "mg/dL", -120, 55)
     lab(stays[stays.stay_id % 50 == 0], "glucose", "mg/dL", -120, None, labresulttext=">600")
     charted("Temperature (C)", stays.temperature)
-    eye, motor = 1 + (stays.gcs - 3) // 4, np.minimum(6, 1 + (stays.gcs - 2) // 2)
-    scores = {"eyes": eye, "motor": motor, "verbal": stays.gcs - eye - motor}
+    scores = dict(zip(("eyes", "motor", "verbal"), gcs_parts(stays.gcs), strict=True))
     for part, score in scores.items():
         path = f"notes/Progress Notes/Physical Exam/Physical Exam/Neurologic/GCS/{part.title()} Score/"
         text = score.astype(int).astype(str)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from coda_spark.arrays import Floats
 from coda_spark.simulation.raw_files import RawFiles, repeated
+from coda_spark.simulation.sepsis import gcs_parts
 
 _EVENT = "ROW_ID SUBJECT_ID HADM_ID ICUSTAY_ID"
 HEADERS = {
@@ -127,8 +128,7 @@ def _metavision(files: RawFiles, stays: pd.DataFrame) -> None:
     _chart(files, stays, 226531, 0, (stays.weight / 0.45359237).round(4), error=0)
     _chart(files, stays, 223761, 0.5, 104, valueuom="?F", error=1)
     _chart(files, stays, 223761, 1, (stays.temperature * 1.8 + 32).round(2), valueuom="?F", error=0)
-    eye, motor = 1 + (stays.gcs - 3) // 4, np.minimum(6, 1 + (stays.gcs - 2) // 2)
-    for item, score in ((220739, eye), (223901, motor), (223900, stays.gcs - eye - motor)):
+    for item, score in zip((220739, 223901, 223900), gcs_parts(stays.gcs), strict=True):
         _chart(files, stays, item, 1, score, error=0)
     given(stays, 225158, 3, 10, amount=1000, amountuom="ml")  # a tenth in each of the two windows
     given(stays, 226361, 1, 0.1, amount=stays.fluid_input - 100, amountuom="ml", ordercategoryname="16-Pre Admission")

@@ -45,6 +45,12 @@ def draw(rng: np.random.Generator, patients: int, *, primary: bool) -> pd.DataFr
     return drawn.assign(fluid_balance=drawn.later_input - drawn.urine_output - drawn.drain)
 
 
+def gcs_parts(gcs: pd.Series) -> tuple[pd.Series, pd.Series, pd.Series]:
+    """Eye, motor and verbal scores that are in range and add up to it."""
+    eye, motor = 1 + (gcs - 3) // 4, np.minimum(6, 1 + (gcs - 2) // 2)
+    return eye, motor, gcs - eye - motor
+
+
 def _covariates(rng: np.random.Generator, patients: int, *, primary: bool) -> pd.DataFrame:
     def skewed(median: float, spread: float, digits: int) -> Floats:
         return (median * np.exp(spread * np.clip(rng.standard_normal(patients), -3, 3))).round(digits)
