@@ -24,7 +24,6 @@ bench: $(VENV)/.installed
 	$(BIN)/python benchmarks/cohort_speed.py
 
 studies: $(VENV)/.installed
-	$(BIN)/python -m pip install --quiet --editable '.[studies]'
 	for study in $(STUDIES); do $(BIN)/python benchmarks/studies/$$study.py || exit; done
 
 stop_on = $(if $(1),$(error $(1)))

@@ -45,6 +45,8 @@ class Coda:
         learners: str | Mapping[str, Any] | None = None,
         guard: bool | None = None,
         honest: bool = True,
+        require_sources: bool = False,
+        mask_below: int = 11,
         **misspelt: object,
     ) -> None:
         stated = {name: setting for name, setting in locals().items() if name not in ("self", "misspelt")}

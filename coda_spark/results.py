@@ -18,7 +18,17 @@ from coda_spark.rules.rule import RECOMMENDED, Rule, refuse_taken_name
 from coda_spark.rules.stored import Json, check_version, read_json, rule_from_json, rule_to_json
 
 RESULT_FORMAT = 1
-_RECORD = ("rows", "counts", "overlap", "leaves", "settings", "versions", "search", "held_out_patients")
+_ATTRIBUTES = (
+    "format_version",
+    "kind",
+    "value",
+    "honest_value",
+    "gains",
+    "primary_only",
+    "sources",
+    "warnings",
+    "rule",
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -132,7 +142,7 @@ def load(folder: str | PathLike[str]) -> Model:
             ),
             sources={name: _source(source) for name, source in stored["sources"].items()},
             warnings=list(stored["warnings"]),
-            _record={key: stored[key] for key in _RECORD if key in stored},
+            _record={key: held for key, held in stored.items() if key not in _ATTRIBUTES},
             rule=rule_from_json(stored["rule"], str(path)),
         )
         repr(model)  # so that what printing needs is found missing now

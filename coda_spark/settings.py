@@ -29,6 +29,8 @@ _DEFAULTS: dict[str, Any] = {
     "row_limit": 100_000,
     "guard": True,
     "honest": True,
+    "require_sources": False,
+    "mask_below": 11,
 }
 _PAPER = {"min_leaf": 1, "max_iterations": 1, "folds": 1, "guard": False}
 _CHOICES = {
@@ -45,6 +47,7 @@ _RANGES = {
     "folds": (1, 50),
     "seed": (0, 2**32 - 1),
     "row_limit": (100, 10**8),
+    "mask_below": (1, 10**6),
 }
 
 
@@ -72,6 +75,8 @@ class Settings:
     learners: Learners
     guard: bool
     honest: bool
+    require_sources: bool
+    mask_below: int
 
     @property
     def paper(self) -> bool:
@@ -107,7 +112,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
     for name in ("treatment", "outcome", "id"):
         if name in stated and not isinstance(values[name], str):
             raise InputError(f"The setting {name!r} is not a column name. Give one name, as text.")
-    for name in ("guard", "honest"):
+    for name in ("guard", "honest", "require_sources"):
         if not isinstance(values[name], bool | np.bool_):
             raise InputError(f"The setting {name!r} is {values[name]!r}. Use true or false.")
         values[name] = bool(values[name])

@@ -16,6 +16,7 @@ from pyspark.sql import types as sql
 
 from coda_spark.cells import MISSING_WORDS, position
 from coda_spark.ehr.expressions import cell
+from coda_spark.ehr.lines import by_lines
 from coda_spark.engine.delimited import MALFORMED_REMEDY, Delimited
 from coda_spark.engine.files import has_scheme, literal_path
 from coda_spark.engine.reading import form_of, read
@@ -52,9 +53,9 @@ class RawTable:
         return position([name.strip().lower() for name in self.names], column.lower(), self.title)
 
     def skimmed(self, column: str | None, codes: Collection[str]) -> RawTable:
-        """See `Delimited.by_lines`."""
-        whole, place = Delimited(self.title, self.names, self.fields), self.place(column) if column and codes else 0
-        return replace(self, fields=whole.by_lines(literal_path(self.location), place, codes).fields)
+        """See `by_lines`."""
+        spark, place = self.fields.sparkSession, self.place(column) if column and codes else 0
+        return replace(self, fields=by_lines(spark, literal_path(self.location), self.names, place, codes))
 
     def select(self, columns: Collection[str], codes: Collection[str | None] = ()) -> DataFrame:
         """These columns as text, and `_malformed`. In a column of `codes`, NA is sodium and not a gap."""

@@ -51,29 +51,6 @@ class Delimited:
         swallowed = F.col(f"c{last}").rlike(rf"\n([^,\n]*,){{{last}}}[^,\n]*\s*\z") & F.lit(len(names) > 3)
         return Delimited(source, names, _fields(by_position(reader.csv(path)), len(names), swallowed, missing))
 
-    def by_lines(self, path: str, place: int = 0, codes: Collection[str] = ()) -> "Delimited":
-        """One file again, several times as fast. Given lower-case `codes`, rows with none at `place` may be left out.
-
-        A row that spans lines comes out as malformed, and then needs the ordinary reader. Only an empty field is null.
-        """
-        width, lines = len(self.names), self.fields.sparkSession.read.text(path)
-        # Without `explode`, the optimiser would copy the work into every condition that uses it.
-        if codes:
-            head = f"explode(array(substring_index(value, ',', {place + 1}))) AS head"
-            wanted = F.expr("lower(trim(substring_index(head, ',', -1)))").isin(*codes) | F.col("head").contains('"')
-            lines = lines.selectExpr("value", head).where(wanted)
-        # Spark's parser takes several times as long as a split, so it gets only the lines with a comma in quotes.
-        lines = lines.where("value != ''").selectExpr("value", "explode(array(split(value, ','))) AS parts")
-        schema = ", ".join([*(f"c{at} string" for at in range(width)), "_malformed_row string"])
-        parsed = F.from_csv("value", schema, _OPTIONS | {"header": "false", "multiLine": "false"})
-        lines = lines.select("*", F.explode(F.array(F.when(F.size("parts") != width, parsed))).alias("parsed"))
-        cells = (f"IF(parsed IS NULL, {_unquoted(f'trim(parts[{at}])')}, parsed.c{at}) AS c{at}" for at in range(width))
-        rows = lines.selectExpr(*cells, f"parsed._malformed_row AS c{width}", "value")
-        is_header = F.col("c0").eqNullSafe(self.names[0]) & F.col(f"c{width - 1}").eqNullSafe(self.names[-1])
-        rows = rows.where(~is_header)
-        unclosed = F.expr("(octet_length(value) - octet_length(replace(value, '\"'))) % 2 = 1")
-        return Delimited(self.source, self.names, _fields(rows, width, unclosed, [""]))
-
     def types(self) -> tuple[int, list[str]]:
         """The number of rows and each column's type, from one pass."""
         flags = (F.bit_or(_shape(F.col(f"c{place}"))) for place in range(len(self.names)))
@@ -98,11 +75,6 @@ class Delimited:
         """The condition sees typed columns. The result is text again, as the rows that remain may type differently."""
         kept = self.fields.select(*self.typed(types), F.struct("*").alias("_fields")).where(condition)
         return Delimited(self.source, self.names, kept.select("_fields.*"))
-
-
-def _unquoted(field: str) -> str:
-    inner = f"""replace(substring({field}, 2, length({field}) - 2), '""', '"')"""
-    return f"""IF(startswith({field}, '"'), trim({inner}), {field})"""
 
 
 def _fields(rows: DataFrame, width: int, damaged: Column, missing: Sequence[str]) -> DataFrame:
