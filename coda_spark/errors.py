@@ -1,4 +1,4 @@
-"""The error that users are meant to see."""
+"""The errors that users are meant to see."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -6,6 +6,14 @@ from difflib import get_close_matches
 
 class InputError(ValueError):
     """Data or settings that cannot be used. The message says where the fault is and what to change."""
+
+
+class SourceRefused(InputError):
+    """The guard refused a source, and the setting require_sources is on."""
+
+
+class PassingFault(RuntimeError):
+    """A fault of the machines and not of the input, so the same run may succeed later."""
 
 
 def nearest(name: object, valid: Iterable[object]) -> str:
