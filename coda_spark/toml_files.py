@@ -1,5 +1,6 @@
 """The TOML files that users write: reading one, `--set`, and checking its keys."""
 
+import copy
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -19,6 +20,7 @@ _SHAPES = {
     dict: 'a table, such as { name = "value" }',
     list: "a list in square brackets, not empty",
     bool: "true or false",
+    int: "a whole number",
 }
 
 
@@ -36,9 +38,15 @@ def read_toml(path: Path, newest: int, overrides: Sequence[str] = (), text_keys:
         raise InputError(f"{path} is not in UTF-8. Save it in UTF-8.") from None
     except tomllib.TOMLDecodeError as fault:
         raise InputError(f"{path} is not valid TOML: {fault}. Correct that line.") from None
+    content = overridden(content, overrides, text_keys)
+    check_version({"format_version": content.pop("format_version", 1)}, newest, str(path))
+    return content
+
+
+def overridden(content: Toml, overrides: Sequence[str], text_keys: Collection[str]) -> Toml:
+    content = copy.deepcopy(content)
     for override in overrides:
         _override(content, override, text_keys)
-    check_version({"format_version": content.pop("format_version", 1)}, newest, str(path))
     return content
 
 

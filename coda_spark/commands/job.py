@@ -1,28 +1,39 @@
 """Job files: the settings of a fit, then its sources."""
 
+import os
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from coda_spark.cells import label_text
-from coda_spark.data.source import PRIMARY
+from coda_spark.data.source import PRIMARY, refuse_oversized
+from coda_spark.engine.csv_settings import CsvSettings
 from coda_spark.engine.files import literal_path, located
+from coda_spark.engine.jdbc_settings import JdbcSettings, refuse_password
 from coda_spark.errors import InputError, nearest
 from coda_spark.settings import NAMES, Settings, read_settings
-from coda_spark.toml_files import read_toml
+from coda_spark.toml_files import Toml, checked, overridden, read_toml
 
 JOB_FORMAT = 1
-_SOURCE_KEYS = {"path": str, "table": str, "format": str, "where": str, "rename": dict, "recode": dict}
+INPUT = "input"  # the name of the source that `apply` reads
+_ANY = {"path": str, "table": str, "format": str, "where": str, "rename": dict, "recode": dict}
+_CSV = {"encoding": str, "separator": str, "decimal": str, "header_line": int}
+_JDBC = dict.fromkeys(("url", "user", "password_env", "partition_column", "driver", "jar"), str) | {"partitions": int}
+_KEYS = _ANY | _CSV | _JDBC
+_TEXT_KEYS = [key for key, shape in _KEYS.items() if shape is str]
 
 
 @dataclass(frozen=True)
 class SourceSpec:
     name: str
-    location: str
+    location: str  # fit to print
     form: str | None
     where: str | None
     rename: Mapping[str, str]
     recode: Mapping[str, str]
+    csv: CsvSettings = field(default_factory=CsvSettings)
+    jdbc: JdbcSettings | None = None
 
 
 @dataclass(frozen=True)
@@ -32,41 +43,84 @@ class Job:
 
 
 def read_job(path: Path, overrides: Sequence[str] = ()) -> Job:
-    content = read_toml(path, JOB_FORMAT, overrides, [key for key, shape in _SOURCE_KEYS.items() if shape is str])
+    content = read_toml(path, JOB_FORMAT, overrides, _TEXT_KEYS)
     known = (*NAMES, PRIMARY, "auxiliary", "format_version")
     for key in content:
         if key not in known:
-            raise InputError(f"{path}: there is no setting {key!r}. {nearest(key, known)}")
+            hint = "A source's keys go in its [section]." if key in _KEYS else nearest(key, known)
+            raise InputError(f"{path}: there is no setting {key!r}. {hint}")
     if PRIMARY not in content:
         raise InputError(f"{path} has no primary source. Add a [primary] section with a path or a table.")
     primary, auxiliary = content.pop(PRIMARY), content.pop("auxiliary", {})
     if not isinstance(auxiliary, dict) or PRIMARY in auxiliary or not all(type(s) is dict for s in auxiliary.values()):
         raise InputError(f"{path}: give each auxiliary source a name of its own, as in [auxiliary.site_b].")
-    sources = [_source(name, spec, path.absolute().parent) for name, spec in {PRIMARY: primary, **auxiliary}.items()]
-    return Job(read_settings(content), sources)
+    for name in auxiliary:
+        if not name.strip() or not name.isprintable():
+            raise InputError(f"{path}: a source is named {name!r}. Name it with printable characters.")
+    folder = path.absolute().parent.resolve()
+    sources = [_source(name, spec, folder) for name, spec in {PRIMARY: primary, **auxiliary}.items()]
+    settings = read_settings(content)
+    refuse_oversized(settings, len(auxiliary))
+    return Job(settings, sources)
 
 
-def _source(name: str, spec: object, folder: Path) -> SourceSpec:
-    if not isinstance(spec, dict):
-        raise InputError(f"{name} is not a section. Write [{name}], and its path or table below.")
-    for key, value in spec.items():
-        if key not in _SOURCE_KEYS:
-            hint = "Settings go at the top, before any [section]." if key in NAMES else nearest(key, _SOURCE_KEYS)
-            raise InputError(f"{name}: a source has no key {key!r}. {hint}")
-        if not isinstance(value, _SOURCE_KEYS[key]) or value == "":
-            shape = 'a table, such as { old = "new" }' if _SOURCE_KEYS[key] is dict else "text in quotes, not empty"
-            raise InputError(f"{name}: {key} must be {shape}.")
+def input_spec(location: str, form: str | None, overrides: Sequence[str] = ()) -> SourceSpec:
+    """The input of `apply`: a path, a table or a JDBC url, and `key=value` for any other key of a source."""
+    if location.lower().startswith("jdbc:"):
+        given = {"url": location}
+    elif form == "table" or (form is None and _is_table_name(location)):
+        given = {"table": location}
+    else:
+        path = f"file:{literal_path(os.path.abspath(location))}" if os.path.exists(location) else location
+        given = {"path": path} | ({"format": form} if form else {})
+    spec = overridden(given, overrides, _TEXT_KEYS)
+    if "recode" in spec:
+        raise InputError(f"{INPUT}: recode is for the treatment, which a rule does not read. Leave it out.")
+    return _source(INPUT, spec, Path.cwd())
+
+
+def _is_table_name(location: str) -> bool:
+    named_like_one = re.fullmatch(r"\w+(\.\w+){0,2}", location) is not None
+    is_file = re.search(r"\.(csv|tsv|txt|gz|bz2|parquet)$", location, re.IGNORECASE) or os.path.exists(location)
+    return named_like_one and not is_file
+
+
+def _source(name: str, section: object, folder: Path) -> SourceSpec:
+    if isinstance(section, dict):
+        refuse_password(name, section)
+        if misplaced := [key for key in section if key in NAMES]:
+            raise InputError(
+                f"{name}: a source has no key {misplaced[0]!r}. Settings go at the top, before any [section]."
+            )
+    spec = checked(section, name, _KEYS)
+    _refuse_clashes(name, spec)
+    rename, recode = spec.get("rename", {}), spec.get("recode", {})
+    if any(type(new) is not str for new in rename.values()) or any(type(v) in (dict, list) for v in recode.values()):
+        raise InputError(f"{name}: rename and recode map one name to one value. Put names that hold a dot in quotes.")
+    if recode and name == PRIMARY:
+        raise InputError(f"{name}: its labels name the arms, so it has no recode. Recode the auxiliary sources to it.")
+    shared = spec.get("where"), rename, {label: label_text(new) for label, new in recode.items()}
+    if "url" in spec:
+        jar = {"jar": located(spec["jar"], str(folder))} if "jar" in spec else {}
+        jdbc = JdbcSettings.of(name, {key: spec[key] for key in ("table", *_JDBC) if key in spec} | jar)
+        return SourceSpec(name, jdbc.location, "jdbc", *shared, jdbc=jdbc)
+    if "table" in spec:
+        return SourceSpec(name, spec["table"], "table", *shared)
+    csv = CsvSettings.of(name, {key: spec[key] for key in _CSV if key in spec})
+    return SourceSpec(name, located(spec["path"], literal_path(folder)), spec.get("format"), *shared, csv=csv)
+
+
+def _refuse_clashes(name: str, spec: Toml) -> None:
+    if any(spec.get(key, "").lower().startswith("jdbc:") for key in ("path", "table")):
+        raise InputError(f"{name}: a JDBC address goes in the key url, with the table's name in table.")
+    if "url" in spec and ("path" in spec or "table" not in spec):
+        raise InputError(f"{name}: url goes with the key table, and with no path. Name the database's table.")
     if ("path" in spec) == ("table" in spec):
         raise InputError(f"{name}: give either path or table.")
     if "format" in spec and ("table" in spec or spec["format"] not in ("csv", "parquet")):
         raise InputError(f'{name}: format goes with a path, and is "csv" or "parquet".')
-    rename, recode = spec.get("rename", {}), spec.get("recode", {})
-    if any(not isinstance(new, str) for new in rename.values()) or any(
-        type(v) in (dict, list) for v in recode.values()
-    ):
-        raise InputError(f"{name}: rename and recode map one name to one value. Put names that hold a dot in quotes.")
-    if recode and name == PRIMARY:
-        raise InputError(f"{name}: its labels name the arms, so it has no recode. Recode the auxiliary sources to it.")
-    location = spec.get("table") or located(spec["path"], literal_path(folder.resolve()))
-    form = "table" if "table" in spec else spec.get("format")
-    return SourceSpec(name, location, form, spec.get("where"), rename, {k: label_text(v) for k, v in recode.items()})
+    for key in spec:
+        if key in _JDBC and "url" not in spec:
+            raise InputError(f"{name}: {key} is for a JDBC source. Add its url, or leave {key} out.")
+        if key in _CSV and ("table" in spec or spec.get("format") == "parquet"):
+            raise InputError(f"{name}: {key} is for CSV files. Leave it out.")

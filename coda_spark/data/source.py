@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -14,6 +15,8 @@ from coda_spark.errors import InputError
 from coda_spark.settings import Settings
 
 PRIMARY = "primary"
+MAX_COVARIATES, MAX_INTERMEDIATES, MAX_AUXILIARY = 1000, 100, 100
+_JOIN = "Join those that are alike into one."
 
 
 @dataclass(frozen=True)
@@ -23,11 +26,25 @@ class Source:
     recode: Mapping[str, str] = field(default_factory=dict)  # its treatment labels to the primary's
     filtered: int = 0  # rows that the job file's `where` left out
     given: int | None = None  # the place of a column that holds the recommendations of a rule to evaluate
+    origin: Mapping[str, Any] = field(default_factory=dict)  # where a command read it, and what it detected
+    notes: Sequence[str] = ()  # warnings from reading it
+
+
+def refuse_oversized(settings: Settings, auxiliary: int = 0) -> None:
+    _refuse_above(MAX_COVARIATES, len(settings.covariates), "covariates", "Keep those that bear on the outcome.")
+    _refuse_above(MAX_INTERMEDIATES, len(settings.intermediates), "intermediates", "Keep the most telling ones.")
+    _refuse_above(MAX_AUXILIARY, auxiliary, "auxiliary sources", _JOIN)
+
+
+def _refuse_above(limit: int, count: int, what: str, remedy: str) -> None:
+    if count > limit:
+        raise InputError(f"There are {count:,} {what}, and the limit is {limit:,}. {remedy}")
 
 
 def sources_of(primary: object, auxiliary: object) -> list[Source]:
     """The primary comes first."""
     named = {} if auxiliary is None else auxiliary if isinstance(auxiliary, Mapping) else {"auxiliary": auxiliary}
+    _refuse_above(MAX_AUXILIARY, len(named), "auxiliary sources", _JOIN)
     for name in named:
         if not isinstance(name, str) or name == PRIMARY:
             raise InputError(f"An auxiliary source is named {name!r}. Name each with text other than {PRIMARY!r}.")
@@ -58,6 +75,7 @@ class Layout:
 
     @staticmethod
     def of(settings: Settings, primary: Table, *, borrowing: bool) -> Layout:
+        refuse_oversized(settings)
         names = {f"x{place}": name for place, name in enumerate(settings.covariates)}
         names |= {f"m{place}": name for place, name in enumerate(settings.intermediates if borrowing else ())}
         measured = [*names, "y"]

@@ -1,8 +1,9 @@
 """Parquet, CSV and catalog tables as Spark frames."""
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
 
@@ -18,6 +19,8 @@ _BAD_WHERE = "Correct the SQL condition, which uses the table's own column names
 class Read:
     frame: DataFrame
     filtered: int  # rows that `where` left out
+    origin: Mapping[str, Any] = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
 
 def read(

@@ -1,0 +1,51 @@
+"""What a user states about a JDBC source. None of it is secret: the password stays in the environment."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import unquote
+
+from coda_spark.errors import InputError
+
+MAX_PARTITIONS = 1000
+_SECRET = re.compile(
+    r"(password|passwd|pwd|secret|token)\w*\s*=|//[^/?;]*:[^?;]*@|^jdbc:oracle:\w+:[^@]*/[^@]+@", re.IGNORECASE
+)
+_REMEDY = "Put the password in an environment variable, and give that variable's name as password_env."
+
+
+@dataclass(frozen=True)
+class JdbcSettings:
+    url: str
+    table: str
+    user: str | None = None
+    password_env: str | None = None
+    partition_column: str | None = None
+    partitions: int = 8
+    driver: str | None = None
+    jar: str | None = None
+
+    @staticmethod
+    def of(source: str, given: Mapping[str, Any]) -> "JdbcSettings":
+        settings = JdbcSettings(**given)
+        if not re.match(r"jdbc:\w+:", settings.url):
+            raise InputError(f"{source}: url must be a JDBC address, such as jdbc:postgresql://HOST:5432/DATABASE.")
+        if "partitions" in given and settings.partition_column is None:
+            raise InputError(f"{source}: partitions needs partition_column. Name a column of numbers or dates.")
+        if not 1 <= settings.partitions <= MAX_PARTITIONS:
+            raise InputError(f"{source}: partitions must be from 1 to {MAX_PARTITIONS:,}.")
+        return settings
+
+    @property
+    def location(self) -> str:
+        """Without the url's parameters, among which a driver may take a secret under any name."""
+        return f"{self.table} at {re.split(r'[?;]', self.url)[0]}"
+
+
+def refuse_password(source: str, section: Mapping[str, Any]) -> None:
+    """Comes before any other check, whose message might repeat the password."""
+    if any(key.lower() in ("password", "passwd", "pwd") for key in section):
+        raise InputError(f"{source}: a password cannot be given as a key. {_REMEDY}")
+    if _SECRET.search(unquote(str(section.get("url", "")))):
+        raise InputError(f"{source}: the url holds a password or another secret. {_REMEDY}")
