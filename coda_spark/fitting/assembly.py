@@ -13,6 +13,7 @@ from coda_spark.data.source import Source
 from coda_spark.data.study import Sample, Survey
 from coda_spark.estimates import Gains, PrimaryOnly, SourceReport, Value
 from coda_spark.fitting import cautions
+from coda_spark.fitting.describing import describe_covariates
 from coda_spark.fitting.given import GivenRule, SqlRule
 from coda_spark.fitting.honest import HONEST_FROM
 from coda_spark.fitting.inspecting import Inspection
@@ -139,6 +140,8 @@ class Findings:
             },
             "overlap": self.inspection.overlap,
             "leaves": leaf_reports(self.found, valuation, in_sample=in_sample),
+            "covariates": describe_covariates(self.found, self.samples),
+            "binary_outcome": self.found.profiles[0].numbers["y"].values == {0, 1},
             "settings": self.found.settings.to_json(),
             "versions": dict(_versions()),
         }

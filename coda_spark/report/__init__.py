@@ -1,0 +1,1 @@
+"""The content of result.json as one HTML page for a clinician."""

@@ -1,0 +1,63 @@
+"""The sections of the report, filled into its template."""
+
+from __future__ import annotations
+
+import functools
+import re
+from typing import TYPE_CHECKING
+
+from coda_spark.report.covariates import covariates
+from coda_spark.report.flow import flows
+from coda_spark.report.numbers import listed, plain
+from coda_spark.report.overlap import overlaps
+from coda_spark.report.provenance import baseline_rule, provenance
+from coda_spark.report.redacting import warnings
+from coda_spark.report.sources import sources
+from coda_spark.report.study import Study
+from coda_spark.report.tree import tree
+from coda_spark.report.values import values
+from coda_spark.report.wording import rule_sentences, score_tables
+from coda_spark.rules.stored import Json
+
+if TYPE_CHECKING:
+    from jinja2 import Template
+
+# Control characters, marks that reverse the text around them, and halves of characters that UTF-8 cannot hold.
+_UNSHOWABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def render(result: Json) -> str:
+    """The content of result.json as one page that needs no script, and no other file."""
+    study = Study(result)
+    page = _template().render(
+        study=study,
+        settings=study.settings,
+        sentences=rule_sentences(study),
+        values=values(study),
+        warnings=warnings(study),
+        tree=tree(study),
+        scores=score_tables(study),
+        baseline_rule=baseline_rule(study),
+        sources=sources(study),
+        overlaps=overlaps(study),
+        covariates=covariates(study),
+        flows=flows(study),
+        provenance=provenance(study),
+    )
+    return _UNSHOWABLE.sub(lambda match: ascii(match[0])[1:-1], page)
+
+
+@functools.cache
+def _template() -> Template:
+    import jinja2  # here, as with matplotlib, because executors import the package and draw nothing
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("coda_spark.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        keep_trailing_newline=True,
+    )
+    environment.filters.update(listed=listed, plain=plain)
+    return environment.get_template("page.html")

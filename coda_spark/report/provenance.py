@@ -1,0 +1,49 @@
+"""What an analyst needs to repeat the run: inputs, settings, times and versions."""
+
+import json
+
+from coda_spark.report.study import Study
+from coda_spark.rules.stored import Json, rule_from_json
+
+Facts = list[tuple[str, str]]
+
+_INPUT_KEYS = {"location": "Location", "format": "Format", "where": "Filter", "files": "Files", "csv": "Read with"}
+_MOST_NAMES = 60
+
+
+def provenance(study: Study) -> list[tuple[str, Facts]]:
+    result = study.result
+    groups = [(f"Input: {name}", _input(each)) for name, each in result.get("inputs", {}).items()]
+    groups += [("Settings", _facts(study.settings)), ("Search", _facts(result.get("search", {})))]
+    run = [("started", result["started"])] if "started" in result else []
+    run += [(stage, f"{seconds:,.1f} s") for stage, seconds in result.get("seconds", {}).items()]
+    groups += [("Run", run), ("Versions", _facts(result["versions"]))]
+    return [(title, facts) for title, facts in groups if facts]
+
+
+def baseline_rule(study: Study) -> str:
+    """The rule that the primary alone gives, if it is another."""
+    stored = study.result["primary_only"]["rule"]
+    return "" if stored == study.rule else str(rule_from_json(stored, "result.json"))
+
+
+def _input(stored: Json) -> Facts:
+    facts = {title: stored[key] for key, title in _INPUT_KEYS.items() if stored.get(key)}
+    if csv := stored.get("csv"):  # quoted, so that a tab or a comma can be seen
+        facts["Read with"] = {name: json.dumps(value, ensure_ascii=False) for name, value in csv.items()}
+    return _facts(facts)
+
+
+def _facts(stored: Json) -> Facts:
+    return [(name, _text(value)) for name, value in stored.items()]
+
+
+def _text(value: object) -> str:
+    if isinstance(value, dict):
+        return "; ".join(f"{name}: {_text(each)}" for name, each in value.items())
+    if isinstance(value, list):
+        more = f", and {len(value) - _MOST_NAMES:,} more in result.json" if len(value) > _MOST_NAMES else ""
+        return ", ".join(map(_text, value[:_MOST_NAMES])) + more or "none"
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    return "none" if value is None else str(value)

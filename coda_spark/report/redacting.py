@@ -1,0 +1,85 @@
+"""Warnings and the details of checks, masked as the tables are."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from coda_spark.report.flow import fit_steps
+from coda_spark.report.masking import MASKED, Count, Mask
+from coda_spark.report.study import PRIMARY, Study
+from coda_spark.report.tree import leaf_counts
+
+_WHOLE = r"(?<![\w.,])\d+(?:,\d{3})*(?!\w|[.,]\d)"
+_STATED = r"(?<!need )(?<!needs )(?<!under )(?<!min_leaf = )"  # the product's own thresholds count nobody
+_COUNTED = r"(?= (?:primary |effective )?(?:rows?|patients?|ids?|stays?|values?)\b| of its own| had\b)"
+_COUNTS = (
+    rf"{_STATED}(?P<count>{_WHOLE})(?: of (?P<total>{_WHOLE}))?{_COUNTED}"
+    rf"|(?<=effective sample size of )(?P<effective>{_WHOLE})"
+)
+_DIFFERENCE = re.compile(r"(?<=higher|.lower|iffers) by [\d.]+(?:e[-+]\d+)?(?: (?:per )?standard deviations?)?")
+_GAIN = re.compile(r" \(gain [^()]*\)")
+
+
+@dataclass(frozen=True)
+class Redactor:
+    """For the sentences about one source."""
+
+    mask: Mask
+    pattern: re.Pattern[str]
+    ranges: dict[int, str]  # counts that the tables do not give exactly
+    small_arms: list[str]
+    too_few: bool
+
+    @staticmethod
+    def of(study: Study, source: str) -> Redactor:
+        settings, arms = study.settings, study.arms(source)
+        counts = [*arms.values(), *(step.left for step in fit_steps(study, source))]
+        if source == PRIMARY:
+            counts += [count for pair in leaf_counts(study) for count in pair]
+        # A label such as '5 rows' is a name, and is passed over whole.
+        names = map(repr, [*arms, *settings["covariates"], *settings["intermediates"]])
+        spared = [re.escape(name) for name in names if re.search(_COUNTS, name)]
+        primary = study.arms()
+        return Redactor(
+            study.mask,
+            re.compile("|".join([*spared, _COUNTS])),
+            {count.true: str(count) for count in counts if not count.exact and not count.small},
+            [arm for arm in arms if arms[arm].small or primary[arm].small],
+            study.too_few(source) or study.too_few(PRIMARY),
+        )
+
+    def __call__(self, sentence: str) -> str:
+        if self.too_few or any(_names_arm(sentence, arm) for arm in self.small_arms):
+            sentence = _GAIN.sub("", _DIFFERENCE.sub(" by a withheld amount", sentence))
+        return self.pattern.sub(self._masked, sentence)
+
+    def _masked(self, match: re.Match[str]) -> str:
+        if not (digits := match["count"] or match["effective"]):
+            return match[0]
+        count = int(digits.replace(",", ""))
+        if not match["total"]:
+            return self._text(self.mask.count(count))
+        total = int(match["total"].replace(",", ""))
+        part = self.mask.part(count, total) if count <= total else self.mask.count(count)
+        return f"{self._text(part)} of {self._text(self.mask.count(total))}"
+
+    def _text(self, count: Count) -> str:
+        text = self.ranges.get(count.true, str(count))
+        return f"[{MASKED}]" if text == MASKED else text
+
+
+def _names_arm(sentence: str, arm: str) -> bool:
+    """A label is written with its type: '1', 1, 1.0 or True."""
+    spelling = rf"(?:{re.escape(repr(arm))}|(?i:{re.escape(arm)})(?:\.0)?(?![\w.]))"
+    return re.search(rf"(?:arm|everyone) {spelling}", sentence) is not None
+
+
+def warnings(study: Study) -> list[str]:
+    """A warning about an auxiliary source starts with its name."""
+    redactors = {source: Redactor.of(study, source) for source in study.result["counts"]}
+    masked = []
+    for warning in study.result["warnings"]:
+        named = [source for source in redactors if warning.startswith((f"{source}: ", f"{source} "))]
+        masked.append(redactors[max(named, key=len, default=PRIMARY)](warning))
+    return masked

@@ -1,0 +1,89 @@
+"""Each auxiliary source: whether it was used, and why."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from coda_spark.report.masking import Count
+from coda_spark.report.numbers import listed
+from coda_spark.report.redacting import Redactor
+from coda_spark.report.study import Study
+from coda_spark.rules.stored import Json
+
+_QUESTIONS = {
+    "intermediates": "Do similar patients on the same treatment have similar early results?",
+    "covariates": "Is the mix of patients the same?",
+}
+
+
+@dataclass(frozen=True)
+class Check:
+    question: str
+    answer: str
+    detail: str
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    used: bool
+    rows: Count | None  # None if it was not read
+    status: str
+    tone: str
+    reason: str
+    lends: list[str]
+    checks: list[Check]
+
+
+def sources(study: Study) -> list[Source]:
+    return [_source(study, name, stored) for name, stored in study.result["sources"].items()]
+
+
+def _source(study: Study, name: str, stored: Json) -> Source:
+    if name not in study.result["counts"]:
+        reason = "The analysis was set to use the primary data alone."
+        return Source(name, False, None, "Not used", "plain", reason, [], [])
+    redact, checks = Redactor.of(study, name), stored.get("checks", {})
+    shown = [
+        Check(_QUESTIONS.get(subject, subject), _answer(check), _detail(check, redact(check["detail"])))
+        for subject, check in checks.items()
+    ]
+    standing = _standing(stored["used"], checks)
+    return Source(name, stored["used"], study.used(name), *standing, _lends(study, stored["lends"]), shown)
+
+
+def _standing(used: bool, checks: Json) -> tuple[str, str, str]:
+    failed = [check for check in checks.values() if not check["passed"]]
+    if used and not checks:
+        return "Used unchecked", "caution", "It was not compared with the primary data."
+    if used and failed:
+        reason = "It did not pass a check, and was used because the guard was off. The intervals may be wrong."
+        return "Used despite a check", "caution", reason
+    if used:
+        return "Used", "good", "It passed the checks. They cannot see small differences."
+    if any(check["p_value"] is not None for check in failed):
+        return "Refused", "bad", "It differs from the primary data, so borrowing could bias the result."
+    if failed:
+        return "Refused", "bad", "Too few of its patients can be compared with the primary data."
+    return "Not used", "plain", "It has too few patients with usable early results to lend anything."
+
+
+def _answer(check: Json) -> str:
+    if (p_value := check["p_value"]) is None:
+        return "Could not be checked."
+    chance = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+    return f"No difference was found ({chance})." if check["passed"] else f"No, they differ ({chance})."
+
+
+def _detail(check: Json, detail: str) -> str:
+    return f"{'The reason' if check['p_value'] is None else 'The clearest gap'}: {detail}."
+
+
+def _lends(study: Study, lends: dict[str, list[str]]) -> list[str]:
+    arms_of: dict[tuple[str, ...], list[str]] = {}
+    for arm, names in lends.items():
+        arms_of.setdefault(tuple(names), []).append(study.arm_name(arm))
+    return [
+        f"{listed(names) or 'nothing'} for {'every treatment' if len(arms_of) == 1 else listed(arms)}"
+        for names, arms in arms_of.items()
+    ]

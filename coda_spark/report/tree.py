@@ -1,0 +1,119 @@
+"""The picture of a rule: its branches, and the patients and benefit of each leaf."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from statistics import NormalDist
+
+from coda_spark.cells import label_text
+from coda_spark.report.masking import Count
+from coda_spark.report.numbers import decimals_for, fixed, percent
+from coda_spark.report.study import PRIMARY, Study
+from coda_spark.report.wording import answer, paths
+from coda_spark.rules.stored import Json
+
+_MOST_LEAVES = 64
+
+
+@dataclass(frozen=True)
+class Benefit:
+    estimate: str
+    over: str
+    interval: str  # empty in-sample, where it would pass for a finding
+
+
+@dataclass(frozen=True)
+class Leaf:
+    arm: str
+    colour: int
+    rows: Count | None = None  # an older result has no figures
+    share: str = ""
+    followed: Count | None = None
+    benefit: Benefit | None = None
+
+
+@dataclass(frozen=True)
+class Branch:
+    column: str
+    answer: str
+    takes_missing: bool
+    below: list[Branch] | Leaf | None  # None past the last leaf that is drawn
+
+
+@dataclass(frozen=True)
+class Tree:
+    top: list[Branch] | Leaf | None
+    depth: int
+    leaves: int
+    drawn: int
+
+
+def tree(study: Study) -> Tree:
+    rule, leaves = study.rule, _leaves(study)
+    if rule is None or rule["kind"] == "linear":
+        words = ("Highest score", "is for") if rule else ("The rule", "gives")
+        branches = [Branch(words[0], f"{words[1]} {leaf.arm}", False, leaf) for leaf in leaves]
+        return Tree(branches, 1, len(leaves), len(leaves))
+    routes = list(paths(rule["tree"]))
+    leaves = leaves or [Leaf(study.arm_name(arm), study.arm_place(arm)) for _, arm in routes]
+    drawn = leaves[:_MOST_LEAVES]
+    depth = max(len(path) for path, _ in routes)
+    return Tree(_grow(rule["tree"], drawn[::-1]), depth, len(routes), len(drawn))
+
+
+def _grow(node: Json, left_to_draw: list[Leaf]) -> list[Branch] | Leaf | None:
+    if not left_to_draw:
+        return None
+    if "recommend" in node:
+        return left_to_draw.pop()
+    takes_missing = None if node["left_if"] == "present" else node["missing"]
+    return [
+        Branch(node["column"], answer(node, side), side == takes_missing, _grow(node[side], left_to_draw))
+        for side in ("left", "right")
+    ]
+
+
+def _leaves(study: Study) -> list[Leaf]:
+    stored, total = study.result.get("leaves", []), study.used(PRIMARY)
+    decimals = decimals_for(leaf["benefit"]["se"] for leaf in stored if leaf["benefit"])
+    return [
+        Leaf(
+            study.arm_name(leaf["recommend"]),
+            study.arm_place(leaf["recommend"]),
+            rows,
+            percent(rows, total),
+            followed,
+            _benefit(study, leaf, decimals),
+        )
+        for leaf, (rows, followed) in zip(stored, leaf_counts(study), strict=True)
+    ]
+
+
+def leaf_counts(study: Study) -> Iterator[tuple[Count, Count]]:
+    """Each leaf's rows, and those of them who were given its arm."""
+    stored, arms = study.result.get("leaves", []), study.arms()
+    sizes, followed = study.mask.parts([leaf["rows"] for leaf in stored]), []
+    for leaf, size in zip(stored, sizes, strict=True):
+        arm = label_text(leaf["recommend"])
+        count = study.mask.part(leaf["arms"][arm], leaf["rows"])
+        bounds_another = size.true and not (size.exact and arms[arm].exact) and not count.small
+        followed.append(count.blanked() if bounds_another else count)
+    exact = [place for place, count in enumerate(followed) if count.exact and sizes[place].true]
+    if len(arms) == 2 and exact and sum(not count.exact for count in followed) == 1:
+        # With two arms, the other leaves and the arms' totals would give the masked one away.
+        place = max(exact, key=lambda each: sizes[each].true)
+        followed[place] = followed[place].blanked()
+    return zip(sizes, followed, strict=True)
+
+
+def _benefit(study: Study, leaf: Json, decimals: int) -> Benefit | None:
+    benefit = leaf["benefit"]
+    if not benefit or study.too_few(PRIMARY):
+        return None
+    if min(leaf["arms"][label_text(leaf[key])] for key in ("recommend", "over")) < study.mask.limit:
+        return None
+    estimate, reach = benefit["estimate"], -NormalDist().inv_cdf(study.settings["alpha"] / 2) * benefit["se"]
+    interval = f"{fixed(estimate - reach, decimals)} to {fixed(estimate + reach, decimals)}"
+    over = study.arm_name(leaf["over"])
+    return Benefit(fixed(estimate, decimals, signed=True), over, "" if benefit["in_sample"] else interval)

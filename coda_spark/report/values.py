@@ -1,0 +1,133 @@
+"""The values and gains: the opening figures, the verdict, and the charts of intervals."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from coda_spark.report.numbers import decimals_for, fixed
+from coda_spark.report.plots import BLUE, GREY, ORANGE, Axis, Chart, Row
+from coda_spark.report.study import PRIMARY, Study
+from coda_spark.rules.stored import Json
+
+
+@dataclass(frozen=True)
+class Figure:
+    title: str
+    estimate: str
+    interval: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Values:
+    """`quoted` is the honest value, or that of a given rule. An in-sample value is only ever in `in_sample`."""
+
+    withheld: bool
+    verdict: str
+    supported: bool
+    figures: list[Figure]
+    quoted: Chart | None
+    narrowing: str
+    gains: Chart | None
+    in_sample: Chart | None
+
+
+def values(study: Study) -> Values:
+    result, key = study.result, "honest_value" if study.learned else "value"
+    quoted, baseline = result.get(key), result["primary_only"].get(key)
+    if study.too_few(PRIMARY) or study.mask.count(result.get("held_out_patients", 0)).small:
+        verdict = f"The estimates are withheld, because they rest on fewer than {study.mask.limit:,} patients."
+        return Values(True, verdict, False, [], None, "", None, None)
+    in_sample = None
+    if study.learned:
+        in_sample = _pair(study, result["value"], result["primary_only"]["value"], GREY, GREY)
+    if not quoted:
+        verdict = "There is no honest value, so nothing here shows that the rule helps. Treat it as an idea to test."
+        return Values(False, verdict, False, [], None, "", None, in_sample)
+
+    gains, arms = result["gains"], study.arms()
+    one_arm = {arm: None if arms[arm].small else gain for arm, gain in (gains["one_arm"] if gains else {}).items()}
+    rivals = [(f"{study.arm_name(arm)} for all", gain, BLUE) for arm, gain in one_arm.items()]
+    return Values(
+        False,
+        *_verdict(study, one_arm),
+        figures=_figures(study, quoted, one_arm),
+        quoted=_pair(study, quoted, baseline, BLUE, ORANGE),
+        narrowing=_narrowing(quoted, baseline) if study.borrowed else "",
+        gains=_chart([*rivals, ("The care that was given", gains["given_care"], BLUE)], gain=True) if gains else None,
+        in_sample=in_sample,
+    )
+
+
+def _verdict(study: Study, one_arm: Mapping[str, Json | None]) -> tuple[str, bool]:
+    advised = {leaf["recommend"] for leaf in study.result.get("leaves", ()) if leaf["rows"]}
+    if len(advised) == 1:
+        return "The rule gives all these patients the same treatment, so it does not personalise care.", False
+    if doubts := {arm: gain["low"] for arm, gain in one_arm.items() if gain and gain["low"] <= 0}:
+        rival = study.arm_name(min(doubts, key=doubts.__getitem__))
+        return f"The data do not show that the rule is better than giving everyone {rival}.", False
+    if not one_arm or not all(one_arm.values()):
+        return "Too few patients got some treatment to say that the rule is better than each one for all.", False
+    return "The rule is estimated to do better than giving everyone any one treatment.", True
+
+
+def _figures(study: Study, quoted: Json, one_arm: Mapping[str, Json | None]) -> list[Figure]:
+    outcome, binary = study.settings["outcome"], study.result.get("binary_outcome", False)
+    higher = study.settings["direction"] == "maximize"
+
+    def figure(title: str, value: Json, meaning: str, *, gain: bool) -> Figure:
+        estimate, interval = _texts(value, decimals_for([value["se"]]), gain)
+        return Figure(title, estimate, f"{study.level} interval {interval}", meaning)
+
+    def gain_over(rival: str, gain: Json) -> Figure:
+        rises, size = (gain["estimate"] > 0) == higher, abs(gain["estimate"])
+        meaning = "Above zero favours the rule."
+        if binary and gain["low"] > 0:
+            meaning = f"About {100 * size:.2g} {'more' if rises else 'fewer'} in 100 patients with {outcome} = 1."
+        elif gain["low"] <= 0 <= gain["high"]:
+            meaning = "The interval includes zero: there may be no gain."
+        return figure(f"Gain over {rival}", gain, meaning, gain=True)
+
+    meaning = f"Average {outcome} under the rule."
+    if binary and 0.005 < quoted["estimate"] < 0.995:
+        meaning = f"About {100 * quoted['estimate']:.0f} in 100 patients with {outcome} = 1 under the rule."
+    meaning += f" {'Higher' if higher else 'Lower'} is better."
+    figures = [figure("Honest value" if study.learned else "Value of the rule", quoted, meaning, gain=False)]
+    if shown := {arm: gain for arm, gain in one_arm.items() if gain}:
+        best = min(shown, key=lambda arm: shown[arm]["estimate"])
+        figures.append(gain_over(f"{study.arm_name(best)} for all", shown[best]))
+    if one_arm:
+        figures.append(gain_over("the care that was given", study.result["gains"]["given_care"]))
+    return figures
+
+
+def _narrowing(value: Json, baseline: Json) -> str:
+    width, alone = value["high"] - value["low"], baseline["high"] - baseline["low"]
+    if not alone or abs(change := width / alone - 1) < 0.005:
+        return "Borrowing left the interval about as wide as it was."
+    return f"With borrowing the interval is {abs(change):.0%} {'narrower' if change < 0 else 'wider'}."
+
+
+def _pair(study: Study, value: Json, baseline: Json, *colours: str) -> Chart:
+    if not study.borrowed:
+        return _chart([("Primary data only", baseline, colours[0])], gain=False)
+    return _chart([("With borrowing", value, colours[0]), ("Primary data only", baseline, colours[1])], gain=False)
+
+
+def _chart(entries: list[tuple[str, Json | None, str]], *, gain: bool) -> Chart:
+    shown = [value for _, value, _ in entries if value]
+    axis = Axis.around([value[key] for value in shown for key in ("low", "estimate", "high")], 0 if gain else None)
+    decimals, rows = decimals_for(value["se"] for value in shown), []
+    for label, value, colour in entries:
+        if value:
+            drawing = axis.interval(value["low"], value["estimate"], value["high"], colour)
+            rows.append(Row(label, drawing, *_texts(value, decimals, gain)))
+        else:
+            rows.append(Row(label, "", "withheld", "too few got it"))
+    return Chart(rows, axis)
+
+
+def _texts(value: Json, decimals: int, signed: bool) -> tuple[str, str]:
+    interval = f"{fixed(value['low'], decimals)} to {fixed(value['high'], decimals)}"
+    return fixed(value["estimate"], decimals, signed=signed), interval

@@ -1,0 +1,109 @@
+"""A stored rule in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from coda_spark.cells import Label, label_text
+from coda_spark.report.numbers import listed
+from coda_spark.report.study import Study
+from coda_spark.rules.stored import Json
+
+_SPELT_OUT = 260  # characters; a longer rule is summed up, and left to the picture
+Path = tuple[tuple[Json, str], ...]  # each split on the way to a leaf, and the side taken
+
+
+def rule_sentences(study: Study) -> list[str]:
+    rule = study.rule
+    if rule is None:
+        form = "an SQL expression" if "sql" in study.result else "a Python function"
+        return [f"The rule was supplied as {form} that chooses {study.settings['treatment']} for each patient."]
+    if len(arms := _advised(rule)) == 1:
+        return [f"Give everyone {study.arm_name(arms[0])}."]
+    choice, columns = listed(list(map(study.arm_name, arms)), "or"), listed(rule_columns(rule))
+    if rule["kind"] == "linear":
+        return [f"Give {choice}, whichever scores highest.", f"The scores add up points for {columns}."]
+    routes = list(paths(rule["tree"]))
+    ways = {arm: [_path_text(path) for path, its_arm in routes if its_arm == arm] for arm in arms}
+    otherwise = max(reversed(arms), key=lambda arm: len(ways[arm]))
+    clauses = [f"{study.arm_name(arm)} if {', or if '.join(ways[arm])}" for arm in arms if arm != otherwise]
+    if len(sentence := f"Give {'; give '.join(clauses)}.") <= _SPELT_OUT:
+        return [sentence, f"Otherwise give {study.arm_name(otherwise)}."]
+    return [f"The rule sorts patients into {len(routes):,} groups by {columns}.", f"Each group gets {choice}."]
+
+
+def _advised(rule: Json) -> list[Label]:
+    if rule["kind"] == "tree":
+        return list(dict.fromkeys(arm for _, arm in paths(rule["tree"])))
+    if rule_columns(rule):
+        return rule["arms"]
+    scores = [0.0, *map(sum, zip(*(term["coefficients"] for term in rule["terms"]), strict=True))]
+    return [rule["arms"][scores.index(max(scores))]]
+
+
+def rule_columns(rule: Json | None) -> list[str]:
+    if rule is None:
+        return []
+    if rule["kind"] == "linear":
+        return list(dict.fromkeys(factor["column"] for term in rule["terms"] for factor in term["factors"]))
+    return list(dict.fromkeys(split["column"] for path, _ in paths(rule["tree"]) for split, _ in path))
+
+
+def paths(node: Json, above: Path = ()) -> Iterator[tuple[Path, Label]]:
+    """The leaves from left to right, as result.json lists them."""
+    if "recommend" in node:
+        yield above, node["recommend"]
+    else:
+        for side in ("left", "right"):
+            yield from paths(node[side], (*above, (node, side)))
+
+
+def _path_text(path: Path) -> str:
+    # A later bound on the same side of a number replaces the earlier one.
+    kept = {
+        (split["column"], side) if split["left_if"] == "at_most" else place: (split, side)
+        for place, (split, side) in enumerate(path)
+    }
+    return " and ".join(f"{split['column']} is {answer(split, side)}" for split, side in kept.values())
+
+
+def answer(split: Json, side: str) -> str:
+    """What the column is, on this side of a split."""
+    if split["left_if"] == "present":
+        answers = "recorded", "missing"
+    elif split["type"] == "boolean":
+        answers = "false", "true"
+    elif split["type"] == "number":
+        answers = f"at most {label_text(split['value'])}", f"above {label_text(split['value'])}"
+    else:
+        answers = f"“{split['value']}”", f"not “{split['value']}”"
+    return answers[side == "right"]
+
+
+def score_tables(study: Study) -> list[tuple[str, list[tuple[float, str]]]]:
+    """For each arm of a linear rule, its points and what they are for."""
+    rule = study.rule
+    if rule is None or rule["kind"] != "linear":
+        return []
+    tables: list[tuple[str, list[tuple[float, str]]]] = [(study.arm_name(rule["arms"][0]), [(0, "always")])]
+    for place, arm in enumerate(rule["arms"][1:]):
+        points = [(term["coefficients"][place], _term_text(term["factors"])) for term in rule["terms"]]
+        tables.append((study.arm_name(arm), [each for each in points if each[0]] or [(0, "always")]))
+    return tables
+
+
+def _term_text(factors: list[Json]) -> str:
+    words = [f"\N{MULTIPLICATION SIGN} {_centred(each)}" for each in factors if "is" not in each]
+    if tests := [f"{each['column']} is {_held(each['is'])}" for each in factors if "is" in each]:
+        words.append(f"if {' and '.join(tests)}")
+    return " ".join(words) or "to start with"
+
+
+def _centred(factor: Json) -> str:
+    name, centre = factor["column"], factor["less"]
+    sign = "\N{MINUS SIGN}" if centre > 0 else "+"
+    return f"({name} {sign} {label_text(abs(centre))})" if centre else name
+
+
+def _held(level: str | bool | None) -> str:
+    return "missing" if level is None else "true" if level is True else f"“{level}”"
