@@ -80,7 +80,7 @@ def _categories(
     for column in columns.values():
         overall.update(column["levels"])
     levels = sorted(level for level, _ in overall.most_common(_MOST_LEVELS))
-    titles, missing = [*(f"“{level}”" for level in levels), "Rarer values"], {}
+    titles, missing = [*(f"Share with “{level}”" for level in levels), "Share with a rarer value"], {}
     rows: list[list[Row]] = [[] for _ in titles]
     any_rare = False
     for source, column in columns.items():
@@ -92,7 +92,9 @@ def _categories(
             pooled = place < len(levels) and not part.true and column["other"]
             rows[place].append(Row(source, "", "", "too few") if pooled or total.small else _bar(source, part, total))
     charts = [(title, Chart(each, None)) for title, each in zip(titles, rows, strict=True)]
-    return charts if any_rare else charts[:-1], missing
+    if any_rare:
+        return charts, missing
+    return charts[1:2] if len(levels) == 2 else charts[:-1], missing  # of two levels, one tells the other
 
 
 def _bar(source: str, part: Count, total: Count) -> Row:

@@ -63,14 +63,15 @@ class Mask:
         if not small or sum(counts) < self.limit:
             return parts
         least, most = len(small), len(small) * (self.limit - 1)
-        for place, count in enumerate(counts):
-            if count >= self.limit and (pooled := count + sum(small)) - most >= self.limit:
-                parts[place] = Count(count, pooled - most, pooled - least, self.limit)
-                return parts
-        if max(counts) < self.limit and least < sum(small) < most:
+        # The first, because the choice of the largest or smallest would itself be a clue.
+        large = [place for place, count in enumerate(counts) if count >= self.limit]
+        if not large and least < sum(small) < most:
             return parts
-        # With so few in all, to say which parts are small could fix their size.
-        return [each.blanked() if each.true else each for each in parts]
+        if large and (pooled := counts[large[0]] + sum(small)) - most >= self.limit:
+            parts[large[0]] = Count(counts[large[0]], pooled - most, pooled - least, self.limit)
+            return parts
+        # Among so few, to say which parts are small could fix their size.
+        return [each.blanked() if each.small or place in large[:2] else each for place, each in enumerate(parts)]
 
     def part(self, count: int, total: int) -> Count:
         return self.parts([count, total - count])[0]

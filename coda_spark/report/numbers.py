@@ -9,8 +9,8 @@ _LISTED = 6
 
 
 def decimals_for(errors: Iterable[float]) -> int:
-    """Enough for two digits of the largest standard error."""
-    largest = max(errors, default=0.0)
+    """Enough for two digits of the widest interval's reach, which is about two standard errors."""
+    largest = 2 * max(errors, default=0.0)
     return max(0, 1 - math.floor(math.log10(largest))) if 0 < largest < math.inf else 2
 
 

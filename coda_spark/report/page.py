@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 # Control characters, marks that reverse the text around them, and halves of characters that UTF-8 cannot hold.
 _UNSHOWABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_LONG_WORD = 16
 
 
 def render(result: Json) -> str:
@@ -59,5 +60,12 @@ def _template() -> Template:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters.update(listed=listed, plain=plain)
+    environment.filters.update(breakable=_breakable, listed=listed, plain=plain)
     return environment.get_template("page.html")
+
+
+def _breakable(text: str) -> str:
+    """Lets a long name wrap at its underscores, where a browser would cut it anywhere."""
+    from markupsafe import Markup
+
+    return Markup("_<wbr>").join(text.split("_")) if max(map(len, text.split()), default=0) > _LONG_WORD else text

@@ -16,9 +16,10 @@ from typing import NamedTuple
 from coda_spark.report.numbers import plain
 
 BLUE, ORANGE, GREY, INK = "#1f5f99", "#b8621b", "#7b8591", "#1c2530"
-_GRID = "#dde2e8"
+_GRID, _BEFORE = "#dde2e8", "#aab3be"
 _PALE = {BLUE: "#c5dbef", ORANGE: "#f3d9c0", GREY: "#dde2e8"}
 _WIDTH, _HEIGHT = 288, 27  # points
+WHOLE_PAGE, _HALF_PAGE = 48, 30  # the characters that fit along an axis
 
 
 class _Line(NamedTuple):
@@ -35,9 +36,10 @@ class _Line(NamedTuple):
 class Axis:
     ticks: tuple[float, ...]
     reference: float | None = None
+    room: int = _HALF_PAGE
 
     @staticmethod
-    def around(values: Iterable[float], reference: float | None = None) -> Axis:
+    def around(values: Iterable[float], reference: float | None = None, room: int = _HALF_PAGE) -> Axis:
         from matplotlib.ticker import MaxNLocator
 
         held = [*values, *([] if reference is None else [reference])]
@@ -45,7 +47,7 @@ class Axis:
         if high - low <= 1e-9 * abs(high):
             low, high = low - (abs(low) / 10 or 1), high + (abs(high) / 10 or 1)
         ticks = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
-        return Axis(tuple(map(float, ticks)), reference)
+        return Axis(tuple(map(float, ticks)), reference, room)
 
     def at(self, value: float) -> float:
         return round((value - self.ticks[0]) / (self.ticks[-1] - self.ticks[0]), 4)
@@ -55,7 +57,8 @@ class Axis:
         """Each with its place in per cent. Long ones would collide, so then only the ends have one."""
         span = self.ticks[-1] - self.ticks[0]
         labels = [(round(100 * self.at(tick), 2), plain(tick if abs(tick) > 1e-9 * span else 0)) for tick in self.ticks]
-        return labels if sum(len(text) for _, text in labels) <= 30 else [labels[0], labels[-1]]
+        needed = len(labels) * max(len(text) + 1 for _, text in labels)
+        return labels if needed <= self.room else [labels[0], labels[-1]]
 
     def interval(self, low: float, estimate: float, high: float, colour: str) -> str:
         return self._row(self._across(low, high, colour, 2.5), self._upright(estimate, 0.19, colour, 10))
@@ -71,7 +74,7 @@ class Axis:
         return self._row(*([self._block(self.ticks[0], value, colour)] if value else []))
 
     def change(self, before: float, after: float) -> str:
-        ends = self._upright(before, 0.26, GREY, 2), self._upright(after, 0.17, BLUE, 9)
+        ends = self._upright(before, 0.17, _BEFORE, 9), self._upright(after, 0.17, BLUE, 9)
         return self._row(self._across(before, after, GREY, 1), *ends)
 
     def _across(self, start: float, end: float, colour: str, width: float) -> _Line:

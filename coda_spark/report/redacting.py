@@ -36,7 +36,9 @@ class Redactor:
         settings, arms = study.settings, study.arms(source)
         counts = [*arms.values(), *(step.left for step in fit_steps(study, source))]
         if source == PRIMARY:
-            counts += [count for pair in leaf_counts(study) for count in pair]
+            for rows, followed in leaf_counts(study):
+                counts += [rows, followed]
+                counts += [study.mask.count(rows.true - followed.true).blanked()] if followed.blank else []
         # A label such as '5 rows' is a name, and is passed over whole.
         names = map(repr, [*arms, *settings["covariates"], *settings["intermediates"]])
         spared = [re.escape(name) for name in names if re.search(_COUNTS, name)]
@@ -44,7 +46,7 @@ class Redactor:
         return Redactor(
             study.mask,
             re.compile("|".join([*spared, _COUNTS])),
-            {count.true: str(count) for count in counts if not count.exact and not count.small},
+            {count.true: str(count) for count in counts if not count.exact and count.true >= count.limit},
             [arm for arm in arms if arms[arm].small or primary[arm].small],
             study.too_few(source) or study.too_few(PRIMARY),
         )

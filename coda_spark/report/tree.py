@@ -52,8 +52,8 @@ class Tree:
 def tree(study: Study) -> Tree:
     rule, leaves = study.rule, _leaves(study)
     if rule is None or rule["kind"] == "linear":
-        words = ("Highest score", "is for") if rule else ("The rule", "gives")
-        branches = [Branch(words[0], f"{words[1]} {leaf.arm}", False, leaf) for leaf in leaves]
+        words = "The highest score is for" if rule else "The rule chooses"
+        branches = [Branch(words, leaf.arm, False, leaf) for leaf in leaves]
         return Tree(branches, 1, len(leaves), len(leaves))
     routes = list(paths(rule["tree"]))
     leaves = leaves or [Leaf(study.arm_name(arm), study.arm_place(arm)) for _, arm in routes]

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from coda_spark.report.numbers import decimals_for, fixed
-from coda_spark.report.plots import BLUE, GREY, ORANGE, Axis, Chart, Row
+from coda_spark.report.plots import BLUE, GREY, ORANGE, WHOLE_PAGE, Axis, Chart, Row
 from coda_spark.report.study import PRIMARY, Study
 from coda_spark.rules.stored import Json
 
@@ -39,23 +39,24 @@ def values(study: Study) -> Values:
     if study.too_few(PRIMARY) or study.mask.count(result.get("held_out_patients", 0)).small:
         verdict = f"The estimates are withheld, because they rest on fewer than {study.mask.limit:,} patients."
         return Values(True, verdict, False, [], None, "", None, None)
-    in_sample = None
+    decimals, in_sample = decimals_for([(quoted or result["value"])["se"]]), None
     if study.learned:
-        in_sample = _pair(study, result["value"], result["primary_only"]["value"], GREY, GREY)
+        in_sample = _pair(study, result["value"], result["primary_only"]["value"], decimals, GREY, GREY)
     if not quoted:
         verdict = "There is no honest value, so nothing here shows that the rule helps. Treat it as an idea to test."
         return Values(False, verdict, False, [], None, "", None, in_sample)
 
     gains, arms = result["gains"], study.arms()
-    one_arm = {arm: None if arms[arm].small else gain for arm, gain in (gains["one_arm"] if gains else {}).items()}
+    one_arm = {arm: None if arms[arm].small else gain for arm, gain in gains["one_arm"].items()}
     rivals = [(f"{study.arm_name(arm)} for all", gain, BLUE) for arm, gain in one_arm.items()]
+    rivals.append(("The care that was given", gains["given_care"], BLUE))
     return Values(
         False,
         *_verdict(study, one_arm),
-        figures=_figures(study, quoted, one_arm),
-        quoted=_pair(study, quoted, baseline, BLUE, ORANGE),
+        figures=_figures(study, quoted, one_arm, decimals),
+        quoted=_pair(study, quoted, baseline, decimals, BLUE, ORANGE),
         narrowing=_narrowing(quoted, baseline) if study.borrowed else "",
-        gains=_chart([*rivals, ("The care that was given", gains["given_care"], BLUE)], gain=True) if gains else None,
+        gains=_chart(rivals, decimals, gain=True),
         in_sample=in_sample,
     )
 
@@ -67,39 +68,42 @@ def _verdict(study: Study, one_arm: Mapping[str, Json | None]) -> tuple[str, boo
     if doubts := {arm: gain["low"] for arm, gain in one_arm.items() if gain and gain["low"] <= 0}:
         rival = study.arm_name(min(doubts, key=doubts.__getitem__))
         return f"The data do not show that the rule is better than giving everyone {rival}.", False
-    if not one_arm or not all(one_arm.values()):
-        return "Too few patients got some treatment to say that the rule is better than each one for all.", False
+    if not all(one_arm.values()):
+        return "One treatment was given to too few patients to compare the rule with it.", False
     return "The rule is estimated to do better than giving everyone any one treatment.", True
 
 
-def _figures(study: Study, quoted: Json, one_arm: Mapping[str, Json | None]) -> list[Figure]:
+def _figures(study: Study, quoted: Json, one_arm: Mapping[str, Json | None], decimals: int) -> list[Figure]:
     outcome, binary = study.settings["outcome"], study.result.get("binary_outcome", False)
+    event = f"{outcome}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}1"
     higher = study.settings["direction"] == "maximize"
 
     def figure(title: str, value: Json, meaning: str, *, gain: bool) -> Figure:
-        estimate, interval = _texts(value, decimals_for([value["se"]]), gain)
+        estimate, interval = _texts(value, decimals, gain)
         return Figure(title, estimate, f"{study.level} interval {interval}", meaning)
 
     def gain_over(rival: str, gain: Json) -> Figure:
         rises, size = (gain["estimate"] > 0) == higher, abs(gain["estimate"])
-        meaning = "Above zero favours the rule."
-        if binary and gain["low"] > 0:
-            meaning = f"About {100 * size:.2g} {'more' if rises else 'fewer'} in 100 patients with {outcome} = 1."
-        elif gain["low"] <= 0 <= gain["high"]:
+        if gain["low"] <= 0 <= gain["high"]:
             meaning = "The interval includes zero: there may be no gain."
+        elif binary and size < 0.995:
+            meaning = f"About {100 * size:.2g} {'more' if rises else 'fewer'} in 100 patients have {event}."
+        else:
+            meaning = f"The average is {'higher' if rises else 'lower'} under the rule."
+        if gain["high"] < 0:
+            meaning += " The rule does worse."
         return figure(f"Gain over {rival}", gain, meaning, gain=True)
 
-    meaning = f"Average {outcome} under the rule."
+    meaning = f"The average of {outcome} under the rule."
     if binary and 0.005 < quoted["estimate"] < 0.995:
-        meaning = f"About {100 * quoted['estimate']:.0f} in 100 patients with {outcome} = 1 under the rule."
+        meaning = f"About {100 * quoted['estimate']:.0f} in 100 patients have {event} under the rule."
     meaning += f" {'Higher' if higher else 'Lower'} is better."
     figures = [figure("Honest value" if study.learned else "Value of the rule", quoted, meaning, gain=False)]
     if shown := {arm: gain for arm, gain in one_arm.items() if gain}:
-        best = min(shown, key=lambda arm: shown[arm]["estimate"])
+        # The closest rival: the one that the verdict names, or else the best treatment for all.
+        best = min(shown, key=lambda arm: (min(shown[arm]["low"], 0), shown[arm]["estimate"]))
         figures.append(gain_over(f"{study.arm_name(best)} for all", shown[best]))
-    if one_arm:
-        figures.append(gain_over("the care that was given", study.result["gains"]["given_care"]))
-    return figures
+    return [*figures, gain_over("the care that was given", study.result["gains"]["given_care"])]
 
 
 def _narrowing(value: Json, baseline: Json) -> str:
@@ -109,16 +113,16 @@ def _narrowing(value: Json, baseline: Json) -> str:
     return f"With borrowing the interval is {abs(change):.0%} {'narrower' if change < 0 else 'wider'}."
 
 
-def _pair(study: Study, value: Json, baseline: Json, *colours: str) -> Chart:
+def _pair(study: Study, value: Json, baseline: Json, decimals: int, *colours: str) -> Chart:
     if not study.borrowed:
-        return _chart([("Primary data only", baseline, colours[0])], gain=False)
-    return _chart([("With borrowing", value, colours[0]), ("Primary data only", baseline, colours[1])], gain=False)
+        return _chart([("Primary data only", baseline, colours[0])], decimals, gain=False)
+    entries = ("With borrowing", value, colours[0]), ("Primary data only", baseline, colours[1])
+    return _chart(entries, decimals, gain=False)
 
 
-def _chart(entries: list[tuple[str, Json | None, str]], *, gain: bool) -> Chart:
-    shown = [value for _, value, _ in entries if value]
-    axis = Axis.around([value[key] for value in shown for key in ("low", "estimate", "high")], 0 if gain else None)
-    decimals, rows = decimals_for(value["se"] for value in shown), []
+def _chart(entries: Sequence[tuple[str, Json | None, str]], decimals: int, *, gain: bool) -> Chart:
+    marks = [value[key] for _, value, _ in entries if value for key in ("low", "estimate", "high")]
+    axis, rows = Axis.around(marks, 0 if gain else None, WHOLE_PAGE), []
     for label, value, colour in entries:
         if value:
             drawing = axis.interval(value["low"], value["estimate"], value["high"], colour)

@@ -9,7 +9,7 @@ from coda_spark.report.numbers import listed
 from coda_spark.report.study import Study
 from coda_spark.rules.stored import Json
 
-_SPELT_OUT = 260  # characters; a longer rule is summed up, and left to the picture
+_SPELT_OUT, _NAMED = 260, 100  # characters of a rule, and of its arms; more are left to the picture
 Path = tuple[tuple[Json, str], ...]  # each split on the way to a leaf, and the side taken
 
 
@@ -20,7 +20,10 @@ def rule_sentences(study: Study) -> list[str]:
         return [f"The rule was supplied as {form} that chooses {study.settings['treatment']} for each patient."]
     if len(arms := _advised(rule)) == 1:
         return [f"Give everyone {study.arm_name(arms[0])}."]
-    choice, columns = listed(list(map(study.arm_name, arms)), "or"), listed(rule_columns(rule))
+    choice, columns = (
+        listed(list(map(study.arm_name, arms)), "or"),
+        listed([f"“{name}”" for name in rule_columns(rule)]),
+    )
     if rule["kind"] == "linear":
         return [f"Give {choice}, whichever scores highest.", f"The scores add up points for {columns}."]
     routes = list(paths(rule["tree"]))
@@ -29,7 +32,8 @@ def rule_sentences(study: Study) -> list[str]:
     clauses = [f"{study.arm_name(arm)} if {', or if '.join(ways[arm])}" for arm in arms if arm != otherwise]
     if len(sentence := f"Give {'; give '.join(clauses)}.") <= _SPELT_OUT:
         return [sentence, f"Otherwise give {study.arm_name(otherwise)}."]
-    return [f"The rule sorts patients into {len(routes):,} groups by {columns}.", f"Each group gets {choice}."]
+    groups = f"The rule sorts patients into {len(routes):,} groups by {columns}."
+    return [groups, f"Each group gets {choice if len(choice) <= _NAMED else f'one of {len(arms)} treatments'}."]
 
 
 def _advised(rule: Json) -> list[Label]:
@@ -81,11 +85,11 @@ def answer(split: Json, side: str) -> str:
 
 
 def score_tables(study: Study) -> list[tuple[str, list[tuple[float, str]]]]:
-    """For each arm of a linear rule, its points and what they are for."""
+    """For each arm of a linear rule after the first, its points and what they are for."""
     rule = study.rule
     if rule is None or rule["kind"] != "linear":
         return []
-    tables: list[tuple[str, list[tuple[float, str]]]] = [(study.arm_name(rule["arms"][0]), [(0, "always")])]
+    tables = []
     for place, arm in enumerate(rule["arms"][1:]):
         points = [(term["coefficients"][place], _term_text(term["factors"])) for term in rule["terms"]]
         tables.append((study.arm_name(arm), [each for each in points if each[0]] or [(0, "always")]))
