@@ -1,0 +1,96 @@
+"""Results that the report's tests share, as result.json holds them."""
+
+import functools
+import json
+
+import numpy as np
+import pandas as pd
+
+from coda_spark import Coda
+from coda_spark.rules.stored import rule_from_json
+
+QUICK = {"learners": "linear", "folds": 2, "max_iterations": 1}
+ARMS = [
+    "Norepinephrine with early hydrocortisone and fludrocortisone",
+    "Balanced_crystalloid_resuscitation_alone_30_mL_per_kg",
+    "Vasopressin",
+    "去甲肾上腺素",
+]
+LONG = [
+    "highest_serum_lactate_in_the_six_hours_before_admission_mmol_per_litre",
+    "Age at admission to the intensive care unit (years)",
+    "Place from which the patient was admitted",
+    "ventilated",
+]
+WARDS = ["Emergency department of another hospital", "Operating theatre", "Ward"]
+
+
+def stored(outcome):
+    return json.loads(json.dumps(outcome._json()))
+
+
+def clinic(rows, seed=0, arms=("albumin", "saline"), shift=0.0):
+    """The best arm depends on lactate, age and ward."""
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(
+        {
+            "lactate": rng.lognormal(1, 0.5, rows).round(1),
+            "age": rng.integers(4, 18, rows) * 5.0,
+            "ward": rng.choice(WARDS, rows),
+            "ventilated": rng.random(rows) < 0.4,
+        }
+    )
+    given = rng.integers(len(arms), size=rows)
+    best = ((frame.lactate > 2.7) + 2 * (frame.age > 55) + (len(arms) > 2) * (frame.ward == "Ward")) % len(arms)
+    noise = rng.normal(size=rows)
+    frame["drug"] = np.array(arms, object)[given]
+    frame["urine"] = (given == best) + noise + shift
+    frame["score"] = 2.0 * (given == best) + noise + rng.normal(size=rows) / 2
+    return frame
+
+
+def coda(**settings):
+    columns = {"covariates": ["lactate", "age", "ward", "ventilated"], "intermediates": ["urine"]}
+    return Coda(**(columns | {"treatment": "drug", "outcome": "score"} | QUICK | settings))
+
+
+@functools.cache
+def usual():
+    others = {"north": clinic(900, 1), "south": clinic(500, 2, shift=2)}
+    return stored(coda(depth=1).fit(clinic(600), others))
+
+
+@functools.cache
+def crowded():
+    """Four arms, depth 3 and long names."""
+    names = dict(zip(["lactate", "age", "ward", "ventilated"], LONG, strict=True))
+    names |= {"score": "days_alive_and_free_of_organ_support_at_day_28", "drug": "First strategy of resuscitation"}
+    primary, north, south = (
+        clinic(rows, seed, ARMS, shift).rename(columns=names)
+        for rows, seed, shift in [(1500, 0, 0), (1200, 1, 0), (600, 2, 2)]
+    )
+    primary.loc[:3, names["score"]] = np.nan
+    primary.loc[100:160, LONG[0]] = np.nan
+    estimator = coda(covariates=LONG, outcome=names["score"], treatment=names["drug"], depth=3)
+    others = {"St Bartholomew and the Northern Counties registry 2014 to 2019": north, "south": south}
+    inputs = {"primary": {"location": "s3a://warehouse/" + "exports/" * 20, "format": "csv", "where": "age >= 18"}}
+    return stored(estimator.fit(primary, others)) | {"inputs": inputs}
+
+
+def rule_of(tree, arms=("albumin", "saline")):
+    return rule_from_json({"format_version": 1, "kind": "tree", "treatment": "drug", "arms": [*arms], "tree": tree}, "")
+
+
+def split(column, value, left, right):
+    left, right = (side if isinstance(side, dict) else {"recommend": side} for side in (left, right))
+    test = {"column": column, "type": "number", "left_if": "at_most", "value": value}
+    return test | {"missing": "right", "left": left, "right": right}
+
+
+@functools.cache
+def deep():
+    """A hand-written chain of tests, as deep as a rule may be."""
+    tree = "saline"
+    for level in range(16):
+        tree = split("lactate", 5 - level / 4, ["albumin", "saline"][level % 2], tree)
+    return stored(coda().evaluate(rule_of(tree), clinic(600)))
