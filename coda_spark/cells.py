@@ -20,7 +20,8 @@ Storage = Literal["integer", "float", "boolean", "text", "other"]  # how a colum
 # Python and Java read these patterns alike.
 NUMBER = r"^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?$"
 CODE = r"^0[0-9]"  # a leading zero: 0389 is a diagnosis, not 389
-NUMBER_LIKE = r"^[-+]?[0-9][0-9.,' ]*$|" + NUMBER  # also 1,5 and 1 200
+GROUPING = " '\u00a0\u2009\u202f\u2019"  # the spaces and apostrophes that part thousands
+NUMBER_LIKE = f"^[-+\u2212]?[0-9][0-9.,{GROUPING}]*$|{NUMBER}"  # also 1,5 and 1 200
 MISSING_WORDS = ("", ".", "NA", "N/A", "NULL", "null", "NaN", "nan")
 
 _NUMBER = re.compile(NUMBER)

@@ -1,13 +1,15 @@
 """The TOML files that users write: reading one, `--set`, and checking its keys."""
 
+import codecs
 import copy
+import re
 import sys
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from coda_spark.errors import InputError, nearest
-from coda_spark.rules.stored import check_version
+from coda_spark.rules.stored import check_version, read_limited, refuse_deep, too_deep
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -15,6 +17,8 @@ else:
     import tomli as tomllib
 
 Toml = dict[str, Any]
+MAX_BYTES, MAX_NESTING = 2**20, 16
+_LONG_KEY = re.compile(r"""^[ \t\[]*(?:(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*\.[ \t]*){100}""", re.MULTILINE)
 _SHAPES = {
     str: "text in quotes, not empty",
     dict: 'a table, such as { name = "value" }',
@@ -30,16 +34,40 @@ def parse_toml(text: str) -> Toml:
 
 def read_toml(path: Path, newest: int, overrides: Sequence[str] = (), text_keys: Collection[str] = ()) -> Toml:
     """Without its format_version. An override of one of `text_keys` stays text, even if it reads as a date."""
+    text = _decoded(read_limited(path, MAX_BYTES), path)
     try:
-        content = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as fault:
-        raise InputError(f"{path} cannot be read ({fault.strerror}). Check the path.") from None
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not in UTF-8. Save it in UTF-8.") from None
+        content = _parsed(text, str(path))
     except tomllib.TOMLDecodeError as fault:
-        raise InputError(f"{path} is not valid TOML: {fault}. Correct that line.") from None
+        cause = str(fault).replace("at end of document", f"at line {len(text.rstrip().splitlines())}, the last")
+        hint = " Write a Windows path in single quotes, or with /." if re.search(r"Unescaped|hex value", cause) else ""
+        raise InputError(f"{path} is not valid TOML: {cause}. Correct that line.{hint}") from None
     content = overridden(content, overrides, text_keys)
     check_version({"format_version": content.pop("format_version", 1)}, newest, str(path))
+    return content
+
+
+def _decoded(content: bytes, path: Path) -> str:
+    is_wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(content[:2].find(0), "utf-8-sig")
+    try:
+        return re.sub(r"\r+\n|\r", "\n", content.decode("utf-16" if is_wide else unmarked))
+    except UnicodeDecodeError as fault:
+        line = content[: fault.start].count(b"\n") + 1
+        raise InputError(f"{path} is not in UTF-8, first at line {line}. Save it in UTF-8.") from None
+
+
+def _parsed(text: str, origin: str) -> Toml:
+    if _LONG_KEY.search(text):  # the parser's time for a dotted key grows with the square of its length
+        raise too_deep(origin, MAX_NESTING)
+    try:
+        content = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep(origin, MAX_NESTING) from None
+    except tomllib.TOMLDecodeError:
+        raise
+    except ValueError:
+        raise InputError(f"{origin} holds a number with too many digits. Correct it.") from None
+    refuse_deep(content, MAX_NESTING, origin)
     return content
 
 
@@ -51,16 +79,17 @@ def overridden(content: Toml, overrides: Sequence[str], text_keys: Collection[st
 
 
 def _override(content: Toml, override: str, text_keys: Collection[str]) -> None:
-    """`dotted.key=value`. The value is TOML, or else plain text."""
+    """`dotted.key=value`. The value is TOML, or else plain text. It may be a secret, so no message repeats it."""
     key, equals, text = override.partition("=")
     try:
-        nested: Any = tomllib.loads(f"{key} = 0") if equals else {}
+        nested: Any = _parsed(f"{key} = 0", "--set") if equals and key.isprintable() else {}
     except tomllib.TOMLDecodeError:
         nested = {}
     if len(nested) != 1:
-        raise InputError(f"--set {override} cannot be read. Write it as key=value, such as primary.path=trial.csv.")
+        start = re.split(r"[^\w.-]", key)[0]
+        raise InputError(f"--set {start} cannot be read. Write it as key=value, such as primary.path=trial.csv.")
     try:
-        value = tomllib.loads(f"value = {text}")["value"]
+        value = _parsed(f"value = {text}", f"--set {key}")["value"]
     except tomllib.TOMLDecodeError:
         value = text
     while True:

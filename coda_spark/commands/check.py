@@ -1,17 +1,22 @@
 """The command that makes every check of a fit, and describes the data, without fitting."""
 
+import json
+from collections.abc import Mapping
 from contextlib import ExitStack
+from typing import Any
 
 import pandas as pd
 
 from coda_spark.commands.job import Job
 from coda_spark.commands.sources import open_sources, session_for
+from coda_spark.data.source import Source
 from coda_spark.data.study import Sample, Survey, gather, survey
 from coda_spark.fitting import cautions
 from coda_spark.fitting.space import Space
 from coda_spark.fitting.training import lendings
 from coda_spark.inference.lending import MIN_PATIENTS
 from coda_spark.printing import warning_section
+from coda_spark.rules.text import shown
 
 
 def check(job: Job, master: str | None) -> str:
@@ -20,27 +25,41 @@ def check(job: Job, master: str | None) -> str:
         samples = gather(found, cleanup)
         Space.of(found, samples)
         warnings = list(cautions.about_data(found, samples, lendings(samples, len(found.labels))))
-    sections = [_describe(found, sample) for sample in samples]
+    warnings = list(dict.fromkeys([*(note for source in found.sources for note in source.notes), *warnings]))
+    sections = [_describe(found, *pair) for pair in zip(found.sources, samples, strict=True)]
     return "\n\n".join([*sections, *([warning_section(warnings)] if warnings else []), "The job is ready to fit."])
 
 
-def _describe(found: Survey, sample: Sample) -> str:
+def _origin(origin: Mapping[str, Any]) -> list[str]:
+    """What was detected is spelt as the keys that would state it."""
+    files = f", {origin['files']:,} file{'s' * (origin['files'] != 1)}" if "files" in origin else ""
+    lines = [f"read from: {shown(origin['location'])} ({origin['format']}{files})"]
+    if "csv" in origin:
+        spelt = {
+            key: map(json.dumps, each if isinstance(each, list) else [each]) for key, each in origin["csv"].items()
+        }
+        lines.append("read with: " + ", ".join(f"{key} = {' and '.join(values)}" for key, values in spelt.items()))
+    return lines + ([f"where: {shown(origin['where'])}"] if origin["where"] else [])
+
+
+def _describe(found: Survey, source: Source, sample: Sample) -> str:
     counts, layout, profile = cautions.counts(found, sample), found.encoding.layout, sample.profile
     columns = {}
     for inner, kind in layout.kinds.items():
         if inner in profile.labels:
-            columns[layout.names[inner]] = (
+            columns[shown(layout.names[inner])] = (
                 f"text, {len(profile.labels[inner].levels)} levels",
                 profile.missing(inner),
                 "",
             )
         elif (numbers := profile.numbers.get(inner)) is not None:
             hidden = numbers.count < MIN_PATIENTS  # the mean of a few rows gives their values away
-            columns[layout.names[inner]] = (kind, numbers.missing, "-" if hidden else f"{numbers.mean:.6g}")
+            columns[shown(layout.names[inner])] = (kind, numbers.missing, "-" if hidden else f"{numbers.mean:.6g}")
     table = pd.DataFrame.from_dict(columns, orient="index", columns=["type", "missing", "mean"])
     return "\n  ".join(
         [
             f"{sample.name}: {counts['used']:,} of {counts['read']:,} rows used, {counts['patients']:,} patients",
+            *_origin(source.origin),
             f"left out: {counts['filtered']:,} by where, {counts['missing_treatment']:,} with no treatment, "
             f"{counts['missing_outcome']:,} with no outcome",
             "arms: " + ", ".join(f"{arm!r} ({rows:,})" for arm, rows in counts["arms"].items()),

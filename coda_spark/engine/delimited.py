@@ -1,96 +1,190 @@
-"""CSV files. Spark reads every field as text, and a column becomes numeric only if all of it is."""
+"""CSV files as columns of text, however each file is encoded, separated and ordered."""
 
-from collections.abc import Collection, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property, reduce
+from urllib.parse import unquote
 
-from pyspark.sql import Column, DataFrame, SparkSession
-from pyspark.sql import functions as F
+from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql.types import StringType, StructField, StructType
 
-from coda_spark.cells import CODE, MISSING_WORDS, NUMBER
-from coda_spark.engine.spark import by_position
+from coda_spark.cells import MISSING_WORDS
+from coda_spark.engine.csv_dialect import IGNORED_IN_HEADINGS, Dialect, detect, require
+from coda_spark.engine.csv_encodings import carrier, decoded_sql, not_utf8_sql
+from coda_spark.engine.csv_heads import addresses, heads, path_of
+from coda_spark.engine.csv_settings import CsvSettings
+from coda_spark.engine.wanted import folded, matched
 from coda_spark.errors import InputError
+from coda_spark.rules.sql import literal, quote_name
 
+MALFORMED_REMEDY = "Quote fields that hold the separator, close every quote, and remove any footer."
+MAX_LAYOUTS = 100
+ROW, EMPTY, HEADING = range(3)  # what a record is
+_HEAD_LINES = 120
 _OPTIONS = {
-    "header": "true",
     "escape": '"',  # a doubled quote is a quote, and a backslash is a backslash
-    "multiLine": "true",
     "ignoreLeadingWhiteSpace": "true",
     "ignoreTrailingWhiteSpace": "true",
     "columnNameOfCorruptRecord": "_malformed_row",
 }
-MALFORMED_REMEDY = (
-    "Put the header on the first line, quote fields that hold a comma, close every quote, and end all lines alike."
-)
-_INTEGER, _DECIMAL, _BOOLEAN, _TEXT, _UNDECODED = 1, 2, 4, 8, 16
-_TYPES = {_INTEGER: "long", _DECIMAL: "double", _INTEGER | _DECIMAL: "double", _BOOLEAN: "boolean"}
 
 
 @dataclass(frozen=True)
 class Delimited:
+    spark: SparkSession
     source: str
-    names: Sequence[str]
-    fields: DataFrame  # c0, c1, ... as text, and the column "malformed"
+    path: str
+    dialects: Mapping[str, Dialect]  # of each file that holds something
+    empty_files: int
+    partitions: Mapping[str, str]  # columns from folders such as site=a: their names here, and Spark's
+    wanted: Collection[str]
+    missing: Sequence[str]
+    spanning: bool = True  # a quoted field may span lines. Otherwise any mix of line ends is read
 
     @staticmethod
-    def read(spark: SparkSession, path: str, source: str, missing: Sequence[str] = MISSING_WORDS) -> "Delimited":
-        # Looking for a header that may span lines, Spark takes an escaped path for a pattern after all.
-        headed = spark.read.options(**_OPTIONS | {"multiLine": str("\\" not in path)}).csv(path)
-        names = headed.columns
-        if not names:
+    def read(
+        spark: SparkSession,
+        path: str,
+        source: str,
+        missing: Sequence[str] = MISSING_WORDS,
+        stated: CsvSettings | None = None,
+        wanted: Sequence[str] = (),
+    ) -> "Delimited":
+        """Reads only the first lines of each file."""
+        stated, listing = stated or CsvSettings(), spark.read.text(path)
+        files, folders = sorted(listing.inputFiles()), listing.columns[1:]
+        partitions = dict(zip(matched(folders, wanted, source), folders, strict=True))
+        in_files = [name for name in wanted if name not in partitions]
+        dialects = {}
+        for file, head in sorted(heads(spark, source, files, _HEAD_LINES + 2 * (stated.header_line or 0)).items()):
+            where = f"{source}: {path_of(file)}"
+            if dialect := detect(head, stated, in_files, where):
+                require(dialect, in_files, list(partitions), where if len(files) > 1 else source)
+                dialects[file] = dialect
+        if not dialects:
             raise InputError(f"{source}: {path} is empty. Give a file with a header and rows.")
-        if any("\ufffd" in name or "\0" in name for name in names):
-            raise InputError(f"{source}: {path} is not in UTF-8. Save it as CSV in UTF-8.")
-        if len(names) == 1 and any(mark in names[0] for mark in ";\t|"):
-            raise InputError(f"{source}: the fields of {path} are not separated by commas. Save it with commas.")
-        schema = StructType([StructField(name, StringType()) for name in [*names, "_malformed_row"]])
-        # Checking headers keeps columns from swapping between files. It would refuse a lone file's unnamed index.
-        reader = spark.read.options(**_OPTIONS, enforceSchema=len(headed.inputFiles()) == 1).schema(schema)
-        # A quote that never closes takes the rest of the file into the last field, whose last line is then a row.
-        last = len(names) - 1
-        swallowed = F.col(f"c{last}").rlike(rf"\n([^,\n]*,){{{last}}}[^,\n]*\s*\z") & F.lit(len(names) > 3)
-        return Delimited(source, names, _fields(by_position(reader.csv(path)), len(names), swallowed, missing))
-
-    def types(self) -> tuple[int, list[str]]:
-        """The number of rows and each column's type, from one pass."""
-        flags = (F.bit_or(_shape(F.col(f"c{place}"))) for place in range(len(self.names)))
-        rows, malformed, *found = self.fields.agg(F.count("*"), F.count_if("malformed"), *flags).collect()[0]
-        if malformed:
+        if len(set(dialects.values())) > MAX_LAYOUTS:
             raise InputError(
-                f"{self.source}: {malformed:,} of {rows:,} rows do not have the header's {len(self.names)} fields. "
-                + MALFORMED_REMEDY
+                f"{source}: the files of {path} are laid out in more than {MAX_LAYOUTS} ways. Save them alike."
             )
-        for name, shapes in zip(self.names, found, strict=True):
-            if (shapes or 0) & _UNDECODED:
-                raise InputError(f"{self.source}, column {name!r}: the text is not UTF-8. Save the file in UTF-8.")
-        return rows, [_TYPES.get(shapes or _DECIMAL, "string") for shapes in found]
+        return Delimited(spark, source, path, dialects, len(files) - len(dialects), partitions, set(wanted), missing)
 
-    def typed(self, types: Sequence[str], as_text: Collection[str] = ()) -> list[Column]:
-        return [
-            F.col(f"c{place}").cast("string" if name in as_text else kind).alias(name)
-            for place, (name, kind) in enumerate(zip(self.names, types, strict=True))
-        ]
+    @property
+    def names(self) -> list[str]:
+        return list(self._columns.values())
 
-    def where(self, condition: str, types: Sequence[str]) -> "Delimited":
-        """The condition sees typed columns. The result is text again, as the rows that remain may type differently."""
-        kept = self.fields.select(*self.typed(types), F.struct("*").alias("_fields")).where(condition)
-        return Delimited(self.source, self.names, kept.select("_fields.*"))
+    @cached_property
+    def fields(self) -> DataFrame:
+        """c0, c1, ... as text, and the column "malformed"."""
+        places = range(len(self.names))
+        cells = (f"{present(f'c{place}', self.missing)} AS c{place}" for place in places)
+        return self.records(places).where(f"kind = {ROW}").selectExpr(*cells, "malformed")
+
+    @property
+    def plain(self) -> bool:
+        """As far as the heads show: UTF-8, commas, one header on line 1, and lines that end in LF or CRLF."""
+        return not self.partitions and all(
+            (each.separator, each.width, list(each.names)) == (",", len(self.names), self.names)
+            and each.encoding in (None, "utf-8")
+            and not (each.headings or each.legacy or each.bare_returns)
+            for each in self.dialects.values()
+        )
+
+    def records(self, places: Collection[int]) -> DataFrame:
+        """These columns as c0, c1, ..., then each record's file, kind, and whether it is malformed or not_utf8."""
+        groups: dict[tuple[Dialect, bool], list[str]] = {}
+        for file, dialect in self.dialects.items():
+            groups.setdefault((dialect, bool(dialect.headings)), []).append(file)
+        frames = [self._records(files, places, whole=len(groups) == 1) for files in groups.values()]
+        return reduce(lambda one, other: one.union(other), frames)
+
+    @cached_property
+    def _columns(self) -> dict[tuple[str, int], str]:
+        """Those of all files, each under its first spelling."""
+        columns: dict[tuple[str, int], str] = {}
+        for names in dict.fromkeys((*each.names, *self.partitions) for each in self.dialects.values()):
+            for key, name in zip(self._keys(names), names, strict=True):
+                columns.setdefault(key, name)
+        return columns
+
+    def _keys(self, names: Sequence[str]) -> list[tuple[str, int]]:
+        """What makes columns of two files the same: the name, and which of several with that name it is."""
+        seen: Counter[str] = Counter()
+        keys = []
+        for name in names:
+            if name not in self.wanted:
+                seen[folded(name)] += 1
+            keys.append((name, 0) if name in self.wanted else (folded(name), seen[folded(name)]))
+        return keys
+
+    def _records(self, files: Sequence[str], places: Collection[int], *, whole: bool) -> DataFrame:
+        dialect = self.dialects[files[0]]
+        headings = {heading for file in files for heading in self.dialects[file].headings}
+        raw = [f"_r{place}" for place in range(dialect.width)]
+        schema = StructType([StructField(name, StringType()) for name in (*raw, "_malformed_row")])
+        reader = self.spark.read.options(
+            **_OPTIONS,
+            sep=dialect.separator,
+            encoding=carrier(dialect.encoding),
+            header=not headings,
+            multiLine=self.spanning,
+        )
+        for folder in self.partitions.values():
+            schema.add(folder, StringType())
+        if self.partitions and not whole:
+            reader = reader.option("basePath", _above_partitions(files[0]))
+        rows = reader.schema(schema).csv(self.path if whole else addresses(files))
+
+        cells = [decoded_sql(name, dialect.encoding) for name in raw[: len(dialect.names)]]
+        cells += map(quote_name, self.partitions.values())
+        held = dict(zip(self._keys([*dialect.names, *self.partitions]), cells, strict=True))
+        keys = list(self._columns)
+        own = dict(zip(self._keys(dialect.names), raw, strict=False))
+        # A stated encoding is an error only where it matters.
+        judged = [own[keys[place]] for place in places if keys[place] in own] if dialect.encoding else raw
+        return rows.selectExpr(
+            *(f"{held.get(keys[place], 'CAST(NULL AS STRING)')} AS c{place}" for place in places),
+            "_metadata.file_path AS file",
+            f"{_kind(raw, dialect.separator, headings)} AS kind",
+            f"{_malformed(raw, dialect)} AS malformed",
+            f"{not_utf8_sql(_joined(judged)) if dialect.encoding in (None, 'utf-8') else 'false'} AS not_utf8",
+        )
 
 
-def _fields(rows: DataFrame, width: int, damaged: Column, missing: Sequence[str]) -> DataFrame:
-    """From columns c0, c1, ..., after which comes Spark's own mark of a malformed row."""
-    words = ", ".join(map(repr, missing))
-    cells = (F.expr(f"IF(c{place} IN ({words}), NULL, c{place}) AS c{place}") for place in range(width))
-    return rows.select(*cells, (F.col(f"c{width}").isNotNull() | damaged).alias("malformed"))
+def present(cell: str, missing: Sequence[str] = MISSING_WORDS) -> str:
+    return f"IF({cell} IN ({', '.join(map(literal, missing))}), NULL, {cell})"
 
 
-def _shape(cell: Column) -> Column:
-    return (
-        F.when(cell.isNull(), 0)
-        .when(cell.rlike(r"^[-+]?(0|[1-9][0-9]{0,17})$"), _INTEGER)
-        .when(cell.rlike(CODE + r"|^[-+]?[0-9]{19,}$"), _TEXT)  # as numbers these would lose digits
-        .when(cell.rlike(NUMBER), _DECIMAL)
-        .when(F.lower(cell).isin("true", "false"), _BOOLEAN)
-        .when(cell.contains("\ufffd"), _UNDECODED)
-        .otherwise(_TEXT)
-    )
+def _above_partitions(file: str) -> str:
+    folders = file.split("/")[:-1]
+    while "=" in folders[-1]:
+        folders.pop()
+    return unquote("/".join(folders))
+
+
+def _joined(cells: Sequence[str], between: str = "\0") -> str:
+    return f"concat_ws({', '.join([literal(between), *cells])})"
+
+
+def _kind(raw: Sequence[str], separator: str, headings: Collection[str]) -> str:
+    test = "false"
+    if headings:
+        content = f"regexp_replace({_joined(raw, separator)}, {literal(IGNORED_IN_HEADINGS)}, '')"
+        test = f"{content} IN ({', '.join(map(literal, sorted(headings)))})"
+    return f"CASE WHEN coalesce({', '.join(raw)}) IS NULL THEN {EMPTY} WHEN {test} THEN {HEADING} ELSE {ROW} END"
+
+
+def _malformed(raw: Sequence[str], dialect: Dialect) -> str:
+    tests, last, mark = ["_malformed_row IS NOT NULL"], len(raw) - 1, f"\\x{ord(dialect.separator):02x}"
+    if beyond := raw[len(dialect.names) :]:
+        tests.append(f"coalesce({', '.join(beyond)}) IS NOT NULL")
+    if len(raw) > 3:
+        # A quote that never closes takes the rest of the file into the last field, whose last line is then a row.
+        swallowed = literal(rf"\n([^{mark}\n]*+{mark}){{{last}}}+[^{mark}\n]*\s*\z")
+        tests.append(f"coalesce(contains({raw[-1]}, '\\n') AND {raw[-1]} RLIKE {swallowed}, false)")
+    # Or it runs to the next stray quote in its column. Spark then joins the rows between, and leaves the quote in.
+    joined = _joined(["''", *raw])
+    merged = literal(rf'\x00"(?=[^\x00]*[\r\n])([^{mark}\x00]*+{mark}){{{last}}}+')
+    tests.append(f"(contains({joined}, '\\u0000\"') AND {joined} RLIKE {merged})")
+    return " OR ".join(tests)

@@ -1,26 +1,25 @@
-"""Parquet, CSV and catalog tables as Spark frames."""
+"""Parquet, CSV, catalog tables and JDBC as Spark frames."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection
+from contextlib import AbstractContextManager
+from dataclasses import replace
 from typing import Any
 
 from pyspark.sql import DataFrame, SparkSession
+from pyspark.sql.types import CharType, DecimalType, StructField
 
-from coda_spark.engine.delimited import Delimited
+from coda_spark.cells import position
+from coda_spark.engine.csv_reading import read_csv
+from coda_spark.engine.csv_settings import CsvSettings
+from coda_spark.engine.jdbc import jdbc_faults, open_table
+from coda_spark.engine.jdbc_settings import JdbcSettings
 from coda_spark.engine.session import input_faults
+from coda_spark.engine.spark import by_position
+from coda_spark.engine.wanted import Read, Wanted, matched, where_faults
 from coda_spark.errors import InputError
 
 _CSV = re.compile(r"\.(csv|tsv|txt)(\.(gz|bz2))?$", re.IGNORECASE)
-_BAD_WHERE = "Correct the SQL condition, which uses the table's own column names."
-
-
-@dataclass(frozen=True)
-class Read:
-    frame: DataFrame
-    filtered: int  # rows that `where` left out
-    origin: Mapping[str, Any] = field(default_factory=dict)
-    notes: Sequence[str] = ()
 
 
 def read(
@@ -30,31 +29,65 @@ def read(
     form: str | None,
     where: str | None = None,
     as_text: Collection[str] = (),
+    *,
+    wanted: Wanted | None = None,
+    csv: CsvSettings | None = None,
+    jdbc: JdbcSettings | None = None,
 ) -> Read:
-    """`form` is "csv", "parquet", "table", or None to go by file names. CSV columns in `as_text` are never typed."""
-    remedy = "Check the name, and Spark's catalog." if form == "table" else "Check the path, the files and format."
-    with input_faults(f"{source}: {location} cannot be read", remedy):
+    """`form` is "csv", "parquet", "table", "jdbc", or None to go by file names. `as_text` is short for `wanted`."""
+    wanted = wanted or Wanted(list(as_text), categories=as_text)
+    with _faults(source, location, form, jdbc):
         form = form or form_of(spark, source, location)
+        origin: dict[str, Any] = {"location": location, "format": form, "where": where}
         if form == "csv":
-            return _read_csv(Delimited.read(spark, location, source), where, as_text)
-        frame = spark.table(location) if form == "table" else spark.read.option("mergeSchema", True).parquet(location)
-        frame.schema  # noqa: B018  (Spark Connect looks for the table only now)
-        if where is None:
-            return Read(frame, 0)
-        rows = frame.count()
-    with input_faults(f"{source}: where fails", _BAD_WHERE):
-        kept = frame.where(where)
-        return Read(kept, rows - kept.count())
+            loaded = read_csv(spark, source, location, where, wanted, csv or CsvSettings())
+            return replace(loaded, origin=origin | dict(loaded.origin))
+        if csv not in (None, CsvSettings()):
+            raise InputError(
+                f'{source}: it has keys for CSV, but not its file names. Set format = "csv", or drop them.'
+            )
+        if jdbc:
+            frame = open_table(spark, source, jdbc, wanted)
+        elif form == "table":
+            frame = spark.table(location)
+        else:
+            frame = spark.read.option("mergeSchema", True).parquet(location)
+            origin["files"] = len(frame.inputFiles())
+        frame, filtered = _named(frame, source, wanted), 0
+        if where is not None:
+            rows = frame.count()
+            with where_faults(source):
+                frame = frame.where(where)
+                filtered = rows - frame.count()
+    if not wanted.others:
+        places = [f"c{position(frame.columns, name, source)}" for name in wanted.names]
+        frame = by_position(frame).select(*places).toDF(*wanted.names)
+    return Read(frame, filtered, origin)
 
 
-def _read_csv(file: Delimited, where: str | None, as_text: Collection[str]) -> Read:
-    rows, types = file.types()
-    kept = rows
-    if where is not None:
-        with input_faults(f"{file.source}: where fails", _BAD_WHERE):
-            file = file.where(where, types)
-            kept, types = file.types()
-    return Read(file.fields.select(*file.typed(types, as_text)), rows - kept)
+def _faults(source: str, location: str, form: str | None, jdbc: JdbcSettings | None) -> AbstractContextManager[None]:
+    if jdbc:
+        return jdbc_faults(source, jdbc)
+    remedy = "Check the name, and Spark's catalog." if form == "table" else "Check the path, the files and format."
+    return input_faults(f"{source}: {location} cannot be read", remedy)
+
+
+def _named(frame: DataFrame, source: str, wanted: Wanted) -> DataFrame:
+    fields = frame.schema.fields
+    names = matched([field.name for field in fields], wanted.names, source)
+    for name in wanted.names:
+        position(names, name, source)
+    cells = [_unpadded(f"c{place}", field, names[place] in wanted.ids) for place, field in enumerate(fields)]
+    return by_position(frame).selectExpr(*cells).toDF(*names)
+
+
+def _unpadded(cell: str, field: StructField, is_id: bool) -> str:
+    """Without the spaces that fill a CHAR(n). An id in a decimal would lose digits as a double, so it is text."""
+    if isinstance(field.dataType, CharType) or field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", "").startswith("char"):
+        return f"rtrim({cell})"
+    if is_id and isinstance(field.dataType, DecimalType) and field.dataType.scale:
+        return f"IF({cell} = 0, '0', regexp_replace(CAST({cell} AS STRING), '^([^E]*?)[.]?0*$', '$1'))"
+    return cell
 
 
 def form_of(spark: SparkSession, source: str, path: str) -> str:

@@ -1,9 +1,14 @@
-"""The columns that a command needs from a source, and how their names are matched."""
+"""What a command asks of a source and what it gets, whatever the format, and how names are matched."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field
+from typing import Any
 from unicodedata import normalize
 
+from pyspark.sql import DataFrame
+
+from coda_spark.engine.session import input_faults
 from coda_spark.errors import InputError
 
 
@@ -13,7 +18,20 @@ class Wanted:
     numbers: Collection[str] = ()  # those of them that cannot be anything else
     categories: Collection[str] = ()  # those that stay text
     ids: Collection[str] = ()  # those that stay text, to the letter
+    idle: Collection[str] = ()  # those that are only passed through
     others: bool = True  # whether the remaining columns are needed too, to be passed through
+
+
+@dataclass(frozen=True)
+class Read:
+    frame: DataFrame
+    filtered: int  # rows that `where` left out
+    origin: Mapping[str, Any] = field(default_factory=dict)  # these two as in `Source`
+    notes: Sequence[str] = ()
+
+
+def where_faults(source: str) -> AbstractContextManager[None]:
+    return input_faults(f"{source}: where fails", "Correct the SQL condition, which uses the table's own column names.")
 
 
 def folded(name: str) -> str:

@@ -15,7 +15,8 @@ from coda_spark.rules.rule import Rule
 from coda_spark.rules.tree import TreeRule
 
 RULE_FORMAT = 1
-_MAX_DEPTH = 16
+MAX_JSON_BYTES, MAX_JSON_NESTING = 2**26, 64
+_MAX_DEPTH, _MAX_SPLITS, _MAX_ARMS = 16, 1023, 100
 Json = dict[str, Any]
 
 
@@ -74,6 +75,7 @@ def rule_from_json(stored: Json, origin: str) -> Rule:
         treatment, arms = stored["treatment"], stored["arms"]
         alike = isinstance(arms, list) and {type(arm) for arm in arms} in ({str}, {int}, {float}, {bool})
         _require(alike and isinstance(treatment, str), "treatment or arms is of the wrong type")
+        _require(len(arms) <= _MAX_ARMS, f"it has more than {_MAX_ARMS} arms")
         if stored["kind"] == "tree":
             return _read_tree(treatment, tuple(arms), stored["tree"])._pruned()
         return _read_terms(treatment, tuple(arms), stored["terms"])._pruned()
@@ -123,6 +125,7 @@ def _read_tree(treatment: str, arms: tuple[Label, ...], tree: Json) -> TreeRule:
             _require(node["recommend"] in arms, "a leaf recommends a treatment that is not among the arms")
             return Leaf(arms.index(node["recommend"]))
         _require(depth < _MAX_DEPTH, f"the tree is more than {_MAX_DEPTH} levels deep")
+        _require(len(features) < _MAX_SPLITS, f"the tree has more than {_MAX_SPLITS:,} splits")
         feature, threshold = _read_test(node)
         features.append(feature)
         place = len(features) - 1
@@ -159,13 +162,41 @@ def check_version(stored: Json, newest: int, origin: str) -> None:
         raise InputError(f"{origin} has format version {version}, and this release reads {newest}. Upgrade coda-spark.")
 
 
-def read_json(path: Path) -> Any:
+def read_limited(path: Path, limit: int) -> bytes:
     try:
-        return json.loads(path.read_bytes())
+        with path.open("rb") as file:
+            content = file.read(limit + 1)
     except OSError as fault:
         raise InputError(f"{path} cannot be read ({fault.strerror}). Check the path.") from None
-    except (ValueError, RecursionError) as fault:
-        raise InputError(f"{path} is not JSON ({fault}). Use a file that coda-spark wrote.") from None
+    if len(content) > limit:
+        raise InputError(f"{path} is larger than the limit of {limit // 2**20} MB. Check that it is the right file.")
+    return content
+
+
+def too_deep(origin: str, limit: int) -> InputError:
+    return InputError(f"{origin} is nested more than {limit} levels deep. Check that it is the right file.")
+
+
+def refuse_deep(content: object, limit: int, origin: str) -> None:
+    level = [content]
+    for _ in range(limit):
+        inner = (each.values() if isinstance(each, dict) else each for each in level if isinstance(each, dict | list))
+        level = [value for values in inner for value in values if isinstance(value, dict | list)]
+    if level:
+        raise too_deep(origin, limit)
+
+
+def read_json(path: Path) -> Any:
+    content = read_limited(path, MAX_JSON_BYTES)
+    try:
+        stored = json.loads(content)
+    except RecursionError:
+        raise too_deep(str(path), MAX_JSON_NESTING) from None
+    except ValueError as fault:
+        cause = fault if isinstance(fault, json.JSONDecodeError) else "it is not text, or a number is too long"
+        raise InputError(f"{path} is not JSON ({cause}). Use a file that coda-spark wrote.") from None
+    refuse_deep(stored, MAX_JSON_NESTING, str(path))
+    return stored
 
 
 def read_rule(path: Path) -> Rule:
