@@ -77,7 +77,8 @@ class _Guess:
     @property
     def fits(self) -> bool:
         width = self.width
-        return 2 * sum(len(row.cells) == width for row in self.below) >= len(self.below)
+        fitting = [len(row.cells) == width for row in self.below]
+        return all(fitting[:1]) and 2 * sum(fitting) >= len(fitting)
 
 
 def detect(head: bytes, stated: CsvSettings, wanted: Sequence[str], where: str) -> Dialect | None:

@@ -2,7 +2,7 @@
 
 from enum import IntFlag
 
-from coda_spark.cells import CODE, GROUPING, NUMBER
+from coda_spark.cells import CODE, GROUPING, MISSING_WORDS, NUMBER
 from coda_spark.rules.sql import literal
 
 
@@ -25,6 +25,7 @@ NONE = Shape(0)
 MARKS = {".": Shape.POINT, ",": Shape.COMMA}
 EITHER = Shape.POINT_OR_THOUSANDS | Shape.COMMA_OR_THOUSANDS
 _SIGN, _LEAD, _POWER = "[-+\u2212]?", "[1-9][0-9]{0,2}", "([eE][-+]?[0-9]+)?"
+_MISSING = ", ".join(map(literal, MISSING_WORDS))
 _RESPELT = Shape.NUMBER | Shape.RESPELT
 
 
@@ -35,12 +36,13 @@ def _grouped(marks: str, least: int = 1) -> str:
 # The first that matches decides. Plain numbers come first, as they are nearly all of any file.
 _SHAPES = {
     "[-+]?(0|[1-9][0-9]{0,17})": Shape.NUMBER,
+    "[-+]?(0[.][0-9]+|[1-9][0-9]*[.](?![0-9]{3}$)[0-9]+)": Shape.NUMBER | Shape.FRACTION | Shape.POINT,
+    "(?i)true|false": Shape.BOOLEAN,
+    f"(?s)(?!{_SIGN}[0-9.,]).*": Shape.TEXT,
     f"(?s){CODE}.*|[-+]?[0-9]{{19,}}": Shape.TEXT,
     f"[-+]?{_LEAD}[.][0-9]{{3}}": Shape.NUMBER | Shape.POINT_OR_THOUSANDS,
     f"(?=.*[.]){NUMBER}": Shape.NUMBER | Shape.FRACTION | Shape.POINT,
     NUMBER: Shape.NUMBER | Shape.FRACTION,
-    "(?i)true|false": Shape.BOOLEAN,
-    f"(?s)(?!{_SIGN}[0-9.,]).*": Shape.TEXT,
     f"{_SIGN}{_LEAD}[.][0-9]{{3}}": _RESPELT | Shape.POINT_OR_THOUSANDS,
     f"{_SIGN}{_LEAD},[0-9]{{3}}": _RESPELT | Shape.COMMA_OR_THOUSANDS,
     f"{_SIGN}[0-9]*,[0-9]+{_POWER}": _RESPELT | Shape.FRACTION | Shape.COMMA,
@@ -56,9 +58,8 @@ _LOSSES = {r"^[+]|^-0[0-9]|[.,][0-9]+0\z|^[0-9]+[eE][0-9]": Shape.STYLED, r"^-?[
 
 
 def shape_sql(cell: str) -> str:
-    """Of a cell that is null where it is missing."""
     tests = (f"WHEN {cell} RLIKE {_whole(pattern)} THEN {shape.value}" for pattern, shape in _SHAPES.items())
-    return f"CASE WHEN {cell} IS NULL THEN 0 {' '.join(tests)} ELSE {Shape.TEXT.value} END"
+    return f"CASE WHEN {cell} IS NULL OR {cell} IN ({_MISSING}) THEN 0 {' '.join(tests)} ELSE {Shape.TEXT.value} END"
 
 
 def losses_sql(cell: str) -> str:

@@ -10,7 +10,7 @@ from pyspark.sql import functions as F
 from coda_spark.engine.csv_encodings import FALLBACK, is_wide
 from coda_spark.engine.csv_heads import path_of
 from coda_spark.engine.csv_numbers import Shape, losses_sql, shape_sql
-from coda_spark.engine.delimited import EMPTY, HEADING, MALFORMED_REMEDY, ROW, Delimited, present
+from coda_spark.engine.delimited import EMPTY, HEADING, MALFORMED_REMEDY, ROW, Delimited
 from coda_spark.errors import InputError
 
 _COUNTED = {
@@ -30,12 +30,21 @@ class Survey:
     @staticmethod
     def of(records: DataFrame, places: Sequence[int], passed: Collection[int] = ()) -> "Survey":
         """`passed` are the columns of which it must be known whether typing would lose anything."""
-        cells = (f"IF(kind = {ROW}, {present(f'c{place}')}, NULL) AS c{place}" for place in places)
-        tests = (f"{test} AS {name}" for name, test in _COUNTED.items())
-        losses = {place: losses_sql(f"c{place}") for place in passed}
-        shapes = (f"bit_or({shape_sql(f'c{place}')} | {losses.get(place, 0)})" for place in places)
-        sums = [*(f"count_if({name})" for name in _COUNTED), *shapes]
-        rows = records.selectExpr("file", *tests, *cells).groupBy("file").agg(*map(F.expr, sums)).collect()
+        tests = [f"{test} AS {name}" for name, test in _COUNTED.items()]
+        groups = {
+            "used": ([place for place in places if place not in passed], shape_sql("cell")),
+            "passed": ([place for place in places if place in passed], f"{shape_sql('cell')} | {losses_sql('cell')}"),
+        }
+        # One expression over an array compiles at once, where one for each of hundreds of columns takes minutes.
+        arrays = []
+        shapes: dict[int, str] = {}
+        for name, (members, shape) in groups.items():
+            if members:
+                cells = ", ".join(f"c{place}" for place in members)
+                arrays.append(f"IF(kind = {ROW}, transform(array({cells}), cell -> {shape}), NULL) AS {name}")
+                shapes |= {place: f"coalesce(bit_or({name}[{at}]), 0)" for at, place in enumerate(members)}
+        sums = [*(f"count_if({name})" for name in _COUNTED), *(shapes[place] for place in places)]
+        rows = records.selectExpr("file", *tests, *arrays).groupBy("file").agg(*map(F.expr, sums)).collect()
         return Survey(
             {row[0]: Counter(dict(zip(_COUNTED, row[1:], strict=False))) for row in rows},
             {row[0]: dict(zip(places, map(Shape, row[1 + len(_COUNTED) :]), strict=True)) for row in rows},

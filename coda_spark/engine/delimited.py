@@ -186,5 +186,6 @@ def _malformed(raw: Sequence[str], dialect: Dialect) -> str:
     # Or it runs to the next stray quote in its column. Spark then joins the rows between, and leaves the quote in.
     joined = _joined(["''", *raw])
     merged = literal(rf'\x00"(?=[^\x00]*[\r\n])([^{mark}\x00]*+{mark}){{{last}}}+')
-    tests.append(f"(contains({joined}, '\\u0000\"') AND {joined} RLIKE {merged})")
+    may_be_quoted = f"least({', '.join(raw)}, '#') < '#'"  # far cheaper than the search
+    tests.append(f"({may_be_quoted} AND {joined} RLIKE {merged})")
     return " OR ".join(tests)

@@ -34,8 +34,8 @@ _PASSING = (
 )
 _FAULTS = {
     r"ClassNotFoundException|No suitable driver": (
-        "its JDBC driver is missing. Give the path of the driver's file as this source's jar, or to spark-submit --jars, and for "
-        "an unusual database its class as driver."
+        "its JDBC driver is missing. Give the path of the driver's file as this source's jar, or to "
+        "spark-submit --jars, and for an unusual database its class as driver."
     ),
     r"authentication|[Ll]ogin failed|Access denied for user|ORA-01017|pg_hba|role .* does not exist|user name spec": (
         "the login was refused. Check user, and the password in the variable that password_env names."

@@ -13,7 +13,7 @@ from coda_spark.engine.csv_numbers import NONE, Shape, decimal_mark
 from coda_spark.engine.csv_settings import CsvSettings
 from coda_spark.engine.wanted import matched
 
-NAMES = ["id", "Größe, cm", "dose (€)", "note"]
+NAMES = ["id", "Größe", "dose (€)", "note"]
 ROWS = [["007", "171,5", "1", 'a;b|c "d"\ne'], ["008", "180,25", "2", ""], ["009", "165,0", "", "f"]]
 ABOVE = [[], [["Export, ICU; 2026"], []], [["Export", "", "", ""], ["Ward:", "7", "", ""], ["", "", "", ""]]]
 
