@@ -1,7 +1,6 @@
 """The coda-spark command: parse the arguments, call the library, print."""
 
 import argparse
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -10,25 +9,18 @@ from coda_spark.commands.check import check
 from coda_spark.commands.cohort import cohort
 from coda_spark.commands.cohort_file import read_cohort_file
 from coda_spark.commands.demo import PAPER_PATIENTS, demo
+from coda_spark.commands.ending import run
 from coda_spark.commands.fit import evaluate, fit
-from coda_spark.commands.job import read_job
+from coda_spark.commands.job import input_spec, read_job
 from coda_spark.commands.sepsis import sepsis
 from coda_spark.commands.simulate import simulate
-from coda_spark.errors import InputError
 from coda_spark.simulation.scenarios import SCENARIOS
 from coda_spark.version import VERSION
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parsed = _parser().parse_args(arguments)
-    try:
-        text = str(_run(parsed))
-    except InputError as fault:
-        print(f"coda-spark: {fault}", file=sys.stderr)
-        return 2
-    encoding = sys.stdout.encoding or "utf-8"  # a scheduler's locale may not hold every label
-    print(text.encode(encoding, "backslashreplace").decode(encoding))
-    return 0
+    return run(lambda: _run(parsed), verbose=parsed.verbose)
 
 
 def _run(parsed: argparse.Namespace) -> object:
@@ -40,9 +32,10 @@ def _run(parsed: argparse.Namespace) -> object:
         flags = ("out", "primary", "auxiliary", "subsample", "preset", "master")
         return sepsis(parsed.job, parsed.set, **{name: getattr(parsed, name) for name in flags})
     if parsed.command == "apply":
-        return apply(parsed.rule, parsed.input, parsed.format, parsed.out, parsed.master)
+        spec, out = input_spec(parsed.input, parsed.format, parsed.set), parsed.table or parsed.out
+        return apply(parsed.rule, spec, out, parsed.master, to_table=bool(parsed.table))
     if parsed.command == "simulate":
-        return simulate(**{name: value for name, value in vars(parsed).items() if name != "command"})
+        return simulate(**{name: value for name, value in vars(parsed).items() if name not in ("command", "verbose")})
     job = read_job(parsed.job, parsed.set)
     if parsed.command == "check":
         return check(job, parsed.master)
@@ -65,7 +58,8 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a dotted key")
         if out:
             sub.add_argument("--out", required=True, metavar="DIR", help=out)
-        sub.add_argument("--master", help="Spark master (default: from spark-submit, or else local[*])")
+        sub.add_argument("--master", help="Spark master, or sc://HOST (default: from spark-submit, or local[*])")
+        sub.add_argument("--verbose", action="store_true", help="show Spark's logs and errors, which may quote rows")
         return sub
 
     sub = command("demo", "run the whole pipeline on generated tables", job=None, out="folder for them and the results")
@@ -75,14 +69,18 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--sources", nargs="+", metavar="NAME", help="build only these (default: all in the file)")
     _sepsis_flags(command("sepsis", "run the paper's sepsis analysis", job="COHORT", out="folder for the results"))
     command("check", "read and validate a job, and describe its sources", job="JOB", out=None)
-    command("fit", "learn a rule and estimate its value", job="JOB", out="folder for result.json, rule.json, rule.sql")
-    evaluating = command("evaluate", "estimate the value of a given rule", job="JOB", out="folder for result.json")
+    command("fit", "learn a rule and estimate its value", job="JOB", out="folder for the result and its report")
+    evaluating = command("evaluate", "estimate the value of a given rule", job="JOB", out="folder for the result")
     given = evaluating.add_mutually_exclusive_group(required=True)
-    given.add_argument("--rule", type=Path, metavar="FILE", help="a rule.json")
+    given.add_argument("--rule", metavar="FILE", help="a rule.json")
     given.add_argument("--sql", metavar="EXPR", help="a Spark SQL expression on the covariates that gives an arm")
-    applying = command("apply", "add a rule's recommendations to a table", job=None, out="Parquet folder to write")
-    applying.add_argument("rule", type=Path, metavar="RULE.json", help="written by fit")
-    applying.add_argument("input", metavar="INPUT", help="a file, folder, pattern or catalog table")
+    applying = command("apply", "add a rule's recommendations to a table", job=None, out=None)
+    applying.add_argument("rule", metavar="RULE.json", help="written by fit")
+    applying.add_argument("input", metavar="INPUT", help="a file, folder, pattern, catalog table or JDBC url")
+    target = applying.add_mutually_exclusive_group(required=True)
+    target.add_argument("--out", metavar="DIR", help="Parquet folder to write")
+    target.add_argument("--table", metavar="NAME", help="catalog table to write")
+    applying.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a source's key, for INPUT")
     applying.add_argument("--format", choices=("csv", "parquet", "table"), help="what INPUT is (default: by its name)")
     _simulation_flags(command("simulate", "run the paper's simulation studies", job=None, out=None))
     return parser

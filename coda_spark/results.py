@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import asdict, dataclass
 from os import PathLike
 from pathlib import Path
@@ -9,15 +10,19 @@ from typing import Any
 
 import pandas as pd
 
-from coda_spark.engine.files import json_text, write_files
+from coda_spark.engine.files import json_text
 from coda_spark.engine.table import is_spark_frame
 from coda_spark.errors import InputError
 from coda_spark.estimates import Check, Distance, Gains, PrimaryOnly, SourceReport, Value
+from coda_spark.output.folders import Folder
 from coda_spark.printing import Printer, section, warning_section
+from coda_spark.report.page import render
 from coda_spark.rules.rule import RECOMMENDED, Rule, refuse_taken_name
 from coda_spark.rules.stored import Json, check_version, read_json, rule_from_json, rule_to_json
 
 RESULT_FORMAT = 1
+EVALUATION_FILES = ("report.html", "result.json")
+MODEL_FILES = ("rule.json", "rule.sql", *EVALUATION_FILES)
 _ATTRIBUTES = (
     "format_version",
     "kind",
@@ -69,7 +74,8 @@ class Evaluation:
         }
 
     def _files(self) -> dict[str, str]:
-        return {"result.json": json_text(self._json())}
+        text = json_text(self._json())
+        return {"report.html": render(json.loads(text)), "result.json": text}
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,8 +97,8 @@ class Model(Evaluation):
         return frame.assign(**{RECOMMENDED: self.rule.predict(frame)})
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write result.json, rule.json and rule.sql to a local folder."""
-        write_files(folder, self._files())
+        """Write result.json, rule.json, rule.sql and report.html to a local folder."""
+        Folder.local(folder).publish(self._files())
 
     def __repr__(self) -> str:
         printer, baseline, honest = self._printer, self.primary_only, None

@@ -6,17 +6,18 @@ from dataclasses import dataclass
 from pyspark.sql import SparkSession
 
 from coda_spark.commands.cohort_file import CohortFile
-from coda_spark.ehr.attrition import Counts, count, describe
+from coda_spark.ehr.attrition import ATTRITION, ATTRITION_FORMAT, Counts, count, describe
 from coda_spark.ehr.cohort import Plan
 from coda_spark.ehr.expressions import FOR_TIMES
 from coda_spark.ehr.raw import RawTables
 from coda_spark.engine.files import json_text
 from coda_spark.engine.session import spark_session
-from coda_spark.engine.writing import destination, refuse_existing, write_together
+from coda_spark.errors import InputError
+from coda_spark.output.parquet import for_rows, write_rows
 from coda_spark.printing import warning_section
+from coda_spark.stages import stage
 from coda_spark.version import VERSION
 
-ATTRITION_FORMAT = 1
 _ROWS_IN_A_FILE = 2_000_000
 
 
@@ -39,14 +40,17 @@ def _session(file: CohortFile, master: str | None) -> AbstractContextManager[Spa
 
 def cohort(file: CohortFile, out: str, master: str | None) -> Attrition:
     with _session(file, master) as spark, ExitStack() as cleanup:
-        target = destination(spark, out, [source.name for source in file.sources])
-        refuse_existing(spark, target)
-        plans = {
-            source.name: Plan.of(source.database, RawTables(spark, source.name, source.location), file.design, cleanup)
-            for source in file.sources
-        }
-        cohorts = {name: plan.build(cleanup) for name, plan in plans.items()}
-        counts = {name: count(plan, cohorts[name]) for name, plan in plans.items()}
+        if (folder := for_rows(spark, out)) is None:
+            raise InputError(f"Under Spark Connect, {out} must be a folder that this machine and the server share.")
+        folder.prepare(names := [*(source.name for source in file.sources), ATTRITION])
+        with stage("checking the stays"):
+            plans = {
+                each.name: Plan.of(each.database, RawTables(spark, each.name, each.location), file.design, cleanup)
+                for each in file.sources
+            }
+        with stage("reading the events"):
+            cohorts = {name: plan.build(cleanup) for name, plan in plans.items()}
+            counts = {name: count(plan, cohorts[name]) for name, plan in plans.items()}
         warnings = [f"{name}: {warning}" for name, each in counts.items() for warning in each.pop("warnings")]
         if {"mimic3", "mimic4"} <= {source.database.name for source in file.sources}:
             warnings.append("MIMIC-III and MIMIC-IV share patients under other ids. Do not use both in one fit.")
@@ -58,9 +62,9 @@ def cohort(file: CohortFile, out: str, master: str | None) -> Attrition:
             "sources": counts,
             "warnings": warnings,
         }
-        frames = {
-            name: each.rows.repartition(1 + counts[name]["patients"] // _ROWS_IN_A_FILE).sortWithinPartitions("stay_id")
-            for name, each in cohorts.items()
-        }
-        write_together(frames, {"attrition.json": json_text(record)}, target)
+        with stage("writing"), folder.drafting(names) as draft:
+            for name, each in cohorts.items():
+                rows = each.rows.repartition(1 + counts[name]["patients"] // _ROWS_IN_A_FILE)
+                write_rows(rows.sortWithinPartitions("stay_id"), draft / name)
+            draft.write({ATTRITION: json_text(record)})
     return Attrition(counts, warnings)

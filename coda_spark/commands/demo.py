@@ -8,12 +8,12 @@ from coda_spark.commands.cohort_file import read_cohort_file
 from coda_spark.commands.fit import fit
 from coda_spark.commands.job import read_job
 from coda_spark.ehr.design import COVARIATES, INTERMEDIATES
-from coda_spark.engine.files import writable_folder, write_files
 from coda_spark.engine.session import spark_session
-from coda_spark.engine.writing import replaceable, replacing
 from coda_spark.errors import InputError
+from coda_spark.output.folders import Folder
 from coda_spark.simulation import sepsis
 from coda_spark.simulation.raw_tables import generate
+from coda_spark.stages import stage
 
 PAPER_PATIENTS = (10_746, 7_402)
 
@@ -45,12 +45,12 @@ path = "cohorts/eicu"
 def demo(out: str, patients: Sequence[int], master: str | None) -> str:
     if min(patients) < 100:
         raise InputError(f"--patients has {min(patients)}. Use 100 or more.")
-    folder = writable_folder(out)
-    replaceable(folder / "generated")
-    with replacing(folder, ["generated"]) as scratch:
+    target, texts = Folder.local(out), {"demo-cohorts.toml": _COHORTS, "demo.toml": _JOB}
+    folder = Path(target.path)
+    with stage("generating"), target.drafting([*texts, "generated"]) as draft:
         for database, count in zip(("mimic3", "eicu"), patients, strict=True):
-            generate(scratch / "generated" / database, database, count)
-    write_files(out, {"demo-cohorts.toml": _COHORTS, "demo.toml": _JOB})
+            generate(Path(draft.path, "generated", database), database, count)
+        draft.write(texts)
     with spark_session(master, [str(folder / "generated" / name) for name in ("mimic3", "eicu")], catalog=False):
         attrition = cohort(read_cohort_file(Path(out, "demo-cohorts.toml")), str(folder / "cohorts"), master)
         model = fit(read_job(Path(out, "demo.toml")), out, master)

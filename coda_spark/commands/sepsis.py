@@ -10,16 +10,15 @@ import pandas as pd
 from coda_spark.commands.cohort import cohort
 from coda_spark.commands.cohort_file import read_cohort_file
 from coda_spark.ehr.design import COVARIATES, INTERMEDIATES
-from coda_spark.engine.files import json_text, writable_folder, write_files
-from coda_spark.engine.writing import replaceable, replacing
+from coda_spark.engine.files import json_text
 from coda_spark.errors import InputError
 from coda_spark.estimator import Coda
+from coda_spark.output.folders import Folder
 from coda_spark.printing import section, warning_section
 from coda_spark.results import Model
 from coda_spark.version import VERSION
 
 ANALYSIS_FORMAT = 1
-_FOLDERS = ("cohorts", "fits")
 _METHODS = {"ho": "CODA-HO", "he": "CODA-HE", "primary": "primary only"}
 _ROWS = {
     "value": ("Value, in-sample", "{:.3f}"),
@@ -48,10 +47,9 @@ def sepsis(
         raise InputError(f"--primary and --auxiliary are both {primary}. Name two sources of the cohort file.")
     if subsample < 100:
         raise InputError(f"--subsample is {subsample}. Use 100 or more.")
-    file, folder = read_cohort_file(cohorts, overrides, [primary, auxiliary]), writable_folder(out)
-    for name in _FOLDERS:
-        replaceable(folder / name)
-    with replacing(folder, _FOLDERS) as scratch:
+    file = read_cohort_file(cohorts, overrides, [primary, auxiliary])
+    with Folder.local(out).drafting(["cohorts", "fits", "analysis.json"]) as draft:
+        scratch = Path(draft.path)
         attrition = cohort(file, f"file:{scratch / 'cohorts'}", master)
         # A row for each patient is small, and the driver fits it sooner than a cluster would.
         ours, theirs = (
@@ -66,11 +64,17 @@ def sepsis(
             ) from None
         for name, model in _named(fits).items():
             model.save(scratch / "fits" / name)
-    columns = [each for patients, models in reversed(fits.values()) for each in _table_columns(patients, models)]
-    warnings = [*attrition.warnings, *_warnings(fits)]
-    stated = {"design": file.design.name, "primary": primary, "auxiliary": auxiliary, "preset": preset}
-    record = {"format_version": ANALYSIS_FORMAT, "version": VERSION, **stated, "table": columns, "warnings": warnings}
-    write_files(out, {"analysis.json": json_text(record)})
+        columns = [each for patients, models in reversed(fits.values()) for each in _table_columns(patients, models)]
+        warnings = [*attrition.warnings, *_warnings(fits)]
+        stated = {"design": file.design.name, "primary": primary, "auxiliary": auxiliary, "preset": preset}
+        record = {
+            "format_version": ANALYSIS_FORMAT,
+            "version": VERSION,
+            **stated,
+            "table": columns,
+            "warnings": warnings,
+        }
+        draft.write({"analysis.json": json_text(record)})
     title = f"Survival to hospital discharge in {primary}, borrowing from {auxiliary}"
     return "\n\n".join([*([warning_section(warnings)] if warnings else []), section(title, _render(columns))])
 

@@ -4,9 +4,9 @@ import json
 from collections.abc import Sequence
 from itertools import product
 
-from coda_spark.engine.files import writable_folder, write_files
 from coda_spark.engine.session import spark_session
 from coda_spark.errors import InputError
+from coda_spark.output.folders import Folder
 from coda_spark.simulation.study import AUXILIARY_ROWS, Cell, run
 from coda_spark.simulation.tables import render, summarise
 from coda_spark.version import VERSION
@@ -30,14 +30,16 @@ def simulate(
         if number < limit:
             raise InputError(f"--{flag} is {number}. Use {limit} or more.")
     if out:
-        writable_folder(out)
+        Folder.local(out).prepare(["simulation.json"])
     cells = [Cell(*each, preset) for each in dict.fromkeys(product(scenarios, covariates, primary_rows))]
     with spark_session(master, [], catalog=False) as spark:
         summary = summarise(run(spark, cells, replications, seed, partitions or min(replications, 200)))
     if out:
         stated = {"preset": preset, "replications": replications, "seed": seed, "auxiliary_rows": AUXILIARY_ROWS}
         header = {"format_version": SIMULATION_FORMAT, "version": VERSION, **stated}
-        write_files(out, {"simulation.json": json.dumps(header | {"figures": summary.to_dict("records")}, indent=2)})
+        Folder.local(out).publish(
+            {"simulation.json": json.dumps(header | {"figures": summary.to_dict("records")}, indent=2)}
+        )
     return (
         f"{'The paper preset' if preset else 'Default settings'}, {AUXILIARY_ROWS:,} auxiliary rows, {replications:,} "
         "replications. Monte Carlo errors are in brackets.\nA learned rule's value is in-sample, as in the paper.\n\n"

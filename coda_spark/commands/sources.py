@@ -11,8 +11,9 @@ from pyspark.sql import functions as F
 from coda_spark.cells import position
 from coda_spark.commands.job import Job, SourceSpec
 from coda_spark.data.source import Source
+from coda_spark.engine.faults import input_faults
 from coda_spark.engine.reading import read
-from coda_spark.engine.session import input_faults, spark_session
+from coda_spark.engine.session import spark_session
 from coda_spark.engine.spark import SparkTable
 from coda_spark.engine.wanted import Read, Wanted
 from coda_spark.rules.rule import Rule

@@ -18,9 +18,9 @@ from coda_spark.cells import MISSING_WORDS, position
 from coda_spark.ehr.expressions import cell
 from coda_spark.ehr.lines import by_lines
 from coda_spark.engine.delimited import MALFORMED_REMEDY, Delimited
+from coda_spark.engine.faults import input_faults
 from coda_spark.engine.files import has_scheme, literal_path
 from coda_spark.engine.reading import form_of, read
-from coda_spark.engine.session import input_faults
 from coda_spark.engine.spark import by_position, storage_of_type
 from coda_spark.errors import InputError
 from coda_spark.rules.sql import literal
@@ -44,7 +44,7 @@ class RawTable:
     location: str
     names: Sequence[str]
     fields: DataFrame  # as in `Delimited`
-    skimmable: bool = False  # one CSV file
+    skimmable: bool = False  # one plain CSV file
 
     def faults(self) -> AbstractContextManager[None]:
         return _faults(self.title, self.location)
@@ -147,9 +147,8 @@ class RawTables:
             if (form := form or form_of(self.spark, title, address)) == "csv":
                 file = Delimited.read(self.spark, address, title, missing=[""])
                 single = [unquote(_path_of(each)) for each in file.fields.inputFiles()] == [_path_of(location)]
-                return RawTable(
-                    title, location, file.names, file.fields, single and _ends_whole(location, len(file.names))
-                )
+                skimmable = single and file.plain and _ends_whole(location, len(file.names))
+                return RawTable(title, location, file.names, file.fields, skimmable)
         frame = read(self.spark, title, address, form).frame
         cells = (f"{_text(f'c{place}', held.dataType)} AS c{place}" for place, held in enumerate(frame.schema.fields))
         return RawTable(title, location, frame.columns, by_position(frame).selectExpr(*cells, "false AS malformed"))

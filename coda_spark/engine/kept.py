@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pandas.util import hash_pandas_object
-from pyspark import StorageLevel
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
+from coda_spark.engine.caching import Held, hold
 from coda_spark.engine.local import LocalKept
 from coda_spark.engine.packing import SCHEMA, SUMMARY, from_pieces, pack, partition, unpack
 from coda_spark.engine.table import KEY, B, C, Kept, Merge, T, batch_rows, rebatch
@@ -102,15 +102,16 @@ def _materialise(
                 yield from pack((computed, tally), place)
         yield from pack(total._replace(partitions=partition() + 1, largest=total.tally.rows), SUMMARY)
 
-    # On disk, so that a large table neither fills the heap nor evicts what the user has cached.
-    cached = frame.mapInArrow(on_partition, SCHEMA).persist(StorageLevel.DISK_ONLY)
+    held = hold(frame.mapInArrow(on_partition, SCHEMA))
     is_summary = F.col("item").bitwiseAND(SUMMARY) == SUMMARY
     try:
-        total = _merged(cached.where(is_summary), partitions, merge)
+        total = _merged(held.frame.where(is_summary), partitions, merge)
     except BaseException:
-        cached.unpersist()
+        held.release()
         raise
-    return SparkKept(cached.where(~is_summary), cached, total.partitions, total.tally, total.largest), total.summary
+    packed = held.frame.where(~is_summary)
+    packed = packed if held.in_order else _moved(packed, max(1, total.partitions))
+    return SparkKept(packed, held, total.partitions, total.tally, total.largest), total.summary
 
 
 def _join(merge: Merge[Any], first: _Result, second: _Result) -> _Result:
@@ -132,7 +133,7 @@ def _merged(summaries: DataFrame, partitions: int, merge: Merge[Any]) -> _Result
     while partitions > _TO_DRIVER:
         partitions = -(-partitions // _FAN_IN)
         summaries = _moved(summaries, partitions).mapInArrow(lambda each: pack(total(unpack(each)), SUMMARY), SCHEMA)
-    pieces = groupby(summaries.select("item", "bytes").collect(), attrgetter("item"))
+    pieces = groupby(sorted(summaries.collect(), key=attrgetter("item", "piece")), attrgetter("item"))
     return total(from_pieces(row.bytes for row in rows) for _, rows in pieces)
 
 
@@ -143,7 +144,7 @@ def _moved(packed: DataFrame, partitions: int) -> DataFrame:
 @dataclass(frozen=True)
 class SparkKept(Kept[B]):
     packed: DataFrame
-    cached: DataFrame
+    held: Held
     partitions: int
     tally: _Tally
     largest: int
@@ -194,7 +195,7 @@ class SparkKept(Kept[B]):
         return kept, summary
 
     def release(self) -> None:
-        self.cached.unpersist()
+        self.held.release()
 
     def count_keys(self) -> int:
         return self._rows([]).distinct().count()

@@ -12,9 +12,9 @@ from pyspark.sql.types import CharType, DecimalType, StructField
 from coda_spark.cells import position
 from coda_spark.engine.csv_reading import read_csv
 from coda_spark.engine.csv_settings import CsvSettings
+from coda_spark.engine.faults import input_faults
 from coda_spark.engine.jdbc import jdbc_faults, open_table
 from coda_spark.engine.jdbc_settings import JdbcSettings
-from coda_spark.engine.session import input_faults
 from coda_spark.engine.spark import by_position
 from coda_spark.engine.wanted import Read, Wanted, matched, where_faults
 from coda_spark.errors import InputError

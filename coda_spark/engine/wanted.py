@@ -8,7 +8,7 @@ from unicodedata import normalize
 
 from pyspark.sql import DataFrame
 
-from coda_spark.engine.session import input_faults
+from coda_spark.engine.faults import input_faults
 from coda_spark.errors import InputError
 
 

@@ -12,6 +12,7 @@ from coda_spark.data.study import gather, survey
 from coda_spark.fitting import given
 from coda_spark.fitting.assembly import Findings, Honest
 from coda_spark.fitting.honest import held_out_blocks, in_sequence
+from coda_spark.fitting.inspecting import require_sources
 from coda_spark.fitting.learning import Learned, learn
 from coda_spark.fitting.scored import Scored, borrowing_from
 from coda_spark.fitting.scoring import score
@@ -22,6 +23,7 @@ from coda_spark.fitting.valuing import Assignment, Request, Valuation, value
 from coda_spark.inference.rows import BLOCKS
 from coda_spark.results import Evaluation, Model
 from coda_spark.settings import Settings
+from coda_spark.stages import stage
 from coda_spark.threads import one_native_thread
 
 
@@ -31,18 +33,24 @@ def analyse(
 ) -> Iterator[Analysis]:
     """Profile, encode, train, score and check. The scored tables live until the context closes."""
     with ExitStack() as cleanup:
-        found = survey(settings, sources, cleanup)
+        with stage("profiling"):
+            found = survey(settings, sources, cleanup)
         locate, assignment = (None, None) if rule is None else given.prepare(rule, found)
-        samples = gather(found, cleanup, locate)
-        if rule is not None:
-            given.refuse_unassigned(samples, found)
+        with stage("sampling"):
+            samples = gather(found, cleanup, locate)
+            if rule is not None:
+                given.refuse_unassigned(samples, found)
         space = Space.of(found, samples) if searching else None
         lent = lendings(samples, len(found.labels))
-        import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
+        with stage("training"):
+            import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
 
-        cleanup.enter_context(one_native_thread())
-        lenders, scorer = train(found, samples, lent)
-        scored, inspection = score(found, lenders, scorer, space.features if space else None, cleanup)
+            cleanup.enter_context(one_native_thread())
+            lenders, scorer = train(found, samples, lent)
+        with stage("scoring"):
+            scored, inspection = score(found, lenders, scorer, space.features if space else None, cleanup)
+        if settings.require_sources:
+            require_sources(samples, inspection)
         used = borrowing_from(scored, [name for name, source in inspection.sources.items() if source.used])
         bias = possible_bias(samples[0], scorer, settings.folds)
         findings = Findings(found, sources, samples, lent, inspection, scorer.nuisances.outcome_centre, bias)
@@ -66,7 +74,8 @@ class Analysis:
     def fit(self) -> Fit:
         assert self.space is not None
         blocks = held_out_blocks(self.scored[0].sample) if self.space.settings.honest else ()
-        *earlier, learned = learn(self.space, self.scored, [*blocks, BLOCKS])
+        with stage("searching"):
+            *earlier, learned = learn(self.space, self.scored, [*blocks, BLOCKS])
         requests = [
             Request(Assignment.of(learned.rule), borrow=True),
             Request(Assignment.of(learned.baseline), borrow=False),
@@ -87,4 +96,5 @@ class Analysis:
         return self.findings.evaluation(self.rule, final, baseline), final
 
     def _value(self, requests: Sequence[Request]) -> list[Valuation]:
-        return value(self.scored, requests, self.findings.centre, paper=self.findings.found.settings.paper)
+        with stage("valuing"):
+            return value(self.scored, requests, self.findings.centre, paper=self.findings.found.settings.paper)

@@ -9,6 +9,7 @@ from typing import Any
 
 from coda_spark.arrays import Ints
 from coda_spark.data.study import Sample, Survey
+from coda_spark.errors import SourceRefused
 from coda_spark.estimates import SourceReport
 from coda_spark.fitting.comparing import Probe, about_checks, checks
 from coda_spark.fitting.distances import distances
@@ -79,3 +80,17 @@ def inspect(
 def _lends(found: Survey, lending: Lending) -> dict[str, list[str]]:
     rows = zip(found.encoding.arms, lending.lends, strict=True)
     return {arm: list(compress(found.settings.intermediates, lends)) for arm, lends in rows}
+
+
+def require_sources(samples: Sequence[Sample], inspection: Inspection) -> None:
+    for sample in samples[1:]:
+        report = inspection.sources.get(sample.name, SourceReport(False, {}))
+        if not report.used:
+            failed = [
+                f"it failed the check of {name} ({it.detail})" for name, it in report.checks.items() if not it.passed
+            ]
+            cause = "; ".join(failed) or "it has too little in common with the primary"
+            raise SourceRefused(
+                f"{sample.name} cannot lend, and require_sources is on: {cause}. "
+                "Mend that source, leave it out, or set require_sources = false to go on without it."
+            )

@@ -187,15 +187,18 @@ def refuse_deep(content: object, limit: int, origin: str) -> None:
 
 
 def read_json(path: Path) -> Any:
-    content = read_limited(path, MAX_JSON_BYTES)
+    return parse_json(read_limited(path, MAX_JSON_BYTES), str(path))
+
+
+def parse_json(content: bytes, origin: str) -> Any:
     try:
         stored = json.loads(content)
     except RecursionError:
-        raise too_deep(str(path), MAX_JSON_NESTING) from None
+        raise too_deep(origin, MAX_JSON_NESTING) from None
     except ValueError as fault:
         cause = fault if isinstance(fault, json.JSONDecodeError) else "it is not text, or a number is too long"
-        raise InputError(f"{path} is not JSON ({cause}). Use a file that coda-spark wrote.") from None
-    refuse_deep(stored, MAX_JSON_NESTING, str(path))
+        raise InputError(f"{origin} is not JSON ({cause}). Use a file that coda-spark wrote.") from None
+    refuse_deep(stored, MAX_JSON_NESTING, origin)
     return stored
 
 

@@ -108,7 +108,7 @@ def test_apply_plans_no_python_worker(folder, spark, capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["fit", "--set", "outcome=Y"], "primary: there is no column 'Y'. Did you mean 'y'?"),
+        (["fit", "--set", "outcome=yy"], "primary: there is no column 'yy'. Did you mean 'y'?"),
         (["fit", "--set", "primary.path=absent.csv"], "absent.csv cannot be read"),
         (["fit", "--set", "auxiliary.south.table=absent"], "south: absent cannot be read"),
         (["fit", "--set", "auxiliary.north.recode={}"], "north, column 'a': it has 'no'"),

@@ -115,7 +115,13 @@ def test_a_saved_model_loads_whole_and_other_files_are_left_alone(model, tmp_pat
     model.save(tmp_path)
     assert load(tmp_path) == model
     assert str(load(tmp_path)) == str(model)
-    assert {each.name for each in tmp_path.iterdir()} == {"notes.txt", "result.json", "rule.json", "rule.sql"}
+    assert {each.name for each in tmp_path.iterdir()} == {
+        "notes.txt",
+        "report.html",
+        "result.json",
+        "rule.json",
+        "rule.sql",
+    }
 
 
 @pytest.mark.parametrize("folder", ["format-1", "format-1-linear"])

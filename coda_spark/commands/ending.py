@@ -1,0 +1,102 @@
+"""How a command logs and how it ends, for a scheduler that reads only standard error and the exit code."""
+
+import logging
+import re
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import NoReturn
+
+from coda_spark.engine.faults import known_fault
+from coda_spark.errors import InputError, PassingFault, SourceRefused
+from coda_spark.stages import LOG, timing
+
+_CODES = {SourceRefused: 3, InputError: 2, PassingFault: 75}  # the last is EX_TEMPFAIL
+_UNKNOWN = 1
+_PYSPARK_LOGS = ("DataFrameQueryContextLogger", "SQLQueryContextLogger")
+
+
+class _Terminated(KeyboardInterrupt):
+    """As this kind, Py4J drops the call in flight and stays usable for tidying up."""
+
+
+def run(command: Callable[[], object], *, verbose: bool) -> int:
+    """Prints the command's result, and returns the exit code."""
+    try:
+        with _logging(verbose), _tidy_on_sigterm(), timing():
+            text = str(command())
+    except KeyboardInterrupt as stop:
+        print("coda-spark: stopped.", file=sys.stderr)
+        return 128 + (signal.SIGTERM if isinstance(stop, _Terminated) else signal.SIGINT)
+    except Exception as fault:
+        return _failed(fault, verbose)
+    encoding = sys.stdout.encoding or "utf-8"  # a scheduler's locale may not hold every label
+    print(_printable(text).encode(encoding, "backslashreplace").decode(encoding))
+    return 0
+
+
+def _failed(fault: Exception, verbose: bool) -> int:
+    if verbose:
+        traceback.print_exception(fault)
+    known = (
+        fault
+        if isinstance(fault, InputError | PassingFault)
+        else known_fault(fault, "The run failed", "Check the sources, and Spark's settings.")
+    )
+    if known:
+        print(f"coda-spark: {_printable(str(known))}", file=sys.stderr)
+        return next(code for kind, code in _CODES.items() if isinstance(known, kind))
+    if not verbose:
+        traceback.print_tb(fault.__traceback__)
+        print(
+            f"coda-spark: an unexpected {type(fault).__name__}. Its words may quote a patient's row, so only "
+            "--verbose shows them.",
+            file=sys.stderr,
+        )
+    return _UNKNOWN
+
+
+def _printable(text: str) -> str:
+    """A name or label must not steer the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+
+
+@contextmanager
+def _logging(verbose: bool) -> Iterator[None]:
+    def if_verbose(_: logging.LogRecord) -> bool:
+        return verbose
+
+    handler = logging.StreamHandler(sys.stderr)
+    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    with ExitStack() as cleanup:
+        cleanup.callback(LOG.setLevel, LOG.level)
+        LOG.setLevel(logging.DEBUG if verbose else logging.INFO)
+        LOG.addHandler(handler)
+        cleanup.callback(LOG.removeHandler, handler)
+        # Py4J logs to the root, and PySpark 4 logs each failed query with the value at fault.
+        for logger in [logging.getLogger(), *_pyspark_loggers()]:
+            logger.addFilter(if_verbose)
+            cleanup.callback(logger.removeFilter, if_verbose)
+        yield
+
+
+def _pyspark_loggers() -> list[logging.Logger]:
+    try:
+        from pyspark.logger import PySparkLogger
+    except ImportError:
+        return []
+    return [PySparkLogger.getLogger(name) for name in _PYSPARK_LOGS]
+
+
+@contextmanager
+def _tidy_on_sigterm() -> Iterator[None]:
+    def terminate(*_: object) -> NoReturn:
+        raise _Terminated
+
+    with ExitStack() as cleanup:
+        if threading.current_thread() is threading.main_thread():
+            cleanup.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, terminate))
+        yield

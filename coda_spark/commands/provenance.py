@@ -1,0 +1,58 @@
+"""What one command reads of another's output, wherever that lies, and what a result records of its inputs."""
+
+import json
+import posixpath
+import re
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from pyspark.sql import SparkSession
+
+from coda_spark.data.source import Source
+from coda_spark.ehr.attrition import ATTRITION, ATTRITION_FORMAT
+from coda_spark.engine.faults import input_faults
+from coda_spark.engine.files import literal_path, local_path
+from coda_spark.engine.session import is_connect
+from coda_spark.errors import InputError
+from coda_spark.output.folders import Folder
+from coda_spark.output.hadoop import HadoopStore
+from coda_spark.output.parquet import for_files
+from coda_spark.rules.rule import Rule
+from coda_spark.rules.stored import MAX_JSON_BYTES, Json, parse_json, read_rule, rule_from_json
+
+
+def rule_at(address: str) -> Callable[[SparkSession], Rule]:
+    """A local file is read at once, so that a mistake is refused before Spark starts."""
+    if (path := local_path(address)) is not None:
+        rule = read_rule(Path(path))
+        return lambda _: rule
+
+    def fetch(spark: SparkSession) -> Rule:
+        with input_faults(f"{address} cannot be read", "Check the address."):
+            files = spark.read.format("binaryFile").load(literal_path(address))
+            found = files.where(f"length <= {MAX_JSON_BYTES}").select("content").take(2)
+        if len(found) != 1:
+            raise InputError(f"{address} is not one file of a rule's size. Use a rule.json that fit wrote.")
+        return rule_from_json(parse_json(bytes(found[0][0]), address), address)
+
+    return fetch
+
+
+def inputs(spark: SparkSession, sources: Sequence[Source], counts: Mapping[str, Json]) -> dict[str, Json]:
+    return {
+        source.name: {**source.origin, **_attrition(spark, source.origin, counts[source.name]["read"])}
+        for source in sources
+    }
+
+
+def _attrition(spark: SparkSession, origin: Mapping[str, str], rows: int) -> Json:
+    """Of a table that the cohort command wrote, if the record beside it still describes it."""
+    if origin["format"] == "parquet":
+        parent, name = posixpath.split(re.sub(r"\\(.)", r"\1", origin["location"]).rstrip("/"))
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            folder = for_files(spark, parent) if is_connect(spark) else Folder(HadoopStore(spark, parent), parent)
+            record = json.loads(folder.store.read((folder / ATTRITION).path))
+            if record["format_version"] <= ATTRITION_FORMAT and record["sources"][name]["patients"] == rows:
+                return {"attrition": record["sources"][name] | {key: record[key] for key in ("design", "windows")}}
+    return {}

@@ -1,0 +1,178 @@
+"""Publishing to a folder.
+
+A run writes a draft in a hidden scratch folder. If the output folder holds nothing else, the draft takes its place;
+otherwise the draft's entries take theirs, one by one. Renaming `draft` to `ready` is the point of no return: the next
+run finishes the move of a killed run's `ready`, and discards its `draft`.
+"""
+
+from __future__ import annotations
+
+import errno
+import hashlib
+import os
+import posixpath
+import re
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from coda_spark.engine.files import has_scheme
+from coda_spark.errors import InputError, PassingFault
+from coda_spark.output.ownership import is_ours, refuse_foreign, sign
+from coda_spark.output.stores import LocalStore, Store
+
+_LASTING = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.ENAMETOOLONG, errno.EXDEV)
+
+
+@dataclass(frozen=True)
+class Folder:
+    store: Store
+    path: str
+
+    def __truediv__(self, name: str) -> Folder:
+        return Folder(self.store, f"{self.path.rstrip('/')}/{name}")
+
+    @staticmethod
+    def local(path: str | os.PathLike[str]) -> Folder:
+        """Refuses, without creating anything, a folder that could not be written."""
+        if has_scheme(os.fspath(path)):
+            raise InputError(
+                f"{path} is not a local folder. Write to one on the driver, and copy the files from there."
+            )
+        folder = Path(os.path.realpath(path))
+        existing = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
+        if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+            raise InputError(f"{path} cannot be written, because {existing} is not a writable folder. Choose another.")
+        return Folder(LocalStore(), folder.as_posix())
+
+    def write(self, texts: Mapping[str, str]) -> None:
+        """Into a draft."""
+        for name, text in texts.items():
+            self.store.write((self / name).path, text.encode(errors="backslashreplace"))
+
+    def publish(self, texts: Mapping[str, str]) -> None:
+        with self.drafting(list(texts)) as draft:
+            draft.write(texts)
+
+    def prepare(self, names: Sequence[str]) -> None:
+        """Clears up after killed runs, and refuses before the work what `drafting` would refuse after it."""
+        with self._faults():
+            if self.store.exists(self.path) and not self.store.is_folder(self.path):
+                raise InputError(f"{self.path} is not a folder. Choose a folder for --out.")
+            self._sweep(None)
+            refuse_foreign(self.store, self.path, names)
+            if not names and not self.store.is_movable(self.path):
+                raise InputError(f"{self.path} cannot be replaced as a whole. Choose a folder inside it for --out.")
+
+    @contextmanager
+    def drafting(self, names: Sequence[str]) -> Iterator[Folder]:
+        """Where to write these entries, with the record of the run last. With no names, all of the folder."""
+        self.prepare(names)
+        store, (parent, own) = self.store, posixpath.split(self.path)
+        with self._faults(), ExitStack() as cleanup:
+            whole = self._holds_only(names) and store.is_movable(self.path)
+            place = parent if whole else self.path
+            scratch = f"{place.rstrip('/')}/{self._prefix}{uuid.uuid4().hex}"
+            cleanup.callback(self._clear, place, scratch)
+            store.make(place)
+            with self._turn():
+                store.make(f"{scratch}/draft")
+                cleanup.enter_context(store.lock(scratch, wait=True))
+            store.write(f"{scratch}/claim", b"")
+            draft = Folder(store, f"{scratch}/draft/{own}" if whole else f"{scratch}/draft")
+            store.make(draft.path, like=self.path)
+            yield draft
+            for written in [(draft / name).path for name in names] or [draft.path]:
+                if store.is_folder(written):
+                    sign(store, written)
+            with self._turn():
+                self._sweep(scratch)
+                refuse_foreign(store, self.path, names)
+                # Spark's tasks make a swept draft again, with part of the rows, but not the claim.
+                if not store.exists(f"{scratch}/claim") or (whole and not self._holds_only(names)):
+                    raise PassingFault(f"Something else wrote to {self.path} during this run. Run it again.")
+                store.move(f"{scratch}/draft", f"{scratch}/ready")
+                self._put(place, scratch)
+
+    @property
+    def _prefix(self) -> str:
+        return f".coda-spark-{hashlib.sha256(os.fsencode(posixpath.basename(self.path))).hexdigest()[:8]}-"
+
+    def _holds_only(self, names: Sequence[str]) -> bool:
+        return not names or set(self.store.entries(self.path)) <= set(names)
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """The parent is locked, because the folder itself may be swapped."""
+        with ExitStack() as held:
+            with suppress(FileNotFoundError, PermissionError):
+                held.enter_context(self.store.lock(posixpath.dirname(self.path), wait=True))
+            yield
+
+    def _sweep(self, own: str | None) -> None:
+        """Other runs' scratch folders, unless a lock shows that they still run. `own` already has its turn."""
+        with ExitStack() as held:
+            if own is None:
+                held.enter_context(self._turn())
+            for place in (posixpath.dirname(self.path), self.path):
+                with suppress(PermissionError):
+                    for name in self.store.entries(place):
+                        if re.fullmatch(f"{re.escape(self._prefix)}[0-9a-f]{{32}}", name):
+                            self._take_over(place, f"{place.rstrip('/')}/{name}", own)
+
+    def _take_over(self, place: str, scratch: str, own: str | None) -> None:
+        store = self.store
+        if scratch == own:
+            return
+        with suppress(FileNotFoundError), store.lock(scratch, wait=False) as free:
+            # With no locks, a draft may be a running job's: leave it until this run has a result of its own.
+            if free and (own or store.is_local or store.exists(f"{scratch}/ready")):
+                taken = scratch[:-32] + uuid.uuid4().hex
+                store.move(scratch, taken)  # in one step, so that its run cannot publish half of it
+                self._clear(place, taken, turn=False)
+
+    def _clear(self, place: str, scratch: str, *, turn: bool = True) -> None:
+        if self.store.entries(f"{scratch}/ready"):
+            with self._turn() if turn else ExitStack():
+                self._put(place, scratch)
+        self.store.remove(scratch)
+
+    def _put(self, place: str, scratch: str) -> None:
+        """It can be repeated after a kill at any point."""
+        store, ready, spent = self.store, f"{scratch}/ready", f"{scratch}/spent"
+        for name in sorted(store.entries(ready), key=lambda name: (name.endswith(".json"), name == "result.json")):
+            new, target = f"{ready}/{name}", f"{place.rstrip('/')}/{name}"
+            if not store.exists(target):
+                store.move(new, target)
+            elif not store.is_folder(target) or self._covers(new, target):
+                store.make(spent)
+                if store.is_local and store.is_folder(new):  # a swap in `ready` would be undone by a repeat
+                    store.move(new, f"{spent}/{name}")
+                    if store.replace(f"{spent}/{name}", target):
+                        continue
+                    store.move(f"{spent}/{name}", new)
+                elif store.replace(new, target):
+                    continue
+                store.move(target, f"{spent}/{name}")
+                store.move(new, target)
+        store.move(ready, f"{scratch}/done")
+
+    def _covers(self, new: str, target: str) -> bool:
+        """Someone may have added files since a killed run looked."""
+        store, names = self.store, self.store.entries(target)
+        return is_ours(store, target) or (
+            set(names) <= set(store.entries(new))
+            and all(is_ours(store, f"{target}/{name}") for name in names if store.is_folder(f"{target}/{name}"))
+        )
+
+    @contextmanager
+    def _faults(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as fault:
+            cause = f"{self.path} cannot be written ({fault.strerror or type(fault).__name__})."
+            if fault.errno in _LASTING:
+                raise InputError(f"{cause} Choose another folder for --out.") from None
+            raise PassingFault(f"{cause} Make room or restore the file system, and run it again.") from None

@@ -1,0 +1,60 @@
+"""Whether this product wrote what a run would replace."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from coda_spark.errors import InputError
+from coda_spark.output.stores import Store
+
+_MANIFEST = "_coda_spark.json"  # Parquet readers skip names that start with an underscore
+
+
+def sign(store: Store, folder: str) -> None:
+    """Lists the folder's files in it, so that a later run can tell them from any that were added."""
+    manifest = {"format_version": 1, "files": sorted(_held(store, folder))}
+    store.write(f"{folder}/{_MANIFEST}", json.dumps(manifest).encode())
+
+
+def is_ours(store: Store, folder: str) -> bool:
+    """Also of one that is empty or absent."""
+    if not store.is_folder(folder):
+        return not store.exists(folder)
+    listed = _json(store, f"{folder}/{_MANIFEST}").get("files")
+    return _held(store, folder) <= ({_MANIFEST, *listed} if isinstance(listed, list) else set())
+
+
+def refuse_foreign(store: Store, folder: str, names: Sequence[str]) -> None:
+    """A folder answers for itself. Plain files are ours if the last of `names`, a record or a folder, is."""
+    if not names and not is_ours(store, folder):
+        raise InputError(f"{folder} holds files that coda-spark did not write. Choose a new or empty folder for --out.")
+    for path in (f"{folder}/{name}" for name in names):
+        if store.is_folder(path):
+            refuse_foreign(store, path, ())
+        elif store.exists(path) and not _vouches(store, f"{folder}/{names[-1]}"):
+            raise InputError(
+                f"{path} would be replaced, and coda-spark did not write it. Move it, or choose another folder."
+            )
+
+
+def _vouches(store: Store, path: str) -> bool:
+    if store.is_folder(path):
+        return store.exists(f"{path}/{_MANIFEST}")
+    record = _json(store, path)
+    return "format_version" in record and ("version" in record or "versions" in record)
+
+
+def _held(store: Store, folder: str) -> set[str]:
+    held = set()
+    for name in store.entries(folder):
+        inside = _held(store, f"{folder}/{name}") if store.is_folder(f"{folder}/{name}") else ()
+        held |= {name, *(f"{name}/{each}" for each in inside)}
+    return held
+
+
+def _json(store: Store, path: str) -> dict[str, Any]:
+    try:
+        content = json.loads(store.read(path))
+    except (FileNotFoundError, ValueError, RecursionError):
+        return {}
+    return content if isinstance(content, dict) else {}

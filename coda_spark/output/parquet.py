@@ -1,0 +1,103 @@
+"""Where a command's --out is, and Spark frames written there."""
+
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from pyspark.errors import PySparkException
+from pyspark.sql import DataFrame, SparkSession
+
+from coda_spark.engine.faults import input_faults
+from coda_spark.engine.files import has_scheme, literal_path, local_path
+from coda_spark.engine.session import is_connect
+from coda_spark.errors import InputError
+from coda_spark.output.folders import Folder
+from coda_spark.output.hadoop import HadoopStore
+
+_GRACE = 5  # seconds for cancelled tasks to stop writing
+
+
+def on_driver(out: str) -> Folder | None:
+    return None if (path := local_path(out)) is None else Folder.local(path)
+
+
+def for_files(spark: SparkSession, out: str) -> Folder:
+    if folder := on_driver(out):
+        return folder
+    if is_connect(spark):
+        raise InputError(f"Spark Connect cannot write plain files to {out}. Choose a folder on this machine.")
+    store = HadoopStore(spark, out)
+    return Folder(store, store.qualified)
+
+
+def for_rows(spark: SparkSession, out: str) -> Folder | None:
+    """On a cluster a plain path is on Spark's default file system. None if only a Connect server can reach it."""
+    if is_connect(spark):
+        return on_driver(out) if _sees_this_disk(spark, out) else None
+    return for_files(spark, out if _is_local(spark) or has_scheme(out) else HadoopStore(spark, out).qualified)
+
+
+def write_rows(frame: DataFrame, draft: Folder) -> DataFrame:
+    """Returns what was written."""
+    spark = frame.sparkSession
+    with writing(spark, "--out"):
+        frame.write.mode("append").parquet(draft.store.address(draft.path))
+    if draft.store.is_local and not _is_local(spark):
+        # Executors on other machines would each write to their own disk, and Spark would not notice.
+        files = [name for name in draft.store.entries(draft.path) if name.endswith(".parquet")]
+        if (spark.read.parquet(draft.store.pattern(draft.path)).count() if files else 0) != frame.count():
+            raise InputError("--out did not receive every row. Choose a file system that all executors share.")
+    return spark.read.schema(frame.schema).parquet(draft.store.pattern(draft.path))
+
+
+def write_new(frame: DataFrame, out: str) -> DataFrame:
+    """Under Spark's own commit protocol, where nothing can be renamed."""
+    with writing(frame.sparkSession, out):
+        frame.write.mode("errorifexists").parquet(out)
+    return frame.sparkSession.read.parquet(literal_path(out))
+
+
+@contextmanager
+def writing(spark: SparkSession, where: str) -> Iterator[None]:
+    """Tasks that outlived a failure would write their rows again after the draft was removed."""
+    try:
+        with input_faults(f"{where} cannot be written", "Check the input, and choose a new place for the output."):
+            yield
+    except BaseException as fault:
+        with suppress(Exception):  # Spark itself may be gone
+            _settle(spark, cancel=isinstance(fault, KeyboardInterrupt))
+        raise
+
+
+def _settle(spark: SparkSession, *, cancel: bool) -> None:
+    if is_connect(spark):
+        if cancel:
+            spark.interruptAll()
+        return
+    tracker, deadline = spark.sparkContext._jsc.sc().statusTracker(), time.monotonic() + _GRACE
+    if cancel:
+        spark.sparkContext.cancelAllJobs()
+    while any(each.numRunningTasks() for each in tracker.getExecutorInfos()) and time.monotonic() < deadline:
+        time.sleep(0.1)
+
+
+def _is_local(spark: SparkSession) -> bool:
+    return str(spark.conf.get("spark.master", "")).startswith("local")
+
+
+def _sees_this_disk(spark: SparkSession, out: str) -> bool:
+    try:
+        if (folder := on_driver(out)) is None:
+            return False
+        existing = next(each for each in (Path(folder.path), *Path(folder.path).parents) if each.exists())
+        with tempfile.NamedTemporaryFile(prefix="coda-spark-probe-", dir=_beside(existing, folder)) as probe:
+            return bool(spark.read.text(f"file:{literal_path(probe.name)}").columns)
+    except (PySparkException, InputError, OSError):
+        return False
+
+
+def _beside(existing: Path, folder: Folder) -> Path:
+    """Not in the output folder if it can be helped, where a kill would leave the probe as a foreign file."""
+    return existing.parent if existing == Path(folder.path) and folder.store.is_movable(folder.path) else existing
