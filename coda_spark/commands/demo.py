@@ -1,7 +1,9 @@
 """The whole pipeline on generated raw tables, where the truth is known."""
 
 from collections.abc import Sequence
+from importlib import resources
 from pathlib import Path
+from typing import Any
 
 from coda_spark.commands.cohort import cohort
 from coda_spark.commands.cohort_file import read_cohort_file
@@ -47,10 +49,11 @@ def demo(out: str, patients: Sequence[int], master: str | None) -> str:
         raise InputError(f"--patients has {min(patients)}. Use 100 or more.")
     target, texts = Folder.local(out), {"demo-cohorts.toml": _COHORTS, "demo.toml": _JOB}
     folder = Path(target.path)
-    with stage("generating"), target.drafting([*texts, "generated"]) as draft:
+    with stage("generating"), target.drafting([*texts, "examples", "generated"]) as draft:
         for database, count in zip(("mimic3", "eicu"), patients, strict=True):
             generate(Path(draft.path, "generated", database), database, count)
         draft.write(texts)
+        _copy(resources.files("coda_spark") / "examples", draft / "examples")
     with spark_session(master, [str(folder / "generated" / name) for name in ("mimic3", "eicu")], catalog=False):
         attrition = cohort(read_cohort_file(Path(out, "demo-cohorts.toml")), str(folder / "cohorts"), master)
         model = fit(read_job(Path(out, "demo.toml")), out, master)
@@ -60,3 +63,13 @@ def demo(out: str, patients: Sequence[int], master: str | None) -> str:
         f"The best rule is to {sepsis.PLANTED}.\nIt is worth {best:.3f}, and the learned one {learned:.3f}. "
         f"The tables, the cohorts and the results are in {out}."
     )
+
+
+def _copy(packaged: Any, draft: Folder) -> None:
+    """The package may be a zip file."""
+    draft.store.make(draft.path)
+    for each in packaged.iterdir() if packaged.is_dir() else ():  # a checkout with no symbolic links has none
+        if each.is_dir():
+            _copy(each, draft / each.name)
+        else:
+            draft.write({each.name: each.read_text("utf-8")})

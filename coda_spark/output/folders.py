@@ -142,19 +142,22 @@ class Folder:
     def _put(self, place: str, scratch: str) -> None:
         """It can be repeated after a kill at any point."""
         store, ready, spent = self.store, f"{scratch}/ready", f"{scratch}/spent"
-        for name in sorted(store.entries(ready), key=lambda name: (name.endswith(".json"), name == "result.json")):
+        names = sorted(store.entries(ready), key=lambda name: (name.endswith(".json"), name == "result.json"))
+        for name in names:
             new, target = f"{ready}/{name}", f"{place.rstrip('/')}/{name}"
             if not store.exists(target):
                 store.move(new, target)
             elif not store.is_folder(target) or self._covers(new, target):
                 store.make(spent)
-                if store.is_local and store.is_folder(new):  # a swap in `ready` would be undone by a repeat
+                if not store.is_folder(new):
+                    if store.replace(new, target):
+                        continue
+                elif store.is_local and target == self.path:
+                    # A repeat would undo a swap in `ready`. Outside it a kill loses the entry, so there is just one.
                     store.move(new, f"{spent}/{name}")
                     if store.replace(f"{spent}/{name}", target):
                         continue
                     store.move(f"{spent}/{name}", new)
-                elif store.replace(new, target):
-                    continue
                 store.move(target, f"{spent}/{name}")
                 store.move(new, target)
         store.move(ready, f"{scratch}/done")

@@ -6,8 +6,8 @@ import pandas as pd
 import pytest
 
 from coda_spark import load
-from coda_spark.cli import main
 from coda_spark.engine.recommend import recommend
+from tests.jobs import contents, run
 from tests.samples import ROOT, assert_same_fit, best_rule, coda, draw
 
 JOB = """
@@ -32,14 +32,6 @@ table = "default.south"
 PRIMARY, NORTH = draw()
 SOUTH = draw(1)[1]
 AUXILIARY = {"north": NORTH[3:], "south": SOUTH}
-
-
-def run(*arguments):
-    return main(list(map(str, arguments)))
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.fixture(scope="module")

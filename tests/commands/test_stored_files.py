@@ -1,0 +1,52 @@
+"""Files of the first format, which every release must open, and files from a later one."""
+
+import json
+import shutil
+
+import pandas as pd
+import pytest
+
+from coda_spark import InputError, load
+from tests.jobs import run
+from tests.samples import DATA
+
+STORED = DATA / "format-1-job"
+
+
+def test_a_saved_model_opens_whole(tmp_path):
+    load(STORED / "model").save(tmp_path)
+    for name in ("result.json", "rule.json"):
+        before, after = (json.loads((folder / name).read_text()) for folder in (STORED / "model", tmp_path))
+        assert after.items() >= before.items()
+
+
+def test_a_job_file_and_a_rule_still_run_and_may_replace_their_old_result(spark, tmp_path):
+    out = shutil.copytree(STORED / "evaluation", tmp_path / "out")
+    assert run("evaluate", STORED / "job.toml", "--rule", STORED / "model/rule.json", "--out", out) == 0
+    before, after = (json.loads((folder / "result.json").read_text()) for folder in (STORED / "evaluation", out))
+    assert after.keys() >= before.keys()
+    assert after["settings"].items() >= before["settings"].items()
+    assert after["rows"] == before["rows"]
+    assert after["value"]["estimate"] == pytest.approx(before["value"]["estimate"], abs=before["value"]["se"] / 2)
+
+
+def test_the_stored_sql_agrees_with_the_stored_rule(spark):
+    rows = pd.read_csv(STORED / "primary.csv")
+    by_sql = spark.createDataFrame(rows).selectExpr((STORED / "model/rule.sql").read_text()).collect()
+    assert [row[0] for row in by_sql] == list(load(STORED / "model").rule.predict(rows))
+
+
+def test_a_newer_format_is_refused(tmp_path, capsys):
+    message = "format version 2, and this release reads 1. Upgrade"
+    (tmp_path / "job.toml").write_text("format_version = 2\nnew_key = true")
+    for name in ("rule.json", "result.json"):
+        (tmp_path / name).write_text('{"format_version": 2}')
+    for command in (
+        ["fit", tmp_path / "job.toml"],
+        ["cohort", tmp_path / "job.toml"],
+        ["apply", tmp_path / "rule.json", STORED / "primary.csv"],
+    ):
+        assert run(*command, "--out", tmp_path / "out") == 2
+        assert message in capsys.readouterr().err
+    with pytest.raises(InputError, match=message):
+        load(tmp_path)

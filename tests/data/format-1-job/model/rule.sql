@@ -1,0 +1,7 @@
+CASE WHEN `x1` <= -0.07D
+  THEN CASE WHEN `x2` <= -0.3D
+    THEN 1
+    ELSE 0 END
+  ELSE CASE WHEN `x2` <= -0.34D
+    THEN 0
+    ELSE 1 END END

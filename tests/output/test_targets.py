@@ -1,0 +1,67 @@
+"""Output on a file system that only the JVM reaches, and in the catalog."""
+
+import pandas as pd
+import pytest
+
+from coda_spark import load
+from tests.jobs import PRIMARY, contents, run, write_job
+from tests.samples import DATA
+
+RULE = DATA / "format-1-job/model/rule.json"
+
+
+@pytest.fixture
+def remote(spark, tmp_path):
+    """An address for `tmp_path / "disk"` that is no local path."""
+    (tmp_path / "disk").mkdir()
+    name = tmp_path.name.replace("_", "")
+    spark.conf.set(f"fs.viewfs.mounttable.{name}.link./disk", (tmp_path / "disk").as_uri())
+    return f"viewfs://{name}/disk"
+
+
+def test_fit_and_apply_on_another_file_system(remote, tmp_path, capsys):
+    job, disk = write_job(tmp_path), tmp_path / "disk"
+    for depth in (2, 1):
+        assert run("fit", job, "--set", f"depth={depth}", "--set", "honest=false", "--out", f"{remote}/model") == 0
+        applying = ("apply", f"{remote}/model/rule.json", tmp_path / "primary.parquet", "--out", f"{remote}/rows")
+        assert run(*applying) == 0
+        written = pd.read_parquet(disk / "rows")
+        assert list(written.recommended) == list(load(disk / "model").rule.predict(PRIMARY))
+    assert sorted(path.name for path in disk.iterdir()) == ["model", "rows"]
+    (disk / "rows/mine.txt").write_text("keep")
+    before = contents(disk)
+    assert run(*applying) == 2
+    assert "did not write" in capsys.readouterr().err
+    assert contents(disk) == before
+
+
+def test_an_unknown_file_system_is_bad_input(spark, tmp_path, capsys):
+    assert run("fit", write_job(tmp_path), "--out", "nosuch://bucket/model") == 2
+    assert "nosuch://bucket/model cannot be reached" in capsys.readouterr().err
+
+
+def test_apply_replaces_its_own_table_and_no_other(spark, tmp_path, capsys):
+    write_job(tmp_path)
+    spark.sql("CREATE SCHEMA ward")
+    spark.range(3).write.saveAsTable("ward.theirs")
+    applying = ("apply", RULE, tmp_path / "primary.parquet", "--table")
+    assert run(*applying, "ward.advice") == 0
+    assert run(*applying, "ward.advice", "--set", "where=x1 > 0") == 0
+    assert run(*applying, "ward.advice", "--set", "where=absent > 0") == 2
+    written = spark.table("ward.advice").toPandas()
+    assert len(written) == (PRIMARY.x1 > 0).sum()
+    assert list(written.recommended) == list(load(RULE.parent).rule.predict(written))
+    assert run(*applying, "ward.theirs") == 2
+    assert "did not write" in capsys.readouterr().err
+    assert spark.table("ward.theirs").count() == 3
+    assert [table.name for table in spark.catalog.listTables("ward") if not table.isTemporary] == ["advice", "theirs"]
+
+
+def test_a_table_that_a_killed_run_set_aside_comes_back(spark, tmp_path):
+    write_job(tmp_path)
+    spark.sql("CREATE SCHEMA clinic")
+    applying = ("apply", RULE, tmp_path / "primary.parquet", "--table", "clinic.advice")
+    assert run(*applying) == 0
+    spark.sql("ALTER TABLE clinic.advice RENAME TO clinic.advice_coda_old_0123456789ab")
+    assert run(*applying, "--set", "where=absent > 0") == 2
+    assert spark.table("clinic.advice").count() == len(PRIMARY)
