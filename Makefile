@@ -34,7 +34,7 @@ ship: $(VENV)/.installed
 	mkdir -p dist
 	tar -czf dist/environment.tar.gz -C build/ship/environment .
 	cp build/ship/*.whl dist/coda_spark.zip
-	cp -R build/ship/*.whl jobs dist
+	cp -R build/ship/*.whl build/ship/versions.txt jobs conf dist
 	rm -rf build/lib build/ship
 
 lint: $(VENV)/.developing

@@ -31,7 +31,7 @@ def standalone(tmp_path_factory):
     master, quiet = f"spark://127.0.0.1:{port}", {"folder": home, "output": subprocess.DEVNULL}
     local = ("--host", "127.0.0.1", "--webui-port", "0")
     no_rest = {"SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false"}
-    daemon, worker = "org.apache.spark.deploy.{}".format, ("--cores", "2", "--memory", "2g", "--work-dir", home)
+    daemon, worker = "org.apache.spark.deploy.{}".format, ("--cores", "4", "--memory", "8g", "--work-dir", home)
     with started(SPARK / "spark-class", daemon("master.Master"), *local, "--port", port, **quiet, **no_rest):
         await_port(port)
         with started(SPARK / "spark-class", daemon("worker.Worker"), *local, *worker, master, **quiet):
@@ -45,7 +45,8 @@ def submit(standalone, tmp_path):
 
     def fit(executors, *options, code=0):
         pythons = ("--conf", f"spark.pyspark.driver.python={driver}", "--conf", f"spark.pyspark.python={executors}")
-        command = (SPARK / "spark-submit", "--master", standalone, *LOOPBACK, *pythons, *options)
+        cluster = ("--properties-file", DIST / "conf/spark-cluster.conf", "--master", standalone)
+        command = (SPARK / "spark-submit", *cluster, *LOOPBACK, *pythons, *options)
         return finished(*command, DIST / "jobs/fit.py", "job.toml", "--out", "model", folder=tmp_path, code=code)
 
     return fit
