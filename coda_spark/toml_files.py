@@ -18,7 +18,7 @@ else:
 
 Toml = dict[str, Any]
 MAX_BYTES, MAX_NESTING = 2**20, 16
-_LONG_KEY = re.compile(r"""^[ \t\[]*(?:(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*\.[ \t]*){100}""", re.MULTILINE)
+_LONG_KEY = re.compile(r"""(?:^|[{,])[ \t\[]*(?:(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*\.[ \t]*){100}""", re.MULTILINE)
 _SHAPES = {
     str: "text in quotes, not empty",
     dict: 'a table, such as { name = "value" }',
@@ -39,11 +39,22 @@ def read_toml(path: Path, newest: int, overrides: Sequence[str] = (), text_keys:
         content = _parsed(text, str(path))
     except tomllib.TOMLDecodeError as fault:
         cause = str(fault).replace("at end of document", f"at line {len(text.rstrip().splitlines())}, the last")
-        hint = " Write a Windows path in single quotes, or with /." if re.search(r"Unescaped|hex value", cause) else ""
-        raise InputError(f"{path} is not valid TOML: {cause}. Correct that line.{hint}") from None
+        raise InputError(f"{path} is not valid TOML: {cause}. {_remedy(cause, text)}") from None
     content = overridden(content, overrides, text_keys)
-    check_version({"format_version": content.pop("format_version", 1)}, newest, str(path))
+    if type(version := content.pop("format_version", 1)) is not int or version < 1:
+        raise InputError(f"{path}: format_version must be a whole number, without quotes. Write {newest}.")
+    check_version({"format_version": version}, newest, str(path))
     return content
+
+
+def _remedy(cause: str, text: str) -> str:
+    """It does not quote the line, which may hold a password."""
+    if re.search(r"Unescaped|hex value", cause):
+        return "Write a Windows path in single quotes, or with /."
+    place = re.search(r"line (\d+), column (\d+)", cause)
+    if place and not text.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1].isascii():
+        return 'Retype a curly quote or a special space there as a plain one, and put a name with accents in "quotes".'
+    return "Correct that line."
 
 
 def _decoded(content: bytes, path: Path) -> str:

@@ -57,11 +57,14 @@ def read_job(path: Path, overrides: Sequence[str] = ()) -> Job:
     for name in auxiliary:
         if not name.strip() or not name.isprintable():
             raise InputError(f"{path}: a source is named {name!r}. Name it with printable characters.")
+    refuse_oversized(_length(content.get("covariates")), _length(content.get("intermediates")), len(auxiliary))
     folder = path.absolute().parent.resolve()
     sources = [_source(name, spec, folder) for name, spec in {PRIMARY: primary, **auxiliary}.items()]
-    settings = read_settings(content)
-    refuse_oversized(settings, len(auxiliary))
-    return Job(settings, sources)
+    return Job(read_settings(content), sources)
+
+
+def _length(listed: object) -> int:
+    return len(listed) if isinstance(listed, list) else 0
 
 
 def input_spec(location: str, form: str | None, overrides: Sequence[str] = ()) -> SourceSpec:
@@ -113,6 +116,8 @@ def _source(name: str, section: object, folder: Path) -> SourceSpec:
 def _refuse_clashes(name: str, spec: Toml) -> None:
     if any(spec.get(key, "").lower().startswith("jdbc:") for key in ("path", "table")):
         raise InputError(f"{name}: a JDBC address goes in the key url, with the table's name in table.")
+    if re.match(r"[\w+.-]+://[^/@]*:(?!\d*/)[^@]*@", spec.get("path", "")):
+        raise InputError(f"{name}: the path holds a password or a key. Give it to Spark in its own settings.")
     if "url" in spec and ("path" in spec or "table" not in spec):
         raise InputError(f"{name}: url goes with the key table, and with no path. Name the database's table.")
     if ("path" in spec) == ("table" in spec):

@@ -54,7 +54,9 @@ def open_input(spark: SparkSession, spec: SourceSpec, rule: Rule) -> Read:
     """Every column of the source, with those that the rule tests under the rule's names."""
     kinds = {feature.column: feature.kind for feature in rule._features}
     text = [name for name, kind in kinds.items() if kind == "text"]
-    loaded = _read(spark, spec, Wanted(list(kinds), [name for name in kinds if name not in text], text))
+    pointed = [feature.column for feature in rule._features if (feature.level or "").endswith(".0")]
+    numbers = [name for name in kinds if name not in text]
+    loaded = _read(spark, spec, Wanted(list(kinds), numbers, text, pointed=pointed))
     before = loaded.frame.columns
     after = _distinct(before, [position(before, name, spec.name) for name in kinds])
     notes = [
@@ -101,6 +103,7 @@ def _read(spark: SparkSession, spec: SourceSpec, wanted: Wanted) -> Read:
         own(wanted.ids),
         idle,
         wanted.others,
+        own(wanted.pointed),
     )
     loaded = read(spark, spec.name, spec.location, spec.form, spec.where, wanted=asked, csv=spec.csv, jdbc=spec.jdbc)
     frame = loaded.frame.toDF(*(spec.rename.get(name, name) for name in loaded.frame.columns))

@@ -30,9 +30,9 @@ class Source:
     notes: Sequence[str] = ()  # warnings from reading it
 
 
-def refuse_oversized(settings: Settings, auxiliary: int = 0) -> None:
-    _refuse_above(MAX_COVARIATES, len(settings.covariates), "covariates", "Keep those that bear on the outcome.")
-    _refuse_above(MAX_INTERMEDIATES, len(settings.intermediates), "intermediates", "Keep the most telling ones.")
+def refuse_oversized(covariates: int, intermediates: int, auxiliary: int = 0) -> None:
+    _refuse_above(MAX_COVARIATES, covariates, "covariates", "Keep those that bear on the outcome.")
+    _refuse_above(MAX_INTERMEDIATES, intermediates, "intermediates", "Keep the most telling ones.")
     _refuse_above(MAX_AUXILIARY, auxiliary, "auxiliary sources", _JOIN)
 
 
@@ -75,7 +75,7 @@ class Layout:
 
     @staticmethod
     def of(settings: Settings, primary: Table, *, borrowing: bool) -> Layout:
-        refuse_oversized(settings)
+        refuse_oversized(len(settings.covariates), len(settings.intermediates))
         names = {f"x{place}": name for place, name in enumerate(settings.covariates)}
         names |= {f"m{place}": name for place, name in enumerate(settings.intermediates if borrowing else ())}
         measured = [*names, "y"]

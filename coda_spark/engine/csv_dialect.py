@@ -71,7 +71,7 @@ class _Guess:
     @property
     def width(self) -> int:
         usual, own = _usual_width(self.below or [self.header]), len(self.header.cells)
-        padded = 2 * sum(row.reach <= own for row in self.below) > len(self.below)
+        padded = 2 * sum(len(row.cells) == usual and row.reach <= own for row in self.below) > len(self.below)
         return usual if usual >= self.header.reach and padded else own
 
     @property

@@ -6,17 +6,19 @@ import os
 import re
 import zlib
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from urllib.parse import unquote
 
-from pyspark.sql import Observation, SparkSession
-from pyspark.sql import functions as F
+from pyspark.sql import SparkSession
 
 from coda_spark.engine.csv_encodings import utf16_of
 from coda_spark.engine.files import literal_path
+from coda_spark.engine.session import is_connect
 from coda_spark.errors import InputError
 
 _MAX_BYTES = 2**21
+_AT_ONCE = 8
 _OPENERS = {".gz": gzip.open, ".bz2": bz2.open}
 _OTHER_CODECS = re.compile(r"\.(gz|gzip|bz2|deflate|lz4|snappy|zst|zstd)$", re.IGNORECASE)
 
@@ -31,7 +33,7 @@ def addresses(files: Sequence[str]) -> list[str]:
 
 
 def heads(spark: SparkSession, source: str, files: Sequence[str], lines: int) -> dict[str, bytes]:
-    is_client = ".connect." in type(spark).__module__  # its server has files of its own
+    is_client = is_connect(spark)  # its server has files of its own
     found = {file: _local(source, path_of(file), lines) for file in files if not is_client and _is_local(file)}
     remote = _remote(spark, [file for file in files if file not in found], lines, None)
     # Spark ends a line at any byte that looks like a carriage return, which in UTF-16 may be half a letter.
@@ -60,23 +62,18 @@ def _local(source: str, path: str, lines: int) -> bytes:
 
 
 def _remote(spark: SparkSession, files: Sequence[str], lines: int, line_end: str | None) -> dict[str, bytes]:
+    """A query for each file, as only a limit stops Spark early."""
+
+    def head(address: str) -> bytes:
+        text = spark.read.text(address, lineSep=line_end)
+        rows = text.selectExpr(f"substring(CAST(value AS BINARY), 1, {_MAX_BYTES})").limit(lines).collect()
+        return b"\n".join(row[0] for row in rows)
+
     if not files:
         return {}
-    text = spark.read.text(addresses(files), lineSep=line_end)
-    line = F.substring(F.col("value").cast("binary"), 1, _MAX_BYTES).alias("line")
-    if len(files) == 1:
-        with setting(spark, "spark.sql.files.openCostInBytes", "1g"):
-            return {files[0]: b"\n".join(row.line for row in text.select(line).limit(lines).collect())}
-    # A limit stops each task early, and an observation sees what all of them read until then. With a task for each
-    # file, that is every head for the price of one query.
-    seen, firsts = Observation(), F.when(F.col("file_block_start") == 0, F.struct("file_path", "line"))
-    rows = text.select(line, "_metadata.file_path", "_metadata.file_block_start")
-    with setting(spark, "spark.sql.files.openCostInBytes", "1g"):
-        rows.observe(seen, F.collect_list(firsts).alias("lines")).limit(lines).count()
-    by_path: dict[str, list[bytes]] = {path_of(file): [] for file in files}
-    for file, content in seen.get["lines"]:
-        by_path[path_of(file)].append(content)
-    return {file: b"\n".join(by_path[path_of(file)]) for file in files}
+    # At this cost no task takes two parts of a file, so the first task starts at its first line.
+    with setting(spark, "spark.sql.files.openCostInBytes", "1g"), ThreadPoolExecutor(_AT_ONCE) as pool:
+        return dict(zip(files, pool.map(head, addresses(files)), strict=True))
 
 
 @contextmanager

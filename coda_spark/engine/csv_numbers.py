@@ -19,6 +19,8 @@ class Shape(IntFlag):
     TEXT = 512  # a word, a code with a leading zero, or more digits than a long holds
     STYLED = 1024  # as a number it would be spelt otherwise, and as a code it would be another: +49, 250.10, 1E5
     LONG = 2048  # more digits than a double holds
+    WHOLE_FLOAT = 4096  # 7.0, as pandas writes whole numbers once one is missing
+    PADDED = 8192  # 0389
 
 
 NONE = Shape(0)
@@ -36,15 +38,18 @@ def _grouped(marks: str, least: int = 1) -> str:
 # The first that matches decides. Plain numbers come first, as they are nearly all of any file.
 _SHAPES = {
     "[-+]?(0|[1-9][0-9]{0,17})": Shape.NUMBER,
+    "-?(0|[1-9][0-9]{0,14})[.]0": Shape.NUMBER | Shape.WHOLE_FLOAT | Shape.POINT,
     "[-+]?(0[.][0-9]+|[1-9][0-9]*[.](?![0-9]{3}$)[0-9]+)": Shape.NUMBER | Shape.FRACTION | Shape.POINT,
     "(?i)true|false": Shape.BOOLEAN,
     f"(?s)(?!{_SIGN}[0-9.,]).*": Shape.TEXT,
+    f"{CODE}[0-9]*([.,][0-9]+)?": Shape.TEXT | Shape.PADDED,
     f"(?s){CODE}.*|[-+]?[0-9]{{19,}}": Shape.TEXT,
     f"[-+]?{_LEAD}[.][0-9]{{3}}": Shape.NUMBER | Shape.POINT_OR_THOUSANDS,
     f"(?=.*[.]){NUMBER}": Shape.NUMBER | Shape.FRACTION | Shape.POINT,
     NUMBER: Shape.NUMBER | Shape.FRACTION,
     f"{_SIGN}{_LEAD}[.][0-9]{{3}}": _RESPELT | Shape.POINT_OR_THOUSANDS,
     f"{_SIGN}{_LEAD},[0-9]{{3}}": _RESPELT | Shape.COMMA_OR_THOUSANDS,
+    "-?(0|[1-9][0-9]{0,14}),0": _RESPELT | Shape.WHOLE_FLOAT | Shape.COMMA,
     f"{_SIGN}[0-9]*,[0-9]+{_POWER}": _RESPELT | Shape.FRACTION | Shape.COMMA,
     f"{_SIGN}[0-9]*[.][0-9]+{_POWER}": _RESPELT | Shape.FRACTION | Shape.POINT,
     f"{_SIGN}[0-9]{{1,18}}": _RESPELT,
@@ -77,6 +82,12 @@ def label_sql(cell: str) -> str:
     return f"IF({cell} RLIKE {_whole('-?[0-9]+,[0-9]+')}, replace({cell}, ',', '.'), {cell})"
 
 
+def rounded_sql(cell: str) -> str:
+    """Whether a long whole number has been through a spreadsheet or a float, which keep only its first digits."""
+    power, pointed = _whole("[1-9][.,][0-9]+[eE][+](1[1-9]|[2-9][0-9])"), _whole("[0-9]{16}[.,]0")
+    return f"({cell} RLIKE {power} OR ({cell} RLIKE {pointed} AND try_cast(left({cell}, 16) AS LONG) >= {2**53}))"
+
+
 def decimal_mark(own: Shape, others: Shape, separator: str) -> str | None:
     """For a column of one file, given the shapes of that file's other numbers. None where it could be either."""
     if not own & EITHER:
@@ -93,7 +104,8 @@ def only_mark(shapes: Shape) -> str | None:
 
 
 def has_fraction(shapes: Shape, mark: str) -> bool:
-    return bool(shapes & (Shape.FRACTION | (Shape.POINT_OR_THOUSANDS if mark == "." else Shape.COMMA_OR_THOUSANDS)))
+    thousandths = Shape.POINT_OR_THOUSANDS if mark == "." else Shape.COMMA_OR_THOUSANDS
+    return bool(shapes & (Shape.FRACTION | Shape.WHOLE_FLOAT | thousandths))
 
 
 def _whole(pattern: str) -> str:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
@@ -46,16 +47,23 @@ def read_csv(
     frame = rows.selectExpr(*(_sql(each, names[each.place], wanted, each.place in passed) for each in columns))
     origin = {"files": len(file.dialects), "csv": _detected(file, whole, decimals)}
     filtered = whole.total("rows") - survey.total("rows")
-    return Read(frame.toDF(*(names[each.place] for each in columns)), filtered, origin, reading_notes(file, whole))
+    undeclared = needed.difference(wanted.numbers, wanted.categories, wanted.ids, wanted.idle)
+    notes = reading_notes(file, whole) + [
+        f"{each.where} it is read as categories, because some of its numbers have a leading zero. If they are codes, "
+        "list the column in categorical. If they are amounts, remove the zeros."
+        for each in columns
+        if names[each.place] in undeclared and each.shape & Shape.PADDED and each.shape & Shape.NUMBER
+    ]
+    return Read(frame.toDF(*(names[each.place] for each in columns)), filtered, origin, notes)
 
 
 def _sql(column: Column, name: str, wanted: Wanted, is_passed: bool) -> str:
     if is_passed:
         sql = column.passed()
     elif name in wanted.ids:
-        sql = column.cell
+        sql = column.ids()
     elif name in wanted.categories:
-        sql = column.labels()
+        sql = column.labels() if name in wanted.pointed else column.codes()
     else:
         sql = column.numbers() if name in wanted.numbers else column.typed()
     return f"{sql} AS c{column.place}"
@@ -92,7 +100,7 @@ def _filtered(rows: DataFrame, condition: str, tested: Sequence[Column], decimal
         try:
             with setting(file.spark, "spark.sql.ansi.enabled", "true"):
                 kept().count()
-        except PySparkException as fault:
+        except (PySparkException, Py4JJavaError) as fault:
             if "CAST_INVALID_INPUT" not in str(fault):
                 raise
             raise InputError(

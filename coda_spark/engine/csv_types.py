@@ -16,6 +16,7 @@ from coda_spark.engine.csv_numbers import (
     label_sql,
     only_mark,
     plain_sql,
+    rounded_sql,
     shape_sql,
 )
 from coda_spark.engine.csv_survey import Survey
@@ -109,6 +110,18 @@ class Column:
         commas = [path for path in unsure if self.decimals.for_labels(path) == ","]
         return self._by_file(commas, label_sql(self.cell), self.cell)
 
+    def codes(self) -> str:
+        """Labels, with 7.0 as 7 where the column holds whole numbers alone. Beside 401.9, the code 250.0 stays."""
+        return self._whole() or self.labels()
+
+    def ids(self) -> str:
+        if self.shape & Shape.FRACTION and (rounded := self._count(rounded_sql("cell"))):
+            raise InputError(
+                f"{self.where} {rounded:,} ids were saved as rounded numbers, of the form 1.23E+15 or with 16 digits "
+                "and a decimal mark, so patients cannot be told apart. Export the column again as text."
+            )
+        return self._whole() or self.cell
+
     def passed(self) -> str:
         """As written, unless it can be typed with no doubt and no loss."""
         shape, written = self.shape, f"c{self.place}"
@@ -126,9 +139,7 @@ class Column:
         return written if shape & Shape.LONG and self._has_fraction(marks) else self._numbers(marks)
 
     def count(self, shape: Shape, path: str | None = None) -> int:
-        rows = self.decimals.file.records([self.place]).where(f"kind = {ROW}")
-        rows = rows if path is None else rows.where(f"file = {literal(path)}")
-        return rows.selectExpr(f"{self.cell} AS cell").where(f"{shape_sql('cell')} & {shape.value} != 0").count()
+        return self._count(f"{shape_sql('cell')} & {shape.value} != 0", path)
 
     @property
     def where(self) -> str:
@@ -137,6 +148,16 @@ class Column:
     @property
     def cell(self) -> str:
         return present(f"c{self.place}")
+
+    def _count(self, test: str, path: str | None = None) -> int:
+        rows = self.decimals.file.records([self.place]).where(f"kind = {ROW}")
+        rows = rows if path is None else rows.where(f"file = {literal(path)}")
+        return rows.selectExpr(f"{self.cell} AS cell").where(test).count()
+
+    def _whole(self) -> str | None:
+        shape = Column.of(self.decimals, self.decimals.survey, self.place).shape  # `where` must not change a spelling
+        is_whole = shape & Shape.WHOLE_FLOAT and not shape & (_NO_NUMBER | Shape.FRACTION | Shape.GROUPED | EITHER)
+        return f"regexp_replace({self.cell}, '[.,]0$', '')" if is_whole else None
 
     def _commas(self, path: str) -> bool:
         return self.decimals.for_labels(path) == ","

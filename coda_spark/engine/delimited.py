@@ -18,7 +18,9 @@ from coda_spark.engine.wanted import folded, matched
 from coda_spark.errors import InputError
 from coda_spark.rules.sql import literal, quote_name
 
-MALFORMED_REMEDY = "Quote fields that hold the separator, close every quote, and remove any footer."
+MALFORMED_REMEDY = (
+    "Quote fields that hold the separator, double any quote within, close every quote, and remove any footer."
+)
 MAX_LAYOUTS = 100
 ROW, EMPTY, HEADING = range(3)  # what a record is
 _HEAD_LINES = 120
@@ -179,10 +181,12 @@ def _malformed(raw: Sequence[str], dialect: Dialect) -> str:
     tests, last, mark = ["_malformed_row IS NOT NULL"], len(raw) - 1, f"\\x{ord(dialect.separator):02x}"
     if beyond := raw[len(dialect.names) :]:
         tests.append(f"coalesce({', '.join(beyond)}) IS NOT NULL")
-    if len(raw) > 3:
-        # A quote that never closes takes the rest of the file into the last field, whose last line is then a row.
-        swallowed = literal(rf"\n([^{mark}\n]*+{mark}){{{last}}}+[^{mark}\n]*\s*\z")
-        tests.append(f"coalesce(contains({raw[-1]}, '\\n') AND {raw[-1]} RLIKE {swallowed}, false)")
+    # A quote that never closes takes the rest of the file into the last field, whose last line is then a row. A line of
+    # prose can pass for a narrow row, so there it takes the file's last line end, or a second row, to tell.
+    row = rf"[\r\n]([^{mark}\r\n]*+{mark}){{{last}}}+[^{mark}\r\n]*+"
+    swallowed = literal(rf"{row}\s*\z" if len(raw) > 3 else rf"{row}([\r\n]|\r?{row})\s*\z")
+    spans = f"(contains({raw[-1]}, '\\n') OR contains({raw[-1]}, '\\r'))"
+    tests.append(f"coalesce({spans} AND {raw[-1]} RLIKE {swallowed}, false)")
     # Or it runs to the next stray quote in its column. Spark then joins the rows between, and leaves the quote in.
     joined = _joined(["''", *raw])
     merged = literal(rf'\x00"(?=[^\x00]*[\r\n])([^{mark}\x00]*+{mark}){{{last}}}+')

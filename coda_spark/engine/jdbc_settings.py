@@ -10,7 +10,11 @@ from coda_spark.errors import InputError
 
 MAX_PARTITIONS = 1000
 _SECRET = re.compile(
-    r"(password|passwd|pwd|secret|token)\w*\s*=|//[^/?;]*:[^?;]*@|^jdbc:oracle:\w+:[^@]*/[^@]+@", re.IGNORECASE
+    r"(password|passwd|pwd|secret|token)\w*\s*=|//[^/?;]*:([^?;]*|[^=]*)@|^jdbc:oracle:\w+:[^@]*/[^@]+@", re.IGNORECASE
+)
+_SERVER = re.compile(
+    r"(jdbc:(?:\w+:)+@?//)(?:[^/?;]*@)?"  # the scheme, and a user, which is left out
+    r"((?:[\w.-]+|\[[\da-fA-F:]+\])(?::\d+)?(?:/[\w.-]+(?![^?;:]))?)(?![^/?;:,\\])"  # host, port and database
 )
 _REMEDY = "Put the password in an environment variable, and give that variable's name as password_env."
 
@@ -39,8 +43,10 @@ class JdbcSettings:
 
     @property
     def location(self) -> str:
-        """Without the url's parameters, among which a driver may take a secret under any name."""
-        return f"{self.table} at {re.split(r'[?;]', self.url)[0]}"
+        """Only names: a driver may take a secret anywhere else in the url, and a query may hold one."""
+        server = _SERVER.match(self.url)
+        table = "a query" if "(" in self.table else self.table
+        return f"{table} at {server[1] + server[2] if server else ':'.join(self.url.split(':')[:2])}"
 
 
 def refuse_password(source: str, section: Mapping[str, Any]) -> None:

@@ -1,7 +1,6 @@
 """Parquet, CSV, catalog tables and JDBC as Spark frames."""
 
 import re
-from collections.abc import Collection
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
@@ -28,14 +27,13 @@ def read(
     location: str,
     form: str | None,
     where: str | None = None,
-    as_text: Collection[str] = (),
     *,
     wanted: Wanted | None = None,
     csv: CsvSettings | None = None,
     jdbc: JdbcSettings | None = None,
 ) -> Read:
-    """`form` is "csv", "parquet", "table", "jdbc", or None to go by file names. `as_text` is short for `wanted`."""
-    wanted = wanted or Wanted(list(as_text), categories=as_text)
+    """`form` is "csv", "parquet", "table", "jdbc", or None to go by file names."""
+    wanted = wanted or Wanted()
     with _faults(source, location, form, jdbc):
         form = form or form_of(spark, source, location)
         origin: dict[str, Any] = {"location": location, "format": form, "where": where}

@@ -17,9 +17,10 @@ class Wanted:
     names: Sequence[str] = ()  # each must be there
     numbers: Collection[str] = ()  # those of them that cannot be anything else
     categories: Collection[str] = ()  # those that stay text
-    ids: Collection[str] = ()  # those that stay text, to the letter
+    ids: Collection[str] = ()  # those that stay text, with every digit
     idle: Collection[str] = ()  # those that are only passed through
     others: bool = True  # whether the remaining columns are needed too, to be passed through
+    pointed: Collection[str] = ()  # the categories in which 7.0 is known to be a code, and not 7
 
 
 @dataclass(frozen=True)

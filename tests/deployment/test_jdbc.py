@@ -158,14 +158,17 @@ def run_command(*command, folder):
     return done
 
 
-def test_the_plain_command_fits_as_pandas_does_and_writes_no_password(job, tmp_path):
+def test_the_plain_command_fits_as_pandas_does_and_writes_no_password(job, url, tmp_path):
+    job.write_text(JOB.format(url=f"{url}?ApplicationName=unlisted-key"))
     arguments = ["fit", job, "--set", f"primary.jar={JAR}", "--out", "model"]
     done = run_command(sys.executable, "-m", "coda_spark", *arguments, folder=tmp_path)
     assert done.returncode == 0, done.stderr
     frames = (frame.rename(columns={"x1": "X1"}) for frame in (PRIMARY, AUXILIARY))
     assert_same_fit(load(tmp_path / "model"), coda(covariates=["X1", "x2"], max_iterations=1).fit(*frames))
-    assert json.loads((tmp_path / "model/result.json").read_text())["rows"]["primary"] == len(PRIMARY)
+    result = json.loads((tmp_path / "model/result.json").read_text())
+    assert (result["rows"]["primary"], result["inputs"]["primary"]["location"]) == (len(PRIMARY), f"trial at {url}")
     assert not any(b"s3cret" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert not any(b"unlisted-key" in path.read_bytes() for path in (tmp_path / "model").iterdir())
 
 
 def test_spark_submit_brings_the_driver_and_logs_no_password(job, tmp_path):

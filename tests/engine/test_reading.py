@@ -103,6 +103,16 @@ def test_where_sees_numbers_counts_what_it_drops_and_can_remove_a_stray_word(rea
     assert (rows, loaded.filtered) == ([("1.20", 70, "0.5")], 2)
 
 
+def test_a_whole_number_saved_as_a_float_is_the_same_code_and_a_leading_zero_is_pointed_out(read_files):
+    content = "id;site;icd;known;age\n7.0;1,0;250.0;250.0;07\n8.0;;401.9;250.0;12\n"
+    names = ["site", "icd", "known"]
+    rows, loaded = read_files(
+        content, wanted=using("id", *names, "age", ids=["id"], categories=names, pointed=["known"])
+    )
+    assert rows == [("7", "1", "250.0", "250.0", "07"), ("8", None, "401.9", "250.0", "12")]
+    assert ["'age': it is read as categories" in note for note in loaded.notes] == [True]
+
+
 @pytest.mark.parametrize(
     ("content", "decimal", "value"),
     [("a;b\n1.234;x\n", ".", 1.234), ("a;b\n1.234;x\n", ",", 1234), ("a;unused\n1.234;0,5\n", None, 1234)],
@@ -137,6 +147,9 @@ def test_like_files_cost_the_jobs_of_one_and_a_head_costs_none(spark, tmp_path):
         ("a,b\n1,2\nsecret\n1,2,secret\n", {}, "2 of 3 rows do not have the header's 2 fields"),
         ("a,b\n1,2,\n1,2,\n1,2,secret\n", {}, "1 of 3 rows"),
         ('a,b,c,d\n1,2,3,"secret\n1,2,3,4\n', {}, "close every quote"),
+        ('a,b,c\n1,2,"secret\n1,2,3\n', {}, "close every quote"),
+        ('a,b\r1,"secret\r1,2\r1,2', {}, "close every quote"),
+        ("a,b\n9007199254740992.0,1\n1e+05,2\n", {"wanted": using("a", ids=["a"])}, "1 ids were saved as rounded"),
         ('a,b,c\n1,"secret,3\n4,"x,6\n', {}, "close every quote"),
         ({"1.csv": "a,b\n1,2\n", "2.csv": "a,c\n1,2\n"}, {"wanted": using("a", "b")}, "2.csv: there is no column 'b'"),
         ('a,b\n"7,654",1\n', {"wanted": using("a")}, "column 'a'.*form 1,234.*decimal"),
