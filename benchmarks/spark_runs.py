@@ -12,6 +12,7 @@ from reporting import SCENARIO, peak_bytes, timed
 
 from coda_spark import Coda
 from coda_spark.commands.apply import apply
+from coda_spark.commands.job import input_spec
 from coda_spark.engine.session import spark_session
 
 SOURCES = ("primary", "auxiliary")
@@ -80,4 +81,5 @@ def copy_and_apply(folder, rule):
             spark.read.parquet(f"file:{folder}").write.mode("overwrite").parquet(f"file:{out}/copy")
 
         copy()  # warms the JVM
-        return [(timed(copy)[0], timed(apply, rule, str(folder), None, f"{out}/applied", None)[0]) for _ in range(5)]
+        spec = input_spec(str(folder), None)
+        return [(timed(copy)[0], timed(apply, str(rule), spec, f"{out}/applied", None)[0]) for _ in range(5)]
