@@ -1,8 +1,9 @@
 """The real command killed, out of disk, and run twice at once."""
 
 import os
+import resource
 import signal
-import subprocess
+from contextlib import suppress
 
 import pandas as pd
 import pytest
@@ -86,23 +87,26 @@ def test_two_runs_at_once_leave_the_rows_of_one(folder, large):
     assert os.listdir(folder / "out") == ["rows"]
 
 
-@pytest.fixture
-def small_disk(folder):
-    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=2m", "tmpfs", folder / "out"], check=False).returncode:
-        pytest.skip("This user cannot mount a small disk")
-    yield folder / "out"
-    subprocess.run(["umount", folder / "out"], check=True)
+def leave_no_room(*processes, size):
+    """The kernel then refuses their writes past that size of a file, which needs no disk of its own."""
+    for each in processes:
+        with suppress(ProcessLookupError):
+            resource.prlimit(each, resource.RLIMIT_FSIZE, (size, size))
 
 
-def test_a_full_disk(folder, small_disk, large):
-    coda(depth=1).fit(PRIMARY, AUXILIARY).save(small_disk / "model")
+def test_no_room_to_write(folder, large):
+    out = folder / "out"
+    coda(depth=1).fit(PRIMARY, AUXILIARY).save(out / "model")
     finished(*APPLY, "primary.parquet", "--out", "out/rows", folder=folder)
-    before = contents(small_disk)
-    assert "disk is full" in finished(*APPLY, large, "--out", "out/rows", folder=folder, code=75).stderr
-    room = os.statvfs(small_disk)
-    (small_disk / "filler").write_bytes(bytes((room.f_bavail - 3) * room.f_frsize))
-    assert "No space left" in finished(*FIT, folder=folder, code=75).stderr
-    (small_disk / "filler").unlink()
-    assert contents(small_disk) == before
+    before = contents(out)
+    with started(*APPLY, large, "--out", "out/rows", folder=folder) as process:
+        await_stage(process, "writing")
+        leave_no_room(*members(process, "SparkSubmit"), size=4_000_000)  # Spark still unpacks its codecs
+        assert "disk is full" in ended(process, 75).stderr
+    with started(*FIT, folder=folder) as process:
+        await_stage(process, "valuing")
+        leave_no_room(process.pid, size=10_000)
+        assert "Make room" in ended(process, 75).stderr
+    assert contents(out) == before
     finished(*FIT, folder=folder)
-    assert sorted(os.listdir(small_disk)) == ["model", "rows"]
+    assert sorted(os.listdir(out)) == ["model", "rows"]
