@@ -21,6 +21,7 @@ PAPER_PATIENTS = (10_746, 7_402)
 
 _COHORTS = """\
 # Generated tables in the layouts of MIMIC-III and eICU. They hold no real patient.
+# Each demo writes this file afresh, so edit a copy.
 design = "landmark"
 
 [sources.mimic3]
@@ -31,6 +32,7 @@ path = "generated/eicu"
 """
 _JOB = f"""\
 # The cohorts of demo-cohorts.toml. The best rule: {sepsis.PLANTED}.
+# Each demo writes this file and the examples folder afresh, so edit a copy.
 covariates = [{", ".join(f'"{name}"' for name in COVARIATES)}]
 treatment = "vasopressor"
 intermediates = [{", ".join(f'"{name}"' for name in INTERMEDIATES)}]

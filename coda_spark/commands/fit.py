@@ -15,6 +15,7 @@ from coda_spark.data.source import Source
 from coda_spark.errors import InputError
 from coda_spark.fitting.given import SqlRule
 from coda_spark.output.folders import Folder
+from coda_spark.output.ownership import holds_model
 from coda_spark.output.parquet import for_files, on_driver
 from coda_spark.results import EVALUATION_FILES, MODEL_FILES, Evaluation, Model
 from coda_spark.stages import stage, timing
@@ -65,9 +66,7 @@ def _run(
 
 def _prepare(folder: Folder, names: Sequence[str]) -> Folder:
     folder.prepare(names)
-    if "rule.json" not in names and all(
-        folder.store.exists((folder / name).path) for name in ("rule.json", "result.json")
-    ):
+    if "rule.json" not in names and holds_model(folder.store, folder.path):
         raise InputError(
             f"{folder.path} holds a fitted model, whose result.json would be lost. Choose another folder for --out."
         )

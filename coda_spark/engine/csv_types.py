@@ -58,7 +58,11 @@ class Decimals:
 
     def _evidence(self, path: str) -> Shape:
         """The columns that are not used are asked only where the others are silent."""
-        return self._shown[path] or self._shown_elsewhere[path]
+        if self._shown[path]:
+            return self._shown[path]
+        elsewhere = self._shown_elsewhere[path]
+        # Semicolons go with decimal commas, and there a point is as likely to be in a code, such as 401.9.
+        return NONE if elsewhere == Shape.POINT and self._separators[path_of(path)] == ";" else elsewhere
 
     @cached_property
     def _shown(self) -> dict[str, Shape]:

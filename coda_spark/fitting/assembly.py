@@ -52,7 +52,7 @@ class Findings:
         if honest and min(each.leaves.followed[0] for each in honest) < MIN_PATIENTS:
             honest = None
         gains = gains_of(self.found, honest.borrowing) if honest else None
-        warnings += [*self._about_search(learned), *self._about_honest(honest), *self._about_gains(gains)]
+        warnings += [*self._about_search(learned), *self._about_honest(honest), *self._about_gains(gains, final)]
         search = {"iterations": learned.iterations, "stable": not learned.unsettled, "binned": learned.binned}
         held_out = honest.baseline.patients if honest else 0
         return Model(
@@ -67,8 +67,7 @@ class Findings:
         )
 
     def evaluation(self, rule: GivenRule, final: Valuation, baseline: Valuation) -> Evaluation:
-        gains, leaves = gains_of(self.found, final), zip(final.assignment.arms, final.leaves.given, strict=True)
-        personalises = len({arm for arm, given in leaves if given.any()}) > 1
+        gains = gains_of(self.found, final)
         return Evaluation(
             value=self._value(final if final.value.beta.any() else baseline),  # equal to the last digit
             gains=gains,
@@ -77,7 +76,7 @@ class Findings:
             warnings=[
                 *self._warnings(final),
                 *about_borrowing(final, "the value"),
-                *self._about_gains(gains if personalises else None),
+                *self._about_gains(gains if len(_advised(final)) > 1 else None, final),
             ],
             _record=self._record(final, in_sample=False)
             | ({"sql": rule.expression} if isinstance(rule, SqlRule) else {}),
@@ -119,8 +118,11 @@ class Findings:
                 f"{MIN_PATIENTS} held-out ones who followed the rule. The in-sample value is optimistic."
             )
 
-    def _about_gains(self, gains: Gains | None) -> Iterator[str]:
-        if gains and not gains._personalising_pays:
+    def _about_gains(self, gains: Gains | None, final: Valuation) -> Iterator[str]:
+        if gains and len(advised := _advised(final)) == 1:
+            only = self.found.encoding.arms[advised.pop()]
+            yield f"The data do not support personalising treatment: the rule gives everyone {only!r}."
+        elif gains and not gains._personalising_pays:
             arm, gain = min(gains.one_arm.items(), key=lambda each: each[1].low)
             yield (
                 f"The data do not support personalising treatment: the rule is not shown to beat giving everyone "
@@ -145,6 +147,11 @@ class Findings:
             "settings": self.found.settings.to_json(),
             "versions": dict(_versions()),
         }
+
+
+def _advised(valuation: Valuation) -> set[int]:
+    leaves = zip(valuation.assignment.arms, valuation.leaves.given, strict=True)
+    return {arm for arm, given in leaves if given.any()}
 
 
 @functools.cache

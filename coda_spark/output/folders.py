@@ -12,6 +12,7 @@ import hashlib
 import os
 import posixpath
 import re
+import time
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -23,6 +24,8 @@ from coda_spark.errors import InputError, PassingFault
 from coda_spark.output.ownership import is_ours, refuse_foreign, sign
 from coda_spark.output.stores import LocalStore, Store
 
+_SCRATCH = re.compile(r"\.coda-spark-[0-9a-f]{8}-[0-9a-f]{32}")
+_STALE_AFTER = 12 * 3600  # seconds
 _LASTING = (errno.EACCES, errno.EPERM, errno.EROFS, errno.ENOTDIR, errno.ENAMETOOLONG, errno.EXDEV)
 
 
@@ -58,7 +61,7 @@ class Folder:
 
     def prepare(self, names: Sequence[str]) -> None:
         """Clears up after killed runs, and refuses before the work what `drafting` would refuse after it."""
-        with self._faults():
+        with self._faults(), self._turn():
             if self.store.exists(self.path) and not self.store.is_folder(self.path):
                 raise InputError(f"{self.path} is not a folder. Choose a folder for --out.")
             self._sweep(None)
@@ -112,15 +115,20 @@ class Folder:
             yield
 
     def _sweep(self, own: str | None) -> None:
-        """Other runs' scratch folders, unless a lock shows that they still run. `own` already has its turn."""
-        with ExitStack() as held:
-            if own is None:
-                held.enter_context(self._turn())
-            for place in (posixpath.dirname(self.path), self.path):
-                with suppress(PermissionError):
-                    for name in self.store.entries(place):
-                        if re.fullmatch(f"{re.escape(self._prefix)}[0-9a-f]{{32}}", name):
-                            self._take_over(place, f"{place.rstrip('/')}/{name}", own)
+        """Other runs' scratch folders, unless a lock shows that they still run. The caller has its turn."""
+        for place in (posixpath.dirname(self.path), self.path):
+            with suppress(PermissionError):
+                for name in self.store.entries(place):
+                    scratch = f"{place.rstrip('/')}/{name}"
+                    if _SCRATCH.fullmatch(name) and (name.startswith(self._prefix) or self._is_stale(scratch)):
+                        self._take_over(place, scratch, own)
+
+    def _is_stale(self, scratch: str) -> bool:
+        """The draft for another folder, such as an earlier day's. Its age counts too: a lock may not span machines."""
+        with suppress(OSError):
+            if self.store.is_local and not self.store.entries(f"{scratch}/ready"):
+                return time.time() - os.path.getmtime(f"{scratch}/claim") > _STALE_AFTER
+        return False
 
     def _take_over(self, place: str, scratch: str, own: str | None) -> None:
         store = self.store

@@ -31,16 +31,22 @@ def refuse_foreign(store: Store, folder: str, names: Sequence[str]) -> None:
     for path in (f"{folder}/{name}" for name in names):
         if store.is_folder(path):
             refuse_foreign(store, path, ())
-        elif store.exists(path) and not _vouches(store, f"{folder}/{names[-1]}"):
+        elif store.exists(path) and not _vouches(store, f"{folder}/{names[-1]}", path):
             raise InputError(
                 f"{path} would be replaced, and coda-spark did not write it. Move it, or choose another folder."
             )
 
 
-def _vouches(store: Store, path: str) -> bool:
-    if store.is_folder(path):
-        return store.exists(f"{path}/{_MANIFEST}")
-    record = _json(store, path)
+def holds_model(store: Store, folder: str) -> bool:
+    return _json(store, f"{folder}/result.json").get("kind") == "model"
+
+
+def _vouches(store: Store, witness: str, path: str) -> bool:
+    if store.is_folder(witness):
+        return store.exists(f"{witness}/{_MANIFEST}")
+    record = _json(store, witness)
+    if record.get("kind") == "evaluation" and path.endswith(("/rule.json", "/rule.sql")):
+        return False  # an evaluation writes no rule, so this one is the user's
     return "format_version" in record and ("version" in record or "versions" in record)
 
 

@@ -29,6 +29,7 @@ class Redactor:
     pattern: re.Pattern[str]
     ranges: dict[int, str]  # counts that the tables do not give exactly
     small_arms: list[str]
+    small_gains: list[str]
     too_few: bool
 
     @staticmethod
@@ -48,12 +49,15 @@ class Redactor:
             re.compile("|".join([*spared, _COUNTS])),
             {count.true: str(count) for count in counts if not count.exact and count.true >= count.limit},
             [arm for arm in arms if arms[arm].small or primary[arm].small],
+            [arm for arm in primary if study.gain_rests_on_few(arm)],
             study.too_few(source) or study.too_few(PRIMARY),
         )
 
     def __call__(self, sentence: str) -> str:
         if self.too_few or any(_names_arm(sentence, arm) for arm in self.small_arms):
             sentence = _GAIN.sub("", _DIFFERENCE.sub(" by a withheld amount", sentence))
+        if any(_names_arm(sentence, arm) for arm in self.small_gains):
+            sentence = _GAIN.sub("", sentence)
         return self.pattern.sub(self._masked, sentence)
 
     def _masked(self, match: re.Match[str]) -> str:

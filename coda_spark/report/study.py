@@ -60,6 +60,16 @@ class Study:
         counts = self.result["counts"][source]["arms"]
         return dict(zip(counts, self.mask.parts(list(counts.values())), strict=True))
 
+    @cached_property
+    def advised(self) -> set[str]:
+        return {label_text(leaf["recommend"]) for leaf in self.result.get("leaves", ()) if leaf["rows"]}
+
+    def gain_rests_on_few(self, arm: str) -> bool:
+        """A gain over one arm for all comes from those who got it, and those whom the rule gives another."""
+        leaves = self.result.get("leaves", ())
+        others = sum(leaf["rows"] for leaf in leaves if label_text(leaf["recommend"]) != arm)
+        return self.arms()[arm].small or self.mask.count(others).small
+
     def arm_name(self, arm: Label) -> str:
         """A label such as 1 or "yes" means nothing without its column."""
         text = label_text(arm)

@@ -46,8 +46,12 @@ def values(study: Study) -> Values:
         verdict = "There is no honest value, so nothing here shows that the rule helps. Treat it as an idea to test."
         return Values(False, verdict, False, [], None, "", None, in_sample)
 
-    gains, arms = result["gains"], study.arms()
-    one_arm = {arm: None if arms[arm].small else gain for arm, gain in gains["one_arm"].items()}
+    gains = result["gains"]
+    one_arm = {
+        arm: None if study.gain_rests_on_few(arm) else gain
+        for arm, gain in gains["one_arm"].items()
+        if study.advised != {arm}  # that is the rule itself
+    }
     rivals = [(f"{study.arm_name(arm)} for all", gain, BLUE) for arm, gain in one_arm.items()]
     rivals.append(("The care that was given", gains["given_care"], BLUE))
     return Values(
@@ -62,14 +66,13 @@ def values(study: Study) -> Values:
 
 
 def _verdict(study: Study, one_arm: Mapping[str, Json | None]) -> tuple[str, bool]:
-    advised = {leaf["recommend"] for leaf in study.result.get("leaves", ()) if leaf["rows"]}
-    if len(advised) == 1:
+    if len(study.advised) == 1:
         return "The rule gives all these patients the same treatment, so it does not personalise care.", False
     if doubts := {arm: gain["low"] for arm, gain in one_arm.items() if gain and gain["low"] <= 0}:
         rival = study.arm_name(min(doubts, key=doubts.__getitem__))
         return f"The data do not show that the rule is better than giving everyone {rival}.", False
     if not all(one_arm.values()):
-        return "One treatment was given to too few patients to compare the rule with it.", False
+        return "There are too few patients to compare the rule with every single treatment.", False
     return "The rule is estimated to do better than giving everyone any one treatment.", True
 
 
@@ -91,7 +94,7 @@ def _figures(study: Study, quoted: Json, one_arm: Mapping[str, Json | None], dec
         else:
             meaning = f"The average is {'higher' if rises else 'lower'} under the rule."
         if gain["high"] < 0:
-            meaning += " The rule does worse."
+            meaning += " Rules learned in this way did worse." if study.learned else " The rule does worse."
         return figure(f"Gain over {rival}", gain, meaning, gain=True)
 
     meaning = f"The average of {outcome} under the rule."
@@ -128,7 +131,7 @@ def _chart(entries: Sequence[tuple[str, Json | None, str]], decimals: int, *, ga
             drawing = axis.interval(value["low"], value["estimate"], value["high"], colour)
             rows.append(Row(label, drawing, *_texts(value, decimals, gain)))
         else:
-            rows.append(Row(label, "", "withheld", "too few got it"))
+            rows.append(Row(label, "", "withheld", "too few patients"))
     return Chart(rows, axis)
 
 

@@ -121,6 +121,11 @@ def test_the_setting_or_the_rest_of_the_file_settles_a_decimal_mark(read_files, 
     assert read_files(content, wanted=using("a"), csv=CsvSettings(decimal=decimal))[0] == [(value,)]
 
 
+def test_a_code_in_an_unused_column_does_not_make_thousands_decimals(read_files):
+    with pytest.raises(InputError, match="could be decimals or thousands"):
+        read_files("a;icd9\n1.250;401.9\n", wanted=using("a"))
+
+
 def test_like_files_cost_the_jobs_of_one_and_a_head_costs_none(spark, tmp_path):
     def jobs(work):
         spark.sparkContext.setJobGroup(group := f"{tmp_path}{id(work)}{len(list(tmp_path.iterdir()))}", "")

@@ -148,3 +148,29 @@ def test_a_link_and_the_permissions_of_the_folder_stay(tmp_path):
     assert (tmp_path / "link").is_symlink()
     assert runs_in(tmp_path / "real") == ["new"] * 3
     assert (tmp_path / "real").stat().st_mode & 0o777 == 0o700
+
+
+def test_an_old_draft_for_another_folder_goes_unless_its_run_lives(tmp_path):
+    def age():
+        for claim in tmp_path.glob(".coda-spark-*/claim"):
+            os.utime(claim, (0, 0))
+
+    with pytest.raises(Killed):
+        publish(Failing(6), tmp_path / "monday", "killed")
+    publish(LocalStore(), tmp_path / "tuesday", "new")
+    assert len(scratch(tmp_path)) == 1
+    with Folder.local(tmp_path / "slow").drafting([]) as draft:
+        draft.write({"rows": "kept"})
+        age()
+        publish(LocalStore(), tmp_path / "wednesday", "new")
+    assert sorted(os.listdir(tmp_path)) == ["slow", "tuesday", "wednesday"]
+
+
+def test_a_rule_beside_an_evaluation_is_the_users_own(tmp_path):
+    (tmp_path / "rule.sql").write_text("mine")
+    record = {"format_version": 1, "kind": "evaluation", "versions": {}}
+    for _ in range(2):
+        Folder.local(tmp_path).publish({"result.json": json.dumps(record)})
+    with pytest.raises(InputError, match="did not write"):
+        publish(LocalStore(), tmp_path, "new")
+    assert (tmp_path / "rule.sql").read_text() == "mine"

@@ -141,7 +141,7 @@ def test_twenty_arms_many_sources_and_many_covariates():
     for key in ("sources", "rows", "counts", "overlap", "covariates"):
         result[key] |= {f"site {place}": result[key]["auxiliary"] for place in range(30)}
     page = Page(result)
-    assert all(f"{arm} for all" in page["values"] for arm in arms)
+    assert [arm for arm in arms if f"{arm} for all" not in page["values"]] == [arms[3]]
     assert "site 29" in page["sources"]
     assert "first 8 of 32 sources" in page["covariates"]
     assert "40 of 304 characteristics" in page["covariates"]
@@ -227,3 +227,12 @@ def test_the_same_page_comes_from_a_zip_with_no_home(tmp_path):
     done = subprocess.run([sys.executable, "-c", script], cwd=tmp_path, env=environment, capture_output=True)
     assert done.returncode == 0, done.stderr
     assert done.stdout.decode() == render(usual())
+
+
+def test_a_rule_of_one_arm_is_not_compared_with_itself():
+    primary = clinic(300)
+    primary["score"] = primary["urine"] + 5.0 * (primary.drug == "saline")
+    page = Page(stored(coda(depth=1).fit(primary)))
+    assert "the rule gives everyone 'saline'." in page["warnings"]
+    assert "Gain over albumin for all" in page["summary"]
+    assert "saline for all" not in page["summary"] + page["values"]

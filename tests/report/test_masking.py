@@ -110,3 +110,14 @@ def test_the_limit_is_a_setting_and_a_study_below_it_shows_no_estimate():
     unmasked = with_small_counts(4)
     unmasked["settings"]["mask_below"] = 1
     assert "4 of 604 rows" in Page(unmasked)["warnings"]
+
+
+def test_a_gain_is_withheld_where_the_rule_differs_from_one_arm_for_a_few():
+    primary = clinic(600).assign(lactate=lambda frame: np.where(frame.index < 8, 0.1, frame.lactate + 1))
+    primary["score"] += 5.0 * (primary.drug == "saline")
+    result = stored(coda().evaluate(rule_of(split("lactate", 0.5, "albumin", "saline")), primary))
+    page = Page(result)
+    assert any("everyone 'saline' (gain" in warning for warning in result["warnings"])
+    assert "saline for all withheld" in page["values"]
+    assert "Gain over saline" not in page.text
+    assert "(gain" not in page.text
