@@ -9,7 +9,7 @@ from pyspark.errors import AnalysisException, PySparkException
 
 from coda_spark.errors import InputError, PassingFault
 
-_STOPPED = "Spark's driver stopped. Run it again."
+STOPPED = "Spark's driver stopped. Run it again."
 _PASSING = {
     "No space left on device|Disk quota exceeded|QuotaExceededException|File too large": "a disk is full",
     "OutOfMemoryError|MemoryError|exceeding (physical )?memory limits": "Spark ran out of memory",
@@ -40,13 +40,13 @@ def known_fault(fault: Exception, where: str, remedy: str) -> InputError | Passi
         return PassingFault("The driver ran out of memory. Run it again with more, or lower row_limit.")
     unanswered = type(fault) is Py4JError and re.fullmatch(r"An error occurred while calling \S+", str(fault))
     if unanswered or isinstance(fault, Py4JNetworkError | ConnectionError):
-        return PassingFault(_STOPPED)
+        return PassingFault(STOPPED)
     if not isinstance(fault, PySparkException | Py4JJavaError):
         return None
     try:
         text = str(fault)
     except Exception:  # it asks the JVM
-        return PassingFault(_STOPPED)
+        return PassingFault(STOPPED)
     for pattern, cause in _PASSING.items():
         if re.search(pattern, text):
             return PassingFault(f"{where}: {cause}. Run it again once that is mended.")

@@ -14,6 +14,7 @@ from pyspark import SparkConf, SparkContext
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
+from coda_spark.engine.faults import STOPPED
 from coda_spark.engine.java import java_problem
 from coda_spark.engine.quiet import sifted_stderr
 from coda_spark.errors import InputError, PassingFault
@@ -55,7 +56,18 @@ def spark_session(
             earlier = spark.conf.get(key)
             spark.conf.set(key, setting)
             cleanup.callback(_despite_faults, spark.conf.set, key, earlier)
-        yield spark
+        try:
+            yield spark
+        except Exception as fault:
+            if _answers(spark):
+                raise
+            raise PassingFault(STOPPED) from fault  # Py4J has many ways to say so, some of them misleading
+
+
+def _answers(spark: SparkSession) -> bool:
+    with suppress(Exception):
+        return is_connect(spark) or bool(spark.version)
+    return False
 
 
 def _despite_faults(step: Any, *arguments: object) -> None:
