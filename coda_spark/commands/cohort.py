@@ -19,6 +19,10 @@ from coda_spark.stages import stage
 from coda_spark.version import VERSION
 
 _ROWS_IN_A_FILE = 2_000_000
+_FOR_SPEED = {
+    "spark.sql.codegen.wholeStage.union.enabled": "false",  # or each table gets its own copy of the judging code
+    "spark.sql.inMemoryColumnarStorage.compressed": "false",
+}
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,7 @@ def _session(file: CohortFile, master: str | None) -> AbstractContextManager[Spa
     locations = [source.location for source in file.sources]
     places = [place for each in locations for place in (each.path or "catalog:", *each.files.values())]
     catalog = any(each.schemas or each.tables for each in locations)
-    return spark_session(master, places, catalog=catalog, reading=FOR_TIMES)
+    return spark_session(master, places, catalog=catalog, reading=FOR_TIMES | _FOR_SPEED)
 
 
 def cohort(file: CohortFile, out: str, master: str | None) -> Attrition:

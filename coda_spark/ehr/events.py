@@ -29,7 +29,9 @@ class Events:
     def rows(self, first: int, *, skim: bool) -> DataFrame:
         """A row for each reading of each row that is sought. The readings are numbered from `first`."""
         layout, tests = self.layout, [self._holds(reading.item) for reading in self.readings]
-        table = self.table.skimmed(layout.code, self._codes) if skim and self.table.skimmable else self.table
+        table = (
+            self.table.skimmed(self._columns, layout.code, self._codes) if skim and self.table.skimmable else self.table
+        )
         text = table.select(self._columns, [layout.code, *(reading.item.code for reading in self.readings)])
         if "true" not in tests and not any(reading.item.but for reading in self.readings):
             sought = among(cell(layout.code), self._codes) if self._codes else " OR ".join(dict.fromkeys(tests))
@@ -53,7 +55,8 @@ class Events:
             f"array({', '.join(givens)}) AS givens",
             f"IF(_malformed, array({first}), concat({chosen})) AS readings",
         )
-        rows = rows.selectExpr(*shared, "givens", "explode(readings) AS reading")
+        rows = rows.selectExpr(*shared, "givens", "explode_outer(readings) AS reading")
+        rows = rows.where("reading IS NOT NULL")  # a plain explode would have Spark work out `readings` twice
         return rows.selectExpr(*shared, "reading", f"givens[array({places})[reading - {first}]] AS given")
 
     def refuse(self, faults: Mapping[str, int]) -> None:

@@ -52,10 +52,11 @@ class RawTable:
     def place(self, column: str) -> int:
         return position([name.strip().lower() for name in self.names], column.lower(), self.title)
 
-    def skimmed(self, column: str | None, codes: Collection[str]) -> RawTable:
+    def skimmed(self, needed: Collection[str], column: str | None, codes: Collection[str]) -> RawTable:
         """See `by_lines`."""
         spark, place = self.fields.sparkSession, self.place(column) if column and codes else 0
-        return replace(self, fields=by_lines(spark, literal_path(self.location), self.names, place, codes))
+        path, places = literal_path(self.location), set(map(self.place, needed))
+        return replace(self, fields=by_lines(spark, path, self.names, places, place, codes))
 
     def select(self, columns: Collection[str], codes: Collection[str | None] = ()) -> DataFrame:
         """These columns as text, and `_malformed`. In a column of `codes`, NA is sodium and not a gap."""

@@ -24,7 +24,7 @@ MALFORMED_REMEDY = (
 MAX_LAYOUTS = 100
 ROW, EMPTY, HEADING = range(3)  # what a record is
 _HEAD_LINES = 120
-_OPTIONS = {
+PARSER = {
     "escape": '"',  # a doubled quote is a quote, and a backslash is a backslash
     "ignoreLeadingWhiteSpace": "true",
     "ignoreTrailingWhiteSpace": "true",
@@ -126,7 +126,7 @@ class Delimited:
         raw = [f"_r{place}" for place in range(dialect.width)]
         schema = StructType([StructField(name, StringType()) for name in (*raw, "_malformed_row")])
         reader = self.spark.read.options(
-            **_OPTIONS,
+            **PARSER,
             sep=dialect.separator,
             encoding=carrier(dialect.encoding),
             header=not headings,

@@ -53,9 +53,10 @@ def spark_session(
                 spark = _start(master, locations, catalog)
             cleanup.callback(_despite_faults, spark.stop)
         for key, setting in {**_FOR_READING, **(reading or {})}.items():
-            earlier = spark.conf.get(key)
+            earlier = spark.conf.get(key, None)
             spark.conf.set(key, setting)
-            cleanup.callback(_despite_faults, spark.conf.set, key, earlier)
+            restore = (spark.conf.unset, key) if earlier is None else (spark.conf.set, key, earlier)
+            cleanup.callback(_despite_faults, *restore)
         try:
             yield spark
         except Exception as fault:
