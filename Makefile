@@ -15,7 +15,7 @@ test: $(VENV)/.developing
 	$(BIN)/python -m $(PYTEST) --ignore tests/deployment
 
 deployment: $(VENV)/.developing ship
-	$(BIN)/python -m pytest tests/deployment
+	$(BIN)/python -m $(PYTEST) tests/deployment
 
 versions: $(VENV)/.developing $(OLDEST)/.developing
 	$(OLDEST)/bin/python -m $(PYTEST) -m spark --ignore tests/deployment
