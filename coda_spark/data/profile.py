@@ -97,6 +97,7 @@ class Profile:
     bad_ids: int
     numbers: dict[str, Numbers]
     labels: dict[str, Labels]
+    words_left_out: Counter[str]  # in each text column, of the rows that are not used
 
     @property
     def used(self) -> int:
@@ -111,6 +112,7 @@ class Profile:
         treated = treatment.notna().to_numpy()
         kept = treated & has_outcome
         used = batch if kept.all() else batch[kept]
+        unused = {each: Labels.of(batch[each][~kept]) for each in kinds if kinds[each] == "text" and not kept.all()}
         return Profile(
             read=len(batch),
             missing_treatment=int((~treated).sum()),
@@ -119,6 +121,7 @@ class Profile:
             numbers={each: Numbers.of(used[each]) for each in kinds if kinds[each] != "text" and each in used},
             labels={each: Labels.of(used[each]) for each in kinds if kinds[each] == "text"}
             | {"a": Labels.of(treatment[kept])},
+            words_left_out=Counter({each: labels.count - labels.number_like for each, labels in unused.items()}),
         )
 
     def __add__(self, other: Profile) -> Profile:
@@ -129,6 +132,7 @@ class Profile:
             bad_ids=self.bad_ids + other.bad_ids,
             numbers={each: summary + other.numbers[each] for each, summary in self.numbers.items()},
             labels={each: summary + other.labels[each] for each, summary in self.labels.items()},
+            words_left_out=self.words_left_out + other.words_left_out,
         )
 
 

@@ -35,7 +35,8 @@ def refuse_bad_columns(source: str, profile: Profile, layout: Layout) -> None:
     for inner in layout.covariates:
         if inner in profile.labels:
             declared = inner in layout.categorical or source != PRIMARY
-            _refuse_bad_category(f"{source}, column {layout.names[inner]!r}:", profile.labels[inner], declared)
+            where = f"{source}, column {layout.names[inner]!r}:"
+            _refuse_bad_category(where, profile.labels[inner], profile.words_left_out[inner], declared)
     if profile.bad_ids:
         raise InputError(
             f"{source}, column {layout.names['id']!r}: {profile.bad_ids:,} ids are missing, or too large to be held "
@@ -48,12 +49,12 @@ def refuse_bad_columns(source: str, profile: Profile, layout: Layout) -> None:
         )
 
 
-def _refuse_bad_category(where: str, labels: Labels, declared: bool) -> None:
+def _refuse_bad_category(where: str, labels: Labels, words_left_out: int, declared: bool) -> None:
     """Numbers with a few words among them are a damaged numeric column far more often than a category."""
     plain = sum(count for level, count in labels.levels.items() if re.match(NUMBER, level))
     codes = any(re.match(CODE, level) for level in labels.levels) and labels.number_like == plain
-    if not declared and not codes and 2 * labels.number_like > labels.count > plain:
-        words = labels.count - labels.number_like
+    words = labels.count - labels.number_like + words_left_out  # a word in any row makes a file's column text
+    if not declared and not codes and 2 * labels.number_like > labels.count and (words or labels.count > plain):
         fault = f"{words:,} of its values are not" if words else "they are held as text, or written with separators"
         raise InputError(
             f"{where} it looks like numbers, but {fault}. Write each as a plain number with a decimal point, or "

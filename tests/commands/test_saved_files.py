@@ -175,6 +175,14 @@ def test_a_stray_word_among_numbers_is_refused_with_a_count(run, tmp_path, comma
     assert not (tmp_path / "out").exists()
 
 
+def test_a_word_in_a_row_that_is_left_out_makes_no_categories(run):
+    frame = PRIMARY[:60].astype(object)
+    frame.loc[0], frame.loc[0, DOSE] = None, "mg"  # a row of units
+    code, printed = run("check", saved(frame, ";", marks=(".", ",")))
+    assert code == 2
+    assert f"column {DOSE!r}: it looks like numbers, but 1 of its values are not" in printed
+
+
 def test_an_ambiguous_number_names_the_setting_that_settles_it(run, tmp_path):
     content = f"{DOSE};ward\n1.250;B\n"
     code, printed = run("apply", content)
