@@ -81,7 +81,7 @@ def test_the_demo_runs_from_a_clean_install(origin, tmp_path):
     assert "Honest value" in done.stdout
     result = json.loads((tmp_path / "demo/result.json").read_text())
     assert result["inputs"]["primary"]["attrition"]["patients"] == result["counts"]["primary"]["read"] == 1500
-    assert "with sepsis" in (tmp_path / "demo/report.html").read_text()
+    assert "With sepsis" in (tmp_path / "demo/report.html").read_text()
     for name in ("template.toml", "my-hospital/mapping.toml"):
         assert (tmp_path / "demo/examples" / name).read_text() == (ROOT / "conf" / name).read_text()
     shutil.rmtree(tmp_path / "clean")
