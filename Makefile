@@ -67,7 +67,8 @@ $(VENV)/.developing: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
 	@touch $@
 
+# The extras of PySpark 3.5 need NumPy 1, on which PyArrow 26 installs but does not import.
 $(OLDEST)/.developing: pyproject.toml | prerequisites
 	$(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install --quiet --editable '.[dev]' 'pyspark==3.5.*'
+	$(OLDEST)/bin/python -m pip install --quiet --editable '.[dev]' 'pyspark==3.5.*' 'pyarrow<26'
 	@touch $@
