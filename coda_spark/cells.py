@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Literal
@@ -16,6 +16,8 @@ from coda_spark.errors import InputError, nearest
 Label = str | int | float | bool
 Kind = Literal["number", "boolean", "text"]  # how a covariate is used
 Storage = Literal["integer", "float", "boolean", "text", "other"]  # how a column is held
+# The columns that a table itself declares as categories, each with its levels in order if they have one.
+Categories = Mapping[str, tuple[str, ...] | None]
 
 # Python and Java read these patterns alike.
 NUMBER = r"^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?$"
@@ -51,6 +53,14 @@ def storage_of(column: pd.Series) -> Storage:
         if pd.api.types.infer_dtype(column) == "mixed" and not all(map(pd.api.types.is_scalar, column)):
             return "other"
     return _STORAGE.get(pd.api.types.infer_dtype(column), "other")
+
+
+def categories_of(frame: pd.DataFrame) -> Categories:
+    return {
+        name: tuple(read_labels(held.categories.to_series())[1]) if held.ordered else None
+        for name, held in frame.dtypes.items()
+        if isinstance(held, pd.CategoricalDtype)
+    }
 
 
 def label_text(value: object) -> str:

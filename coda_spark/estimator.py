@@ -7,9 +7,9 @@ from typing import Any
 
 from coda_spark.data.source import Source, sources_of
 from coda_spark.errors import InputError
-from coda_spark.fitting.analysis import analyse
-from coda_spark.fitting.given import GivenRule
-from coda_spark.results import Evaluation, Model
+from coda_spark.fitting.steps import evaluated, fitted
+from coda_spark.fitting.supplied_rule import GivenRule
+from coda_spark.results.model import Evaluation, Model
 from coda_spark.rules.rule import Rule
 from coda_spark.settings import Settings, read_settings
 
@@ -64,10 +64,9 @@ class Coda:
 
 
 def fit(settings: Settings, sources: Sequence[Source]) -> Model:
-    with analyse(settings, sources) as analysis:
-        return analysis.fit().model
+    with fitted(settings, sources) as done:
+        return done.model
 
 
 def evaluate(settings: Settings, rule: GivenRule, sources: Sequence[Source]) -> Evaluation:
-    with analyse(settings, sources, rule, searching=False) as analysis:
-        return analysis.evaluate()[0]
+    return evaluated(settings, rule, sources)[0]

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from coda_spark.errors import InputError, nearest
-from coda_spark.inference.learners import Learners, describe_learners, read_learners
+from coda_spark.learners.choice import Learners, describe_learners, read_learners
 
 _DEFAULTS: dict[str, Any] = {
     "intermediates": (),

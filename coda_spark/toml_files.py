@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from coda_spark.errors import InputError, nearest
-from coda_spark.rules.stored import check_version, read_limited, refuse_deep, too_deep
+from coda_spark.json_files import check_version, read_limited, refuse_deep, too_deep
 
 if sys.version_info >= (3, 11):
     import tomllib

@@ -8,7 +8,7 @@ import pandas as pd
 from replications import run
 
 from coda_spark.data.source import sources_of
-from coda_spark.fitting.analysis import analyse
+from coda_spark.fitting.steps import fitted
 from coda_spark.settings import read_settings
 from coda_spark.simulation.scenarios import SCENARIO_1
 
@@ -24,8 +24,8 @@ def cliff(x1, x2):
 def replicate(effect, depth, rows, covariates, rng):
     scenario = replace(SCENARIO_1, outcome=replace(SCENARIO_1.outcome, effect=effect), covariates=covariates)
     settings = read_settings(scenario.columns | {"depth": depth, "honest": False, "row_limit": rows // 4})
-    with analyse(settings, sources_of(scenario.draw(rng, rows, primary=True), None)) as analysis:
-        space, (scored,), refined = analysis.space, analysis.scored, analysis.fit().model.rule
+    with fitted(settings, sources_of(scenario.draw(rng, rows, primary=True), None)) as fit:
+        space, (scored,), refined = fit.space, fit.scored, fit.model.rule
         every_row = scored.held.join(scored.table.batches)
     x, v, weight = every_row.features, every_row.scores[:, :, 0], np.ones(rows, np.int64)
     loss = np.rint(2**20 * (v.max(axis=1) - v.T)).astype(np.int64)

@@ -8,7 +8,7 @@ from replications import interval, run
 from scipy.special import expit
 
 from coda_spark.data.source import sources_of
-from coda_spark.fitting.analysis import analyse
+from coda_spark.fitting.steps import fitted
 from coda_spark.settings import read_settings
 from coda_spark.simulation.scenarios import SCENARIO_1
 
@@ -17,8 +17,8 @@ def replicate(strength, rng):
     outcome = replace(SCENARIO_1.outcome, effect=lambda x1, x2: strength * 2 * x1 * x2)
     scenario = replace(SCENARIO_1, outcome=outcome, covariates=10)
     sources = sources_of(scenario.draw(rng, 500, primary=True), scenario.draw(rng, 2000, primary=False))
-    with analyse(read_settings(scenario.columns), sources) as analysis:
-        model, _, earlier = analysis.fit()
+    with fitted(read_settings(scenario.columns), sources) as fit:
+        model, earlier = fit.model, fit.earlier
     final = scenario.true_value(model.rule.predict)
     target = np.mean([scenario.true_value(each.rule.predict) for each in earlier])
     baseline = np.mean([scenario.true_value(each.baseline.predict) for each in earlier])

@@ -10,7 +10,7 @@ from replications import interval, run
 from scipy.special import ndtr, softmax
 
 from coda_spark.data.source import sources_of
-from coda_spark.fitting.analysis import analyse
+from coda_spark.fitting.steps import evaluated, fitted
 from coda_spark.settings import read_settings
 
 COVARIATES = ["x1", "x2", "x3", "x4"]
@@ -66,8 +66,8 @@ def replicate(design, method, truth, rng):
     primary = design.draw(rng, 500, primary=True)
     source = design.draw(rng, 2000, primary=False, shift=0.4 * (method == "he"))
     columns = {"covariates": COVARIATES, "treatment": "a", "intermediates": ["m"], "outcome": "y", "method": method}
-    with analyse(read_settings(columns), sources_of(primary, source), design.rule) as analysis:
-        result, fit = analysis.evaluate()[0], analysis.fit() if method == "he" else None
+    settings, sources = read_settings(columns), sources_of(primary, source)
+    result, _ = evaluated(settings, design.rule, sources)
     figures = interval(result.value, truth) | {
         "width over primary-only": (result.value.high - result.value.low)
         / (result.primary_only.value.high - result.primary_only.value.low),
@@ -77,9 +77,10 @@ def replicate(design, method, truth, rng):
             re.search("overlap|near zero|few|effective", each) for each in result.warnings
         ),
     }
-    if fit:
+    if method == "he":
         patients = design.covariates(rng, 20_000)
-        target = np.mean([design.true_value(each.rule.predict, patients) for each in fit.earlier])
+        with fitted(settings, sources) as fit:
+            target = np.mean([design.true_value(each.rule.predict, patients) for each in fit.earlier])
         figures["honest covers"] = interval(fit.model.honest_value, target)["covers"]
     return figures
 

@@ -8,7 +8,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
 
 from coda_spark.data.source import sources_of
-from coda_spark.fitting.analysis import analyse
+from coda_spark.fitting.steps import evaluated
 from coda_spark.settings import read_settings
 from coda_spark.simulation.scenarios import SCENARIO_1, UNLIKE
 
@@ -17,8 +17,7 @@ def replicate(rows, rng):
     theta = make_pipeline(PolynomialFeatures(interaction_only=True), LinearRegression())
     settings = read_settings(SCENARIO_1.columns | {"preset": "paper", "learners": {"intermediates": theta}})
     frames = SCENARIO_1.draw(rng, rows, primary=True), SCENARIO_1.draw(rng, 2000, primary=False, support=UNLIKE)
-    with analyse(settings, sources_of(*frames), SCENARIO_1.best_rule, searching=False) as analysis:
-        result, valuation = analysis.evaluate()
+    result, valuation = evaluated(settings, SCENARIO_1.best_rule, sources_of(*frames))
     scale = 1 + 2000 / rows  # to the paper's
     figures = {"rho": valuation.value.rho.item() * scale**0.5, "Sigma": valuation.value.sigma.item() * scale}
     return interval(result.value, 1) | {"mean se": result.value.se} | figures

@@ -12,12 +12,13 @@ import pandas as pd
 from replications import run
 from scipy.special import expit
 
+from coda_spark.checks.training_bias import possible_bias
+from coda_spark.data.samples import gather
 from coda_spark.data.source import sources_of
-from coda_spark.data.study import gather, survey
-from coda_spark.fitting.thinning import possible_bias
-from coda_spark.fitting.training import lendings, train
-from coda_spark.fitting.valuing import Sums, calibrated
+from coda_spark.data.survey import survey
+from coda_spark.fitting.nuisance_training import lendings, train
 from coda_spark.inference.rows import Rows
+from coda_spark.inference.valuation import Sums, calibrated
 from coda_spark.settings import read_settings
 from coda_spark.simulation.scenarios import LIKE, UNLIKE
 

@@ -1,1 +1,1 @@
-"""What each command does, once its arguments are parsed."""
+"""What each command does, once its arguments are parsed. Start at fit.py."""

@@ -6,14 +6,15 @@ from pyspark.sql import functions as F
 from coda_spark.commands.job import SourceSpec
 from coda_spark.commands.provenance import rule_at
 from coda_spark.commands.sources import open_input, session_for_specs
-from coda_spark.engine.faults import input_faults
-from coda_spark.engine.recommend import recommend
-from coda_spark.engine.wanted import Read
+from coda_spark.engine.spark_faults import input_faults
 from coda_spark.output.catalog import CatalogTable
 from coda_spark.output.parquet import for_rows, write_new, write_rows
-from coda_spark.printing import warning_section
+from coda_spark.readers.columns import Read
+from coda_spark.results.printing import warning_section
+from coda_spark.results.spark_recommendations import recommend
 from coda_spark.rules.rule import RECOMMENDED, Rule
-from coda_spark.rules.sql import is_level, quote_name
+from coda_spark.rules.sql import is_level
+from coda_spark.spark_sql import quote_name
 from coda_spark.stages import stage
 
 

@@ -7,15 +7,16 @@ from typing import Any
 
 import pandas as pd
 
+from coda_spark.checks import input_warnings
 from coda_spark.commands.job import Job
 from coda_spark.commands.sources import open_sources, session_for
+from coda_spark.data.samples import Sample, gather
 from coda_spark.data.source import Source
-from coda_spark.data.study import Sample, Survey, gather, survey
-from coda_spark.fitting import cautions
-from coda_spark.fitting.space import Space
-from coda_spark.fitting.training import lendings
+from coda_spark.data.survey import Survey, survey
+from coda_spark.fitting.nuisance_training import lendings
+from coda_spark.fitting.rule_space import Space
 from coda_spark.inference.lending import MIN_PATIENTS
-from coda_spark.printing import warning_section
+from coda_spark.results.printing import warning_section
 from coda_spark.rules.text import shown
 
 
@@ -24,7 +25,7 @@ def check(job: Job, master: str | None) -> str:
         found = survey(job.settings, open_sources(spark, job), cleanup)
         samples = gather(found, cleanup)
         Space.of(found, samples)
-        warnings = list(cautions.about_data(found, samples, lendings(samples, len(found.labels))))
+        warnings = list(input_warnings.about_data(found, samples, lendings(samples, len(found.labels))))
     warnings = list(dict.fromkeys([*(note for source in found.sources for note in source.notes), *warnings]))
     sections = [_describe(found, *pair) for pair in zip(found.sources, samples, strict=True)]
     return "\n\n".join([*sections, *([warning_section(warnings)] if warnings else []), "The job is ready to fit."])
@@ -43,7 +44,7 @@ def _origin(origin: Mapping[str, Any]) -> list[str]:
 
 
 def _describe(found: Survey, source: Source, sample: Sample) -> str:
-    counts, layout, profile = cautions.counts(found, sample), found.encoding.layout, sample.profile
+    counts, layout, profile = input_warnings.counts(found, sample), found.encoding.layout, sample.profile
     columns = {}
     for inner, kind in layout.kinds.items():
         if inner in profile.labels:

@@ -11,8 +11,8 @@ from coda_spark.ehr.mapping import DATABASES, Database, built_in
 from coda_spark.ehr.raw import Location
 from coda_spark.ehr.site import read_mapping
 from coda_spark.ehr.stays import stay_tables
-from coda_spark.engine.files import has_scheme, located
 from coda_spark.errors import InputError, nearest
+from coda_spark.paths import has_scheme, located
 from coda_spark.toml_files import checked, read_toml
 
 COHORT_FORMAT = 1

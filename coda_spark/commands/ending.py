@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import NoReturn
 
-from coda_spark.engine.faults import known_fault
+from coda_spark.engine.spark_faults import known_fault
 from coda_spark.errors import InputError, PassingFault, SourceRefused
 from coda_spark.stages import LOG, timing
 

@@ -13,11 +13,11 @@ from coda_spark.commands.provenance import inputs, rule_at
 from coda_spark.commands.sources import open_sources, session_for
 from coda_spark.data.source import Source
 from coda_spark.errors import InputError
-from coda_spark.fitting.given import SqlRule
+from coda_spark.fitting.supplied_rule import SqlRule
 from coda_spark.output.folders import Folder
 from coda_spark.output.ownership import holds_model
 from coda_spark.output.parquet import for_files, on_driver
-from coda_spark.results import EVALUATION_FILES, MODEL_FILES, Evaluation, Model
+from coda_spark.results.model import EVALUATION_FILES, MODEL_FILES, Evaluation, Model
 from coda_spark.stages import stage, timing
 
 R = TypeVar("R", bound=Evaluation)

@@ -8,10 +8,10 @@ from pathlib import Path
 
 from coda_spark.cells import label_text
 from coda_spark.data.source import PRIMARY, refuse_oversized
-from coda_spark.engine.csv_settings import CsvSettings
-from coda_spark.engine.files import literal_path, located
-from coda_spark.engine.jdbc_settings import JdbcSettings, refuse_password
 from coda_spark.errors import InputError, nearest
+from coda_spark.paths import literal_path, located
+from coda_spark.readers.csv.settings import CsvSettings
+from coda_spark.readers.jdbc_settings import JdbcSettings, refuse_password
 from coda_spark.settings import NAMES, Settings, read_settings
 from coda_spark.toml_files import Toml, checked, overridden, read_toml
 

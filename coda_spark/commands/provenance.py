@@ -11,15 +11,16 @@ from pyspark.sql import SparkSession
 
 from coda_spark.data.source import Source
 from coda_spark.ehr.attrition import ATTRITION, ATTRITION_FORMAT
-from coda_spark.engine.faults import input_faults
-from coda_spark.engine.files import literal_path, local_path
 from coda_spark.engine.session import is_connect
+from coda_spark.engine.spark_faults import input_faults
 from coda_spark.errors import InputError
+from coda_spark.json_files import MAX_JSON_BYTES, Json, parse_json
 from coda_spark.output.folders import Folder
 from coda_spark.output.hadoop import HadoopStore
 from coda_spark.output.parquet import for_files
+from coda_spark.paths import literal_path, local_path
 from coda_spark.rules.rule import Rule
-from coda_spark.rules.stored import MAX_JSON_BYTES, Json, parse_json, read_rule, rule_from_json
+from coda_spark.rules.stored import read_rule, rule_from_json
 
 
 def rule_at(address: str) -> Callable[[SparkSession], Rule]:

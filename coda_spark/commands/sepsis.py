@@ -10,12 +10,12 @@ import pandas as pd
 from coda_spark.commands.cohort import cohort
 from coda_spark.commands.cohort_file import read_cohort_file
 from coda_spark.ehr.design import COVARIATES, INTERMEDIATES
-from coda_spark.engine.files import json_text
 from coda_spark.errors import InputError
 from coda_spark.estimator import Coda
+from coda_spark.json_files import json_text
 from coda_spark.output.folders import Folder
-from coda_spark.printing import section, warning_section
-from coda_spark.results import Model
+from coda_spark.results.model import Model
+from coda_spark.results.printing import section, warning_section
 from coda_spark.version import VERSION
 
 ANALYSIS_FORMAT = 1

@@ -7,7 +7,7 @@ from itertools import product
 from coda_spark.engine.session import spark_session
 from coda_spark.errors import InputError
 from coda_spark.output.folders import Folder
-from coda_spark.simulation.study import AUXILIARY_ROWS, Cell, run
+from coda_spark.simulation.replications import AUXILIARY_ROWS, Cell, run
 from coda_spark.simulation.tables import render, summarise
 from coda_spark.version import VERSION
 

@@ -11,14 +11,14 @@ from pyspark.sql import functions as F
 from coda_spark.cells import position
 from coda_spark.commands.job import Job, SourceSpec
 from coda_spark.data.source import Source
-from coda_spark.engine.faults import input_faults
-from coda_spark.engine.reading import read
 from coda_spark.engine.session import spark_session
-from coda_spark.engine.spark import SparkTable
-from coda_spark.engine.wanted import Read, Wanted
+from coda_spark.engine.spark_faults import input_faults
+from coda_spark.engine.spark_table import SparkTable
+from coda_spark.readers.columns import Read, Wanted
+from coda_spark.readers.spark_reader import read
 from coda_spark.rules.rule import Rule
-from coda_spark.rules.sql import quote_name
 from coda_spark.settings import Settings
+from coda_spark.spark_sql import quote_name
 
 
 def session_for(job: Job, master: str | None) -> AbstractContextManager[SparkSession]:

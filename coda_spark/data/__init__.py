@@ -1,1 +1,1 @@
-"""From a user's tables to checked, encoded samples."""
+"""From a user's tables to checked, encoded samples. Start at survey.py."""

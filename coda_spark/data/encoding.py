@@ -11,9 +11,9 @@ import pandas as pd
 from coda_spark.arrays import Floats, Ints
 from coda_spark.cells import look_up, read_labels, read_numbers
 from coda_spark.data.hashing import covariate_keys, id_keys, unit_hashes
+from coda_spark.data.layout import Layout
 from coda_spark.data.profile import Profile, treatment_and_outcome
-from coda_spark.data.source import Layout
-from coda_spark.engine.table import KEY
+from coda_spark.engine.interface import KEY
 from coda_spark.inference.rows import Rows
 
 COPY = "copy"  # numbers the rows that share a key without being one patient

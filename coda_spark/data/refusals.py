@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from coda_spark.cells import CODE, NUMBER, refuse_bad_numbers
+from coda_spark.data.layout import Layout
 from coda_spark.data.profile import MAX_LEVELS, Labels, Profile
-from coda_spark.data.source import PRIMARY, Layout
+from coda_spark.data.source import PRIMARY
 from coda_spark.errors import InputError
 from coda_spark.inference.lending import MIN_PATIENTS
 from coda_spark.inference.rows import Rows

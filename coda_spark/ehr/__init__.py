@@ -1,1 +1,1 @@
-"""Raw health records to one cohort table for each source."""
+"""Raw health records to one cohort table for each source. Start at cohort.py."""

@@ -9,7 +9,7 @@ from pyspark.sql import functions as F
 from coda_spark.ehr.cohort import Cohort, Plan
 from coda_spark.ehr.design import COLUMNS
 from coda_spark.ehr.judging import CHANGES, VERDICTS
-from coda_spark.printing import section
+from coda_spark.results.printing import section
 
 Counts = dict[str, Any]
 ATTRITION, ATTRITION_FORMAT = "attrition.json", 1

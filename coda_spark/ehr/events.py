@@ -8,9 +8,10 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 
 from coda_spark.ehr.design import Reading
-from coda_spark.ehr.expressions import among, cell, key, matches, number, seconds, spelt
+from coda_spark.ehr.expressions import cell, key, matches, number, seconds
 from coda_spark.ehr.mapping import SECONDS, Item, Layout
 from coda_spark.ehr.raw import RawTable
+from coda_spark.spark_sql import among, spelt
 
 KEYS = ("stay", "admission", "person")
 

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable
 
-from coda_spark.cells import NUMBER, label_text
-from coda_spark.rules.sql import literal, quote_name
+from coda_spark.cells import NUMBER
+from coda_spark.spark_sql import among, literal, quote_name
 
 FOR_TIMES = {
     "spark.sql.legacy.timeParserPolicy": "CORRECTED",  # or Spark 3.5 raises for some times, and quotes them
@@ -41,17 +41,6 @@ def seconds(text: str, time_format: str | None = None, *, date_will_do: bool = F
     time = f"try_to_timestamp({text}, {literal(time_format)})" if time_format else standard
     nanoseconds = f"IF(length({text}) > 15, try_cast({text} AS LONG) / 1e9, NULL)"
     return f"coalesce(CAST({time} AS DOUBLE), {nanoseconds})"
-
-
-def spelt(values: Iterable[object]) -> list[str]:
-    return [label_text(value).strip().lower() for value in values]
-
-
-def among(text: str, values: Iterable[object]) -> str:
-    """In any case. False for a missing cell."""
-    words = spelt(values)
-    folded = text if all(map(str.isdigit, words)) else f"lower({text})"
-    return f"coalesce({folded} IN ({', '.join(map(literal, words))}), false)"
 
 
 def matches(text: str, pattern: str) -> str:

@@ -12,7 +12,7 @@ from coda_spark.ehr.concepts import SAME
 from coda_spark.ehr.design import Reading
 from coda_spark.ehr.events import KEYS
 from coda_spark.ehr.expressions import cell, double, number
-from coda_spark.rules.sql import literal
+from coda_spark.spark_sql import literal
 
 # A value counts under the first of these that holds. Most are settled by the first four, before they are even read.
 _UNREAD = {

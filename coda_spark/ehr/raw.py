@@ -16,14 +16,14 @@ from pyspark.sql import types as sql
 
 from coda_spark.cells import MISSING_WORDS, position
 from coda_spark.ehr.expressions import cell
-from coda_spark.ehr.lines import by_lines
-from coda_spark.engine.delimited import MALFORMED_REMEDY, Delimited
-from coda_spark.engine.faults import input_faults
-from coda_spark.engine.files import has_scheme, literal_path
-from coda_spark.engine.reading import form_of, read
-from coda_spark.engine.spark import by_position, storage_of_type
+from coda_spark.engine.spark_faults import input_faults
+from coda_spark.engine.spark_table import by_position, storage_of_type
 from coda_spark.errors import InputError
-from coda_spark.rules.sql import literal
+from coda_spark.paths import has_scheme, literal_path
+from coda_spark.readers.csv.files import MALFORMED_REMEDY, Delimited
+from coda_spark.readers.csv.skimming import by_lines
+from coda_spark.readers.spark_reader import form_of, read
+from coda_spark.spark_sql import literal
 
 _ENTRY = re.compile(
     r"(?:(?:hosp|icu)/)?(?P<name>[^/]+?)(?:\.csv|\.csv\.gz|\.csv\.bz2|\.parquet)?(?=/|$)", re.IGNORECASE

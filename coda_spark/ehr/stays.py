@@ -14,7 +14,7 @@ from coda_spark.ehr.expressions import cell, flag, key, number, seconds, within
 from coda_spark.ehr.mapping import Database
 from coda_spark.ehr.raw import RawTables
 from coda_spark.errors import InputError
-from coda_spark.rules.sql import literal
+from coda_spark.spark_sql import literal
 
 STEPS = {"timed": "with an id and an admission time", "adult": "known to be 18 or older", "first": "first of a person"}
 

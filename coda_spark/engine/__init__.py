@@ -1,1 +1,1 @@
-"""Engines map a function over the batches of a table and merge what it returns. Also reading and writing."""
+"""Engines keep the batches of a table, map a function over them, and merge. Start at interface.py."""

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 
-from coda_spark.engine.faults import input_faults
-from coda_spark.rules.sql import quote_name
+from coda_spark.engine.spark_faults import input_faults
+from coda_spark.spark_sql import quote_name
 
 
 class Held(NamedTuple):

@@ -14,9 +14,9 @@ from pyspark import SparkConf, SparkContext
 from pyspark.errors import PySparkException
 from pyspark.sql import SparkSession
 
-from coda_spark.engine.faults import STOPPED
 from coda_spark.engine.java import java_problem
-from coda_spark.engine.quiet import sifted_stderr
+from coda_spark.engine.jvm_stderr import sifted_stderr
+from coda_spark.engine.spark_faults import STOPPED
 from coda_spark.errors import InputError, PassingFault
 from coda_spark.stages import LOG, stage
 

@@ -1,1 +1,1 @@
-"""The passes of a fit: scoring, valuing a rule, searching for one, and saying what to worry about."""
+"""The passes of a fit, in the order of the paper's steps. Start at steps.py."""

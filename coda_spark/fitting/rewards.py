@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coda_spark.arrays import Floats, Ints
-from coda_spark.data.study import Sample
+from coda_spark.data.samples import Sample
 
 _GRID = 2.0**40  # steps in one standard deviation of the outcome
 _MOST = 2.0**60  # the largest total loss that the search can add up

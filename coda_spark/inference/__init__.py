@@ -1,1 +1,1 @@
-"""The mathematics: nuisance models, scores, controls and moments. Arrays in, arrays out; no Spark."""
+"""The paper's mathematics, on arrays: scores, controls, moments and calibration. Start at calibration.py."""

@@ -19,6 +19,12 @@ def by_unit(values: Floats, units: Ints | None) -> Floats:
     return np.add.reduceat(values[order], np.unique(units[order], return_index=True)[1])
 
 
+def patients_with(flags: np.ndarray, units: Ints | None) -> Ints:
+    """For each column of `flags`, the patients who have it set in some row."""
+    present = flags if units is None else by_unit(flags.astype(float), units)
+    return np.array([np.count_nonzero(column) for column in present.T], np.int64)
+
+
 @dataclass(frozen=True)
 class Moments:
     count: int

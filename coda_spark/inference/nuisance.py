@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from coda_spark.arrays import Floats, places, take_rows
-from coda_spark.inference.design import Design
-from coda_spark.inference.learners import Learners
 from coda_spark.inference.lending import Lending
-from coda_spark.inference.regression import Predictor, fit_classes, fit_means
 from coda_spark.inference.rows import Rows
+from coda_spark.learners.adapter import Predictor, fit_classes, fit_means
+from coda_spark.learners.choice import Learners
+from coda_spark.learners.design_matrix import Design
 from coda_spark.threads import in_threads
 
 _THREADS_FROM = 5000  # rows; with fewer, the folds would only queue for the interpreter

@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from pyspark.errors import AnalysisException
 from pyspark.sql import DataFrame, SparkSession
 
-from coda_spark.engine.faults import input_faults
 from coda_spark.engine.session import is_connect
+from coda_spark.engine.spark_faults import input_faults
 from coda_spark.errors import InputError, PassingFault
 from coda_spark.output.hadoop import HadoopStore
 from coda_spark.output.parquet import writing
-from coda_spark.rules.sql import quote_name
+from coda_spark.spark_sql import quote_name
 
 _MARK = "written_by_coda_spark"
 

@@ -19,10 +19,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from coda_spark.engine.files import has_scheme
 from coda_spark.errors import InputError, PassingFault
 from coda_spark.output.ownership import is_ours, refuse_foreign, sign
 from coda_spark.output.stores import LocalStore, Store
+from coda_spark.paths import has_scheme
 
 _SCRATCH = re.compile(r"\.coda-spark-[0-9a-f]{8}-[0-9a-f]{32}")
 _STALE_AFTER = 12 * 3600  # seconds

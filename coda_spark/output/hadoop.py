@@ -8,8 +8,8 @@ from typing import Any
 from py4j.protocol import Py4JJavaError
 from pyspark.errors import PySparkException
 
-from coda_spark.engine.files import literal_path
 from coda_spark.errors import InputError
+from coda_spark.paths import literal_path
 
 _CODES = {"AccessControl|AccessDenied|Permission denied": errno.EACCES, "FileNotFound": errno.ENOENT}
 

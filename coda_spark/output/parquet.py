@@ -9,12 +9,12 @@ from pathlib import Path
 from pyspark.errors import PySparkException
 from pyspark.sql import DataFrame, SparkSession
 
-from coda_spark.engine.faults import input_faults
-from coda_spark.engine.files import has_scheme, literal_path, local_path
 from coda_spark.engine.session import is_connect
+from coda_spark.engine.spark_faults import input_faults
 from coda_spark.errors import InputError
 from coda_spark.output.folders import Folder
 from coda_spark.output.hadoop import HadoopStore
+from coda_spark.paths import has_scheme, literal_path, local_path
 
 _GRACE = 5  # seconds for cancelled tasks to stop writing
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from typing import Protocol
 
-from coda_spark.engine.files import literal_path
+from coda_spark.paths import literal_path
 
 if sys.platform != "win32":
     import fcntl

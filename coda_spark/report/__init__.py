@@ -1,1 +1,1 @@
-"""The content of result.json as one HTML page for a clinician."""
+"""The content of result.json as one HTML page for a clinician. Start at page.py."""

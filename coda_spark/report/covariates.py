@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from dataclasses import dataclass
 
+from coda_spark.json_files import Json
 from coda_spark.report.masking import Count
 from coda_spark.report.numbers import percent, plain
 from coda_spark.report.plots import BLUE, ORANGE, Axis, Chart, Row
-from coda_spark.report.study import PRIMARY, Study
+from coda_spark.report.result_view import PRIMARY, ResultView
 from coda_spark.report.wording import rule_columns
-from coda_spark.rules.stored import Json
 
 _MOST_COVARIATES, _MOST_SOURCES, _MOST_LEVELS = 40, 8, 6
 _SHARES = Axis((0, 25, 50, 75, 100))
@@ -32,7 +32,7 @@ class Covariates:
     total_sources: int
 
 
-def covariates(study: Study) -> Covariates | None:
+def covariates(study: ResultView) -> Covariates | None:
     if not (stored := study.result.get("covariates")):
         return None
     sources, in_rule = dict(list(stored.items())[:_MOST_SOURCES]), rule_columns(study.rule)
@@ -45,7 +45,7 @@ def covariates(study: Study) -> Covariates | None:
     )
 
 
-def _covariate(study: Study, name: str, in_rule: bool, sources: Json) -> Covariate:
+def _covariate(study: ResultView, name: str, in_rule: bool, sources: Json) -> Covariate:
     columns = {source: each["columns"][name] for source, each in sources.items()}
     totals = {source: study.mask.count(each["patients"]) for source, each in sources.items()}
     if "percentiles" in columns[PRIMARY]:
@@ -74,7 +74,7 @@ def _boxes(percentiles: dict[str, dict[str, float]]) -> Chart:
 
 
 def _categories(
-    study: Study, columns: Json, totals: dict[str, Count]
+    study: ResultView, columns: Json, totals: dict[str, Count]
 ) -> tuple[list[tuple[str, Chart]], dict[str, Count]]:
     overall: Counter[str] = Counter()
     for column in columns.values():

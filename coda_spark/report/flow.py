@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from coda_spark.json_files import Json
 from coda_spark.report.masking import Count
 from coda_spark.report.numbers import plain
-from coda_spark.report.study import Study
-from coda_spark.rules.stored import Json
+from coda_spark.report.result_view import ResultView
 
 _REASONS = {
     "filtered": "Kept by the job's filter",
@@ -32,11 +32,11 @@ class Flow:
     fit: list[Step]
 
 
-def flows(study: Study) -> list[Flow]:
+def flows(study: ResultView) -> list[Flow]:
     return [_flow(study, source) for source in study.result["counts"]]
 
 
-def _flow(study: Study, source: str) -> Flow:
+def _flow(study: ResultView, source: str) -> Flow:
     fit = fit_steps(study, source)
     attrition: Json = study.result.get("inputs", {}).get(source, {}).get("attrition") or {}
     cohort = []
@@ -52,13 +52,13 @@ def _flow(study: Study, source: str) -> Flow:
     return Flow(source, cohort, attrition.get("design", ""), windows, fit)
 
 
-def fit_steps(study: Study, source: str) -> list[Step]:
+def fit_steps(study: ResultView, source: str) -> list[Step]:
     counts = study.result["counts"][source]
     removals = [(words, counts[reason]) for reason, words in _REASONS.items() if counts[reason]]
     return _steps(study, "Rows read", removals, study.used(source))
 
 
-def _steps(study: Study, first: str, removals: list[tuple[str, int]], left: Count) -> list[Step]:
+def _steps(study: ResultView, first: str, removals: list[tuple[str, int]], left: Count) -> list[Step]:
     """Built backwards from the end, so that every total before a masked removal is a range."""
     steps = []
     for name, rows in reversed(removals):

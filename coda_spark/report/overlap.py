@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from coda_spark.json_files import Json
 from coda_spark.report.masking import Count
 from coda_spark.report.numbers import percent
 from coda_spark.report.plots import Axis, Chart, Row
-from coda_spark.report.study import Study
-from coda_spark.rules.stored import Json
+from coda_spark.report.result_view import ResultView
 
 _MOST_COVARIATES = 5
 _IMBALANCE = 0.25  # standard deviations
@@ -31,11 +31,11 @@ class Overlap:
     covariates: int
 
 
-def overlaps(study: Study) -> list[Overlap]:
+def overlaps(study: ResultView) -> list[Overlap]:
     return [_overlap(study, source) for source in study.result["counts"]]
 
 
-def _overlap(study: Study, source: str) -> Overlap:
+def _overlap(study: ResultView, source: str) -> Overlap:
     stored, total, counts = study.result.get("overlap", {}).get(source), study.used(source), study.arms(source)
     arms = [
         Arm(study.arm_name(arm), rows, percent(rows, total), _effective(study, rows, stored[arm]) if stored else "")
@@ -54,7 +54,7 @@ def _overlap(study: Study, source: str) -> Overlap:
     return Overlap(source, arms, clipped, _balance(balances), len(balances[0]))
 
 
-def _effective(study: Study, rows: Count, stored: Json) -> str:
+def _effective(study: ResultView, rows: Count, stored: Json) -> str:
     """Under even weights it equals the rows, so it is shown only where they are."""
     return str(study.mask.count(round(stored["effective_rows"]))) if rows.exact else "withheld"
 

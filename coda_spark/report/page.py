@@ -6,18 +6,18 @@ import functools
 import re
 from typing import TYPE_CHECKING
 
+from coda_spark.json_files import Json
 from coda_spark.report.covariates import covariates
 from coda_spark.report.flow import flows
 from coda_spark.report.numbers import listed, plain
 from coda_spark.report.overlap import overlaps
 from coda_spark.report.provenance import baseline_rule, provenance
 from coda_spark.report.redacting import warnings
+from coda_spark.report.result_view import ResultView
 from coda_spark.report.sources import sources
-from coda_spark.report.study import Study
 from coda_spark.report.tree import tree
 from coda_spark.report.values import values
 from coda_spark.report.wording import rule_sentences, score_tables
-from coda_spark.rules.stored import Json
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -29,7 +29,7 @@ _LONG_WORD = 16
 
 def render(result: Json) -> str:
     """The content of result.json as one page that needs no script, and no other file."""
-    study = Study(result)
+    study = ResultView(result)
     page = _template().render(
         study=study,
         settings=study.settings,

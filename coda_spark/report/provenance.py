@@ -2,8 +2,9 @@
 
 import json
 
-from coda_spark.report.study import Study
-from coda_spark.rules.stored import Json, rule_from_json
+from coda_spark.json_files import Json
+from coda_spark.report.result_view import ResultView
+from coda_spark.rules.stored import rule_from_json
 
 Facts = list[tuple[str, str]]
 
@@ -11,7 +12,7 @@ _INPUT_KEYS = {"location": "Location", "format": "Format", "where": "Filter", "f
 _MOST_NAMES = 60
 
 
-def provenance(study: Study) -> list[tuple[str, Facts]]:
+def provenance(study: ResultView) -> list[tuple[str, Facts]]:
     result = study.result
     groups = [(f"Input: {name}", _input(each)) for name, each in result.get("inputs", {}).items()]
     groups += [("Settings", _facts(study.settings)), ("Search", _facts(result.get("search", {})))]
@@ -21,7 +22,7 @@ def provenance(study: Study) -> list[tuple[str, Facts]]:
     return [(title, facts) for title, facts in groups if facts]
 
 
-def baseline_rule(study: Study) -> str:
+def baseline_rule(study: ResultView) -> str:
     """The rule that the primary alone gives, if it is another."""
     stored = study.result["primary_only"]["rule"]
     return "" if stored == study.rule else str(rule_from_json(stored, "result.json"))

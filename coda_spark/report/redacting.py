@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from coda_spark.report.flow import fit_steps
 from coda_spark.report.masking import MASKED, Count, Mask
-from coda_spark.report.study import PRIMARY, Study
+from coda_spark.report.result_view import PRIMARY, ResultView
 from coda_spark.report.tree import leaf_counts
 
 _WHOLE = r"(?<![\w.,])\d+(?:,\d{3})*(?!\w|[.,]\d)"
@@ -33,7 +33,7 @@ class Redactor:
     too_few: bool
 
     @staticmethod
-    def of(study: Study, source: str) -> Redactor:
+    def of(study: ResultView, source: str) -> Redactor:
         settings, arms = study.settings, study.arms(source)
         counts = [*arms.values(), *(step.left for step in fit_steps(study, source))]
         if source == PRIMARY:
@@ -81,7 +81,7 @@ def _names_arm(sentence: str, arm: str) -> bool:
     return re.search(rf"(?:arm|everyone) {spelling}", sentence) is not None
 
 
-def warnings(study: Study) -> list[str]:
+def warnings(study: ResultView) -> list[str]:
     """A warning about an auxiliary source starts with its name."""
     redactors = {source: Redactor.of(study, source) for source in study.result["counts"]}
     masked = []

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from coda_spark.json_files import Json
 from coda_spark.report.masking import Count
 from coda_spark.report.numbers import listed
 from coda_spark.report.redacting import Redactor
-from coda_spark.report.study import Study
-from coda_spark.rules.stored import Json
+from coda_spark.report.result_view import ResultView
 
 _QUESTIONS = {
     "intermediates": "Do similar patients on the same treatment have similar early results?",
@@ -35,11 +35,11 @@ class Source:
     checks: list[Check]
 
 
-def sources(study: Study) -> list[Source]:
+def sources(study: ResultView) -> list[Source]:
     return [_source(study, name, stored) for name, stored in study.result["sources"].items()]
 
 
-def _source(study: Study, name: str, stored: Json) -> Source:
+def _source(study: ResultView, name: str, stored: Json) -> Source:
     if name not in study.result["counts"]:
         reason = "The analysis was set to use the primary data alone."
         return Source(name, False, None, "Not used", "plain", reason, [], [])
@@ -79,7 +79,7 @@ def _detail(check: Json, detail: str) -> str:
     return f"{'The reason' if check['p_value'] is None else 'The clearest gap'}: {detail}."
 
 
-def _lends(study: Study, lends: dict[str, list[str]]) -> list[str]:
+def _lends(study: ResultView, lends: dict[str, list[str]]) -> list[str]:
     arms_of: dict[tuple[str, ...], list[str]] = {}
     for arm, names in lends.items():
         arms_of.setdefault(tuple(names), []).append(study.arm_name(arm))

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 from coda_spark.cells import label_text
+from coda_spark.json_files import Json
 from coda_spark.report.masking import Count
 from coda_spark.report.numbers import decimals_for, fixed, percent
-from coda_spark.report.study import PRIMARY, Study
+from coda_spark.report.result_view import PRIMARY, ResultView
 from coda_spark.report.wording import answer, paths
-from coda_spark.rules.stored import Json
 
 _MOST_LEAVES = 64
 
@@ -49,7 +49,7 @@ class Tree:
     drawn: int
 
 
-def tree(study: Study) -> Tree:
+def tree(study: ResultView) -> Tree:
     rule, leaves = study.rule, _leaves(study)
     if rule is None or rule["kind"] == "linear":
         words = "The highest score is for" if rule else "The rule chooses"
@@ -74,7 +74,7 @@ def _grow(node: Json, left_to_draw: list[Leaf]) -> list[Branch] | Leaf | None:
     ]
 
 
-def _leaves(study: Study) -> list[Leaf]:
+def _leaves(study: ResultView) -> list[Leaf]:
     stored, total = study.result.get("leaves", []), study.used(PRIMARY)
     decimals = decimals_for(leaf["benefit"]["se"] for leaf in stored if leaf["benefit"])
     return [
@@ -90,7 +90,7 @@ def _leaves(study: Study) -> list[Leaf]:
     ]
 
 
-def leaf_counts(study: Study) -> Iterator[tuple[Count, Count]]:
+def leaf_counts(study: ResultView) -> Iterator[tuple[Count, Count]]:
     """Each leaf's rows, and those of them who were given its arm."""
     stored, arms = study.result.get("leaves", []), study.arms()
     sizes, followed = study.mask.parts([leaf["rows"] for leaf in stored]), []
@@ -107,7 +107,7 @@ def leaf_counts(study: Study) -> Iterator[tuple[Count, Count]]:
     return zip(sizes, followed, strict=True)
 
 
-def _benefit(study: Study, leaf: Json, decimals: int) -> Benefit | None:
+def _benefit(study: ResultView, leaf: Json, decimals: int) -> Benefit | None:
     benefit = leaf["benefit"]
     if not benefit or study.too_few(PRIMARY):
         return None

@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from coda_spark.json_files import Json
 from coda_spark.report.numbers import decimals_for, fixed
 from coda_spark.report.plots import BLUE, GREY, ORANGE, WHOLE_PAGE, Axis, Chart, Row
-from coda_spark.report.study import PRIMARY, Study
-from coda_spark.rules.stored import Json
+from coda_spark.report.result_view import PRIMARY, ResultView
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Values:
     in_sample: Chart | None
 
 
-def values(study: Study) -> Values:
+def values(study: ResultView) -> Values:
     result, key = study.result, "honest_value" if study.learned else "value"
     quoted, baseline = result.get(key), result["primary_only"].get(key)
     if study.too_few(PRIMARY) or study.mask.count(result.get("held_out_patients", 0)).small:
@@ -65,7 +65,7 @@ def values(study: Study) -> Values:
     )
 
 
-def _verdict(study: Study, one_arm: Mapping[str, Json | None]) -> tuple[str, bool]:
+def _verdict(study: ResultView, one_arm: Mapping[str, Json | None]) -> tuple[str, bool]:
     if len(study.advised) == 1:
         return "The rule gives all these patients the same treatment, so it does not personalise care.", False
     if doubts := {arm: gain["low"] for arm, gain in one_arm.items() if gain and gain["low"] <= 0}:
@@ -76,7 +76,7 @@ def _verdict(study: Study, one_arm: Mapping[str, Json | None]) -> tuple[str, boo
     return "The rule is estimated to do better than giving everyone any one treatment.", True
 
 
-def _figures(study: Study, quoted: Json, one_arm: Mapping[str, Json | None], decimals: int) -> list[Figure]:
+def _figures(study: ResultView, quoted: Json, one_arm: Mapping[str, Json | None], decimals: int) -> list[Figure]:
     outcome, binary = study.settings["outcome"], study.result.get("binary_outcome", False)
     event = f"{outcome}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}1"
     higher = study.settings["direction"] == "maximize"
@@ -116,7 +116,7 @@ def _narrowing(value: Json, baseline: Json) -> str:
     return f"With borrowing the interval is {abs(change):.0%} {'narrower' if change < 0 else 'wider'}."
 
 
-def _pair(study: Study, value: Json, baseline: Json, decimals: int, *colours: str) -> Chart:
+def _pair(study: ResultView, value: Json, baseline: Json, decimals: int, *colours: str) -> Chart:
     if not study.borrowed:
         return _chart([("Primary data only", baseline, colours[0])], decimals, gain=False)
     entries = ("With borrowing", value, colours[0]), ("Primary data only", baseline, colours[1])

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from coda_spark.cells import Label, label_text
+from coda_spark.json_files import Json
 from coda_spark.report.numbers import listed
-from coda_spark.report.study import Study
-from coda_spark.rules.stored import Json
+from coda_spark.report.result_view import ResultView
 
 _SPELT_OUT, _NAMED = 260, 100  # characters of a rule, and of its arms; more are left to the picture
 Path = tuple[tuple[Json, str], ...]  # each split on the way to a leaf, and the side taken
 
 
-def rule_sentences(study: Study) -> list[str]:
+def rule_sentences(study: ResultView) -> list[str]:
     rule = study.rule
     if rule is None:
         form = "an SQL expression" if "sql" in study.result else "a Python function"
@@ -84,7 +84,7 @@ def answer(split: Json, side: str) -> str:
     return answers[side == "right"]
 
 
-def score_tables(study: Study) -> list[tuple[str, list[tuple[float, str]]]]:
+def score_tables(study: ResultView) -> list[tuple[str, list[tuple[float, str]]]]:
     """For each arm of a linear rule after the first, its points and what they are for."""
     rule = study.rule
     if rule is None or rule["kind"] != "linear":

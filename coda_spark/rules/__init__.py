@@ -1,1 +1,1 @@
-"""Treatment rules as data: prediction, SQL, JSON and text."""
+"""Treatment rules as data: prediction, SQL, JSON and text. Start at rule.py."""

@@ -11,8 +11,9 @@ import numpy as np
 from coda_spark.arrays import Floats
 from coda_spark.cells import label_text
 from coda_spark.rules.features import Feature
-from coda_spark.rules.sql import cell_text, is_false, is_level, literal
+from coda_spark.rules.sql import cell_text, is_false, is_level
 from coda_spark.rules.text import shown
+from coda_spark.spark_sql import literal
 
 
 @dataclass(frozen=True)

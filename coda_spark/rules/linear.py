@@ -13,8 +13,8 @@ from coda_spark.cells import label_text
 from coda_spark.rules.basis import Factor, Term, term_values
 from coda_spark.rules.features import Feature
 from coda_spark.rules.rule import Rule
-from coda_spark.rules.sql import literal
 from coda_spark.rules.text import shown
+from coda_spark.spark_sql import literal
 
 MAX_COEFFICIENTS = 300
 

@@ -15,7 +15,7 @@ from coda_spark.arrays import Floats, Ints
 from coda_spark.cells import Label
 from coda_spark.errors import InputError
 from coda_spark.rules.features import Feature
-from coda_spark.rules.sql import quote_name
+from coda_spark.spark_sql import quote_name
 
 RECOMMENDED = "recommended"
 

@@ -1,4 +1,4 @@
-"""Spark SQL for names, values and trees, which holds with ANSI mode on or off."""
+"""A tree as Spark SQL, which holds with ANSI mode on or off."""
 
 import math
 import re
@@ -7,18 +7,7 @@ from collections.abc import Sequence
 from coda_spark.cells import NUMBER, Label, label_text
 from coda_spark.rules.features import Feature
 from coda_spark.rules.nodes import Leaf, Node, Split
-
-
-def quote_name(name: str) -> str:
-    return "`" + name.replace("`", "``") + "`"
-
-
-def literal(value: Label) -> str:
-    if isinstance(value, str):
-        # Spark expands ${...} even inside quotes, and a quote or semicolon can confuse a script splitter.
-        plain = value.replace("\\", "\\\\")
-        return "'" + re.sub(r"['$;\x00-\x1f]", lambda found: f"\\u{ord(found[0]):04x}", plain) + "'"
-    return f"{value!r}D" if isinstance(value, float) else label_text(value)
+from coda_spark.spark_sql import literal
 
 
 def tree_sql(node: Node, features: Sequence[Feature], arms: Sequence[Label], cells: Sequence[str]) -> str:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from coda_spark import load
-from coda_spark.engine.recommend import recommend
+from coda_spark.results.spark_recommendations import recommend
 from tests.jobs import contents, run
 from tests.samples import ROOT, assert_same_fit, best_rule, coda, draw
 

@@ -14,10 +14,10 @@ from pathlib import Path
 import pytest
 
 from coda_spark import InputError, load
-from coda_spark.engine.jdbc_settings import JdbcSettings
-from coda_spark.engine.reading import read
-from coda_spark.engine.wanted import Wanted
 from coda_spark.errors import PassingFault
+from coda_spark.readers.columns import Wanted
+from coda_spark.readers.jdbc_settings import JdbcSettings
+from coda_spark.readers.spark_reader import read
 from tests.samples import ROOT, assert_same_fit, coda, draw
 
 BINARIES = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=Path("absent")).parent

@@ -7,10 +7,10 @@ from pyspark.sql import functions as F
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from coda_spark import InputError
-from coda_spark.engine import kept, table
+from coda_spark.engine import interface, spark_batches
+from coda_spark.engine.in_process import LocalTable
 from coda_spark.engine.java import java_problem
-from coda_spark.engine.local import LocalTable
-from coda_spark.engine.spark import SparkTable
+from coda_spark.engine.spark_table import SparkTable
 from coda_spark.threads import thread_count
 from tests.samples import assert_same_fit, assert_same_value, best_rule, coda, draw, warned
 
@@ -67,7 +67,7 @@ def test_a_pandas_primary_can_borrow_from_a_spark_source(spark):
 
 
 def test_a_patient_is_never_split_between_batches(spark):
-    frame = pd.DataFrame({"key": np.random.default_rng(0).integers(0, 50, 3 * table.batch_rows(1))})
+    frame = pd.DataFrame({"key": np.random.default_rng(0).integers(0, 50, 3 * interface.batch_rows(1))})
     for each in (LocalTable(frame), SparkTable(spark.createDataFrame(frame))):
         rows, _ = each.keep(len, operator.add)
         grouped = rows.by_key([])
@@ -99,7 +99,7 @@ def test_a_fit_reads_a_source_once(spark, patient):
     ids=["one partition", "empty partitions", "small partitions"],
 )
 def test_uneven_partitions_are_evened_out_and_no_row_is_lost(spark, layout, monkeypatch):
-    monkeypatch.setattr(kept, "_PARTITION_ROWS", 70_000)
+    monkeypatch.setattr(spark_batches, "_PARTITION_ROWS", 70_000)
     rows, count = SparkTable(layout(spark.range(400_000).toDF("key"))).keep(len, operator.add)
     runs = rows.fold(lambda batches: [pd.concat(batches).key.to_numpy()], operator.add)
     rows.release()
@@ -143,7 +143,7 @@ def test_a_task_uses_one_thread(spark):
 def test_batch_size_changes_nothing(monkeypatch):
     frames = draw(rows=(2500, 1200))
     whole = coda().fit(*frames)
-    monkeypatch.setattr(table, "_BATCH_CELLS", 1)
+    monkeypatch.setattr(interface, "_BATCH_CELLS", 1)
     assert_same_fit(coda().fit(*frames), whole)
 
 

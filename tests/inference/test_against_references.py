@@ -8,7 +8,7 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LinearRegression
 
 from coda_spark.data.source import sources_of
-from coda_spark.fitting.analysis import analyse
+from coda_spark.fitting.steps import evaluated, fitted
 from tests.inference.reference import Reference, logistic
 from tests.samples import DATA, best_rule, coda, draw
 
@@ -48,14 +48,14 @@ def test_the_preset_gives_the_authors_rule_and_value_on_spark(authors, spark):
 
 def test_the_preset_gives_the_authors_intermediate_figures(authors):
     estimator, frames, expected = authors
-    with analyse(estimator._settings, sources_of(*frames)) as analysis:
-        model, final, _ = analysis.fit()
-        held, names = [each.held for each in analysis.scored], estimator._settings.covariates
+    with fitted(estimator._settings, sources_of(*frames)) as fit:
+        model, final = fit.model, fit.valuation
+        held, names = [each.held for each in fit.scored], estimator._settings.covariates
     ours, theirs = (
         each.at(model.rule.predict(pd.DataFrame(each.features, columns=names))).mean(axis=0) for each in held
     )
     centres = frames[0][["m1", "m2"]].median().to_numpy()
-    figures = {"V_P": ours[0] + analysis.findings.centre, "W_P": centres + ours[1:], "W_U": centres - theirs[1:]}
+    figures = {"V_P": ours[0] + fit.findings.centre, "W_P": centres + ours[1:], "W_U": centres - theirs[1:]}
     for name, figure in (figures | {"rho": final.value.rho, "Sigma_M": final.value.sigma}).items():
         np.testing.assert_allclose(figure, expected[name], atol=1e-6, rtol=0, err_msg=name)
 
@@ -125,8 +125,7 @@ def test_the_default_controls_agree_with_a_plain_computation_for_two_sources(met
     sigma = sum(len(primary) / each.shape[1] * np.cov(each, bias=True) for each in z)
 
     settings = coda(method=method, folds=1, learners="linear", guard=False)._settings
-    with analyse(settings, sources_of(primary, {"b": samples[1], "c": samples[2]}), best_rule) as analysis:
-        result, valuation = analysis.evaluate()
+    result, valuation = evaluated(settings, best_rule, sources_of(primary, {"b": samples[1], "c": samples[2]}))
     np.testing.assert_allclose(valuation.value.rho, rho, atol=1e-7)
     np.testing.assert_allclose(valuation.value.sigma, sigma, atol=1e-7)
     kept = valuation.value.beta != 0

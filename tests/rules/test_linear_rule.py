@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from coda_spark import InputError
-from coda_spark.engine.recommend import recommend
+from coda_spark.results.spark_recommendations import recommend
 from coda_spark.rules.stored import rule_from_json, rule_to_json
 
 AGE = {"column": "age `y`", "type": "number", "less": 60.0}

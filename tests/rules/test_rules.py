@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from coda_spark import InputError, load
-from coda_spark.engine.recommend import recommend
+from coda_spark.results.spark_recommendations import recommend
 from coda_spark.rules.features import Feature
 from coda_spark.rules.nodes import Leaf, Split
 from coda_spark.rules.stored import rule_from_json, rule_to_json

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from coda_spark.cli import main
+from coda_spark.simulation.replications import Cell, replicate
 from coda_spark.simulation.scenarios import SCENARIOS
-from coda_spark.simulation.study import Cell, replicate
 from coda_spark.simulation.tables import summarise
 
 

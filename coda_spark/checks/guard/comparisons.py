@@ -1,0 +1,124 @@
+"""What the guard compares between a source and the primary, and each comparison's result in words."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coda_spark.arrays import Additive, Floats, Ints
+from coda_spark.checks.guard.wald_tests import Directions, Gaps, Totals, compare_covariates, compare_intermediates
+from coda_spark.data.samples import Sample
+from coda_spark.data.survey import Survey
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.moments import patients_with
+from coda_spark.inference.rows import Rows
+from coda_spark.learners.design_matrix import Design
+from coda_spark.learners.scaling import Scaler
+from coda_spark.results.estimates import Check
+
+# A like source fails each check this often. Higher levels would see smaller shifts, but a false alarm falls on the
+# very draws where the primary alone is furthest off, so they would cost coverage where the sites are alike.
+LEVELS = {"intermediates": 0.03, "covariates": 0.01}
+CHECK_FROM = 30  # patients of each sample
+_PAIRED = 16  # columns
+
+
+@dataclass(frozen=True)
+class Evidence(Additive):
+    compared: Ints  # for each intermediate, the patients who have it where the samples overlap
+    covariates: Totals
+    gaps: list[Gaps]
+
+
+@dataclass(frozen=True)
+class Probe:
+    """The functions of the covariates along which one source and the primary are compared."""
+
+    design: Design
+    scaler: Scaler
+    pairs: Ints  # 2 x pairs: the columns whose products are compared too
+    like_covariates: bool  # whether the method assumes them
+
+    @staticmethod
+    def of(found: Survey, primary: Sample, source: Sample) -> Probe:
+        x = Rows.join([primary.training, source.training]).x
+        design = Design.of(x, found.encoding.is_text)
+        # The search is drawn to wherever the samples differ, so the rule's own covariates come first.
+        unused = [
+            name not in found.settings.rule_covariates for name, _, _ in design.origins(found.settings.covariates)
+        ]
+        paired = np.argsort(unused, kind="stable")[:_PAIRED]
+        pairs = paired[np.array(np.triu_indices(len(paired)))]
+        return Probe(design, Scaler.of(design.matrix(x)), pairs, found.settings.method == "ho")
+
+    def __call__(self, rows: Rows, fitted: Floats, evidence: Floats, units: Ints | None) -> Evidence:
+        z, arm = self.scaler(self.design.matrix(rows.x)).trimmed, rows.arm
+        tilt, residual, theta = evidence.transpose(1, 2, 0)
+        effect = fitted[np.arange(len(arm)), arm] - fitted.mean(axis=1)
+        width = z.shape[1]
+        # 1, each column, each pair, the effect and theta.
+        first = np.concatenate([np.zeros(1 + width, np.int64), 1 + self.pairs[0], [0, 0]])
+        second = np.concatenate([np.arange(1 + width), 1 + self.pairs[1], [1 + width, 2 + width]])
+
+        def gaps(tilt: Floats, residual: Floats, theta: Floats) -> Gaps:
+            directions = Directions(np.vstack([np.ones(len(arm)), z.T, effect, theta]).T, first, second)
+            return Gaps.of(tilt, residual, directions, arm, fitted.shape[1], units)
+
+        functions = z[:, :0]
+        if self.like_covariates:
+            functions = np.vstack([z.T, z.T**2, fitted.T, fitted.max(axis=1), fitted.min(axis=1)]).T
+        return Evidence(
+            patients_with(tilt.T != 0, units), Totals.of(functions, units), list(map(gaps, tilt, residual, theta))
+        )
+
+    def names(self, found: Survey) -> list[str]:
+        """Of the columns of z."""
+        names = [
+            f"{'the missingness' if missing else 'a category'} of {name!r}" if flag else repr(name)
+            for name, flag, missing in self.design.origins(found.settings.covariates)
+        ] or ["a constant"]
+        return names + [names[each.column] for each in self.scaler.skewed]
+
+
+def checks(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> dict[str, Check]:
+    made = {"intermediates": _intermediates(found, probe, primary, source)}
+    if probe.like_covariates:
+        made["covariates"] = _covariates(found, probe, primary, source)
+    return made
+
+
+def _intermediates(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> Check:
+    fewer, gaps = np.minimum(primary.compared, source.compared), (primary + source).gaps
+    if fewer.max() < CHECK_FROM:
+        detail = (
+            f"{primary.compared.max():,} primary patients and {source.compared.max():,} of its own can be compared, "
+            f"which is too few: the check needs {CHECK_FROM} of each"
+        )
+        return Check(False, None, None, detail)
+    finding = compare_intermediates({at: gaps[at] for at in np.flatnonzero(fewer >= MIN_PATIENTS).tolist()})
+    name, arm = found.settings.intermediates[finding.column], found.labels[finding.arm]
+    if finding.direction is None:
+        detail = f"given the covariates, its mean {name!r} in arm {arm!r} is {_by(finding.difference)}"
+    else:
+        names = probe.names(found)
+        products = (f"{names[first]} times {names[second]}" for first, second in probe.pairs.T)
+        along = [*names, *products, "the fitted effect of treatment", f"the fitted {name!r}"][finding.direction]
+        detail = (
+            f"in arm {arm!r}, the slope of its {name!r} on {along} is {_by(finding.difference)} per standard deviation"
+        )
+    return Check(finding.p_value >= LEVELS["intermediates"], finding.p_value, finding.difference, detail)
+
+
+def _covariates(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> Check:
+    if min(primary.covariates.patients, source.covariates.patients) < CHECK_FROM:
+        return Check(False, None, None, f"it or the primary has too few patients: the check needs {CHECK_FROM} of each")
+    finding, names = compare_covariates(primary.covariates, source.covariates), probe.names(found)
+    functions = [*(f"mean of {name}" for name in names), *(f"spread of {name}" for name in names)]
+    function = functions[finding.column] if finding.column < len(functions) else "mean predicted outcome"
+    detail = f"its {function} is {_by(finding.difference)} standard deviations"
+    return Check(finding.p_value >= LEVELS["covariates"], finding.p_value, finding.difference, detail)
+
+
+def _by(difference: float) -> str:
+    return f"{'higher' if difference > 0 else 'lower'} by {abs(difference):.3g}"

@@ -1,0 +1,113 @@
+"""What a fit counts in its input, and warns about. Nothing here changes a number."""
+
+import unicodedata
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations, compress
+from typing import Any
+
+from scipy.special import chdtrc
+
+from coda_spark.data.samples import Sample
+from coda_spark.data.survey import Survey
+from coda_spark.inference.lending import MIN_PATIENTS, Lending
+
+_FEW_PATIENTS = 100
+
+
+def counts(found: Survey, sample: Sample) -> dict[str, Any]:
+    """Where every row of a source went."""
+    profile, layout = sample.profile, found.encoding.layout
+    return {
+        "read": profile.read + sample.filtered,
+        "filtered": sample.filtered,
+        "missing_treatment": profile.missing_treatment,
+        "missing_outcome": profile.missing_outcome,
+        "used": profile.used,
+        "patients": sample.patients,
+        "training_rows": len(sample.training),
+        "arms": {arm: profile.labels["a"].levels[arm] for arm in found.encoding.arms},
+        "missing": {layout.names[inner]: profile.missing(inner) for inner in layout.kinds if inner != "y"},
+    }
+
+
+def about_data(found: Survey, samples: Sequence[Sample], lent: Sequence[Lending]) -> Iterator[str]:
+    yield from _about_size(samples[0])
+    yield from _about_rows(found, samples)
+    yield from _about_spelling(found)
+    for sample, lending in zip(samples[1:], lent, strict=True):
+        yield from _about_lending(found, sample, lending)
+        yield from _about_covariates(found, samples[0], sample)
+    yield from _about_settings(found, samples)
+
+
+def _about_size(primary: Sample) -> Iterator[str]:
+    if primary.patients < _FEW_PATIENTS:
+        yield f"primary: {primary.patients} patients are too few for a dependable rule or interval. This is no finding."
+
+
+def _about_rows(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
+    settings = found.settings
+    for sample in samples:
+        profile = sample.profile
+        left_out = {settings.treatment: profile.missing_treatment, settings.outcome: profile.missing_outcome}
+        for column, rows in left_out.items():
+            if rows:
+                yield (
+                    f"{sample.name}: {rows:,} of {profile.read:,} rows are left out because {column!r} is missing. "
+                    "The result is biased if those patients differ from the rest."
+                )
+    for first, second in combinations(samples if settings.id else (), 2):
+        if shared := first.table.shared_keys(second.table):
+            yield (
+                f"{shared:,} ids ({settings.id!r}) are in both {first.name} and {second.name}. If they are the same "
+                f"patients, the interval is too narrow: remove them from {second.name}."
+            )
+
+
+def _about_spelling(found: Survey) -> Iterator[str]:
+    for inner, levels in [("a", found.encoding.arms), *found.encoding.levels.items()]:
+        if len({unicodedata.normalize("NFKC", level).casefold().strip(" .") for level in levels}) < len(levels):
+            yield (
+                f"{found.encoding.layout.names[inner]!r} has labels that differ only in case, spacing or encoding. "
+                "They are kept apart: spell them alike if they mean the same."
+            )
+
+
+def _about_lending(found: Survey, sample: Sample, lending: Lending) -> Iterator[str]:
+    arms, silent = found.encoding.arms, lending.lends.sum(axis=1) == 0
+    for arm in compress(arms, silent):
+        yield (
+            f"{sample.name} lends nothing for arm {arm!r} ({sample.profile.labels['a'].levels[arm]:,} rows): "
+            f"both samples need {MIN_PATIENTS} patients in the arm with an intermediate that varies."
+        )
+    for name, lends in zip(found.settings.intermediates, lending.lends.T, strict=True):
+        if lacking := list(compress(arms, ~lends & ~silent)):
+            yield f"{sample.name} lends nothing for {name!r} in arms {lacking}: it is constant or mostly missing."
+
+
+def _about_covariates(found: Survey, primary: Sample, sample: Sample) -> Iterator[str]:
+    for inner, name in zip(found.encoding.layout.covariates, found.settings.covariates, strict=True):
+        if sample.profile.missing(inner) == sample.rows and primary.profile.missing(inner) < primary.rows:
+            yield f"{sample.name}: {name!r} is missing in every row, so its patients look unlike the primary's."
+        elif inner in sample.profile.labels:
+            ours, theirs = primary.profile.labels[inner].levels, sample.profile.labels[inner].levels
+            if unseen := sum(rows for level, rows in theirs.items() if level not in ours):
+                yield (
+                    f"{sample.name}: {unseen:,} rows have a category of {name!r} that the primary lacks. "
+                    "Check that both spell their categories alike."
+                )
+
+
+def _about_settings(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
+    settings, primary = found.settings, samples[0]
+    if settings.folds == 1 and settings.preset is None:
+        yield "With folds = 1 nothing is cross-fitted, and flexible learners make the interval too narrow."
+    if settings.paper and not all(sample.complete for sample in samples):
+        yield "The paper fits its models on every row, and these were fitted on a sample. Raise row_limit to match it."
+    if settings.learners.sampling == "paper" and settings.method == "he" and samples[1:]:
+        yield "The preset's forest predicts the rows that trained it, so the interval can miss by a wide margin."
+    if isinstance(known := settings.learners.propensity, Mapping):
+        shares = {arm: rows / primary.rows for arm, rows in primary.profile.labels["a"].levels.items()}
+        statistic = primary.patients * sum((shares[arm] - known[arm]) ** 2 / known[arm] for arm in known)
+        if chdtrc(len(known) - 1, statistic) < 0.001:
+            yield f"primary: the arms of {settings.treatment!r} do not occur at the rates in learners.propensity."

@@ -1,0 +1,68 @@
+"""The sums that the guard and the overlap check take from each batch of scored rows, and what their totals show."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from coda_spark.arrays import Ints
+from coda_spark.checks.distances import distances
+from coda_spark.checks.guard.comparisons import Probe
+from coda_spark.checks.guard.verdicts import judge
+from coda_spark.checks.overlap import Scales, about_overlap
+from coda_spark.data.samples import Sample
+from coda_spark.data.survey import Survey
+from coda_spark.inference.doubly_robust import Scorer, Scores
+from coda_spark.inference.rows import Rows
+from coda_spark.results.estimates import SourceReport
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """Each is by the name of a sample that was scored."""
+
+    sources: dict[str, SourceReport]
+    overlap: dict[str, dict[str, Any]]
+    clipped: dict[str, int]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Inspector:
+    """Sums a batch of one sample. The primary has a probe for each source, and a source has its own."""
+
+    scales: Scales
+    probes: Sequence[Probe]
+
+    def __call__(self, rows: Rows, scores: Scores, units: Ints | None) -> list[Any]:
+        pairs = zip(self.probes, scores.evidence, strict=True)
+        return [self.scales(rows, scores), *(probe(rows, scores.fitted, evidence, units) for probe, evidence in pairs)]
+
+
+def inspectors_for(found: Survey, samples: Sequence[Sample]) -> list[Inspector]:
+    probes = [Probe.of(found, samples[0], each) for each in samples[1:]]
+    by_sample = zip(samples, [probes, *([probe] for probe in probes)], strict=True)
+    return [Inspector(Scales.of(found, sample), its_probes) for sample, its_probes in by_sample]
+
+
+def inspect(
+    found: Survey, samples: Sequence[Sample], scorer: Scorer, inspectors: Sequence[Inspector], sums: Sequence[list[Any]]
+) -> Inspection:
+    """`sums` holds, for each sample, the total of what its inspector returned."""
+    inspection = Inspection({}, {}, {}, [])
+    primary_evidence = sums[0][1:]
+    for place, apart in enumerate(distances(found, samples, scorer)):
+        lending = scorer.nuisances.sources[place].lending
+        _, source_evidence = sums[1 + place]
+        verdict = judge(found, samples, lending, inspectors[0].probes[place], primary_evidence[place], source_evidence)
+        inspection.sources[lending.name] = replace(verdict.report, distances=apart)
+        inspection.warnings.extend(verdict.warnings)
+
+    for sample, inspector, (weighing, *_) in zip(samples, inspectors, sums, strict=True):
+        report = inspector.scales.report(found, weighing)
+        inspection.overlap[sample.name] = report
+        inspection.clipped[sample.name] = weighing.any_clipped
+        if sample.name not in inspection.sources or inspection.sources[sample.name].used:
+            inspection.warnings.extend(about_overlap(found, sample, report, weighing.any_clipped))
+    return inspection

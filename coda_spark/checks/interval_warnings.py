@@ -1,0 +1,41 @@
+"""Warnings about a confidence interval: few events, skewed scores, and samples that disagree."""
+
+from collections.abc import Iterator
+from itertools import compress
+
+from coda_spark.checks.intervals import two_values
+from coda_spark.data.survey import Survey
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.valuation import Valuation
+
+_FEW_EFFECTIVE = 20  # patients
+_PATIENTS_PER_SQUARED_SKEW = 20  # with fewer, a 95% interval loses more than a point or two of coverage
+_SURPRISING = 0.005
+
+
+def about_interval(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
+    outcome, leaves, effective = found.settings.outcome, valuation.leaves, valuation.effective_patients
+    if two_values(found):
+        if (rarer := leaves.followed[1:].min()) < MIN_PATIENTS:
+            yield (
+                f"Of the primary patients whose treatment followed {rule}, only {rarer} had the rarer value of "
+                f"{outcome!r}. That is too few for a dependable interval."
+            )
+    elif valuation.patients < _PATIENTS_PER_SQUARED_SKEW * leaves.skewness**2:
+        yield (
+            f"A few patients with an extreme {outcome!r} or weight dominate the value of {rule}, so its interval "
+            "misses more often than stated. Consider capping the outcome, or a log scale."
+        )
+    if effective[0] < _FEW_EFFECTIVE:
+        yield f"The value of {rule} rests on {effective[0]:.0f} effective patients: too few for a dependable interval."
+    elif valuation.differences and (thin := list(compress(found.labels, effective[1:-1] < _FEW_EFFECTIVE))):
+        yield f"The gains over {thin} rest on under {_FEW_EFFECTIVE} effective patients, and are not dependable."
+
+
+def about_borrowing(valuation: Valuation, what: str) -> Iterator[str]:
+    """Only for rules that these rows did not choose."""
+    if valuation.value.p_value < _SURPRISING:
+        yield (
+            f"For the patients and arms behind {what}, the samples differ more than chance allows "
+            f"(p < {_SURPRISING}). Borrowing may have biased it: prefer the primary-only figure."
+        )

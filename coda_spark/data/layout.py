@@ -1,0 +1,58 @@
+"""The columns that a fit takes from each source, and how each is used."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from coda_spark.cells import Kind, Storage, position, refuse_storage
+from coda_spark.data.source import PRIMARY, Source, refuse_oversized
+from coda_spark.engine.interface import Table
+from coda_spark.settings import Settings
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The columns under inner names: x0, x1, ... for covariates, m0, m1, ... for intermediates, then a, y and id."""
+
+    names: dict[str, str]  # inner name to the user's
+    kinds: dict[str, Kind]  # of the covariates, the intermediates and the outcome
+    storage: dict[str, Storage]  # in the primary, which decides how every source is read
+    categorical: frozenset[str]  # declared, so not second-guessed
+
+    @staticmethod
+    def of(settings: Settings, source: Source, *, borrowing: bool) -> Layout:
+        primary = source.table
+        refuse_oversized(len(settings.covariates), len(settings.intermediates))
+        names = {f"x{place}": name for place, name in enumerate(settings.covariates)}
+        names |= {f"m{place}": name for place, name in enumerate(settings.intermediates if borrowing else ())}
+        measured = [*names, "y"]
+        names |= {"y": settings.outcome, "a": settings.treatment} | ({} if settings.id is None else {"id": settings.id})
+        places = {inner: position(primary.columns, name, PRIMARY) for inner, name in names.items()}
+        storage = {inner: primary.storage(place) for inner, place in places.items()}
+        declared = {*settings.categorical, *source.categories}
+        categorical = {inner for inner in names if inner[0] == "x" and names[inner] in declared}
+
+        def kind(inner: str) -> Kind:
+            if inner[0] == "x" and storage[inner] == "boolean":
+                return "boolean"
+            return "text" if inner in categorical or (inner[0] == "x" and storage[inner] == "text") else "number"
+
+        return Layout(names, {inner: kind(inner) for inner in measured}, storage, frozenset(categorical))
+
+    @property
+    def covariates(self) -> list[str]:
+        return [inner for inner in self.names if inner[0] == "x"]
+
+    @property
+    def intermediates(self) -> list[str]:
+        return [inner for inner in self.names if inner[0] == "m"]
+
+    def select(self, source: Source) -> Table:
+        numbers: dict[str, int] = {}
+        labels = {} if source.given is None else {"given": source.given}
+        for inner, name in self.names.items():
+            if inner != "y" or source.name == PRIMARY:
+                place = position(source.table.columns, name, source.name)
+                refuse_storage(source.name, name, source.table.storage(place))
+                (labels if self.kinds.get(inner, "text") == "text" else numbers)[inner] = place
+        return source.table.select(numbers, labels)

@@ -1,0 +1,86 @@
+"""The first pass over all sources of a fit: each is profiled and checked, and one encoding is chosen."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import partial
+
+import pandas as pd
+
+from coda_spark.cells import Label, Storage, position
+from coda_spark.data import refusals
+from coda_spark.data.encoding import Encoding
+from coda_spark.data.layout import Layout
+from coda_spark.data.profile import Profile
+from coda_spark.data.source import PRIMARY, Source
+from coda_spark.engine.interface import Kept
+from coda_spark.errors import InputError
+from coda_spark.inference.nuisance import Trainer
+from coda_spark.settings import Settings
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one pass over each source shows. The primary comes first."""
+
+    settings: Settings
+    sources: Sequence[Source]
+    tables: Sequence[Kept[pd.DataFrame]]
+    profiles: Sequence[Profile]
+    encoding: Encoding
+    labels: tuple[Label, ...]  # the arms, with the type that they have in the primary
+
+    def trainer(self, folds: int) -> Trainer:
+        """Of nuisance models on rows in this encoding."""
+        settings, encoding = self.settings, self.encoding
+        return Trainer(
+            settings.learners, encoding.is_text, encoding.arms, settings.method, settings.paper, folds, settings.seed
+        )
+
+
+def survey(settings: Settings, sources: Sequence[Source], cleanup: ExitStack) -> Survey:
+    """The only read of the sources themselves."""
+    if settings.method == "primary":
+        sources = sources[:1]
+    if len(sources) > 1 and not settings.intermediates:
+        raise InputError(
+            "Auxiliary sources lend through intermediates, and none is named. "
+            'Set intermediates, or set method = "primary".'
+        )
+    for name in settings.intermediates:  # a misspelling is an error even where nothing is borrowed
+        position(sources[0].table.columns, name, PRIMARY)
+    layout = Layout.of(settings, sources[0], borrowing=len(sources) > 1)
+    selected, tables = [layout.select(source) for source in sources], []
+
+    profiles: list[Profile] = []
+    for source, table in zip(sources, selected, strict=True):
+        kept, profile = table.keep(partial(Profile.of, kinds=layout.kinds, recode=source.recode), operator.add)
+        cleanup.callback(kept.release)
+        tables.append(kept)
+        if profile is None:
+            raise InputError(f"{source.name}: there are no rows. Check the table and any filter on it.")
+        refusals.refuse_bad_columns(source.name, profile, layout)
+        if profiles:
+            refusals.refuse_unknown_arms(
+                source.name, profile.labels["a"], sorted(profiles[0].labels["a"].levels), settings
+            )
+        else:
+            refusals.refuse_bad_primary_arms(profile.labels["a"], settings)
+        profiles.append(profile)
+
+    arms = sorted((_typed(arm, layout.storage["a"]), arm) for arm in profiles[0].labels["a"].levels)
+    levels = {
+        inner: tuple(dict.fromkeys(level for each in profiles for level in sorted(each.labels[inner].levels)))
+        for inner in layout.covariates
+        if layout.kinds[inner] == "text"
+    }
+    encoding = Encoding(layout, tuple(arm for _, arm in arms), levels, settings.seed)
+    return Survey(settings, sources, tables, profiles, encoding, tuple(label for label, _ in arms))
+
+
+def _typed(arm: str, storage: Storage) -> Label:
+    convert: dict[str, Callable[[str], Label]] = {"integer": int, "float": float, "boolean": "true".__eq__}
+    return convert.get(storage, str)(arm)

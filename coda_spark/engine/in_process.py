@@ -1,0 +1,73 @@
+"""The in-process engine: pandas frames, no JVM."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.cells import Storage, storage_of
+from coda_spark.engine.interface import KEY, B, C, Kept, Merge, T, rebatch, slices
+
+
+@dataclass(frozen=True)
+class LocalTable:
+    frame: pd.DataFrame
+
+    @property
+    def columns(self) -> Sequence[object]:
+        return list(self.frame.columns)
+
+    def storage(self, place: int) -> Storage:
+        return storage_of(self.frame.iloc[:, place])
+
+    def select(self, numbers: Mapping[str, int], labels: Mapping[str, int]) -> LocalTable:
+        columns = {name: self.frame.iloc[:, place].array for name, place in {**numbers, **labels}.items()}
+        return LocalTable(pd.DataFrame(columns, copy=False))
+
+    def keep(self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T]) -> tuple[Kept[pd.DataFrame], T | None]:
+        kept = LocalKept(list(slices(self.frame)))
+        return kept, kept.reduce(summarise, merge) if kept.batches else None
+
+
+@dataclass(frozen=True)
+class LocalKept(Kept[B]):
+    batches: list[B]
+
+    def fold(self, summarise: Callable[[Iterator[B]], T], merge: Merge[T]) -> T:
+        return summarise(iter(self.batches))
+
+    def mapped(self, compute: Callable[[B], C]) -> Kept[C]:
+        return LocalKept(list(map(compute, self.batches)))
+
+    def derive(self, compute: Callable[[B], tuple[C, T]], merge: Merge[T]) -> tuple[Kept[C], T]:
+        batches, summaries = zip(*map(compute, self.batches), strict=True)
+        return LocalKept(list(batches)), functools.reduce(merge, summaries)
+
+    def release(self) -> None:
+        self.batches.clear()
+
+    def keys(self) -> np.ndarray:
+        return np.unique(self._frame([])[KEY])
+
+    def count_keys(self) -> int:
+        return len(self.keys())
+
+    def shared_keys(self, other: Kept[pd.DataFrame]) -> int:
+        if not isinstance(other, LocalKept):
+            return other.shared_keys(self)
+        return len(np.intersect1d(self.keys(), other.keys()))
+
+    def by_key(self, columns: Sequence[str]) -> Kept[pd.DataFrame]:
+        return LocalKept(list(rebatch(slices(self._frame(columns).sort_values(KEY)), True)))
+
+    def numbered(self, name: str, columns: Sequence[str]) -> Kept[pd.DataFrame]:
+        ordered = self._frame(columns).sort_values([KEY, *columns], ignore_index=True)
+        return LocalKept(list(slices(ordered.assign(**{name: ordered.groupby(KEY).cumcount()}))))
+
+    def _frame(self, columns: Sequence[str]) -> pd.DataFrame:
+        frames: list[pd.DataFrame] = self.batches
+        return pd.concat([each[[KEY, *columns]] for each in frames], ignore_index=True)

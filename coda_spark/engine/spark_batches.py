@@ -1,0 +1,255 @@
+"""Batches cached on Spark's executors, and the passes over them."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, groupby
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from pandas.util import hash_pandas_object
+from pyspark.sql import DataFrame, Window
+from pyspark.sql import functions as F
+
+from coda_spark.engine.caching import Held, hold
+from coda_spark.engine.in_process import LocalKept
+from coda_spark.engine.interface import KEY, B, C, Kept, Merge, T, batch_rows, rebatch
+from coda_spark.engine.packing import SCHEMA, SUMMARY, from_pieces, pack, partition, unpack
+from coda_spark.errors import InputError
+from coda_spark.threads import one_native_thread
+
+_PARTITION_ROWS = 500_000  # what a partition gets when rows have to move anyway
+_UNEVEN = 4  # rows move if one partition has this many times that, or the average one this many times fewer
+_FAN_IN = 32  # summaries that one task merges
+_TO_DRIVER = 2  # the driver receives at most this many summaries, however many partitions there are
+_ODD = np.uint64(0x9E3779B97F4A7C15)
+
+Arrow = Iterator[pa.RecordBatch]
+
+
+class _Tally(NamedTuple):
+    """Spark computes a lost partition again. If that gives other rows, the sums of two passes must not be mixed."""
+
+    rows: int = 0
+    checksum: int = 0
+
+    @staticmethod
+    def of(batch: pd.DataFrame) -> _Tally:
+        """The same for any order of the rows. Numbers count as their bits, which is far quicker than hashing them."""
+        mixed = np.zeros(len(batch), np.uint64)
+        for _, column in batch.items():
+            bits = (column if column.dtype.kind in "if" else hash_pandas_object(column, index=False)).to_numpy()
+            mixed += bits.view(f"u{bits.itemsize}")
+            mixed *= _ODD
+        return _Tally(len(batch), int((mixed ^ (mixed >> np.uint64(29))).sum(dtype=np.uint64)))
+
+    def plus(self, other: _Tally) -> _Tally:
+        return _Tally(self.rows + other.rows, (self.checksum + other.checksum) % 2**64)
+
+
+Read = Callable[[Arrow], Iterator[tuple[Any, _Tally]]]
+
+
+class _Result(NamedTuple):
+    summary: Any  # None for no rows
+    tally: _Tally
+    partitions: int = 0
+    largest: int = 0  # rows in one partition
+
+
+def keep(
+    frame: DataFrame, compute: Callable[[pd.DataFrame], tuple[C, T]], merge: Merge[T], *, whole_keys: bool = False
+) -> tuple[SparkKept[C], T | None]:
+    """From ordinary rows, in partitions of any sizes."""
+
+    def read(batches: Arrow) -> Iterator[tuple[pd.DataFrame, _Tally]]:
+        for batch in rebatch(_frames(batches), whole_keys):
+            yield batch, _Tally.of(batch)
+
+    return _materialise(frame, _FAN_IN * _TO_DRIVER, read, compute, merge)  # as the partitions are not yet counted
+
+
+def _frames(batches: Arrow) -> Iterator[pd.DataFrame]:
+    """Arrow joins small batches for nothing, and pandas does not."""
+    held: list[pa.RecordBatch] = []
+    for batch in chain(batches, [None]):
+        held += [] if batch is None else [batch]
+        if held and (batch is None or sum(map(len, held)) >= batch_rows(batch.num_columns)):
+            yield pa.Table.from_batches(held).to_pandas(use_threads=False, strings_to_categorical=True)
+            held = []
+
+
+def _materialise(
+    frame: DataFrame,
+    partitions: int,
+    read: Read,
+    compute: Callable[[Any], tuple[C, T]],
+    merge: Merge[T],
+) -> tuple[SparkKept[C], Any]:
+    """Where a fit caches. Each partition ends with its summary, so that summing needs no second read."""
+
+    def on_partition(batches: Arrow) -> Arrow:
+        total = _Result(None, _Tally())
+        with one_native_thread():
+            for place, (batch, tally) in enumerate(read(batches)):
+                computed, summary = compute(batch)
+                total = _join(merge, total, _Result(summary, tally))
+                yield from pack((computed, tally), place)
+        yield from pack(total._replace(partitions=partition() + 1, largest=total.tally.rows), SUMMARY)
+
+    held = hold(frame.mapInArrow(on_partition, SCHEMA))
+    is_summary = F.col("item").bitwiseAND(SUMMARY) == SUMMARY
+    try:
+        total = _merged(held.frame.where(is_summary), partitions, merge)
+    except BaseException:
+        held.release()
+        raise
+    packed = held.frame.where(~is_summary)
+    packed = packed if held.in_order else _moved(packed, max(1, total.partitions))
+    return SparkKept(packed, held, total.partitions, total.tally, total.largest), total.summary
+
+
+def _join(merge: Merge[Any], first: _Result, second: _Result) -> _Result:
+    summaries = [each.summary for each in (first, second) if each.summary is not None]
+    return _Result(
+        functools.reduce(merge, summaries) if summaries else None,
+        first.tally.plus(second.tally),
+        max(first.partitions, second.partitions),
+        max(first.largest, second.largest),
+    )
+
+
+def _merged(summaries: DataFrame, partitions: int, merge: Merge[Any]) -> _Result:
+    """A tree of merges, so that no task's work grows with the cluster."""
+
+    def total(results: Iterable[_Result]) -> _Result:
+        return functools.reduce(functools.partial(_join, merge), results, _Result(None, _Tally()))
+
+    while partitions > _TO_DRIVER:
+        partitions = -(-partitions // _FAN_IN)
+        summaries = _moved(summaries, partitions).mapInArrow(lambda each: pack(total(unpack(each)), SUMMARY), SCHEMA)
+    pieces = groupby(sorted(summaries.collect(), key=attrgetter("item", "piece")), attrgetter("item"))
+    return total(from_pieces(row.bytes for row in rows) for _, rows in pieces)
+
+
+def _moved(packed: DataFrame, partitions: int) -> DataFrame:
+    return packed.repartition(partitions, "item").sortWithinPartitions("item", "piece")
+
+
+@dataclass(frozen=True)
+class SparkKept(Kept[B]):
+    packed: DataFrame
+    held: Held
+    partitions: int
+    tally: _Tally
+    largest: int
+    read: Read = unpack
+
+    @property
+    def _even_partitions(self) -> int:
+        return 1 + self.tally.rows // _PARTITION_ROWS
+
+    def evened(self) -> SparkKept[B]:
+        """Of frames. One large partition would idle the cluster in every pass, and each small one costs a summary."""
+        if self.largest <= _UNEVEN * _PARTITION_ROWS and self.partitions <= _UNEVEN * self._even_partitions:
+            return self
+        count = self._even_partitions
+        return replace(self, packed=_moved(self.packed, count), partitions=count, read=_joined_fragments)
+
+    def fold(self, summarise: Callable[[Iterator[B]], T], merge: Merge[T]) -> T:
+        read = self.read
+
+        def on_partition(batches: Arrow) -> Arrow:
+            tallies = [_Tally()]
+
+            def counted() -> Iterator[B]:
+                for batch, tally in read(batches):
+                    tallies.append(tally)
+                    yield batch
+
+            rest = counted()
+            if (first := next(rest, None)) is not None:
+                with one_native_thread():
+                    summary = summarise(chain([first], rest))
+                yield from pack(_Result(summary, functools.reduce(_Tally.plus, tallies)), SUMMARY)
+
+        total = _merged(self.packed.mapInArrow(on_partition, SCHEMA), self.partitions, merge)
+        self._refuse_other_rows(total.tally)
+        return total.summary
+
+    def mapped(self, compute: Callable[[B], C]) -> Kept[C]:
+        read = self.read
+        view: Any = replace(self, read=lambda batches: ((compute(batch), tally) for batch, tally in read(batches)))
+        return view
+
+    def derive(self, compute: Callable[[B], tuple[C, T]], merge: Merge[T]) -> tuple[Kept[C], T]:
+        kept, summary = _materialise(self.packed, self.partitions, self.read, compute, merge)
+        if kept.tally != self.tally:
+            kept.release()
+        self._refuse_other_rows(kept.tally)
+        return kept, summary
+
+    def release(self) -> None:
+        self.held.release()
+
+    def count_keys(self) -> int:
+        return self._rows([]).distinct().count()
+
+    def shared_keys(self, other: Kept[pd.DataFrame]) -> int:
+        if isinstance(other, SparkKept):
+            return self._rows([]).intersect(other._rows([])).count()
+        assert isinstance(other, LocalKept)
+        theirs = self.packed.sparkSession.createDataFrame([(key,) for key in other.keys().tolist()], f"{KEY} long")
+        return self._rows([]).intersect(theirs).count()
+
+    def by_key(self, columns: Sequence[str]) -> Kept[pd.DataFrame]:
+        rows = self._rows(columns).repartition(self._even_partitions, KEY)
+        return self._kept_again(rows.sortWithinPartitions(KEY), whole_keys=True)
+
+    def numbered(self, name: str, columns: Sequence[str]) -> Kept[pd.DataFrame]:
+        within_key = Window.partitionBy(KEY).orderBy(*map(F.asc_nulls_last, columns))
+        rows = self._rows(columns).repartition(self._even_partitions, KEY)
+        numbered = rows.withColumn(name, (F.row_number().over(within_key) - 1).cast("double"))
+        return self._kept_again(numbered, whole_keys=False).evened()  # a few keys may hold all the rows
+
+    def _rows(self, columns: Sequence[str]) -> DataFrame:
+        read, names = self.read, [KEY, *columns]
+
+        def on_partition(batches: Arrow) -> Arrow:
+            for batch, _ in read(batches):
+                yield pa.RecordBatch.from_arrays([pa.array(batch[name]) for name in names], names)
+
+        return self.packed.mapInArrow(on_partition, ", ".join([f"{KEY} long", *(f"{each} double" for each in columns)]))
+
+    def _kept_again(self, rows: DataFrame, *, whole_keys: bool) -> SparkKept[pd.DataFrame]:
+        kept, _ = keep(rows, lambda batch: (batch, 0), max, whole_keys=whole_keys)
+        try:
+            self.reduce(lambda _: 0, max)  # the shuffle carried no tally, so check the rows that it came from
+        except BaseException:
+            kept.release()
+            raise
+        return kept
+
+    def _refuse_other_rows(self, tally: _Tally) -> None:
+        if tally != self.tally:
+            raise InputError(
+                "Spark lost part of a cached source and read it again, and the rows were not the same. "
+                "The table changes or is drawn at random: save it first, and fit on the copy."
+            )
+
+
+def _joined_fragments(batches: Arrow) -> Iterator[tuple[pd.DataFrame, _Tally]]:
+    held, total = [], _Tally()
+    for batch, tally in unpack(batches):
+        held.append(batch)
+        total = total.plus(tally)
+        if sum(map(len, held)) >= batch_rows(batch.shape[1]):
+            yield pd.concat(held, ignore_index=True), total
+            held, total = [], _Tally()
+    if held:
+        yield pd.concat(held, ignore_index=True), total

@@ -1,0 +1,57 @@
+"""The Spark engine. It keeps to the DataFrame API, so Spark Connect can run it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+from pyspark.sql import Column, DataFrame
+from pyspark.sql import functions as F
+from pyspark.sql import types as sql
+
+from coda_spark.cells import Storage
+from coda_spark.engine.interface import Kept, Merge, T
+from coda_spark.engine.spark_batches import keep
+
+
+@dataclass(frozen=True)
+class SparkTable:
+    frame: DataFrame
+
+    @property
+    def columns(self) -> Sequence[object]:
+        return self.frame.columns
+
+    def storage(self, place: int) -> Storage:
+        return storage_of_type(self.frame.schema.fields[place].dataType)
+
+    def select(self, numbers: Mapping[str, int], labels: Mapping[str, int]) -> SparkTable:
+        def column(name: str, place: int) -> Column:
+            # Whole numbers travel as text where they are labels: pandas would make floats of them beside a null.
+            held = self.storage(place)
+            return F.col(f"c{place}").cast(
+                "string" if held == "text" or (name in labels and held != "float") else "double"
+            )
+
+        chosen = [column(name, place).alias(name) for name, place in {**numbers, **labels}.items()]
+        return SparkTable(by_position(self.frame).select(*chosen))
+
+    def keep(self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T]) -> tuple[Kept[pd.DataFrame], T | None]:
+        kept, summary = keep(self.frame, lambda batch: (batch, summarise(batch)), merge)
+        return kept.evened(), summary
+
+
+def storage_of_type(held: sql.DataType) -> Storage:
+    if isinstance(held, sql.IntegralType) or (isinstance(held, sql.DecimalType) and held.scale == 0):
+        return "integer"
+    if isinstance(held, sql.NumericType | sql.NullType):
+        return "float"
+    if isinstance(held, sql.StringType | sql.VarcharType | sql.CharType):
+        return "text"
+    return "boolean" if isinstance(held, sql.BooleanType) else "other"
+
+
+def by_position(frame: DataFrame) -> DataFrame:
+    """Columns renamed c0, c1, ..., so that no dot, backtick or clash of case in a name can mislead Spark."""
+    return frame.toDF(*(f"c{place}" for place in range(len(frame.columns))))

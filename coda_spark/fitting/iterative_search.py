@@ -1,0 +1,119 @@
+"""The paper's iterative search: calibrate for the current rule, search on the calibrated rewards, and repeat."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coda_spark.arrays import Floats
+from coda_spark.fitting.histogram_search import Target, search_blocks
+from coda_spark.fitting.rewards import Adjustment, Rewards, reward_scale
+from coda_spark.fitting.rule_space import Space
+from coda_spark.fitting.scored_rows import Scored, ScoredRows, borrowing_from
+from coda_spark.inference.calibration import Calibration
+from coda_spark.inference.valuation import Sums, calibrated
+from coda_spark.rules.rule import Rule
+
+
+@dataclass(frozen=True)
+class Learned:
+    baseline: Rule  # for the primary sample alone
+    rule: Rule
+    adjustment: Adjustment  # of the last search
+    iterations: int
+    unsettled: float  # the share of primary rows whose arm the last iteration changed
+    binned: bool = False  # whether `rule` comes from histograms
+
+
+def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list[Learned]:
+    """The whole search, once for each stage: on the rows, of all samples, whose block comes before it."""
+    settings = space.settings
+    primary = scored[0].sample
+    scale = reward_scale(primary) * settings.sign
+    shares = [len(sample.held) / sample.sample.rows for sample in scored]
+    learned = []
+    for stage in stages:
+        rows = [sample.held.only(sample.columns.places)[sample.held.block < stage] for sample in scored]
+        min_leaf = math.ceil(settings.min_leaf * len(rows[0]) / primary.rows)
+        learned.append(_Stage(space, rows, shares, scale, max(min_leaf, 1)).iterate())
+
+    # Where the driver held only part of the rows, they have settled beta, and all rows now choose the tree.
+    searched = space.searched(scored)
+    targets = []
+    if space.on_histograms([primary.complete]):
+        targets.append(Target(borrowing_from(scored, ()), [space.no_adjustment] * len(stages)))
+    if len(scored) > 1 and space.on_histograms([sample.sample.complete for sample in searched]):
+        targets.append(Target(searched, [search.adjustment for search in learned]))
+    if not targets:
+        return learned
+    return [
+        replace(search, baseline=search.baseline if primary.complete else trees[0], rule=trees[-1], binned=True)
+        for search, trees in zip(learned, search_blocks(space, targets, stages, scale), strict=True)
+    ]
+
+
+@dataclass(frozen=True)
+class _Stage:
+    space: Space
+    held: Sequence[ScoredRows]
+    shares: Sequence[float]  # of each sample that the driver holds, before any block is left out
+    scale: float
+    min_leaf: int
+
+    def iterate(self) -> Learned:
+        settings = self.space.settings
+        primary = self.held[0]
+
+        # Step 1: the best rule for the primary sample alone.
+        adjustment = self.space.no_adjustment
+        baseline = self._search([primary.only([0])], adjustment, None)
+        if len(self.held) == 1:
+            return Learned(baseline, baseline, adjustment, 0, 0.0)
+
+        rule = previous = baseline
+        seen = {rule: self._calibrate(rule)}
+        iterations = 0
+        while iterations < settings.max_iterations:
+            iterations += 1
+            # Step 2: beta for the current rule.
+            adjustment = self._adjustment(seen[rule].beta)
+            # Step 3: the best rule for the calibrated rewards.
+            previous = rule
+            rule = self._search(self.space.searched(self.held), adjustment, rule) if adjustment.beta.any() else baseline
+            # Step 4: repeat until the rule stays. One that was seen before starts a cycle.
+            if rule in seen:
+                break
+            seen[rule] = self._calibrate(rule)
+
+        unsettled = float(np.mean(rule._arm(primary.features) != previous._arm(primary.features)))
+        if rule != previous and not settings.paper:
+            rule = max(seen, key=lambda tried: round(self.scale * seen[tried].estimate / 2**10))
+        return Learned(baseline, rule, adjustment, iterations, unsettled)
+
+    def _adjustment(self, beta: Floats) -> Adjustment:
+        """The paper does not search the auxiliary rows, and stands one constant for each arm in for them."""
+        if len(self.space.searched(self.held)) > 1:
+            return Adjustment(beta, self.space.no_adjustment.offset)
+        mean_controls = [rows.scores[:, :, 1:].sum(axis=0) / max(len(rows), 1) for rows in self.held[1:]]
+        return Adjustment(beta, np.hstack(mean_controls) @ beta)
+
+    def _calibrate(self, rule: Rule) -> Calibration:
+        sums = []
+        for rows in self.held:
+            scores = rows.at(rule._arm(rows.features))
+            sums.append(Sums.of(scores, rows.units, np.zeros(len(rows), np.int64)))
+        return calibrated(sums, self.shares, paper=self.space.settings.paper)
+
+    def _search(self, samples: Sequence[ScoredRows], adjustment: Adjustment, rival: Rule | None) -> Rule:
+        losses = []
+        for place, rows in enumerate(samples):
+            controls = rows.scores.shape[2] - 1
+            rewards = Rewards.of(adjustment, place, controls, len(rows), len(samples), self.scale)
+            losses.append(rewards.loss(rows.scores))
+        features = np.hstack([rows.features.T for rows in samples]).T
+        in_primary = np.arange(len(features)) < len(samples[0])
+        binned = self.space.on_histograms([share == 1 for share in self.shares[: len(samples)]])
+        return self.space.best(features, np.hstack(losses), in_primary, self.min_leaf, rival, binned=binned)

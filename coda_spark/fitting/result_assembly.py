@@ -1,0 +1,168 @@
+"""From what the passes found to the result that the user gets."""
+
+from __future__ import annotations
+
+import functools
+import platform
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from importlib import metadata
+from typing import Any, NamedTuple
+
+from coda_spark.checks import input_warnings
+from coda_spark.checks.descriptions import describe_covariates
+from coda_spark.checks.inspection import Inspection
+from coda_spark.checks.interval_warnings import about_borrowing, about_interval
+from coda_spark.checks.intervals import gains_of, value_of
+from coda_spark.checks.leaves import about_rule, leaf_reports
+from coda_spark.checks.training_bias import about_thinning
+from coda_spark.data.samples import Sample
+from coda_spark.data.source import Source
+from coda_spark.data.survey import Survey
+from coda_spark.fitting.honest_value import HONEST_FROM
+from coda_spark.fitting.iterative_search import Learned
+from coda_spark.fitting.supplied_rule import GivenRule, SqlRule
+from coda_spark.inference.lending import MIN_PATIENTS, Lending
+from coda_spark.inference.valuation import Valuation
+from coda_spark.results.estimates import Gains, PrimaryOnly, SourceReport, Value
+from coda_spark.results.model import Evaluation, Model
+from coda_spark.rules.rule import Rule
+from coda_spark.version import VERSION
+
+_UNSETTLED = 0.1  # of patients, whose arm the last iteration changed
+
+
+class Honest(NamedTuple):
+    borrowing: Valuation
+    baseline: Valuation
+
+
+@dataclass(frozen=True)
+class Findings:
+    found: Survey
+    sources: Sequence[Source]
+    samples: Sequence[Sample]
+    lent: Sequence[Lending]
+    inspection: Inspection
+    centre: float
+    possible_bias: float
+
+    def model(self, learned: Learned, final: Valuation, baseline: Valuation, honest: Honest | None) -> Model:
+        rule, first = learned.rule._pruned(), learned.baseline._pruned()
+        warnings = self._warnings(final)
+        if first != rule:
+            warnings += about_rule(self.found, baseline, "the primary-only rule")
+        if honest and min(each.leaves.followed[0] for each in honest) < MIN_PATIENTS:
+            honest = None
+        gains = gains_of(self.found, honest.borrowing) if honest else None
+        warnings += [*self._about_search(learned), *self._about_honest(honest), *self._about_gains(gains, final)]
+        search = {"iterations": learned.iterations, "stable": not learned.unsettled, "binned": learned.binned}
+        held_out = honest.baseline.patients if honest else 0
+        return Model(
+            value=self._value(final if final.value.beta.any() or first != rule else baseline),
+            honest_value=self._value(honest.borrowing) if honest else None,
+            gains=gains,
+            primary_only=PrimaryOnly(first, self._value(baseline), self._value(honest.baseline) if honest else None),
+            sources=self._sources(),
+            warnings=warnings,
+            _record=self._record(final, in_sample=True) | {"search": search, "held_out_patients": held_out},
+            rule=rule,
+        )
+
+    def evaluation(self, rule: GivenRule, final: Valuation, baseline: Valuation) -> Evaluation:
+        gains = gains_of(self.found, final)
+        return Evaluation(
+            value=self._value(final if final.value.beta.any() else baseline),  # equal to the last digit
+            gains=gains,
+            primary_only=PrimaryOnly(rule if isinstance(rule, Rule) else None, self._value(baseline)),
+            sources=self._sources(),
+            warnings=[
+                *self._warnings(final),
+                *about_borrowing(final, "the value"),
+                *self._about_gains(gains if len(_advised(final)) > 1 else None, final),
+            ],
+            _record=self._record(final, in_sample=False)
+            | ({"sql": rule.expression} if isinstance(rule, SqlRule) else {}),
+        )
+
+    def _value(self, valuation: Valuation) -> Value:
+        return value_of(self.found, valuation, self.centre)
+
+    def _warnings(self, valuation: Valuation) -> list[str]:
+        return [
+            *input_warnings.about_data(self.found, self.samples, self.lent),
+            *self.inspection.warnings,
+            *about_thinning(self.samples[0], self.possible_bias, valuation.value.se),
+            *about_rule(self.found, valuation, "the rule"),
+        ]
+
+    def _about_search(self, learned: Learned) -> Iterator[str]:
+        settings = self.found.settings
+        if settings.rule == "tree" and self.samples[0].rows < 2 * settings.min_leaf:
+            yield f"No split can leave min_leaf = {settings.min_leaf} rows on each side, so all get one arm."
+        if settings.rule == "linear" and not all(each.complete for each in self.samples):
+            yield (
+                f"The linear rule was searched on a sample of the rows, within row_limit ({settings.row_limit:,}). "
+                "Raise that to learn from all of them. The values do use every row."
+            )
+        if learned.unsettled > _UNSETTLED and settings.preset is None:
+            yield (
+                f"The search did not settle on one rule in {learned.iterations} iterations: the last changed the arm "
+                f"of {learned.unsettled:.0%} of patients. This is the best that it tried; others may be about as good."
+            )
+
+    def _about_honest(self, honest: Honest | None) -> Iterator[str]:
+        if honest:
+            yield from about_interval(self.found, honest.borrowing, "the rules behind the honest value")
+            yield from about_borrowing(honest.borrowing, "the honest value")
+        elif self.found.settings.honest:
+            yield (
+                f"There are too few rows for an honest, held-out value: it needs {HONEST_FROM} primary patients, and "
+                f"{MIN_PATIENTS} held-out ones who followed the rule. The in-sample value is optimistic."
+            )
+
+    def _about_gains(self, gains: Gains | None, final: Valuation) -> Iterator[str]:
+        if gains and len(advised := _advised(final)) == 1:
+            only = self.found.encoding.arms[advised.pop()]
+            yield f"The data do not support personalising treatment: the rule gives everyone {only!r}."
+        elif gains and not gains._personalising_pays:
+            arm, gain = min(gains.one_arm.items(), key=lambda each: each[1].low)
+            yield (
+                f"The data do not support personalising treatment: the rule is not shown to beat giving everyone "
+                f"{arm!r} (gain {gain.estimate:.3g}, interval {gain.low:.3g} to {gain.high:.3g})."
+            )
+
+    def _sources(self) -> dict[str, SourceReport]:
+        return {source.name: SourceReport(False, {}) for source in self.sources[1:]} | self.inspection.sources
+
+    def _record(self, valuation: Valuation, *, in_sample: bool) -> dict[str, Any]:
+        clipped = self.inspection.clipped
+        return {
+            "rows": {source.name: 0 for source in self.sources} | {each.name: each.rows for each in self.samples},
+            "counts": {
+                each.name: input_warnings.counts(self.found, each) | {"clipped_propensities": clipped.get(each.name, 0)}
+                for each in self.samples
+            },
+            "overlap": self.inspection.overlap,
+            "leaves": leaf_reports(self.found, valuation, in_sample=in_sample),
+            "covariates": describe_covariates(self.found, self.samples),
+            "binary_outcome": self.found.profiles[0].numbers["y"].values == {0, 1},
+            "settings": self.found.settings.to_json(),
+            "versions": dict(_versions()),
+        }
+
+
+def _advised(valuation: Valuation) -> set[int]:
+    leaves = zip(valuation.leaf_arms, valuation.leaves.given, strict=True)
+    return {arm for arm, given in leaves if given.any()}
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    versions = {"coda-spark": VERSION, "python": platform.python_version()}
+    for name in ("numba", "numpy", "pandas", "pyarrow", "pyspark", "scikit-learn", "scipy"):
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:  # a cluster may supply PySpark without installing it
+            versions[name] = "unknown"
+    return versions

@@ -1,0 +1,97 @@
+"""The pass that gives every row its scores and controls, once, on the executors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.arrays import add_each
+from coda_spark.checks.inspection import Inspection, Inspector, inspect, inspectors_for
+from coda_spark.data.encoding import GROUP, Encoding
+from coda_spark.data.samples import Sample
+from coda_spark.data.survey import Survey
+from coda_spark.engine.interface import KEY
+from coda_spark.errors import InputError
+from coda_spark.fitting.rule_space import Features
+from coda_spark.fitting.scored_rows import ScoreColumns, Scored, ScoredRows
+from coda_spark.inference.doubly_robust import Scorer
+from coda_spark.inference.nuisance import SourceModels
+from coda_spark.inference.rows import block_of, fold_of, group_of
+
+
+def score(
+    found: Survey, samples: Sequence[Sample], scorer: Scorer, features: Features | None, cleanup: ExitStack
+) -> tuple[list[Scored], Inspection]:
+    """One pass over each sample scores its rows, sums what the checks need, and brings the driver its share."""
+    inspectors = inspectors_for(found, samples)
+    scored, sums = [], []
+    for sample, source, inspector in zip(samples, [None, *scorer.nuisances.sources], inspectors, strict=True):
+        ceiling = -1 if features is None else np.inf if sample.complete else sample.training.lot.max()
+        compute = _Pass(
+            found.encoding, scorer, source, features, inspector, found.settings.folds, sample.clustered, ceiling
+        )
+        table, summary = sample.table.derive(compute, _merge)
+        cleanup.callback(table.release)
+        if summary.broken:
+            raise InputError(f"{sample.name}: a learner predicted values that are not finite. Change learners.")
+        lenders = samples[1:] if source is None else [sample]
+        columns = ScoreColumns.of([lender.name for lender in lenders], scorer.width)
+        scored.append(Scored(sample, table, ScoredRows.join(summary.held), columns))
+        sums.append(summary.inspected)
+    return scored, inspect(found, samples, scorer, inspectors, sums)
+
+
+class _Summary(NamedTuple):
+    held: list[ScoredRows]
+    broken: bool  # an error raised on an executor would lose its type
+    inspected: list[Any]
+
+
+def _merge(first: _Summary, second: _Summary) -> _Summary:
+    if first.broken or second.broken:
+        return _Summary([], True, [])
+    return _Summary([*first.held, *filter(len, second.held)], False, add_each(first.inspected, second.inspected))
+
+
+@dataclass(frozen=True)
+class _Pass:
+    encoding: Encoding
+    scorer: Scorer
+    source: SourceModels | None
+    features: Features | None
+    inspector: Inspector
+    folds: int
+    clustered: bool
+    ceiling: float  # of the lots that the driver gets
+
+    def __call__(self, batch: pd.DataFrame) -> tuple[ScoredRows, _Summary]:
+        # Each fold's rows are put together for the models, and afterwards each block's for the search.
+        folds = fold_of(self.encoding.units(batch), self.folds)
+        batch = batch.take(np.argsort(folds.astype(np.int8), kind="stable"))
+        rows = self.encoding.rows(batch)
+        scores = self.scorer(rows, self.source)
+        primary = self.source is None
+        lot = rows.lot
+        scored = ScoredRows(
+            features=np.empty((len(rows), 0)) if self.features is None else self.features.read(batch),
+            scores=np.concatenate([scores.outcome.T[None], *(each.T for each in scores.controls)]).T,
+            block=block_of(lot).astype(np.int8),
+            group=group_of(lot).astype(np.int8),
+            units=batch[KEY].to_numpy() if self.clustered else None,
+            leaf=batch[GROUP].to_numpy(np.int64) if GROUP in batch else None,
+            given=rows.arm.astype(np.int16) if primary else None,
+            outcome=rows.y if primary else None,
+            weights=np.asfortranarray(scores.weights) if primary else None,
+        )
+        if not all(
+            np.isfinite(each).all() for each in (scored.scores, scores.weights, scores.fitted, *scores.evidence)
+        ):
+            return scored, _Summary([], True, [])
+        held = scored.take(np.flatnonzero(lot < self.ceiling))
+        summary = _Summary([held], False, self.inspector(rows, scores, scored.units))
+        return scored.take(np.argsort(scored.block, kind="stable")), summary

@@ -1,0 +1,90 @@
+"""Rows once they are scored: only what the search and the values need of them."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats, Ints, places, take_rows
+from coda_spark.data.samples import Sample
+from coda_spark.engine.interface import Kept
+
+
+@dataclass(frozen=True)
+class ScoredRows:
+    """Rows are the first axis of each array, and the fastest in memory."""
+
+    features: Floats  # of the rules that are searched
+    scores: Floats  # rows x arms x (v, then the controls z)
+    block: Ints
+    group: Ints
+    units: Ints | None  # None where each row is a patient
+    leaf: Ints | None  # under a rule that is being evaluated
+    # In the primary alone:
+    given: Ints | None
+    outcome: Floats | None
+    weights: Floats | None  # rows x arms: one over the propensity
+
+    def __len__(self) -> int:
+        return len(self.block)
+
+    def __getitem__(self, chosen: Bools) -> ScoredRows:
+        return self.take(places(chosen))
+
+    def take(self, at: Ints | slice) -> ScoredRows:
+        return ScoredRows(*(None if each is None else take_rows(each, at) for each in vars(self).values()))  # type: ignore[arg-type]
+
+    def at(self, arm: Ints) -> Floats:
+        """Each row's scores for one arm: rows x (v, z)."""
+        by_kind = self.scores.T.reshape(self.scores.shape[2], -1)
+        return by_kind.take(arm * len(self) + np.arange(len(self)), axis=1).T
+
+    def only(self, columns: Sequence[int]) -> ScoredRows:
+        """With these of its score columns."""
+        return self if len(columns) == self.scores.shape[2] else replace(self, scores=self.scores.T[list(columns)].T)
+
+    @staticmethod
+    def join(parts: Sequence[ScoredRows]) -> ScoredRows:
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return ScoredRows(*(None if each[0] is None else np.concatenate([a.T for a in each], -1).T for each in fields))  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class ScoreColumns:
+    """The layout of the last axis of `ScoredRows.scores`: v comes first, then a run of controls for each source."""
+
+    controls: Mapping[str, range]  # by the source's name
+
+    @staticmethod
+    def of(sources: Sequence[str], width: int) -> ScoreColumns:
+        starts = range(1, 1 + len(sources) * width, width or 1)
+        return ScoreColumns({name: range(start, start + width) for name, start in zip(sources, starts, strict=True)})
+
+    @property
+    def places(self) -> list[int]:
+        return [0, *chain.from_iterable(self.controls.values())]
+
+    @property
+    def control_count(self) -> int:
+        return sum(map(len, self.controls.values()))
+
+    def only(self, sources: Collection[str]) -> ScoreColumns:
+        return ScoreColumns({name: run for name, run in self.controls.items() if name in sources})
+
+
+@dataclass(frozen=True)
+class Scored:
+    sample: Sample
+    table: Kept[ScoredRows]  # each batch in the order of its blocks
+    held: ScoredRows  # on the driver, for the search: all rows, or the part that `row_limit` allows
+    columns: ScoreColumns  # those that count
+
+
+def borrowing_from(scored: Sequence[Scored], names: Collection[str]) -> list[Scored]:
+    """As if no other source had been given."""
+    primary, *sources = scored
+    lenders = [source for source in sources if source.sample.name in names]
+    return [replace(primary, columns=primary.columns.only(names)), *lenders]

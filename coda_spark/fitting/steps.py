@@ -1,0 +1,110 @@
+"""A fit and an evaluation, as the paper's steps in order. Each step's work is in the file that it is imported from."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import NamedTuple
+
+from coda_spark.checks.guard.verdicts import require_sources
+from coda_spark.checks.training_bias import possible_bias
+from coda_spark.data.samples import Sample, gather
+from coda_spark.data.source import Source
+from coda_spark.data.survey import Survey, survey
+from coda_spark.fitting import supplied_rule
+from coda_spark.fitting.honest_value import held_out_blocks, honest_requests
+from coda_spark.fitting.iterative_search import Learned, learn
+from coda_spark.fitting.nuisance_training import lendings, train
+from coda_spark.fitting.result_assembly import Findings, Honest
+from coda_spark.fitting.rule_space import Features, Space
+from coda_spark.fitting.score_pass import score
+from coda_spark.fitting.scored_rows import Scored, borrowing_from
+from coda_spark.fitting.value_pass import Assignment, Request, value
+from coda_spark.inference.rows import BLOCKS
+from coda_spark.inference.valuation import Valuation
+from coda_spark.results.model import Evaluation, Model
+from coda_spark.settings import Settings
+from coda_spark.stages import stage
+from coda_spark.threads import one_native_thread
+
+
+class Fit(NamedTuple):
+    model: Model
+    valuation: Valuation  # behind `model.value`
+    earlier: Sequence[Learned]  # the rules behind the honest values
+    space: Space
+    scored: Sequence[Scored]  # the primary, and the sources that lend
+    findings: Findings
+
+
+@contextmanager
+def fitted(settings: Settings, sources: Sequence[Source]) -> Iterator[Fit]:
+    """Learn a rule and estimate its value. The scored tables live until the context closes."""
+    with ExitStack() as cleanup:
+        with stage("profiling"):
+            found = survey(settings, sources, cleanup)
+        with stage("sampling"):
+            samples = gather(found, cleanup)
+        space = Space.of(found, samples)
+        scored, findings = _scored_and_checked(found, sources, samples, space.features, cleanup)
+
+        # Steps 1 to 4 of the paper: on all rows, and for the honest value on the blocks before each held-out one.
+        blocks = held_out_blocks(samples[0]) if settings.honest else ()
+        with stage("searching"):
+            *earlier, learned = learn(space, scored, [*blocks, BLOCKS])
+
+        # The calibrated value of each rule, and its standard error.
+        requests = [
+            Request(Assignment.of(learned.rule), borrow=True),
+            Request(Assignment.of(learned.baseline), borrow=False),
+            *honest_requests(blocks, earlier),
+        ]
+        with stage("valuing"):
+            final, baseline, *held_out = value(scored, requests, findings.centre, paper=settings.paper)
+        model = findings.model(learned, final, baseline, Honest(*held_out) if held_out else None)
+        yield Fit(model, final, earlier, space, scored, findings)
+
+
+def evaluated(
+    settings: Settings, rule: supplied_rule.GivenRule, sources: Sequence[Source]
+) -> tuple[Evaluation, Valuation]:
+    """The same steps for a rule that is given, and so without the search."""
+    with ExitStack() as cleanup:
+        with stage("profiling"):
+            found = survey(settings, sources, cleanup)
+        locate, assignment = supplied_rule.prepare(rule, found)
+        with stage("sampling"):
+            samples = gather(found, cleanup, locate)
+            supplied_rule.refuse_unassigned(samples, found)
+        scored, findings = _scored_and_checked(found, sources, samples, None, cleanup)
+        return value_given(rule, assignment, scored, findings)
+
+
+def value_given(
+    rule: supplied_rule.GivenRule, assignment: Assignment, scored: Sequence[Scored], findings: Findings
+) -> tuple[Evaluation, Valuation]:
+    requests = [Request(assignment, borrow=True, gains=True), Request(assignment, borrow=False)]
+    with stage("valuing"):
+        final, baseline = value(scored, requests, findings.centre, paper=findings.found.settings.paper)
+    return findings.evaluation(rule, final, baseline), final
+
+
+def _scored_and_checked(
+    found: Survey, sources: Sequence[Source], samples: Sequence[Sample], features: Features | None, cleanup: ExitStack
+) -> tuple[list[Scored], Findings]:
+    """Train the nuisance models, give every row its doubly robust scores, and keep the sources that may lend."""
+    settings = found.settings
+    lent = lendings(samples, len(found.labels))
+    with stage("training"):
+        import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
+
+        cleanup.enter_context(one_native_thread())
+        lenders, scorer = train(found, samples, lent)
+    with stage("scoring"):
+        scored, inspection = score(found, lenders, scorer, features, cleanup)
+    if settings.require_sources:
+        require_sources(samples, inspection.sources)
+    allowed = [name for name, source in inspection.sources.items() if source.used]
+    bias = possible_bias(samples[0], scorer, settings.folds)
+    findings = Findings(found, sources, samples, lent, inspection, scorer.nuisances.outcome_centre, bias)
+    return borrowing_from(scored, allowed), findings

@@ -1,0 +1,90 @@
+"""A rule that the user supplies, in the form that the passes need."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.arrays import Ints
+from coda_spark.cells import label_text, look_up, refuse_bad_numbers
+from coda_spark.data.encoding import GROUP, Locate
+from coda_spark.data.samples import Sample
+from coda_spark.data.survey import Survey
+from coda_spark.errors import InputError, nearest
+from coda_spark.fitting.scored_rows import ScoredRows
+from coda_spark.fitting.value_pass import Assignment
+from coda_spark.rules.rule import Rule
+
+
+@dataclass(frozen=True)
+class SqlRule:
+    """An expression whose result each source already holds, in its `given` column."""
+
+    expression: str
+
+
+GivenRule = Rule | SqlRule | Callable[[pd.DataFrame], object]
+
+
+def prepare(rule: GivenRule, found: Survey) -> tuple[Locate, Assignment]:
+    """How to find a raw row's leaf while it is encoded, and how to read that leaf back."""
+    encoding = found.encoding
+    arms = {arm: place for place, arm in enumerate(encoding.arms)}
+
+    def stored_leaf(rows: ScoredRows) -> Ints:
+        assert rows.leaf is not None
+        return rows.leaf
+
+    if isinstance(rule, Rule):
+        fitted, recommended = rule, [label_text(rule._arms[arm]) for arm in rule._leaf_arms()]
+        _refuse_unfit_rule(rule, recommended, found)
+        assignment = Assignment(stored_leaf, tuple(map(arms.__getitem__, recommended)), rule._leaf_descriptions())
+        return lambda batch: fitted._leaf(fitted._read(encoding.covariate_frame(batch))), assignment
+
+    # A comparison gives true and false, which stand for arms 1 and 0.
+    spellings = {word: arms[digit] for word, digit in (("true", "1"), ("false", "0")) if digit in arms} | arms
+
+    def locate(batch: pd.DataFrame) -> Ints:
+        if isinstance(rule, SqlRule):
+            return look_up(batch["given"], spellings)
+        labels = np.asarray(rule(encoding.covariate_frame(batch)), object)
+        if labels.shape not in ((), (len(batch),)):
+            return np.full(len(batch), -1, np.int64)
+        return look_up(pd.Series(np.broadcast_to(labels, len(batch))), spellings)
+
+    descriptions = tuple(f"patients whom the rule gives {label!r}" for label in found.labels)
+    return locate, Assignment(stored_leaf, tuple(range(len(arms))), descriptions)
+
+
+def _refuse_unfit_rule(rule: Rule, recommended: Sequence[str], found: Survey) -> None:
+    settings, layout = found.settings, found.encoding.layout
+    for feature in rule._features:
+        if feature.column not in settings.covariates:
+            raise InputError(
+                f"The rule tests {feature.column!r}, which is no covariate. Add it to covariates, so that it is "
+                f"adjusted for. {nearest(feature.column, settings.covariates)}"
+            )
+        inner = layout.covariates[settings.covariates.index(feature.column)]
+        if feature.kind != "text" and layout.kinds[inner] == "text":
+            for source, profile in zip(found.sources, found.profiles, strict=True):
+                labels = profile.labels[inner]
+                refuse_bad_numbers(source.name, feature.column, labels.count - labels.number_like, 0)
+    for arm in recommended:
+        if arm not in found.encoding.arms:
+            raise InputError(
+                f"primary, column {settings.treatment!r}: the rule recommends {arm!r}, and the arms are "
+                f"{list(found.encoding.arms)}. Evaluate a rule that uses the primary's labels."
+            )
+
+
+def refuse_unassigned(samples: Sequence[Sample], found: Survey) -> None:
+    for sample in samples:
+        if lost := sample.table.reduce(lambda batch: int((batch[GROUP] < 0).sum()), operator.add):
+            raise InputError(
+                f"{sample.name}: for {lost:,} rows the rule gives nothing, or a label that is not in column "
+                f"{found.settings.treatment!r}. It must give each row one of {list(found.labels)}."
+            )

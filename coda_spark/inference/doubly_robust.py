@@ -1,0 +1,69 @@
+"""For each row and arm: the doubly robust score, the controls, and what the checks need.
+
+v(a) = mu(X, a) + 1[A = a] (Y - mu(X, a)) / pi_P(a, X)
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats
+from coda_spark.inference.controls import Pair
+from coda_spark.inference.nuisance import Nuisances, SourceModels
+from coda_spark.inference.predictions import TINY, Predictions, clip_for
+from coda_spark.inference.rows import Rows
+
+_CONTROLS = {
+    (False, "ho"): Pair.homogeneous,
+    (False, "he"): Pair.heterogeneous,
+    (True, "ho"): Pair.paper_homogeneous,
+    (True, "he"): Pair.paper_heterogeneous,
+}
+
+
+@dataclass(frozen=True)
+class Scores:
+    outcome: Floats  # v: rows x arms; zero outside the primary
+    controls: list[Floats]  # z: for each source, rows x arms x controls
+    evidence: list[Floats]  # for each source, `Pair.evidence`
+    fitted: Floats  # mu: rows x arms
+    weights: Floats  # rows x arms: one over the propensity in the row's own sample
+    clipped: Bools  # rows x arms: that sample's propensity is below its clip
+
+
+@dataclass(frozen=True)
+class Scorer:
+    nuisances: Nuisances
+    method: str
+    paper: bool
+    known_propensity: bool
+
+    @property
+    def width(self) -> int:
+        """The number of controls for each source."""
+        intermediates = len(self.nuisances.intermediate_centres)
+        return 2 * intermediates + 1 if self.method == "ho" and not self.paper else intermediates
+
+    def predictions(self, rows: Rows) -> Predictions:
+        return Predictions(self.nuisances, rows, clips=not (self.paper or self.known_propensity))
+
+    def __call__(self, rows: Rows, source: SourceModels | None) -> Scores:
+        """Rows of `source` get its controls. Primary rows, with no `source`, get those of every source in turn."""
+        ours = self.predictions(rows)
+        if source is None:
+            pairs = [Pair(ours, each, 0) for each in self.nuisances.sources]
+            residual = (rows.y - self.nuisances.outcome_centre)[:, None] - ours.outcome
+            propensity = ours.clipped_propensity
+            outcome = ours.outcome + ours.given * residual / propensity
+            clipped = (ours.propensity < clip_for(self.nuisances.arm_share)) & (not self.known_propensity)
+        else:
+            pairs = [Pair(ours, source, 1)]
+            clip = clip_for(source.lending.arm_share[1])
+            propensity = np.maximum(pairs[0].propensity, TINY if self.paper else clip)
+            outcome = np.zeros(ours.given.shape, order="F")
+            clipped = (pairs[0].propensity < clip) & source.lending.lends.any(axis=1)
+        controls = [_CONTROLS[self.paper, self.method](each) for each in pairs]
+        evidence = [each.evidence() for each in pairs]
+        return Scores(outcome, controls, evidence, ours.outcome, 1 / propensity, clipped)

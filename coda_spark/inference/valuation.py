@@ -1,0 +1,67 @@
+"""The sums behind the value of one rule, and their calibration."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coda_spark.arrays import Additive, Floats, Ints
+from coda_spark.inference.calibration import Calibration, calibrate
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.moments import GroupedMoments, patients_with
+
+
+@dataclass(frozen=True)
+class Sums(Additive):
+    """Of a score and its controls, in one sample."""
+
+    moments: GroupedMoments
+    support: Ints  # for each control, the patients for whom it is not zero
+
+    @staticmethod
+    def of(values: Floats, units: Ints | None, group: Ints) -> Sums:
+        return Sums(GroupedMoments.of(values, units, group), patients_with(values[:, 1:] != 0, units))
+
+
+@dataclass(frozen=True)
+class Leaves(Additive):
+    """The primary under one rule."""
+
+    given: Ints  # leaves x arms: the rows that were given each arm
+    scores: GroupedMoments  # of each arm's v, by leaf
+    followed: Ints  # patients who followed the rule: all, those with the lowest outcome, and with the highest
+    loads: Floats  # for the value and each gain: the sum over rows of the expected square of the residual's weight
+    powers: Floats  # sums of the rule's score to the powers 0 to 3
+
+    @property
+    def skewness(self) -> float:
+        _, mean, square, cube = self.powers / self.powers[0]
+        variance = square - mean**2
+        return float((cube - 3 * mean * variance - mean**3) / variance**1.5) if variance > 1e-9 * square else 0.0
+
+
+@dataclass(frozen=True)
+class Valuation:
+    leaf_arms: tuple[int, ...]
+    leaf_descriptions: tuple[str, ...]
+    leaves: Leaves
+    value: Calibration
+    differences: Sequence[Calibration]  # for gains: the value less that of each arm for all, then of the care given
+    patients: int  # of the primary, who were not left out
+
+    @property
+    def effective_patients(self) -> Floats:
+        """For the value and each gain: how many patients with equal weights would give as noisy a mean."""
+        return self.patients * self.leaves.powers[0] / np.maximum(self.leaves.loads, 1e-9)
+
+
+def calibrated(sums: Sequence[Sums], shares: Sequence[float] = (), *, paper: bool) -> Calibration:
+    """The primary comes first. If the sums are of `shares` of the samples, beta is still that for the whole."""
+    primary, *auxiliary = (each.moments.summary() for each in sums)
+    for place, share in enumerate(shares[1:]):
+        auxiliary[place] = replace(auxiliary[place], count=auxiliary[place].count * shares[0] / (share or 1))
+    # A control that lives on a handful of patients would only erase their noise from the standard error.
+    support = np.minimum(sums[0].support, [count for each in sums[1:] for count in each.support])
+    return calibrate(primary, auxiliary, support >= MIN_PATIENTS, paper=paper)

@@ -1,0 +1,126 @@
+"""Candidate terms for the automatic learner, and forward selection among them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import combinations_with_replacement
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from coda_spark.arrays import Floats, Ints, chunks, take_rows
+from coda_spark.learners.scaling import Standardised
+
+_CURVED = 12  # covariates that get bends, steps and products
+_MIN_SUPPORT = 8  # a term must set this many rows apart
+_MAX_TERMS = 40
+_KNOTS = np.array([0, 0.1, 0.25, 0.5, 0.75, 0.9])  # quantiles; steps use the quartiles alone
+EVERY_ARM = -1
+
+
+class Term(NamedTuple):
+    shape: Literal["line", "bend", "step", "product"]
+    column: int
+    other: int = 0  # for a product
+    knot: float = 0.0  # for a bend or a step
+
+
+class Choice(NamedTuple):
+    term: Term
+    arm: int  # or EVERY_ARM
+    price: float  # in deviance: BIC's, plus a charge for the number of rivals that it had
+
+
+def evaluate(z: Standardised, terms: Sequence[Term]) -> Floats:
+    values = np.empty((len(z.full), len(terms)), order="F")
+    for place, term in enumerate(terms):
+        column = z.trimmed[:, term.column]
+        if term.shape == "line":
+            values[:, place] = z.full[:, term.column]
+        elif term.shape == "bend":
+            values[:, place] = np.maximum(column - term.knot, 0)
+        elif term.shape == "step":
+            values[:, place] = column > term.knot
+        else:
+            values[:, place] = column * z.trimmed[:, term.other]
+    return values
+
+
+def candidates(z: Standardised, groups: Sequence[Ints], y: Floats) -> list[Term]:
+    terms = [Term("line", column) for column in range(z.full.shape[1])]
+    curved = _most_promising(z.trimmed, groups, y)
+    for column in curved:
+        values = np.sort(z.trimmed[:, column])
+        low, high, knots = values[0], values[-1], values[(_KNOTS * (len(values) - 1)).astype(int)].tolist()
+        if ((low < values) & (values < high)).any():
+            terms += [Term("bend", column, knot=knot) for knot in dict.fromkeys(knots) if knot < high]
+            terms += [Term("step", column, knot=knot) for knot in dict.fromkeys(knots[2:5]) if knot < high]
+    return terms + [Term("product", j, k) for j, k in combinations_with_replacement(curved, 2)]
+
+
+def _most_promising(z: Floats, groups: Sequence[Ints], y: Floats) -> list[int]:
+    """The columns that, alone or in a product, go most with the target inside some arm."""
+    if z.shape[1] <= _CURVED:
+        return list(range(z.shape[1]))
+    strength = np.zeros(z.shape[1])
+    for rows in filter(len, groups):
+        padded = np.column_stack([np.ones(len(rows)), z[rows]])
+        weighted = padded * (y[rows] - y[rows].mean())[:, None]
+        noise = (weighted**2).T @ padded**2
+        strength = np.maximum(
+            strength, ((weighted.T @ padded) ** 2 / np.where(noise > 0, noise, np.inf))[1:].max(axis=1)
+        )
+    return sorted(np.argsort(-strength, kind="stable")[:_CURVED].tolist())
+
+
+def _products(z: Standardised, rows: Ints, terms: Sequence[Term], centred: Floats) -> tuple[Floats, Floats, Ints]:
+    """Of the centred terms: with each other, and with the target. Then how many rows each one sets apart."""
+    gram, (cross, total) = np.zeros((len(terms), len(terms))), np.zeros((2, len(terms)))
+    ends, at_ends, shift = [], [], None
+    for chunk in chunks(len(rows)):
+        values = evaluate(Standardised(*(take_rows(each, rows[chunk]) for each in z)), terms)
+        ends.append([values.min(axis=0), values.max(axis=0)])
+        at_ends.append([(values == end).sum(axis=0, dtype=np.int16) for end in ends[-1]])
+        shift = values.mean(axis=0) if shift is None else shift
+        values -= shift
+        gram, cross, total = gram + values.T @ values, cross + centred[chunk] @ values, total + values.sum(axis=0)
+    reached = np.array(ends) == [np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]]
+    return gram - np.outer(total, total) / len(rows), cross, len(rows) - (reached * at_ends).sum(axis=0).max(axis=0)
+
+
+def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> list[Choice]:
+    """Terms, each for one arm or for all, chosen greedily by least squares beside an intercept for each arm."""
+    terms = candidates(z, groups, y)
+    arms, width = len(groups), len(terms)
+    gram, cross, support = np.zeros((arms, width, width)), np.zeros((arms, width)), np.zeros((arms, width))
+    residual = 0.0
+    for arm, rows in enumerate(groups):
+        if len(rows):
+            centred = y[rows] - y[rows].mean()
+            gram[arm], cross[arm], support[arm] = _products(z, rows, terms, centred)
+            residual += centred @ centred
+
+    # Row 0 of `acts` is a term for every arm; the others are terms for one.
+    acts = np.vstack([np.ones(arms), np.eye(arms)]) if arms > 1 else np.ones((1, 1))
+    alone = (acts @ np.diagonal(gram, axis1=1, axis2=2)).ravel()
+    usable = (acts @ support).ravel() * (units / len(y)) >= _MIN_SUPPORT
+    norm, moment, floor = alone.copy(), (acts @ cross).ravel(), 1e-12 * residual
+    lines = z.full.shape[1]
+    prices = np.log(units) + np.where(np.arange(len(norm)) < lines, 0, 2 * np.log(len(norm) / lines))
+    chosen: list[Choice] = []
+    directions = np.empty((0, len(norm)))
+    while len(chosen) < min(_MAX_TERMS, units // 10) and residual > floor:
+        gains = moment**2 / np.where(usable & (norm > 1e-8 * alone), norm, np.inf)
+        # The fall in deviance, less the price. A plain line is cheaper, or noise would often pass it over.
+        profit = -units * np.log(np.maximum(1 - gains / residual, 1e-12)) - prices
+        if profit.max() <= 0:
+            break
+        best = int(np.argmax(profit >= profit.max() - 1e-4))  # rounding must not choose between equivalent terms
+        scope, term = divmod(best, width)
+        products = ((acts * acts[scope]) @ gram[:, term]).ravel()
+        direction = (products - directions[:, best] @ directions) / np.sqrt(norm[best])
+        moment = moment - direction * moment[best] / np.sqrt(norm[best])
+        norm, residual = norm - direction**2, residual - gains[best]
+        directions = np.vstack([directions, direction])
+        chosen.append(Choice(terms[term], scope - 1 if scope else EVERY_ARM, float(prices[best])))
+    return chosen

@@ -1,0 +1,25 @@
+"""Paths and URIs, as Spark reads them."""
+
+import os
+import re
+
+
+def has_scheme(path: str) -> bool:
+    return re.match(r"[A-Za-z][A-Za-z0-9+.-]+:/", path) is not None
+
+
+def local_path(address: str) -> str | None:
+    """Of a plain path or a file: URI."""
+    path = re.sub(r"^file:(//(localhost)?(?=/))?", "", address)
+    return None if has_scheme(path) else path
+
+
+def located(path: str, folder: str) -> str:
+    """A path from a file in `folder`. A relative one starts there, on the driver's own disk."""
+    path = os.path.expanduser(path)
+    return path if has_scheme(path) or os.path.isabs(path) else f"file:{os.path.normpath(os.path.join(folder, path))}"
+
+
+def literal_path(path: object) -> str:
+    """A path that Spark will not take for a pattern."""
+    return re.sub(r"[*?\[\]{}\\]", r"\\\g<0>", str(path))

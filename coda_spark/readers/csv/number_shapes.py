@@ -1,0 +1,112 @@
+"""Numbers as people write them: the shapes of cells, and what a file's shapes say of its decimal mark."""
+
+from enum import IntFlag
+
+from coda_spark.cells import CODE, GROUPING, MISSING_WORDS, NUMBER
+from coda_spark.spark_sql import literal
+
+
+class Shape(IntFlag):
+    NUMBER = 1
+    FRACTION = 2
+    POINT = 4  # a number only where the decimal mark is a point
+    COMMA = 8
+    POINT_OR_THOUSANDS = 16  # 1.234
+    COMMA_OR_THOUSANDS = 32  # 1,234
+    RESPELT = 64  # Spark would not read it as it is
+    GROUPED = 128
+    BOOLEAN = 256
+    TEXT = 512  # a word, a code with a leading zero, or more digits than a long holds
+    STYLED = 1024  # as a number it would be spelt otherwise, and as a code it would be another: +49, 250.10, 1E5
+    LONG = 2048  # more digits than a double holds
+    WHOLE_FLOAT = 4096  # 7.0, as pandas writes whole numbers once one is missing
+    PADDED = 8192  # 0389
+
+
+NONE = Shape(0)
+MARKS = {".": Shape.POINT, ",": Shape.COMMA}
+EITHER = Shape.POINT_OR_THOUSANDS | Shape.COMMA_OR_THOUSANDS
+_SIGN, _LEAD, _POWER = "[-+\u2212]?", "[1-9][0-9]{0,2}", "([eE][-+]?[0-9]+)?"
+_MISSING = ", ".join(map(literal, MISSING_WORDS))
+_RESPELT = Shape.NUMBER | Shape.RESPELT
+
+
+def _grouped(marks: str, least: int = 1) -> str:
+    return f"{_LEAD}([{marks}][0-9]{{3}}){{{least},5}}"
+
+
+# The first that matches decides. Plain numbers come first, as they are nearly all of any file.
+_SHAPES = {
+    "[-+]?(0|[1-9][0-9]{0,17})": Shape.NUMBER,
+    "-?(0|[1-9][0-9]{0,14})[.]0": Shape.NUMBER | Shape.WHOLE_FLOAT | Shape.POINT,
+    "[-+]?(0[.][0-9]+|[1-9][0-9]*[.](?![0-9]{3}$)[0-9]+)": Shape.NUMBER | Shape.FRACTION | Shape.POINT,
+    "(?i)true|false": Shape.BOOLEAN,
+    f"(?s)(?!{_SIGN}[0-9.,]).*": Shape.TEXT,
+    f"{CODE}[0-9]*([.,][0-9]+)?": Shape.TEXT | Shape.PADDED,
+    f"(?s){CODE}.*|[-+]?[0-9]{{19,}}": Shape.TEXT,
+    f"[-+]?{_LEAD}[.][0-9]{{3}}": Shape.NUMBER | Shape.POINT_OR_THOUSANDS,
+    f"(?=.*[.]){NUMBER}": Shape.NUMBER | Shape.FRACTION | Shape.POINT,
+    NUMBER: Shape.NUMBER | Shape.FRACTION,
+    f"{_SIGN}{_LEAD}[.][0-9]{{3}}": _RESPELT | Shape.POINT_OR_THOUSANDS,
+    f"{_SIGN}{_LEAD},[0-9]{{3}}": _RESPELT | Shape.COMMA_OR_THOUSANDS,
+    "-?(0|[1-9][0-9]{0,14}),0": _RESPELT | Shape.WHOLE_FLOAT | Shape.COMMA,
+    f"{_SIGN}[0-9]*,[0-9]+{_POWER}": _RESPELT | Shape.FRACTION | Shape.COMMA,
+    f"{_SIGN}[0-9]*[.][0-9]+{_POWER}": _RESPELT | Shape.FRACTION | Shape.POINT,
+    f"{_SIGN}[0-9]{{1,18}}": _RESPELT,
+    f"{_SIGN}{_grouped(GROUPING)}": _RESPELT | Shape.GROUPED,
+    f"{_SIGN}{_grouped(',', 2)}": _RESPELT | Shape.GROUPED | Shape.POINT,
+    f"{_SIGN}{_grouped('.', 2)}": _RESPELT | Shape.GROUPED | Shape.COMMA,
+    f"{_SIGN}{_grouped(',' + GROUPING)}[.][0-9]+": _RESPELT | Shape.GROUPED | Shape.FRACTION | Shape.POINT,
+    f"{_SIGN}{_grouped('.' + GROUPING)},[0-9]+": _RESPELT | Shape.GROUPED | Shape.FRACTION | Shape.COMMA,
+}
+_LOSSES = {r"^[+]|^-0[0-9]|[.,][0-9]+0\z|^[0-9]+[eE][0-9]": Shape.STYLED, r"^-?[0-9]{16}|^.{26}": Shape.LONG}
+
+
+def shape_sql(cell: str) -> str:
+    tests = (f"WHEN {cell} RLIKE {_whole(pattern)} THEN {shape.value}" for pattern, shape in _SHAPES.items())
+    return f"CASE WHEN {cell} IS NULL OR {cell} IN ({_MISSING}) THEN 0 {' '.join(tests)} ELSE {Shape.TEXT.value} END"
+
+
+def losses_sql(cell: str) -> str:
+    return " | ".join(f"IF({cell} RLIKE {literal(pattern)}, {shape.value}, 0)" for pattern, shape in _LOSSES.items())
+
+
+def plain_sql(cell: str, mark: str) -> str:
+    """A number with this decimal mark, as Spark reads it."""
+    dropped = GROUPING + ("," if mark == "." else ".")
+    return f"translate({cell}, {literal(chr(0x2212) + mark + dropped)}, '-.')"
+
+
+def label_sql(cell: str) -> str:
+    """A label from a file with decimal commas: the dose 0,5 is the dose 0.5 of any other source."""
+    return f"IF({cell} RLIKE {_whole('-?[0-9]+,[0-9]+')}, replace({cell}, ',', '.'), {cell})"
+
+
+def rounded_sql(cell: str) -> str:
+    """Whether a long whole number has been through a spreadsheet or a float, which keep only its first digits."""
+    power, pointed = _whole("[1-9][.,][0-9]+[eE][+](1[1-9]|[2-9][0-9])"), _whole("[0-9]{16}[.,]0")
+    return f"({cell} RLIKE {power} OR ({cell} RLIKE {pointed} AND try_cast(left({cell}, 16) AS LONG) >= {2**53}))"
+
+
+def decimal_mark(own: Shape, others: Shape, separator: str) -> str | None:
+    """For a column of one file, given the shapes of that file's other numbers. None where it could be either."""
+    if not own & EITHER:
+        return "," if own & Shape.COMMA else "."
+    usual = separator == "," and not own & (Shape.COMMA | Shape.COMMA_OR_THOUSANDS)  # as any program writes CSV
+    if separator == "," and own & Shape.POINT:
+        return "."
+    return only_mark(own | others | (Shape.POINT if usual else NONE))
+
+
+def only_mark(shapes: Shape) -> str | None:
+    seen = [mark for mark, shape in MARKS.items() if shapes & shape]
+    return seen[0] if len(seen) == 1 else None
+
+
+def has_fraction(shapes: Shape, mark: str) -> bool:
+    thousandths = Shape.POINT_OR_THOUSANDS if mark == "." else Shape.COMMA_OR_THOUSANDS
+    return bool(shapes & (Shape.FRACTION | Shape.WHOLE_FLOAT | thousandths))
+
+
+def _whole(pattern: str) -> str:
+    return literal(rf"\A(?:{pattern})\z")

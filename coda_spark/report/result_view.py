@@ -1,0 +1,81 @@
+"""What every section needs from a result, with defaults for the keys that older results lack."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from coda_spark.cells import Label, label_text
+from coda_spark.json_files import Json
+from coda_spark.report.masking import Count, Mask
+
+PRIMARY = "primary"
+_MASK_BELOW = 11
+_ANSWERS = ("true", "false", "yes", "no")
+
+
+@dataclass(frozen=True)
+class ResultView:
+    result: Json
+
+    @property
+    def settings(self) -> Json:
+        return self.result["settings"]
+
+    @property
+    def learned(self) -> bool:
+        return self.result["kind"] == "model"
+
+    @property
+    def rule(self) -> Json | None:
+        """None for an evaluated expression or function."""
+        return self.result["rule"] if self.learned else self.result["primary_only"]["rule"]
+
+    @property
+    def borrowed(self) -> bool:
+        return any(source["used"] for source in self.result["sources"].values())
+
+    @property
+    def level(self) -> str:
+        return f"{100 * (1 - self.settings['alpha']):g}%"
+
+    @cached_property
+    def mask(self) -> Mask:
+        return Mask(self.settings.get("mask_below", _MASK_BELOW))
+
+    @cached_property
+    def unit(self) -> str:
+        """What a row is called."""
+        return (
+            "patients" if all(each["patients"] == each["used"] for each in self.result["counts"].values()) else "rows"
+        )
+
+    def used(self, source: str) -> Count:
+        return self.mask.count(self.result["rows"][source])
+
+    def too_few(self, source: str) -> bool:
+        return self.mask.count(self.result["counts"][source]["patients"]).small
+
+    def arms(self, source: str = PRIMARY) -> dict[str, Count]:
+        counts = self.result["counts"][source]["arms"]
+        return dict(zip(counts, self.mask.parts(list(counts.values())), strict=True))
+
+    @cached_property
+    def advised(self) -> set[str]:
+        return {label_text(leaf["recommend"]) for leaf in self.result.get("leaves", ()) if leaf["rows"]}
+
+    def gain_rests_on_few(self, arm: str) -> bool:
+        """A gain over one arm for all comes from those who got it, and those whom the rule gives another."""
+        leaves = self.result.get("leaves", ())
+        others = sum(leaf["rows"] for leaf in leaves if label_text(leaf["recommend"]) != arm)
+        return self.arms()[arm].small or self.mask.count(others).small
+
+    def arm_name(self, arm: Label) -> str:
+        """A label such as 1 or "yes" means nothing without its column."""
+        text = label_text(arm)
+        speaks = len(text) > 2 and any(map(str.isalpha, text)) and text.lower() not in _ANSWERS
+        return text if speaks else f"{self.settings['treatment']} = {text}"
+
+    def arm_place(self, arm: Label) -> int:
+        arms, text = list(self.result["counts"][PRIMARY]["arms"]), label_text(arm)
+        return arms.index(text) if text in arms else 0

@@ -1,0 +1,1 @@
+"""What a fit returns, prints, saves and loads. Start at model.py."""

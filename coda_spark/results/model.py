@@ -1,0 +1,176 @@
+"""What a fit or an evaluation returns, and how it is saved and loaded."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import asdict, dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from coda_spark.engine.interface import is_spark_frame
+from coda_spark.errors import InputError
+from coda_spark.json_files import Json, check_version, json_text, read_json
+from coda_spark.output.folders import Folder
+from coda_spark.report.page import render
+from coda_spark.results.estimates import Check, Distance, Gains, PrimaryOnly, SourceReport, Value
+from coda_spark.results.printing import Printer, section, warning_section
+from coda_spark.rules.rule import RECOMMENDED, Rule, refuse_taken_name
+from coda_spark.rules.stored import rule_from_json, rule_to_json
+
+RESULT_FORMAT = 1
+EVALUATION_FILES = ("report.html", "result.json")
+MODEL_FILES = ("rule.json", "rule.sql", *EVALUATION_FILES)
+_ATTRIBUTES = (
+    "format_version",
+    "kind",
+    "value",
+    "honest_value",
+    "gains",
+    "primary_only",
+    "sources",
+    "warnings",
+    "rule",
+)
+
+
+@dataclass(frozen=True, repr=False)
+class Evaluation:
+    value: Value
+    gains: Gains | None
+    primary_only: PrimaryOnly
+    sources: dict[str, SourceReport]
+    warnings: list[str]
+    _record: Json  # the rest of result.json
+
+    def __repr__(self) -> str:
+        rule, printer = self.primary_only.rule or self._record.get("sql"), self._printer
+        note = "It holds if these rows did not choose the rule."
+        return _joined(
+            self.warnings and warning_section(self.warnings),
+            rule and section("Rule", rule),
+            printer.values("Value", self.value, self.primary_only.value, note),
+            self.gains and printer.gains(self.gains),
+            printer.rows(self._record["rows"]),
+        )
+
+    @property
+    def _printer(self) -> Printer:
+        return Printer(self._record["settings"], self.sources)
+
+    def _json(self) -> Json:
+        rule = self.primary_only.rule
+        return {
+            "format_version": RESULT_FORMAT,
+            "kind": "evaluation",
+            "value": asdict(self.value),
+            "gains": self.gains and asdict(self.gains),
+            "primary_only": {"value": asdict(self.primary_only.value), "rule": rule and rule_to_json(rule)},
+            "sources": {name: asdict(source) for name, source in self.sources.items()},
+            "warnings": self.warnings,
+            **self._record,
+        }
+
+    def _files(self) -> dict[str, str]:
+        text = json_text(self._json())
+        return {"report.html": render(json.loads(text)), "result.json": text}
+
+
+@dataclass(frozen=True, repr=False)
+class Model(Evaluation):
+    """A learned rule. `value` is measured on the rows that chose it; `honest_value` and `gains` are not."""
+
+    rule: Rule
+    honest_value: Value | None
+
+    def transform(self, frame: Any) -> Any:
+        """The pandas or Spark frame, with the column "recommended" added."""
+        if is_spark_frame(frame):
+            from coda_spark.results.spark_recommendations import recommend
+
+            return recommend(self.rule, frame, "input")
+        if not isinstance(frame, pd.DataFrame):
+            raise InputError(f"input: a {type(frame).__name__} cannot be used. Pass a pandas or Spark frame.")
+        refuse_taken_name(frame.columns, "input")
+        return frame.assign(**{RECOMMENDED: self.rule.predict(frame)})
+
+    def save(self, folder: str | PathLike[str]) -> None:
+        """Write result.json, rule.json, rule.sql and report.html to a local folder."""
+        Folder.local(folder).publish(self._files())
+
+    def __repr__(self) -> str:
+        printer, baseline, honest = self._printer, self.primary_only, None
+        if self.honest_value and baseline.honest_value:
+            notes = [f"Measured on {self._record['held_out_patients']:,} patients, by rules learned without them."]
+            notes += ["Read the warnings below before you quote it."] if self.warnings else []
+            honest = printer.values("Honest value", self.honest_value, baseline.honest_value, *notes)
+        note = "Measured on the rows that chose the rule, so optimistic. Do not quote it."
+        return _joined(
+            honest,
+            self.gains and printer.gains(self.gains),
+            self.warnings and warning_section(self.warnings),
+            section("Rule", self.rule),
+            baseline.rule != self.rule and section("Primary-only rule", baseline.rule),
+            printer.values("In-sample value", self.value, baseline.value, note),
+            printer.rows(self._record["rows"]),
+        )
+
+    def _json(self) -> Json:
+        stored, baseline = super()._json(), self.primary_only.honest_value
+        stored["primary_only"]["honest_value"] = baseline and asdict(baseline)
+        lead = {"kind": "model", "honest_value": self.honest_value and asdict(self.honest_value)}
+        return {"format_version": RESULT_FORMAT} | lead | stored | lead | {"rule": rule_to_json(self.rule)}
+
+    def _files(self) -> dict[str, str]:
+        return {
+            "rule.json": json_text(rule_to_json(self.rule)),
+            "rule.sql": self.rule.to_sql() + "\n",
+        } | super()._files()
+
+
+def load(folder: str | PathLike[str]) -> Model:
+    """The model that `Model.save` or the fit command wrote."""
+    path = Path(folder) / "result.json"
+    stored = read_json(path)
+    check_version(stored, RESULT_FORMAT, str(path))
+    if stored.get("kind") == "evaluation":
+        raise InputError(f"{path} holds an evaluation, not a model. Load a folder that fit or save wrote.")
+    try:
+        baseline, gains = stored["primary_only"], stored.get("gains")
+        model = Model(
+            value=Value(**stored["value"]),
+            honest_value=_honest(stored),
+            gains=gains and Gains(_each(Value, gains["one_arm"]), Value(**gains["given_care"])),
+            primary_only=PrimaryOnly(
+                rule_from_json(baseline["rule"], str(path)), Value(**baseline["value"]), _honest(baseline)
+            ),
+            sources={name: _source(source) for name, source in stored["sources"].items()},
+            warnings=list(stored["warnings"]),
+            _record={key: held for key, held in stored.items() if key not in _ATTRIBUTES},
+            rule=rule_from_json(stored["rule"], str(path)),
+        )
+        repr(model)  # so that what printing needs is found missing now
+        return model
+    except InputError:
+        raise
+    except (KeyError, TypeError, AttributeError, ValueError) as fault:
+        raise InputError(f"{path} is damaged ({fault!r}). Restore it, or fit again.") from None
+
+
+def _honest(stored: Json) -> Value | None:
+    return Value(**stored["honest_value"]) if stored.get("honest_value") else None
+
+
+def _source(stored: Json) -> SourceReport:
+    checks, distances = _each(Check, stored.get("checks", {})), _each(Distance, stored.get("distances", {}))
+    return SourceReport(stored["used"], stored["lends"], checks, distances)
+
+
+def _each(kind: type, stored: Json) -> dict[str, Any]:
+    return {name: kind(**fields) for name, fields in stored.items()}
+
+
+def _joined(*sections: object) -> str:
+    return "\n\n".join(str(each) for each in sections if each)
