@@ -15,6 +15,18 @@ _Record = TypeVar("_Record", bound="Additive")
 _CHUNK_ROWS = 4096
 
 
+def as_written(numbers: NDArray[Any]) -> Floats:
+    """As doubles. A float of fewer bits means the shortest decimal that gives it: 1.1, and not 1.10000002."""
+    if numbers.dtype == np.float16:
+        return numbers.astype(str).astype(float)
+    if numbers.dtype != np.float32:
+        return numbers.astype(float, copy=False)
+    import pyarrow as pa  # it spells numbers many times as fast as NumPy
+
+    spelt = pa.array(numbers.ravel()).cast(pa.string())
+    return spelt.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True).reshape(numbers.shape)
+
+
 def chunks(rows: int) -> Iterator[slice]:
     """Wide arrays are built a chunk of rows at a time, so that they stay in the processor's cache."""
     return (slice(start, start + _CHUNK_ROWS) for start in range(0, rows, _CHUNK_ROWS))

@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.arrays import Bools, Floats, Ints, as_written
 from coda_spark.errors import InputError, nearest
 
 Label = str | int | float | bool
@@ -24,14 +24,16 @@ NUMBER = r"^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)([eE][-+]?[0-9]+)?$"
 CODE = r"^0[0-9]"  # a leading zero: 0389 is a diagnosis, not 389
 GROUPING = " '\u00a0\u2009\u202f\u2019"  # the spaces and apostrophes that part thousands
 NUMBER_LIKE = f"^[-+\u2212]?[0-9][0-9.,{GROUPING}]*$|{NUMBER}"  # also 1,5 and 1 200
-MISSING_WORDS = ("", ".", "NA", "N/A", "NULL", "null", "NaN", "nan")
+MISSING_WORDS = ("", ".", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "NaN", "nan")
+PADDING = " \t\r\n\u00a0\u202f"  # around text it means nothing, and text of nothing else is missing
+LEGACY_ENCODING = "windows-1252"  # of bytes that are not UTF-8
 
 _NUMBER = re.compile(NUMBER)
 _STORAGE: dict[str, Storage] = {
     "integer": "integer",
     "boolean": "boolean",
     **dict.fromkeys(("floating", "mixed-integer-float", "decimal", "empty"), "float"),
-    **dict.fromkeys(("string", "mixed", "mixed-integer"), "text"),
+    **dict.fromkeys(("string", "bytes", "interval", "mixed", "mixed-integer"), "text"),
 }
 
 
@@ -70,16 +72,34 @@ def label_text(value: object) -> str:
     if isinstance(value, Integral):
         return str(value)
     if isinstance(value, Real | Decimal):
-        number = float(value)
+        number = _as_double(value)
         return str(int(value) if isinstance(value, Decimal) else int(number)) if number.is_integer() else repr(number)
-    return str(value)
+    return _decoded(value) if isinstance(value, bytes) else str(value)
+
+
+def _as_double(number: Real | Decimal | np.bool_) -> float:
+    return float(str(number)) if isinstance(number, np.float32 | np.float16) else float(number)
+
+
+def _decoded(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode(LEGACY_ENCODING, "replace")
+
+
+def _distinct(column: pd.Series) -> tuple[Ints, list[object]]:
+    """Each cell's place among the distinct values, or -1 where it is missing."""
+    codes, values = pd.factorize(column)
+    values = np.asarray(values)
+    return codes, (as_written(values) if values.dtype.kind == "f" else values).tolist()
 
 
 def read_labels(column: pd.Series) -> tuple[Ints, list[str]]:
     """Each cell's place in the list of distinct labels, or -1 where it is missing."""
-    codes, values = pd.factorize(column)
-    spelt = np.array([value if type(value) is str else label_text(value) for value in values.tolist()], object)
-    spelt[spelt == "NaN"] = None  # Spark spells a missing double this way
+    codes, values = _distinct(column)
+    spelt = np.array([(value if type(value) is str else label_text(value)).strip(PADDING) for value in values], object)
+    spelt[(spelt == "") | (spelt == "NaN")] = None  # Spark spells a missing double as NaN
     merged, labels = pd.factorize(spelt)
     return np.append(merged, -1)[codes].astype(np.int64), labels.tolist()
 
@@ -93,16 +113,18 @@ def look_up(column: pd.Series, table: dict[str, int], unknown: int = -1) -> Ints
 def read_numbers(column: pd.Series) -> tuple[Floats, Bools]:
     """The cells as numbers, with NaN for missing ones, and which cells are neither."""
     if pd.api.types.is_numeric_dtype(column.dtype):
-        return column.to_numpy(dtype=float, na_value=np.nan), np.zeros(len(column), bool)
-    codes, values = pd.factorize(column)
-    parsed = [*map(_number, values.tolist()), math.nan]
+        held = np.dtype(getattr(column.dtype, "numpy_dtype", float if column.dtype.kind != "f" else column.dtype.type))
+        numbers = column.to_numpy(dtype=held if held.kind == "f" else float, na_value=np.nan)
+        return as_written(numbers), np.zeros(len(column), bool)
+    codes, values = _distinct(column)
+    parsed = [*map(_number, values), math.nan]
     return np.array(parsed, float)[codes], np.array([number is None for number in parsed])[codes]
 
 
 def _number(value: object) -> float | None:
     if isinstance(value, Real | Decimal | np.bool_):
-        return float(value)
-    text = str(value).strip(" ")
+        return _as_double(value)
+    text = label_text(value).strip(PADDING)
     if text in MISSING_WORDS:
         return math.nan
     return float(text) if _NUMBER.match(text) else {"true": 1.0, "false": 0.0}.get(text.lower())
