@@ -3,24 +3,28 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from coda_spark.cells import PADDING, label_text
 from coda_spark.errors import InputError, nearest
 from coda_spark.learners.choice import Learners, describe_learners, read_learners
 
 _DEFAULTS: dict[str, Any] = {
     "intermediates": (),
     "categorical": (),
+    "ordered": {},
     "direction": "maximize",
     "method": "he",
     "rule": "tree",
     "basis": "linear",
     "depth": 2,
+    "level_sets": True,
     "min_leaf": 20,
     "max_iterations": 5,
     "folds": 5,
@@ -32,7 +36,7 @@ _DEFAULTS: dict[str, Any] = {
     "require_sources": False,
     "mask_below": 11,
 }
-_PAPER = {"min_leaf": 1, "max_iterations": 1, "folds": 1, "guard": False}
+_PAPER = {"min_leaf": 1, "max_iterations": 1, "folds": 1, "guard": False, "level_sets": False}
 _CHOICES = {
     "direction": ("maximize", "minimize"),
     "method": ("he", "ho", "primary"),
@@ -49,6 +53,7 @@ _RANGES = {
     "row_limit": (100, 10**8),
     "mask_below": (1, 10**6),
 }
+_LEVEL_TYPES = (str, bytes, Real, np.bool_, pd.Interval)
 
 
 @dataclass(frozen=True)
@@ -59,6 +64,7 @@ class Settings:
     outcome: str
     id: str | None
     categorical: tuple[str, ...]
+    ordered: Mapping[str, tuple[str, ...]]  # each column's levels, lowest first
     direction: str
     method: str
     preset: str | None
@@ -67,6 +73,7 @@ class Settings:
     rule_covariates: tuple[str, ...]
     depth: int
     min_leaf: int
+    level_sets: bool
     max_iterations: int
     folds: int
     alpha: float
@@ -89,7 +96,8 @@ class Settings:
 
     def to_json(self) -> dict[str, Any]:
         plain = {name: list(value) if isinstance(value, tuple) else value for name, value in vars(self).items()}
-        return {**plain, "learners": describe_learners(self.learners)}
+        ordered = {column: list(levels) for column, levels in self.ordered.items()}
+        return {**plain, "ordered": ordered, "learners": describe_learners(self.learners)}
 
 
 NAMES = tuple(field.name for field in fields(Settings))
@@ -112,7 +120,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
     for name in ("treatment", "outcome", "id"):
         if name in stated and not isinstance(values[name], str):
             raise InputError(f"The setting {name!r} is not a column name. Give one name, as text.")
-    for name in ("guard", "honest", "require_sources"):
+    for name in ("guard", "honest", "require_sources", "level_sets"):
         if not isinstance(values[name], bool | np.bool_):
             raise InputError(f"The setting {name!r} is {values[name]!r}. Use true or false.")
         values[name] = bool(values[name])
@@ -121,6 +129,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
     for name in ("covariates", "intermediates", "categorical"):
         values[name] = _names(name, values[name])
     values["rule_covariates"] = _names("rule_covariates", stated.get("rule_covariates", values["covariates"]))
+    values["ordered"] = _orders(values["ordered"])
     for name, (low, high) in _RANGES.items():
         if not isinstance(values[name], Integral) or isinstance(values[name], bool) or not low <= values[name] <= high:
             raise InputError(f"The setting {name!r} is {values[name]!r}. Use a whole number from {low} to {high:,}.")
@@ -147,6 +156,23 @@ def _names(setting: str, value: object) -> tuple[str, ...]:
     return tuple(map(str, names))
 
 
+def _orders(value: object) -> dict[str, tuple[str, ...]]:
+    example = 'Write it as { grade = ["none", "mild", "severe"] }.'
+    if not isinstance(value, Mapping) or not all(isinstance(column, str) for column in value):
+        raise InputError(f"The setting 'ordered' is not a table of columns and their levels. {example}")
+    orders = {}
+    for column, given in value.items():
+        listed = isinstance(given, Iterable) and not isinstance(given, str | bytes | Set | Mapping)
+        levels = list(given) if listed else []
+        if not levels or not all(isinstance(level, _LEVEL_TYPES) for level in levels):
+            raise InputError(f"The setting 'ordered' has no list of levels for {column!r}. {example}")
+        spelt = tuple(label_text(level).strip(PADDING) for level in levels)
+        if "" in spelt or len(set(spelt)) < len(spelt):
+            raise InputError(f"The setting 'ordered' has an empty or repeated level for {column!r}. List each once.")
+        orders[column] = spelt
+    return orders
+
+
 def _check_roles(settings: Settings) -> None:
     roles: dict[str, Sequence[str]] = {
         "treatment": [settings.treatment],
@@ -160,7 +186,7 @@ def _check_roles(settings: Settings) -> None:
         for name in names:
             if taken.setdefault(name, role) != role:
                 raise InputError(f"The column {name!r} is in both {taken[name]} and {role}. Remove it from {role}.")
-    for setting in ("rule_covariates", "categorical"):
+    for setting in ("rule_covariates", "categorical", "ordered"):
         for name in getattr(settings, setting):
             if name not in settings.covariates:
                 raise InputError(

@@ -29,7 +29,7 @@ class Layout:
         names |= {"y": settings.outcome, "a": settings.treatment} | ({} if settings.id is None else {"id": settings.id})
         places = {inner: position(primary.columns, name, PRIMARY) for inner, name in names.items()}
         storage = {inner: primary.storage(place) for inner, place in places.items()}
-        declared = {*settings.categorical, *source.categories}
+        declared = {*settings.categorical, *settings.ordered, *source.categories}
         categorical = {inner for inner in names if inner[0] == "x" and names[inner] in declared}
 
         def kind(inner: str) -> Kind:
