@@ -55,14 +55,19 @@ class Coda:
         self._settings = read_settings(stated | misspelt)
 
     def fit(self, primary: Any, auxiliary: Any = None) -> Model:
-        """Learn a rule. Each frame is pandas or Spark; `auxiliary` is a frame, {name: frame} or None."""
-        return fit(self._settings, sources_of(primary, auxiliary))
+        """Learn a rule. Each frame is pandas, polars, Arrow or Spark; `auxiliary` is a frame, {name: frame} or None."""
+        return fit(self._settings, self._sources(primary, auxiliary))
 
     def evaluate(self, rule: GivenRule, primary: Any, auxiliary: Any = None) -> Evaluation:
         """The value of a fitted rule, or of a function from a pandas frame of covariates to labels."""
         if not isinstance(rule, Rule) and not callable(rule):
             raise InputError(f"A {type(rule).__name__} is no rule. Pass model.rule, or a function of a pandas frame.")
-        return evaluate(self._settings, rule, sources_of(primary, auxiliary))
+        return evaluate(self._settings, rule, self._sources(primary, auxiliary))
+
+    def _sources(self, primary: Any, auxiliary: Any) -> list[Source]:
+        settings = self._settings
+        named = [*settings.covariates, *settings.intermediates, settings.treatment, settings.outcome, settings.id]
+        return sources_of(primary, auxiliary, {name for name in named if name is not None})
 
 
 def fit(settings: Settings, sources: Sequence[Source]) -> Model:

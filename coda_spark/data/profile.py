@@ -14,7 +14,7 @@ from coda_spark.arrays import Bools
 from coda_spark.cells import NUMBER_LIKE, Kind, read_labels, read_numbers
 from coda_spark.search.histograms import MAX_BINS
 
-MAX_LEVELS = 100
+MAX_LEVELS = 100_000  # ICD-10-CM has about 70,000 codes
 _NUMBER_LIKE = re.compile(NUMBER_LIKE)
 
 

@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import pandas as pd
-
 from coda_spark.cells import Categories, categories_of
 from coda_spark.engine.in_process import LocalTable
-from coda_spark.engine.interface import Table, is_spark_frame
+from coda_spark.engine.interface import Table
 from coda_spark.errors import InputError
+from coda_spark.frames import ACCEPTED, as_pandas, as_spark, is_pandas_on_spark
 
 PRIMARY = "primary"
 MAX_COVARIATES, MAX_INTERMEDIATES, MAX_AUXILIARY = 1000, 100, 100
@@ -41,24 +40,26 @@ def _refuse_above(limit: int, count: int, what: str, remedy: str) -> None:
         raise InputError(f"There are {count:,} {what}, and the limit is {limit:,}. {remedy}")
 
 
-def sources_of(primary: object, auxiliary: object) -> list[Source]:
-    """The primary comes first."""
+def sources_of(primary: object, auxiliary: object, wanted: Collection[str] | None = None) -> list[Source]:
+    """The primary comes first. Only the `wanted` columns need be read."""
     named = {} if auxiliary is None else auxiliary if isinstance(auxiliary, Mapping) else {"auxiliary": auxiliary}
     _refuse_above(MAX_AUXILIARY, len(named), "auxiliary sources", _JOIN)
     for name in named:
         if not isinstance(name, str) or name == PRIMARY:
             raise InputError(f"An auxiliary source is named {name!r}. Name each with text other than {PRIMARY!r}.")
-    return [_source(name, frame) for name, frame in {PRIMARY: primary, **named}.items()]
+    return [_source(name, frame, wanted) for name, frame in {PRIMARY: primary, **named}.items()]
 
 
-def _source(name: str, frame: Any) -> Source:
-    if isinstance(frame, pd.DataFrame):
-        return Source(name, LocalTable(frame), categories=categories_of(frame))
-    if is_spark_frame(frame):
+def _source(name: str, frame: Any, wanted: Collection[str] | None) -> Source:
+    if (local := as_pandas(frame, wanted)) is not None:
+        return Source(name, LocalTable(local), categories=categories_of(local))
+    if (distributed := as_spark(frame)) is not None:
         from coda_spark.engine.spark_table import SparkTable
 
-        return Source(name, SparkTable(frame))
+        return Source(
+            name, SparkTable(distributed), categories=categories_of(frame) if is_pandas_on_spark(frame) else {}
+        )
     raise InputError(
-        f"{name}: a {type(frame).__name__} cannot be used. Pass a pandas or Spark frame, "
+        f"{name}: a {type(frame).__name__} cannot be used. Pass {ACCEPTED}, "
         "and several auxiliary ones as {name: frame}."
     )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Generic, Protocol, TypeVar
@@ -76,12 +75,6 @@ class Kept(ABC, Generic[B]):
     @abstractmethod
     def numbered(self, name: str, columns: Sequence[str]) -> Kept[pd.DataFrame]:
         """KEY, these columns, and one that counts 0, 1, ... through each key's rows, in their order (missing last)."""
-
-
-def is_spark_frame(frame: object) -> bool:
-    """Classic or Spark Connect. It does not import PySpark, which a pandas user need not load."""
-    modules = (sys.modules.get(name) for name in ("pyspark.sql.dataframe", "pyspark.sql.connect.dataframe"))
-    return any(module is not None and isinstance(frame, module.DataFrame) for module in modules)
 
 
 def batch_rows(columns: int) -> int:

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from coda_spark.engine.interface import is_spark_frame
 from coda_spark.errors import InputError
+from coda_spark.frames import is_spark_frame
 from coda_spark.json_files import Json, check_version, json_text, read_json
 from coda_spark.output.folders import Folder
 from coda_spark.report.page import render
