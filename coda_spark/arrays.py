@@ -13,6 +13,7 @@ Bools = NDArray[np.bool_]
 _Record = TypeVar("_Record", bound="Additive")
 
 _CHUNK_ROWS = 4096
+_POWERS_OF_TEN = np.array([float(10**power) for power in range(23)])  # those that a double holds exactly
 
 
 def as_written(numbers: NDArray[Any]) -> Floats:
@@ -21,10 +22,23 @@ def as_written(numbers: NDArray[Any]) -> Floats:
         return numbers.astype(str).astype(float)
     if numbers.dtype != np.float32:
         return numbers.astype(float, copy=False)
-    import pyarrow as pa  # it spells numbers many times as fast as NumPy
+    narrow = numbers.ravel()
+    read = _to_six_digits(narrow)
+    longer = np.flatnonzero((read.astype(np.float32) != narrow) & ~np.isnan(narrow))
+    if len(longer):
+        import pyarrow as pa  # it spells numbers many times as fast as NumPy
 
-    spelt = pa.array(numbers.ravel()).cast(pa.string())
-    return spelt.cast(pa.float64()).to_numpy(zero_copy_only=False, writable=True).reshape(numbers.shape)
+        read[longer] = pa.array(narrow[longer]).cast(pa.string()).cast(pa.float64()).to_numpy()
+    return read.reshape(numbers.shape)
+
+
+def _to_six_digits(narrow: NDArray[np.float32]) -> Floats:
+    """No two decimals this short give one 32-bit float, so one that gives it back is the one that was written."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        wide = narrow.astype(float)
+        places = np.fmin(np.fmax(5 - np.floor(np.log10(np.abs(wide))), 0), len(_POWERS_OF_TEN) - 1)
+        scale = _POWERS_OF_TEN[places.astype(np.intp)]
+        return np.where(np.abs(wide) < 2**24, np.rint(wide * scale) / scale, np.nan)
 
 
 def chunks(rows: int) -> Iterator[slice]:

@@ -26,6 +26,7 @@ GROUPING = " '\u00a0\u2009\u202f\u2019"  # the spaces and apostrophes that part 
 NUMBER_LIKE = f"^[-+\u2212]?[0-9][0-9.,{GROUPING}]*$|{NUMBER}"  # also 1,5 and 1 200
 MISSING_WORDS = ("", ".", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "NaN", "nan")
 PADDING = " \t\r\n\u00a0\u202f"  # around text it means nothing, and text of nothing else is missing
+ANSWERS = {"yes": 1.0, "y": 1.0, "no": 0.0, "n": 0.0}  # in any case
 LEGACY_ENCODING = "windows-1252"  # of bytes that are not UTF-8
 
 _NUMBER = re.compile(NUMBER)
@@ -48,25 +49,49 @@ def position(columns: Sequence[object], name: str, source: str) -> int:
 
 
 def storage_of(column: pd.Series) -> Storage:
+    column = _plain(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.cat.categories.to_series()
     if column.dtype == object:
         column = column.dropna()
-        if pd.api.types.infer_dtype(column) == "mixed" and not all(map(pd.api.types.is_scalar, column)):
+        if pd.api.types.infer_dtype(column) == "mixed" and not all(map(_is_cell, column)):
             return "other"
     return _STORAGE.get(pd.api.types.infer_dtype(column), "other")
 
 
+def _is_cell(value: object) -> bool:
+    return pd.api.types.is_scalar(value) or isinstance(value, bytearray)
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """Sparse and Arrow-backed columns, in the types of pandas on which all of its functions work alike."""
+    held = column.dtype
+    if isinstance(held, pd.SparseDtype):
+        return pd.Series(column.to_numpy(held.subtype if held.subtype.kind == "f" else None))
+    if not isinstance(held, pd.ArrowDtype) or held.kind in "iubmM":
+        return column
+    import pyarrow as pa
+
+    cells = pa.array(column.array)
+    if pa.types.is_dictionary(cells.type):
+        cells = cells.cast(pa.dictionary(pa.int32(), cells.type.value_type, cells.type.ordered))
+    elif pa.types.is_string(cells.type) or pa.types.is_large_string(cells.type) or pa.types.is_nested(cells.type):
+        return column
+    return cells.to_pandas()
+
+
 def categories_of(frame: pd.DataFrame) -> Categories:
-    return {
-        name: tuple(read_labels(held.categories.to_series())[1]) if held.ordered else None
-        for name, held in frame.dtypes.items()
-        if isinstance(held, pd.CategoricalDtype)
-    }
+    declared = {}
+    for place, (name, held) in enumerate(frame.dtypes.items()):
+        if isinstance(held, pd.ArrowDtype) and hasattr(held.pyarrow_dtype, "ordered"):
+            held = _plain(frame.iloc[:, place]).dtype
+        if isinstance(held, pd.CategoricalDtype):
+            declared[name] = tuple(read_labels(held.categories.to_series())[1]) if held.ordered else None
+    return declared
 
 
 def label_text(value: object) -> str:
-    """One spelling for a label, whatever holds it: 1, 1.0 and "1" are the same label."""
+    """One spelling for a label, whatever holds it: 1, 1.0, "1" and b"1 " are the same label."""
     if isinstance(value, bool | np.bool_):
         return "true" if value else "false"
     if isinstance(value, Integral):
@@ -74,7 +99,7 @@ def label_text(value: object) -> str:
     if isinstance(value, Real | Decimal):
         number = _as_double(value)
         return str(int(value) if isinstance(value, Decimal) else int(number)) if number.is_integer() else repr(number)
-    return _decoded(value) if isinstance(value, bytes) else str(value)
+    return (_decoded(value) if isinstance(value, bytes) else str(value)).strip(PADDING)
 
 
 def _as_double(number: Real | Decimal | np.bool_) -> float:
@@ -90,15 +115,30 @@ def _decoded(text: bytes) -> str:
 
 def _distinct(column: pd.Series) -> tuple[Ints, list[object]]:
     """Each cell's place among the distinct values, or -1 where it is missing."""
-    codes, values = pd.factorize(column)
-    values = np.asarray(values)
-    return codes, (as_written(values) if values.dtype.kind == "f" else values).tolist()
+    column = _plain(column)
+    if column.dtype == np.float16:  # pandas has no index of them
+        column = pd.Series(as_written(column.to_numpy()))
+    try:
+        codes, values = pd.factorize(column)
+    except TypeError:  # Spark's toPandas gives binary cells as bytearrays, which have no hash
+        codes, values = pd.factorize(column.map(lambda cell: bytes(cell) if isinstance(cell, bytearray) else cell))
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = values.categories.take(values.codes)
+    return codes, (_floats(values) if values.dtype.kind == "f" else values).tolist()
+
+
+def _floats(numbers: pd.Series | pd.Index) -> Floats:
+    """A column of any numeric type. A narrow float must stay narrow until its decimal is read."""
+    held = np.dtype(getattr(numbers.dtype, "numpy_dtype", numbers.dtype))
+    return as_written(numbers.to_numpy(dtype=held if held.kind == "f" else float, na_value=np.nan))
 
 
 def read_labels(column: pd.Series) -> tuple[Ints, list[str]]:
     """Each cell's place in the list of distinct labels, or -1 where it is missing."""
     codes, values = _distinct(column)
-    spelt = np.array([(value if type(value) is str else label_text(value)).strip(PADDING) for value in values], object)
+    if column.dtype.kind in "iu":  # ids, mostly: many, and no two are spelt alike
+        return codes.astype(np.int64), list(map(str, values))
+    spelt = np.array([value.strip(PADDING) if type(value) is str else label_text(value) for value in values], object)
     spelt[(spelt == "") | (spelt == "NaN")] = None  # Spark spells a missing double as NaN
     merged, labels = pd.factorize(spelt)
     return np.append(merged, -1)[codes].astype(np.int64), labels.tolist()
@@ -112,19 +152,32 @@ def look_up(column: pd.Series, table: dict[str, int], unknown: int = -1) -> Ints
 
 def read_numbers(column: pd.Series) -> tuple[Floats, Bools]:
     """The cells as numbers, with NaN for missing ones, and which cells are neither."""
+    column = _plain(column)
     if pd.api.types.is_numeric_dtype(column.dtype):
-        held = np.dtype(getattr(column.dtype, "numpy_dtype", float if column.dtype.kind != "f" else column.dtype.type))
-        numbers = column.to_numpy(dtype=held if held.kind == "f" else float, na_value=np.nan)
-        return as_written(numbers), np.zeros(len(column), bool)
+        return _floats(column), np.zeros(len(column), bool)
     codes, values = _distinct(column)
     parsed = [*map(_number, values), math.nan]
     return np.array(parsed, float)[codes], np.array([number is None for number in parsed])[codes]
 
 
+def read_responses(column: pd.Series) -> tuple[Floats, Bools, int]:
+    """An outcome or an intermediate: as `read_numbers`, with yes as 1 and no as 0. Then how many cells said either.
+
+    A batch cannot tell a yes-or-no column from a stray "no" among measurements. The count over all rows can.
+    """
+    numbers, unreadable = read_numbers(column)
+    if not unreadable.any():
+        return numbers, unreadable, 0
+    codes, labels = read_labels(column)
+    answers = np.array([*(ANSWERS.get(label.lower(), math.nan) for label in labels), math.nan])[codes]
+    answered = ~np.isnan(answers)
+    return np.where(answered, answers, numbers), unreadable & ~answered, int(answered.sum())
+
+
 def _number(value: object) -> float | None:
     if isinstance(value, Real | Decimal | np.bool_):
         return _as_double(value)
-    text = label_text(value).strip(PADDING)
+    text = label_text(value)
     if text in MISSING_WORDS:
         return math.nan
     return float(text) if _NUMBER.match(text) else {"true": 1.0, "false": 0.0}.get(text.lower())

@@ -1,17 +1,22 @@
 """What a fit counts in its input, and warns about. Nothing here changes a number."""
 
+import math
 import unicodedata
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations, compress
 from typing import Any
 
 from scipy.special import chdtrc
 
+from coda_spark.checks.odd_values import about_odd_values
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
 
 _FEW_PATIENTS = 100
+_LONG_TAIL = 3  # levels that are seen once
+_BEYOND_CHANCE = 4  # standard errors
 
 
 def counts(found: Survey, sample: Sample) -> dict[str, Any]:
@@ -34,6 +39,7 @@ def about_data(found: Survey, samples: Sequence[Sample], lent: Sequence[Lending]
     yield from _about_size(samples[0])
     yield from _about_rows(found, samples)
     yield from _about_spelling(found)
+    yield from about_odd_values(found, samples)
     for sample, lending in zip(samples[1:], lent, strict=True):
         yield from _about_lending(found, sample, lending)
         yield from _about_covariates(found, samples[0], sample)
@@ -91,11 +97,21 @@ def _about_covariates(found: Survey, primary: Sample, sample: Sample) -> Iterato
             yield f"{sample.name}: {name!r} is missing in every row, so its patients look unlike the primary's."
         elif inner in sample.profile.labels:
             ours, theirs = primary.profile.labels[inner].levels, sample.profile.labels[inner].levels
-            if unseen := sum(rows for level, rows in theirs.items() if level not in ours):
+            unseen = sum(rows for level, rows in theirs.items() if level not in ours)
+            if unseen > _unseen_by_chance(ours, theirs.total()):
                 yield (
                     f"{sample.name}: {unseen:,} rows have a category of {name!r} that the primary lacks. "
                     "Check that both spell their categories alike."
                 )
+
+
+def _unseen_by_chance(levels: Counter[str], new_rows: int) -> float:
+    """A long list of codes is never seen whole. New levels are about as frequent as those seen once (Good-Turing)."""
+    once = sum(rows == 1 for rows in levels.values())
+    if once < _LONG_TAIL:
+        return 0.0
+    expected = once * new_rows / levels.total()
+    return expected * (1 + _BEYOND_CHANCE * math.sqrt(2 / once + 1 / max(expected, 1)))
 
 
 def _about_settings(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from coda_spark.arrays import Floats, Ints
-from coda_spark.cells import look_up, read_labels, read_numbers
+from coda_spark.cells import look_up, read_labels, read_numbers, read_responses
 from coda_spark.data.hashing import covariate_keys, id_keys, unit_hashes
 from coda_spark.data.layout import Layout
 from coda_spark.data.profile import Profile, treatment_and_outcome
@@ -45,7 +45,7 @@ class Encoding:
         encoded = {"a": _codes(treatment[kept], self.arms)}
         for inner in self.layout.kinds.keys() & set(used.columns):
             text = inner in self.levels
-            encoded[inner] = _codes(used[inner], self.levels[inner]) if text else read_numbers(used[inner])[0]
+            encoded[inner] = _codes(used[inner], self.levels[inner]) if text else read_responses(used[inner])[0]
         if locate is not None:
             encoded[GROUP] = locate(used).astype(float) if len(used) else np.empty(0)
         keys = id_keys(used["id"]) if "id" in used else self._keys(encoded, profile)

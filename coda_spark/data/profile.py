@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from coda_spark.arrays import Bools
-from coda_spark.cells import NUMBER_LIKE, Kind, read_labels, read_numbers
+from coda_spark.cells import NUMBER_LIKE, Kind, label_text, read_labels, read_numbers, read_responses
+from coda_spark.data.tails import Tails
 from coda_spark.search.histograms import MAX_BINS
 
 MAX_LEVELS = 100_000  # ICD-10-CM has about 70,000 codes
@@ -24,41 +25,47 @@ class Numbers:
     missing: int
     unreadable: int
     infinite: int
-    low: float
-    high: float
+    answers: int  # cells of yes or no, which are among the `count`
     mean: float
-    values: frozenset[float] | None  # None if there are more than MAX_BINS
+    tails: Tails
+
+    @property
+    def low(self) -> float:
+        return float(self.tails.values.min(initial=np.inf))
+
+    @property
+    def high(self) -> float:
+        return float(self.tails.values.max(initial=-np.inf))
+
+    @property
+    def values(self) -> frozenset[float] | None:
+        """None if there are more than MAX_BINS."""
+        return frozenset(self.tails.values.tolist()) if len(self.tails.values) <= MAX_BINS else None
 
     @staticmethod
-    def of(column: pd.Series) -> Numbers:
-        numbers, unreadable = read_numbers(column)
+    def of(column: pd.Series, *, response: bool = False) -> Numbers:
+        numbers, unreadable, answers = read_responses(column) if response else (*read_numbers(column), 0)
         finite = numbers[np.isfinite(numbers)]
-        distinct = pd.unique(finite[:1000])
-        if len(distinct) <= MAX_BINS:
-            distinct = pd.unique(finite)
         return Numbers(
             count=len(finite),
             missing=int(np.isnan(numbers).sum()),
             unreadable=int(unreadable.sum()),
             infinite=int(np.isinf(numbers).sum()),
-            low=float(finite.min(initial=np.inf)),
-            high=float(finite.max(initial=-np.inf)),
+            answers=answers,
             mean=float(finite.mean()) if len(finite) else 0.0,
-            values=frozenset(distinct.tolist()) if len(distinct) <= MAX_BINS else None,
+            tails=Tails.of(finite),
         )
 
     def __add__(self, other: Numbers) -> Numbers:
         count = self.count + other.count
-        values = None if self.values is None or other.values is None else self.values | other.values
         return Numbers(
             count=count,
             missing=self.missing + other.missing,
             unreadable=self.unreadable + other.unreadable,
             infinite=self.infinite + other.infinite,
-            low=min(self.low, other.low),
-            high=max(self.high, other.high),
+            answers=self.answers + other.answers,
             mean=self.mean + (other.mean - self.mean) * (other.count / max(count, 1)),
-            values=values if values is not None and len(values) <= MAX_BINS else None,
+            tails=self.tails + other.tails,
         )
 
 
@@ -112,16 +119,17 @@ class Profile:
         treated = treatment.notna().to_numpy()
         kept = treated & has_outcome
         used = batch if kept.all() else batch[kept]
-        unused = {each: Labels.of(batch[each][~kept]) for each in kinds if kinds[each] == "text" and not kept.all()}
+        text = [inner for inner, kind in kinds.items() if kind == "text"]
+        numeric = [inner for inner in kinds if inner not in text and inner in used]
+        unused = {} if kept.all() else {inner: Labels.of(batch[inner][~kept]) for inner in text}
         return Profile(
             read=len(batch),
             missing_treatment=int((~treated).sum()),
             missing_outcome=int((treated & ~has_outcome).sum()),
             bad_ids=_bad_ids(used["id"]) if "id" in used else 0,
-            numbers={each: Numbers.of(used[each]) for each in kinds if kinds[each] != "text" and each in used},
-            labels={each: Labels.of(used[each]) for each in kinds if kinds[each] == "text"}
-            | {"a": Labels.of(treatment[kept])},
-            words_left_out=Counter({each: labels.count - labels.number_like for each, labels in unused.items()}),
+            numbers={inner: Numbers.of(used[inner], response=is_response(inner)) for inner in numeric},
+            labels={inner: Labels.of(used[inner]) for inner in text} | {"a": Labels.of(treatment[kept])},
+            words_left_out=Counter({inner: labels.count - labels.number_like for inner, labels in unused.items()}),
         )
 
     def __add__(self, other: Profile) -> Profile:
@@ -130,16 +138,22 @@ class Profile:
             missing_treatment=self.missing_treatment + other.missing_treatment,
             missing_outcome=self.missing_outcome + other.missing_outcome,
             bad_ids=self.bad_ids + other.bad_ids,
-            numbers={each: summary + other.numbers[each] for each, summary in self.numbers.items()},
-            labels={each: summary + other.labels[each] for each, summary in self.labels.items()},
+            numbers={inner: summary + other.numbers[inner] for inner, summary in self.numbers.items()},
+            labels={inner: summary + other.labels[inner] for inner, summary in self.labels.items()},
             words_left_out=self.words_left_out + other.words_left_out,
         )
+
+
+def is_response(inner: str) -> bool:
+    """The outcome or an intermediate, by its inner name."""
+    return inner[0] in "ym"
 
 
 def treatment_and_outcome(batch: pd.DataFrame, recode: Mapping[str, str]) -> tuple[pd.Series, Bools]:
     """Each row's treatment in the primary's spelling, and whether it has the outcome that its sample needs."""
     codes, labels = read_labels(batch["a"])
-    spelt = np.array([*(recode.get(label, label) if label.strip() else None for label in labels), None], object)
+    renamed = {label_text(theirs): label_text(ours) for theirs, ours in recode.items()}
+    spelt = np.array([*(renamed.get(label, label) if label.strip() else None for label in labels), None], object)
     merged, arms = pd.factorize(spelt)
     treatment = pd.Series(pd.Categorical.from_codes(merged[codes], arms))
     if "y" not in batch:
@@ -150,6 +164,7 @@ def treatment_and_outcome(batch: pd.DataFrame, recode: Mapping[str, str]) -> tup
 
 def _bad_ids(column: pd.Series) -> int:
     """Missing or blank, or held in a float too large to keep every digit."""
-    if pd.api.types.is_float_dtype(column.dtype):
-        return int((~(np.abs(read_numbers(column)[0]) < 2**53)).sum())
-    return int((column.isna() | column.isin(["", "NaN"])).sum())
+    if column.dtype.kind == "f":
+        exact_below = 2**24 if getattr(column.dtype, "itemsize", 8) == 4 else 2**53
+        return int((~(np.abs(read_numbers(column)[0]) < exact_below)).sum())
+    return int((column.isna() if column.dtype.kind in "iu" else read_labels(column)[0] < 0).sum())

@@ -1,14 +1,14 @@
 """Faults in the data that stop a fit. Messages give counts, and never a patient's value."""
 
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from coda_spark.cells import CODE, NUMBER, refuse_bad_numbers
+from coda_spark.cells import refuse_bad_numbers
+from coda_spark.data.false_categories import fault_of_category, is_id
 from coda_spark.data.layout import Layout
-from coda_spark.data.profile import MAX_LEVELS, Labels, Profile
+from coda_spark.data.profile import Labels, Numbers, Profile
 from coda_spark.data.source import PRIMARY
 from coda_spark.errors import InputError
 from coda_spark.inference.lending import MIN_PATIENTS
@@ -27,6 +27,7 @@ def refuse_bad_columns(source: str, profile: Profile, layout: Layout) -> None:
             f"({profile.read:,} were read). Check that this is the right column and table."
         )
     for inner, numbers in profile.numbers.items():
+        _refuse_stray_answers(source, layout.names[inner], numbers)
         refuse_bad_numbers(source, layout.names[inner], numbers.unreadable, numbers.infinite)
         if numbers.count and max(-numbers.low, numbers.high) > _LARGEST:
             raise InputError(
@@ -35,9 +36,7 @@ def refuse_bad_columns(source: str, profile: Profile, layout: Layout) -> None:
             )
     for inner in layout.covariates:
         if inner in profile.labels:
-            declared = inner in layout.categorical or source != PRIMARY
-            where = f"{source}, column {layout.names[inner]!r}:"
-            _refuse_bad_category(where, profile.labels[inner], profile.words_left_out[inner], declared)
+            _refuse_bad_category(source, inner, profile, layout)
     if profile.bad_ids:
         raise InputError(
             f"{source}, column {layout.names['id']!r}: {profile.bad_ids:,} ids are missing, or too large to be held "
@@ -50,19 +49,45 @@ def refuse_bad_columns(source: str, profile: Profile, layout: Layout) -> None:
         )
 
 
-def _refuse_bad_category(where: str, labels: Labels, words_left_out: int, declared: bool) -> None:
-    """Numbers with a few words among them are a damaged numeric column far more often than a category."""
-    plain = sum(count for level, count in labels.levels.items() if re.match(NUMBER, level))
-    codes = any(re.match(CODE, level) for level in labels.levels) and labels.number_like == plain
-    words = labels.count - labels.number_like + words_left_out  # a word in any row makes a file's column text
-    if not declared and not codes and 2 * labels.number_like > labels.count and (words or labels.count > plain):
-        fault = f"{words:,} of its values are not" if words else "they are held as text, or written with separators"
+def _refuse_stray_answers(source: str, column: str, numbers: Numbers) -> None:
+    """A column is read as yes or no only if every value is one of them."""
+    others = numbers.count - numbers.answers + numbers.unreadable
+    if numbers.answers > others > 0:
         raise InputError(
-            f"{where} it looks like numbers, but {fault}. Write each as a plain number with a decimal point, or "
-            "leave it empty. If the values are categories, list the column in the setting categorical."
+            f"{source}, column {column!r}: it is yes or no, and {others:,} of its values are neither. "
+            "Correct them, or leave them empty if they mean unknown."
         )
-    if labels.too_many:
-        raise InputError(f"{where} it has more than {MAX_LEVELS} categories. Group them, or leave the column out.")
+    if numbers.answers and others:
+        refuse_bad_numbers(source, column, numbers.answers + numbers.unreadable, 0)
+
+
+def _refuse_bad_category(source: str, inner: str, profile: Profile, layout: Layout) -> None:
+    """The primary decides how every source is read, so only there is a column second-guessed."""
+    where = f"{source}, column {layout.names[inner]!r}:"
+    labels = profile.labels[inner]
+    declared = inner in layout.categorical or source != PRIMARY
+    if fault := fault_of_category(labels, profile.words_left_out[inner], declared=declared):
+        raise InputError(f"{where} {fault}")
+    if source == PRIMARY and is_id(labels):
+        raise InputError(
+            f"{where} it has {len(labels.levels):,} categories in {labels.count:,} rows, so it is an id or free text, "
+            "and says nothing of other patients. Group them, or leave the column out."
+        )
+
+
+def refuse_unlike_answers(source: str, profile: Profile, primary: Profile, layout: Layout) -> None:
+    """Yes and no are 1 and 0 only if the other sample has nothing else."""
+    for inner in layout.intermediates:
+        pair = profile.numbers[inner], primary.numbers[inner]
+        if any(numbers.answers for numbers in pair) and not all(map(_is_zero_or_one, pair)):
+            raise InputError(
+                f"{source}, column {layout.names[inner]!r}: it is yes or no in one of {source} and {PRIMARY}, and has "
+                "numbers other than 1 and 0 in the other. Record it alike in both."
+            )
+
+
+def _is_zero_or_one(numbers: Numbers) -> bool:
+    return numbers.values is not None and numbers.values <= {0, 1}
 
 
 def refuse_bad_primary_arms(treatment: Labels, settings: Settings) -> None:

@@ -64,6 +64,7 @@ def survey(settings: Settings, sources: Sequence[Source], cleanup: ExitStack) ->
             raise InputError(f"{source.name}: there are no rows. Check the table and any filter on it.")
         refusals.refuse_bad_columns(source.name, profile, layout)
         if profiles:
+            refusals.refuse_unlike_answers(source.name, profile, profiles[0], layout)
             refusals.refuse_unknown_arms(
                 source.name, profile.labels["a"], sorted(profiles[0].labels["a"].levels), settings
             )

@@ -28,11 +28,13 @@ class SparkTable:
 
     def select(self, numbers: Mapping[str, int], labels: Mapping[str, int]) -> SparkTable:
         def column(name: str, place: int) -> Column:
+            cell = F.col(f"c{place}")
+            if isinstance(self.frame.schema.fields[place].dataType, sql.FloatType | sql.BinaryType):
+                return cell  # a cast would add digits to the one, and lose the other's letters if it is not UTF-8
             # Whole numbers travel as text where they are labels: pandas would make floats of them beside a null.
             held = self.storage(place)
-            return F.col(f"c{place}").cast(
-                "string" if held == "text" or (name in labels and held != "float") else "double"
-            )
+            is_text = held == "text" or (name in labels and held != "float")
+            return cell.cast("string" if is_text else "double")
 
         chosen = [column(name, place).alias(name) for name, place in {**numbers, **labels}.items()]
         return SparkTable(by_position(self.frame).select(*chosen))
@@ -47,7 +49,7 @@ def storage_of_type(held: sql.DataType) -> Storage:
         return "integer"
     if isinstance(held, sql.NumericType | sql.NullType):
         return "float"
-    if isinstance(held, sql.StringType | sql.VarcharType | sql.CharType):
+    if isinstance(held, sql.StringType | sql.VarcharType | sql.CharType | sql.BinaryType):
         return "text"
     return "boolean" if isinstance(held, sql.BooleanType) else "other"
 

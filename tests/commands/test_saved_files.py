@@ -197,7 +197,7 @@ def test_an_ambiguous_number_names_the_setting_that_settles_it(run, tmp_path):
     ("changes", "message"),
     [
         ({"drug": np.arange(240) % 21}, "more than 20 labels"),
-        ({"ward": [f"w{row % 101}" for row in range(240)]}, "more than 100 categories"),
+        ({"ward": [f"w{row}" for row in range(240)]}, "240 categories in 240 rows"),
         ({"id": "9.0072E+15"}, "240 ids were saved as rounded numbers"),
     ],
 )

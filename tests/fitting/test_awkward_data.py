@@ -198,7 +198,7 @@ REFUSALS = {
     "word for outcome": ({}, first_rows(PRIMARY, "y", "secret", 2), None, "primary, column 'y'.*2 of its values"),
     "stray word": ({}, first_rows(PRIMARY.round(), "x1", "secret"), None, "column 'x1'.*1 of its values.*categorical"),
     "decimal commas": ({}, PRIMARY.assign(x1=["1,5", "2,5"] * 150), None, "column 'x1'.*separators"),
-    "free text": ({}, PRIMARY.assign(x1=[f"secret {i}" for i in range(300)]), None, "more than 100 categories"),
+    "free text": ({}, PRIMARY.assign(x1=[f"secret {i}" for i in range(300)]), None, "an id or free text"),
     "date": ({}, PRIMARY.assign(x1=pd.Timestamp("2020-01-01")), None, "column 'x1'.*number of days"),
     "constant outcome": ({}, PRIMARY.assign(y=1), None, "same outcome"),
     "no outcome": ({}, PRIMARY.assign(y=np.nan), None, "column 'y': it is missing in every row"),
