@@ -10,7 +10,8 @@ from coda_spark.errors import InputError
 from coda_spark.fitting.steps import evaluated, fitted
 from coda_spark.fitting.supplied_rule import GivenRule
 from coda_spark.results.model import Evaluation, Model
-from coda_spark.rules.rule import Rule
+from coda_spark.rules.rule import Rule, warn
+from coda_spark.rules.spelling import UNSEEN
 from coda_spark.settings import Settings, read_settings
 
 
@@ -62,7 +63,9 @@ class Coda:
         """The value of a fitted rule, or of a function from a pandas frame of covariates to labels."""
         if not isinstance(rule, Rule) and not callable(rule):
             raise InputError(f"A {type(rule).__name__} is no rule. Pass model.rule, or a function of a pandas frame.")
-        return evaluate(self._settings, rule, self._sources(primary, auxiliary))
+        evaluation = evaluate(self._settings, rule, self._sources(primary, auxiliary))
+        warn(sentence for sentence in evaluation.warnings if UNSEEN in sentence)
+        return evaluation
 
     def _sources(self, primary: Any, auxiliary: Any) -> list[Source]:
         settings = self._settings

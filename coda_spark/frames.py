@@ -60,13 +60,12 @@ def as_spark(frame: Any) -> Any | None:
     plain = frame.copy()
     for name, held in frame.dtypes.items():
         if isinstance(held, pd.CategoricalDtype):  # Spark itself holds only the codes
-            plain[name] = _levels_for_codes(plain[name])
+            plain[name] = levels_for_codes(plain[name])
     return plain._to_spark()  # to_spark() is the same, with advice about the index that does not apply
 
 
-def _levels_for_codes(column: Any) -> Any:
-    from pyspark.sql import functions as F
-
+def levels_for_codes(column: Any) -> Any:
+    F = sys.modules["pyspark.sql.functions"]
     levels = column.dtype.categories.tolist()
     spelt = [level if isinstance(level, str | int | float) else str(level) for level in levels]
     table = F.array(*map(F.lit, spelt or [""]))

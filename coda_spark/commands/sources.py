@@ -54,7 +54,7 @@ def open_input(spark: SparkSession, spec: SourceSpec, rule: Rule) -> Read:
     """Every column of the source, with those that the rule tests under the rule's names."""
     kinds = {feature.column: feature.kind for feature in rule._features}
     text = [name for name, kind in kinds.items() if kind == "text"]
-    pointed = [feature.column for feature in rule._features if (feature.level or "").endswith(".0")]
+    pointed = [feature.column for feature in rule._features if any(each.endswith(".0") for each in feature.levels)]
     numbers = [name for name in kinds if name not in text]
     loaded = _read(spark, spec, Wanted(list(kinds), numbers, text, pointed=pointed))
     before = loaded.frame.columns

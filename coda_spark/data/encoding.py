@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,7 @@ class Encoding:
     arms: tuple[str, ...]
     levels: dict[str, tuple[str, ...]]  # of each text covariate, the primary's first
     seed: int
+    orders: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each ordered one, lowest first
 
     @property
     def is_text(self) -> list[bool]:
@@ -74,19 +75,34 @@ class Encoding:
             unit=self.units(batch),
         )
 
-    def covariate_frame(self, batch: pd.DataFrame) -> pd.DataFrame:
-        """The covariates of a raw batch under the user's names, with the same types on either engine."""
+    def raw_covariates(self, batch: pd.DataFrame) -> pd.DataFrame:
+        """The covariates of a raw batch under the user's names, for a rule to read in its own way."""
         columns = {}
         for inner in self.layout.covariates:
-            if self.layout.storage[inner] == "text":
-                codes, labels = read_labels(batch[inner])
-                column = pd.Series(np.array([*labels, None], object)[codes], dtype=object)
-            else:
-                column = pd.Series(read_numbers(batch[inner])[0])
-                if self.layout.storage[inner] == "boolean":
-                    column = (column != 0).astype("boolean").mask(column.isna()) if column.hasnans else column != 0
-            columns[self.layout.names[inner]] = column
-        return pd.DataFrame(columns)
+            is_flag = self.layout.storage[inner] == "boolean"  # Spark sends those as numbers
+            columns[self.layout.names[inner]] = (_flags(batch[inner]) if is_flag else batch[inner]).array
+        return pd.DataFrame(columns, copy=False)
+
+    def covariate_frame(self, batch: pd.DataFrame) -> pd.DataFrame:
+        """The covariates of a raw batch under the user's names, with the same types on either engine."""
+        return pd.DataFrame({self.layout.names[inner]: self._typed(batch, inner) for inner in self.layout.covariates})
+
+    def _typed(self, batch: pd.DataFrame, inner: str) -> pd.Series:
+        storage = self.layout.storage[inner]
+        if storage == "boolean":
+            return _flags(batch[inner])
+        if storage != "text":
+            return pd.Series(read_numbers(batch[inner])[0])
+        if order := self.orders.get(inner):
+            ranks = look_up(batch[inner], {level: rank for rank, level in enumerate(order)})
+            return pd.Series(pd.Categorical.from_codes(ranks, order, ordered=True))
+        codes, labels = read_labels(batch[inner])
+        return pd.Series(np.array([*labels, None], object)[codes], dtype=object)
+
+
+def _flags(column: pd.Series) -> pd.Series:
+    numbers = pd.Series(read_numbers(column)[0])
+    return (numbers != 0).astype("boolean").mask(numbers.isna()) if numbers.hasnans else numbers != 0
 
 
 def _matrix(batch: pd.DataFrame, names: list[str]) -> Floats:

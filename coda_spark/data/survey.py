@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -78,8 +78,35 @@ def survey(settings: Settings, sources: Sequence[Source], cleanup: ExitStack) ->
         for inner in layout.covariates
         if layout.kinds[inner] == "text"
     }
-    encoding = Encoding(layout, tuple(arm for _, arm in arms), levels, settings.seed)
+    orders = _orders(settings, sources, profiles, layout)
+    encoding = Encoding(layout, tuple(arm for _, arm in arms), levels, settings.seed, orders)
     return Survey(settings, sources, tables, profiles, encoding, tuple(label for label, _ in arms))
+
+
+def _orders(
+    settings: Settings, sources: Sequence[Source], profiles: Sequence[Profile], layout: Layout
+) -> dict[str, tuple[str, ...]]:
+    """The setting comes before the order that the primary declares, which counts only if it has all of its levels."""
+    orders = {}
+    for inner in layout.covariates:
+        name = layout.names[inner]
+        if layout.kinds[inner] != "text":
+            continue
+        if name in settings.ordered:
+            orders[inner] = settings.ordered[name]
+            for source, profile in zip(sources, profiles, strict=True):
+                _refuse_unordered(source.name, name, profile.labels[inner].levels, set(orders[inner]))
+        elif (own := sources[0].categories.get(name)) and profiles[0].labels[inner].levels.keys() <= set(own):
+            orders[inner] = tuple(dict.fromkeys(own))
+    return orders
+
+
+def _refuse_unordered(source: str, column: str, levels: Mapping[str, int], order: set[str]) -> None:
+    if lacking := [rows for level, rows in levels.items() if level not in order]:
+        raise InputError(
+            f"{source}, column {column!r}: {sum(lacking):,} rows have a level that the setting ordered does not list "
+            f"({len(lacking):,} in all). List every level there, as the data spell it, or leave those cells empty."
+        )
 
 
 def _typed(arm: str, storage: Storage) -> Label:

@@ -20,6 +20,7 @@ from coda_spark.rules.features import Feature, differs
 from coda_spark.rules.linear import MAX_COEFFICIENTS, LinearRule
 from coda_spark.rules.nodes import Node
 from coda_spark.rules.rule import Rule
+from coda_spark.rules.spelling import digest
 from coda_spark.rules.tree import TreeRule
 from coda_spark.search.axes import Scale
 from coda_spark.search.cost import refuse_slow_search
@@ -49,8 +50,9 @@ class Features:
                 pairs.append((Feature(name, kind), (inner, 0.0 if kind == "boolean" else None)))
                 continue
             levels = found.encoding.levels[inner] or ("",)
+            seen = frozenset(map(digest, found.profiles[0].labels[inner].levels))
             tested = 1 if len(levels) <= 2 else max(1, len(found.profiles[0].labels[inner].levels))
-            pairs += [(Feature(name, kind, levels[code]), (inner, float(code))) for code in range(tested)]
+            pairs += [(Feature(name, kind, (levels[code],), seen=seen), (inner, float(code))) for code in range(tested)]
         return Features(*zip(*pairs, strict=True))
 
     def read(self, batch: pd.DataFrame) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 from coda_spark.checks.guard.verdicts import require_sources
@@ -73,11 +74,13 @@ def evaluated(
         with stage("profiling"):
             found = survey(settings, sources, cleanup)
         locate, assignment = supplied_rule.prepare(rule, found)
+        spelling = supplied_rule.about_spelling(rule, found)
         with stage("sampling"):
             samples = gather(found, cleanup, locate)
             supplied_rule.refuse_unassigned(samples, found)
         scored, findings = _scored_and_checked(found, sources, samples, None, cleanup)
-        return value_given(rule, assignment, scored, findings)
+        evaluation, valuation = value_given(rule, assignment, scored, findings)
+        return replace(evaluation, warnings=[*spelling, *evaluation.warnings]), valuation
 
 
 def value_given(

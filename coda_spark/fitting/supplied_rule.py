@@ -5,19 +5,22 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from coda_spark.arrays import Ints
 from coda_spark.cells import label_text, look_up, refuse_bad_numbers
-from coda_spark.data.encoding import GROUP, Locate
+from coda_spark.data.encoding import GROUP, Encoding, Locate
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.errors import InputError, nearest
 from coda_spark.fitting.scored_rows import ScoredRows
 from coda_spark.fitting.value_pass import Assignment
-from coda_spark.rules.rule import Rule
+from coda_spark.rules.features import Columns
+from coda_spark.rules.rule import RULE_FORMAT, Rule
+from coda_spark.rules.spelling import about_unseen, count_unseen, seen_levels
 
 
 @dataclass(frozen=True)
@@ -40,10 +43,10 @@ def prepare(rule: GivenRule, found: Survey) -> tuple[Locate, Assignment]:
         return rows.leaf
 
     if isinstance(rule, Rule):
-        fitted, recommended = rule, [label_text(rule._arms[arm]) for arm in rule._leaf_arms()]
+        recommended = [label_text(rule._arms[arm]) for arm in rule._leaf_arms()]
         _refuse_unfit_rule(rule, recommended, found)
         assignment = Assignment(stored_leaf, tuple(map(arms.__getitem__, recommended)), rule._leaf_descriptions())
-        return lambda batch: fitted._leaf(fitted._read(encoding.covariate_frame(batch))), assignment
+        return partial(_leaves, rule, encoding), assignment
 
     # A comparison gives true and false, which stand for arms 1 and 0.
     spellings = {word: arms[digit] for word, digit in (("true", "1"), ("false", "0")) if digit in arms} | arms
@@ -58,6 +61,32 @@ def prepare(rule: GivenRule, found: Survey) -> tuple[Locate, Assignment]:
 
     descriptions = tuple(f"patients whom the rule gives {label!r}" for label in found.labels)
     return locate, Assignment(stored_leaf, tuple(range(len(arms))), descriptions)
+
+
+def _leaves(rule: Rule, encoding: Encoding, batch: pd.DataFrame) -> Ints:
+    return rule._leaf(Columns(encoding.raw_covariates(batch), rule._format).read(rule._features))
+
+
+def about_spelling(rule: GivenRule, found: Survey) -> list[str]:
+    """Warnings of levels that a fitted rule never saw. It needs the raw tables, which sampling releases."""
+    if not isinstance(rule, Rule):
+        return []
+    inners = {found.encoding.layout.names[inner]: inner for inner in found.encoding.layout.covariates}
+    warnings = []
+    for source, table, profile in zip(found.sources, found.tables, found.profiles, strict=True):
+        for column, seen in seen_levels(rule._features).items():
+            if inners[column] in profile.labels:
+                counts, rows = profile.labels[inners[column]].levels, profile.used
+                unseen = count_unseen(counts, seen)
+            else:  # codes, which this evaluation takes for numbers
+                count = partial(_count_unseen, encoding=found.encoding, column=column, seen=seen)
+                unseen, rows = table.reduce(count, operator.add), profile.read
+            warnings += about_unseen(source.name, {column: unseen}, rows)
+    return warnings
+
+
+def _count_unseen(batch: pd.DataFrame, encoding: Encoding, column: str, seen: frozenset[int]) -> int:
+    return count_unseen(Columns(encoding.raw_covariates(batch), RULE_FORMAT).level_counts(column), seen)
 
 
 def _refuse_unfit_rule(rule: Rule, recommended: Sequence[str], found: Survey) -> None:

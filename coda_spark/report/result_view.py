@@ -14,6 +14,11 @@ _MASK_BELOW = 11
 _ANSWERS = ("true", "false", "yes", "no")
 
 
+def arm_key(arm: Label) -> str:
+    """How a result's tables of counts spell an arm. In format 1 that includes any padding."""
+    return arm if isinstance(arm, str) else label_text(arm)
+
+
 @dataclass(frozen=True)
 class ResultView:
     result: Json
@@ -62,20 +67,20 @@ class ResultView:
 
     @cached_property
     def advised(self) -> set[str]:
-        return {label_text(leaf["recommend"]) for leaf in self.result.get("leaves", ()) if leaf["rows"]}
+        return {arm_key(leaf["recommend"]) for leaf in self.result.get("leaves", ()) if leaf["rows"]}
 
     def gain_rests_on_few(self, arm: str) -> bool:
         """A gain over one arm for all comes from those who got it, and those whom the rule gives another."""
         leaves = self.result.get("leaves", ())
-        others = sum(leaf["rows"] for leaf in leaves if label_text(leaf["recommend"]) != arm)
+        others = sum(leaf["rows"] for leaf in leaves if arm_key(leaf["recommend"]) != arm)
         return self.arms()[arm].small or self.mask.count(others).small
 
     def arm_name(self, arm: Label) -> str:
         """A label such as 1 or "yes" means nothing without its column."""
-        text = label_text(arm)
+        text = arm_key(arm)
         speaks = len(text) > 2 and any(map(str.isalpha, text)) and text.lower() not in _ANSWERS
         return text if speaks else f"{self.settings['treatment']} = {text}"
 
     def arm_place(self, arm: Label) -> int:
-        arms, text = list(self.result["counts"][PRIMARY]["arms"]), label_text(arm)
+        arms, text = list(self.result["counts"][PRIMARY]["arms"]), arm_key(arm)
         return arms.index(text) if text in arms else 0

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from statistics import NormalDist
 
-from coda_spark.cells import label_text
 from coda_spark.json_files import Json
 from coda_spark.report.masking import Count
 from coda_spark.report.numbers import decimals_for, fixed, percent
-from coda_spark.report.result_view import PRIMARY, ResultView
+from coda_spark.report.result_view import PRIMARY, ResultView, arm_key
 from coda_spark.report.wording import answer, paths
 
 _MOST_LEAVES = 64
@@ -69,7 +68,7 @@ def _grow(node: Json, left_to_draw: list[Leaf]) -> list[Branch] | Leaf | None:
         return left_to_draw.pop()
     takes_missing = None if node["left_if"] == "present" else node["missing"]
     return [
-        Branch(node["column"], answer(node, side), side == takes_missing, _grow(node[side], left_to_draw))
+        Branch(node["column"], answer(node, side, brief=True), side == takes_missing, _grow(node[side], left_to_draw))
         for side in ("left", "right")
     ]
 
@@ -95,7 +94,7 @@ def leaf_counts(study: ResultView) -> Iterator[tuple[Count, Count]]:
     stored, arms = study.result.get("leaves", []), study.arms()
     sizes, followed = study.mask.parts([leaf["rows"] for leaf in stored]), []
     for leaf, size in zip(stored, sizes, strict=True):
-        arm = label_text(leaf["recommend"])
+        arm = arm_key(leaf["recommend"])
         count = study.mask.part(leaf["arms"][arm], leaf["rows"])
         bounds_another = size.true and not (size.exact and arms[arm].exact) and not count.small
         followed.append(count.blanked() if bounds_another else count)
@@ -111,7 +110,7 @@ def _benefit(study: ResultView, leaf: Json, decimals: int) -> Benefit | None:
     benefit = leaf["benefit"]
     if not benefit or study.too_few(PRIMARY):
         return None
-    if min(leaf["arms"][label_text(leaf[key])] for key in ("recommend", "over")) < study.mask.limit:
+    if min(leaf["arms"][arm_key(leaf[key])] for key in ("recommend", "over")) < study.mask.limit:
         return None
     estimate, reach = benefit["estimate"], -NormalDist().inv_cdf(study.settings["alpha"] / 2) * benefit["se"]
     interval = f"{fixed(estimate - reach, decimals)} to {fixed(estimate + reach, decimals)}"

@@ -8,6 +8,7 @@ from coda_spark.cells import Label, label_text
 from coda_spark.json_files import Json
 from coda_spark.report.numbers import listed
 from coda_spark.report.result_view import ResultView
+from coda_spark.rules.text import FEW_LEVELS
 
 _SPELT_OUT, _NAMED = 260, 100  # characters of a rule, and of its arms; more are left to the picture
 Path = tuple[tuple[Json, str], ...]  # each split on the way to a leaf, and the side taken
@@ -71,16 +72,20 @@ def _path_text(path: Path) -> str:
     return " and ".join(f"{split['column']} is {answer(split, side)}" for split, side in kept.values())
 
 
-def answer(split: Json, side: str) -> str:
-    """What the column is, on this side of a split."""
+def answer(split: Json, side: str, *, brief: bool = False) -> str:
+    """What the column is, on this side of a split. It may be `brief` where the other side is shown beside it."""
     if split["left_if"] == "present":
         answers = "recorded", "missing"
     elif split["type"] == "boolean":
         answers = "false", "true"
     elif split["type"] == "number":
         answers = f"at most {label_text(split['value'])}", f"above {label_text(split['value'])}"
+    elif split["left_if"] == "at_most":
+        answers = f"“{split['value']}” or lower", f"above “{split['value']}”"
     else:
-        answers = f"“{split['value']}”", f"not “{split['value']}”"
+        levels = split["value"] if split["left_if"] == "among" else [split["value"]]
+        either = listed([f"“{level}”" for level in levels], "or")
+        answers = either, f"none of those {len(levels):,}" if brief and len(levels) > FEW_LEVELS else f"not {either}"
     return answers[side == "right"]
 
 

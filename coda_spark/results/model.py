@@ -8,19 +8,17 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
 from coda_spark.errors import InputError
-from coda_spark.frames import is_spark_frame
 from coda_spark.json_files import Json, check_version, json_text, read_json
 from coda_spark.output.folders import Folder
 from coda_spark.report.page import render
+from coda_spark.results.advice import advise
 from coda_spark.results.estimates import Check, Distance, Gains, PrimaryOnly, SourceReport, Value
 from coda_spark.results.printing import Printer, section, warning_section
-from coda_spark.rules.rule import RECOMMENDED, Rule, refuse_taken_name
+from coda_spark.rules.rule import Rule, warn
 from coda_spark.rules.stored import rule_from_json, rule_to_json
 
-RESULT_FORMAT = 1
+RESULT_FORMAT = 2
 EVALUATION_FILES = ("report.html", "result.json")
 MODEL_FILES = ("rule.json", "rule.sql", *EVALUATION_FILES)
 _ATTRIBUTES = (
@@ -63,7 +61,7 @@ class Evaluation:
     def _json(self) -> Json:
         rule = self.primary_only.rule
         return {
-            "format_version": RESULT_FORMAT,
+            "format_version": rule._format if rule else 1,  # only a rule differs between the formats
             "kind": "evaluation",
             "value": asdict(self.value),
             "gains": self.gains and asdict(self.gains),
@@ -86,15 +84,10 @@ class Model(Evaluation):
     honest_value: Value | None
 
     def transform(self, frame: Any) -> Any:
-        """The pandas or Spark frame, with the column "recommended" added."""
-        if is_spark_frame(frame):
-            from coda_spark.results.spark_recommendations import recommend
-
-            return recommend(self.rule, frame, "input")
-        if not isinstance(frame, pd.DataFrame):
-            raise InputError(f"input: a {type(frame).__name__} cannot be used. Pass a pandas or Spark frame.")
-        refuse_taken_name(frame.columns, "input")
-        return frame.assign(**{RECOMMENDED: self.rule.predict(frame)})
+        """A frame of the same kind (pandas, polars, Spark or pandas-on-Spark), with the column "recommended" added."""
+        advice = advise(self.rule, frame, whole=False)
+        warn(advice.warnings)
+        return advice.frame
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write result.json, rule.json, rule.sql and report.html to a local folder."""
@@ -121,7 +114,7 @@ class Model(Evaluation):
         stored, baseline = super()._json(), self.primary_only.honest_value
         stored["primary_only"]["honest_value"] = baseline and asdict(baseline)
         lead = {"kind": "model", "honest_value": self.honest_value and asdict(self.honest_value)}
-        return {"format_version": RESULT_FORMAT} | lead | stored | lead | {"rule": rule_to_json(self.rule)}
+        return {"format_version": stored["format_version"]} | lead | stored | lead | {"rule": rule_to_json(self.rule)}
 
     def _files(self) -> dict[str, str]:
         return {

@@ -11,7 +11,7 @@ import numpy as np
 from coda_spark.arrays import Floats
 from coda_spark.cells import label_text
 from coda_spark.rules.features import Feature
-from coda_spark.rules.sql import cell_text, is_false, is_level
+from coda_spark.rules.sql_cells import Cell
 from coda_spark.rules.text import shown
 from coda_spark.spark_sql import literal
 
@@ -28,25 +28,31 @@ class Factor:
         column = features[:, self.feature]
         if self.missing:
             return np.isnan(column).astype(float)
-        return np.where(np.isnan(column), 0, 1 - column if named[self.feature].kind == "text" else column - self.centre)
+        if named[self.feature].kind == "text":
+            return (column == 0).astype(float)
+        return np.where(np.isnan(column), 0, column - self.centre)
 
-    def sql(self, named: Sequence[Feature], cells: Sequence[str]) -> str:
+    def sql(self, named: Sequence[Feature], cells: Sequence[Cell]) -> str:
         feature, cell = named[self.feature], cells[self.feature]
         if self.missing:
-            return f"if({cell_text(cell)} IS NULL, 1D, 0D)"
-        if feature.level is not None:
-            return f"if({is_level(cell, feature.level)}, 1D, 0D)"
+            return f"if({cell.is_missing()}, 1D, 0D)"
+        if feature.kind == "text":
+            return f"if({cell.is_among(feature.levels)}, 1D, 0D)"
         if feature.kind == "boolean":
-            return f"if(NOT {is_false(cell)}, 1D, 0D)"
-        return f"coalesce(nanvl(CAST({cell} AS DOUBLE) - {literal(self.centre)}, 0D), 0D)"
+            return f"if({cell.is_true()}, 1D, 0D)"
+        return f"coalesce(nanvl({cell.number()} - {literal(self.centre)}, 0D), 0D)"
 
     def text(self, named: Sequence[Feature]) -> str:
         feature = named[self.feature]
         name = shown(feature.column)
-        if self.missing or feature.kind != "number":
-            held = "true" if feature.level is None else repr(feature.level)
-            return f"[{name} is {'missing' if self.missing else held}]"
-        return f"({name} {'-' if self.centre > 0 else '+'} {label_text(abs(self.centre))})" if self.centre else name
+        if self.missing:
+            return f"[{name} is missing]"
+        if feature.kind == "text":
+            return f"[{name} is {feature.levels[0]!r}]"
+        if feature.kind == "boolean":
+            return f"[{name} is true]"
+        sign = "-" if self.centre > 0 else "+"
+        return f"({name} {sign} {label_text(abs(self.centre))})" if self.centre else name
 
 
 Term = tuple[Factor, ...]  # the intercept has no factor

@@ -1,31 +1,74 @@
-"""The numeric view of a column that a split tests."""
+"""The numeric view of a column that a rule tests."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from coda_spark.arrays import Floats
-from coda_spark.cells import Kind, look_up, position, read_numbers, refuse_bad_numbers, refuse_storage, storage_of
+from coda_spark.arrays import Floats, Ints
+from coda_spark.cells import Kind, position, read_labels, read_numbers, refuse_bad_numbers, refuse_storage, storage_of
+from coda_spark.rules import format_1
 
 
 @dataclass(frozen=True)
 class Feature:
-    """A number is itself. Otherwise 0, which goes left, stands for false or for `level`, and 1 for anything else."""
+    """A number is itself, a boolean is 0 or 1, and text is its place in `levels`.
+
+    Text that is not among them comes after them all. If they are `ordered` it has no place, and counts as missing.
+    """
 
     column: str
     kind: Kind
-    level: str | None = None
+    levels: tuple[str, ...] = ()
+    ordered: bool = False
+    seen: frozenset[int] | None = field(default=None, compare=False)  # a digest of each level that training saw
 
-    def read(self, frame: pd.DataFrame) -> Floats:
-        column = frame.iloc[:, position(list(frame.columns), self.column, "input")]
-        refuse_storage("input", self.column, storage_of(column))
-        if self.level is not None:
-            codes = look_up(column, {self.level: 0}, unknown=1)
-            return np.where(codes < 0, np.nan, codes)
-        numbers, unreadable = read_numbers(column)
-        refuse_bad_numbers("input", self.column, int(unreadable.sum()), int(np.isinf(numbers).sum()))
-        return differs(numbers, 0) if self.kind == "boolean" else numbers
+    def places(self, labels: Sequence[str]) -> Floats:
+        """The value for each label, and last for a missing one."""
+        known = {level: place for place, level in enumerate(self.levels)}
+        other = np.nan if self.ordered else len(self.levels)
+        return np.array([*(known.get(label, other) for label in labels), np.nan])
+
+
+class Columns:
+    """A user's frame, as a rule of some format reads it. A column of text is read once, however often it is tested."""
+
+    def __init__(self, frame: pd.DataFrame, rule_format: int, source: str = "input") -> None:
+        self.frame = frame
+        self.source = source
+        self._read_labels = format_1.read_labels if rule_format == 1 else read_labels
+        self._read_numbers = format_1.read_numbers if rule_format == 1 else read_numbers
+        self._labels: dict[str, tuple[Ints, list[str]]] = {}
+
+    def read(self, features: Sequence[Feature]) -> Floats:
+        """Rows x features."""
+        values = np.empty((len(self.frame), len(features)), order="F")
+        for place, feature in enumerate(features):
+            values[:, place] = self._values(feature)
+        return values
+
+    def level_counts(self, name: str) -> dict[str, int]:
+        codes, labels = self._labelled(name)
+        return dict(zip(labels, np.bincount(codes[codes >= 0], minlength=len(labels)).tolist(), strict=True))
+
+    def _values(self, feature: Feature) -> Floats:
+        if feature.kind == "text":
+            codes, labels = self._labelled(feature.column)
+            return feature.places(labels)[codes]
+        numbers, unreadable = self._read_numbers(self._column(feature.column))
+        refuse_bad_numbers(self.source, feature.column, int(unreadable.sum()), int(np.isinf(numbers).sum()))
+        return differs(numbers, 0) if feature.kind == "boolean" else numbers
+
+    def _labelled(self, name: str) -> tuple[Ints, list[str]]:
+        if name not in self._labels:
+            self._labels[name] = self._read_labels(self._column(name))
+        return self._labels[name]
+
+    def _column(self, name: str) -> pd.Series:
+        column = self.frame.iloc[:, position(list(self.frame.columns), name, self.source)]
+        refuse_storage(self.source, name, storage_of(column))
+        return column
 
 
 def differs(values: Floats, reference: float) -> Floats:

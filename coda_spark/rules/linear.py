@@ -13,6 +13,7 @@ from coda_spark.cells import label_text
 from coda_spark.rules.basis import Factor, Term, term_values
 from coda_spark.rules.features import Feature
 from coda_spark.rules.rule import Rule
+from coda_spark.rules.sql_cells import Cell
 from coda_spark.rules.text import shown
 from coda_spark.spark_sql import literal
 
@@ -43,7 +44,7 @@ class LinearRule(Rule):
     def _leaf_descriptions(self) -> tuple[str, ...]:
         return tuple(f"patients for whom {arm!r} scores highest" for arm in self._arms)
 
-    def _sql(self, cells: Sequence[str]) -> str:
+    def _sql(self, cells: Sequence[Cell]) -> str:
         def product(coefficient: float, term: Term) -> str:
             return " * ".join([literal(coefficient), *(factor.sql(self._features, cells) for factor in term)])
 
@@ -62,8 +63,8 @@ class LinearRule(Rule):
 
         def renumbered(factor: Factor) -> Factor:
             feature = self._features[factor.feature]
-            if factor.missing and feature.level is not None:
-                feature = replace(feature, level="")
+            if factor.missing and feature.kind == "text":
+                feature = Feature(feature.column, "text")
             return replace(factor, feature=used.setdefault(feature, len(used)))
 
         kept = list(map(any, zip(*self._coefficients, strict=True)))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -16,13 +16,21 @@ class Leaf:
 
 @dataclass(frozen=True)
 class Split:
-    """`x <= threshold` goes left. An infinite threshold separates present values from missing ones."""
+    """`x <= threshold` goes left. An infinite threshold separates present values from missing ones.
+
+    On the codes of a category, it is the `members` that go left, and the threshold means nothing.
+    """
 
     feature: int
     threshold: float
     missing_left: bool
     left: Node
     right: Node
+    members: frozenset[int] | None = None
+
+    def goes_left(self, column: Floats) -> Bools:
+        passes = column <= self.threshold if self.members is None else np.isin(column, list(self.members))
+        return np.where(np.isnan(column), self.missing_left, passes)
 
 
 Node = Leaf | Split
@@ -37,9 +45,9 @@ def leaf_of(node: Node, features: Floats) -> Ints:
     """Each row's leaf, numbered from left to right."""
     if isinstance(node, Leaf):
         return np.zeros(len(features), np.int64)
-    column = features[:, node.feature]
-    left = np.where(np.isnan(column), node.missing_left, column <= node.threshold)
-    return np.where(left, leaf_of(node.left, features), len(leaf_arms(node.left)) + leaf_of(node.right, features))
+    on_left = leaf_of(node.left, features)
+    on_right = len(leaf_arms(node.left)) + leaf_of(node.right, features)
+    return np.where(node.goes_left(features[:, node.feature]), on_left, on_right)
 
 
 def arm_of(node: Node, features: Floats) -> Ints:

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
 from coda_spark.arrays import Floats, Ints
 from coda_spark.cells import Label
 from coda_spark.errors import InputError
-from coda_spark.rules.features import Feature
-from coda_spark.spark_sql import quote_name
+from coda_spark.frames import as_pandas
+from coda_spark.rules.features import Columns, Feature
+from coda_spark.rules.spelling import about_unseen, count_unseen, seen_levels
+from coda_spark.rules.sql_cells import Cell, Format1Cell
+from coda_spark.spark_sql import column_sql
 
 RECOMMENDED = "recommended"
+RULE_FORMAT = 2
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,23 +31,37 @@ class Rule(ABC):
     _treatment: str
     _arms: tuple[Label, ...]
     _features: tuple[Feature, ...]
+    _format: int = field(default=RULE_FORMAT, kw_only=True)  # decides how cells are read, and so is kept when saved
 
-    def predict(self, frame: pd.DataFrame) -> NDArray[Any]:
-        """The recommended treatment for each row. Columns are found by name."""
-        if not isinstance(frame, pd.DataFrame):
-            raise InputError("input: predict takes a pandas frame. For a Spark frame, use the model's transform.")
-        labels = np.array(self._arms, object if isinstance(self._arms[0], str) else None)
-        return labels[self._arm(self._read(frame))]
+    def predict(self, frame: Any) -> NDArray[Any]:
+        """The recommended treatment for each row of a pandas or polars frame. Columns are found by name."""
+        local = as_pandas(frame, self._columns)
+        if local is None:
+            raise InputError("input: predict takes a pandas or polars frame. For a Spark frame, use transform.")
+        columns = Columns(local, self._format)
+        recommended = self._recommended(columns)
+        warn(self._about_unseen(columns))
+        return recommended
 
     def to_sql(self) -> str:
         """One Spark SQL expression that gives the same labels as `predict`."""
-        return self._sql([quote_name(each.column) for each in self._features])
+        return self._sql([self._cell(column_sql(feature.column)) for feature in self._features])
 
-    def _read(self, frame: pd.DataFrame) -> Floats:
-        features = np.empty((len(frame), len(self._features)), order="F")
-        for place, feature in enumerate(self._features):
-            features[:, place] = feature.read(frame)
-        return features
+    @property
+    def _columns(self) -> list[str]:
+        return list(dict.fromkeys(feature.column for feature in self._features))
+
+    def _recommended(self, columns: Columns) -> NDArray[Any]:
+        labels = np.array(self._arms, object if isinstance(self._arms[0], str) else None)
+        return labels[self._arm(columns.read(self._features))]
+
+    def _about_unseen(self, columns: Columns) -> list[str]:
+        known = seen_levels(self._features)
+        unseen = {name: count_unseen(columns.level_counts(name), seen) for name, seen in known.items()}
+        return about_unseen(columns.source, unseen, len(columns.frame))
+
+    def _cell(self, sql: str) -> Cell:
+        return Format1Cell(sql) if self._format == 1 else Cell(sql)
 
     def _arm(self, features: Floats) -> Ints:
         return np.array(self._leaf_arms(), np.int64)[self._leaf(features)]
@@ -58,12 +76,18 @@ class Rule(ABC):
     def _leaf_descriptions(self) -> tuple[str, ...]: ...
 
     @abstractmethod
-    def _sql(self, cells: Sequence[str]) -> str:
-        """`cells` holds the SQL that reads each feature's column."""
+    def _sql(self, cells: Sequence[Cell]) -> str:
+        """`cells` holds each feature's column."""
 
     @abstractmethod
     def _pruned(self) -> Rule:
         """With only the features that it uses, so that equal rules compare equal."""
+
+
+def warn(sentences: Iterable[str]) -> None:
+    """From a public method, at the line that called it."""
+    for sentence in sentences:
+        warnings.warn(sentence, UserWarning, stacklevel=3)
 
 
 def refuse_taken_name(columns: Iterable[object], source: str) -> None:

@@ -1,46 +1,37 @@
-"""A tree as Spark SQL, which holds with ANSI mode on or off."""
+"""A tree as Spark SQL."""
 
 import math
-import re
 from collections.abc import Sequence
 
-from coda_spark.cells import NUMBER, Label, label_text
+from coda_spark.cells import Label
 from coda_spark.rules.features import Feature
 from coda_spark.rules.nodes import Leaf, Node, Split
+from coda_spark.rules.sql_cells import Cell
 from coda_spark.spark_sql import literal
 
 
-def tree_sql(node: Node, features: Sequence[Feature], arms: Sequence[Label], cells: Sequence[str]) -> str:
+def tree_sql(
+    node: Node, features: Sequence[Feature], arms: Sequence[Label], cells: Sequence[Cell], indent: str = "  "
+) -> str:
     if isinstance(node, Leaf):
         return literal(arms[node.arm])
     test = _goes_left(node, features[node.feature], cells[node.feature])
-    left, right = (tree_sql(side, features, arms, cells).replace("\n", "\n  ") for side in (node.left, node.right))
-    return f"CASE WHEN {test}\n  THEN {left}\n  ELSE {right} END"
+    left = tree_sql(node.left, features, arms, cells, indent + "  ")
+    right = tree_sql(node.right, features, arms, cells, indent + "  ")
+    return f"CASE WHEN {test}\n{indent}THEN {left}\n{indent}ELSE {right} END"
 
 
-def _goes_left(split: Split, feature: Feature, cell: str) -> str:
-    """A test that is null or false for the rows that go right. Spark ranks NaN above every number."""
+def _goes_left(split: Split, feature: Feature, cell: Cell) -> str:
+    """A test that is null or false for the rows that go right."""
     if math.isinf(split.threshold):
-        return f"{cell_text(cell)} IS NOT NULL"
+        return f"NOT ({cell.is_missing()})"
     if feature.kind == "number":
-        test = f"{cell} <= {literal(split.threshold)}"
-        return f"coalesce({test} OR isnan({cell}), true)" if split.missing_left else test
-    test = is_false(cell) if feature.level is None else is_level(cell, feature.level)
-    return f"{cell_text(cell)} IS NULL OR {test}" if split.missing_left else test
-
-
-def is_false(cell: str) -> str:
-    return f"lower({cell_text(cell)}) IN ('false', '0', '0.0')"
-
-
-def is_level(cell: str, level: str) -> str:
-    test = f"CAST({cell} AS STRING) = {literal(level)}"
-    if re.match(NUMBER, level) and label_text(float(level)) == level:
-        # A code may arrive in a column of doubles, where 7 is spelt 7.0.
-        fractional = f"typeof({cell}) RLIKE 'double|float|decimal.*,[1-9]'"
-        test += f" OR ({fractional} AND try_cast({cell} AS DOUBLE) = {float(level)!r}D)"
-    return test
-
-
-def cell_text(cell: str) -> str:
-    return f"nullif(CAST({cell} AS STRING), 'NaN')"
+        test = cell.at_most(split.threshold)  # Spark ranks NaN above every number
+        return f"coalesce({test} OR isnan({cell.sql}), true)" if split.missing_left else test
+    if feature.kind == "boolean":
+        return f"{cell.is_missing()} OR {cell.is_false()}" if split.missing_left else cell.is_false()
+    cut = int(split.threshold) + 1
+    if feature.ordered and split.missing_left:  # text that is outside the order goes with the missing
+        higher = feature.levels[cut:]
+        return f"NOT coalesce({cell.is_among(higher)}, false)" if higher else "true"
+    return cell.is_among(feature.levels[:cut], or_missing=split.missing_left)

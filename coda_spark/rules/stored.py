@@ -1,6 +1,7 @@
 """A rule as versioned JSON."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,17 +12,22 @@ from coda_spark.rules.basis import Factor
 from coda_spark.rules.features import Feature
 from coda_spark.rules.linear import MAX_COEFFICIENTS, LinearRule
 from coda_spark.rules.nodes import Leaf, Node, Split
-from coda_spark.rules.rule import Rule
+from coda_spark.rules.rule import RULE_FORMAT, Rule
+from coda_spark.rules.spelling import seen_levels
 from coda_spark.rules.tree import TreeRule
 
-RULE_FORMAT = 1
 _MAX_DEPTH, _MAX_SPLITS, _MAX_ARMS = 16, 1023, 100
 
 
 def rule_to_json(rule: Rule) -> Json:
     kind, body = ("tree", _write_tree(rule)) if isinstance(rule, TreeRule) else ("linear", _write_terms(rule))
-    header = {"format_version": RULE_FORMAT, "kind": kind, "treatment": rule._treatment, "arms": list(rule._arms)}
-    return header | body
+    header = {"format_version": rule._format, "kind": kind, "treatment": rule._treatment, "arms": list(rule._arms)}
+    seen = {column: _write_digests(digests) for column, digests in seen_levels(rule._features).items()}
+    return header | body | ({"seen": seen} if seen else {})
+
+
+def _write_digests(digests: frozenset[int]) -> str:
+    return " ".join(f"{digest:06x}" for digest in sorted(digests))
 
 
 def _write_tree(rule: TreeRule) -> Json:
@@ -29,23 +35,30 @@ def _write_tree(rule: TreeRule) -> Json:
         if isinstance(node, Leaf):
             return {"recommend": rule._arms[node.arm]}
         feature = rule._features[node.feature]
-        test: Json
-        if math.isinf(node.threshold):
-            test = {"left_if": "present"}
-        elif feature.kind == "number":
-            test = {"left_if": "at_most", "value": node.threshold}
-        else:
-            test = {"left_if": "equal", "value": False if feature.level is None else feature.level}
         return {
             "column": feature.column,
             "type": feature.kind,
-            **test,
+            **_write_test(feature, node.threshold),
             "missing": "left" if node.missing_left else "right",
             "left": write(node.left),
             "right": write(node.right),
         }
 
     return {"tree": write(rule._root)}
+
+
+def _write_test(feature: Feature, threshold: float) -> Json:
+    if math.isinf(threshold):
+        return {"left_if": "present"}
+    if feature.kind == "number":
+        return {"left_if": "at_most", "value": threshold}
+    if feature.kind == "boolean":
+        return {"left_if": "equal", "value": False}
+    if feature.ordered:
+        return {"left_if": "at_most", "value": feature.levels[int(threshold)], "order": list(feature.levels)}
+    if len(feature.levels) == 1:
+        return {"left_if": "equal", "value": feature.levels[0]}
+    return {"left_if": "among", "value": list(feature.levels)}
 
 
 def _write_terms(rule: Rule) -> Json:
@@ -56,7 +69,7 @@ def _write_terms(rule: Rule) -> Json:
         tests: dict[str, Json] = {
             "number": {"less": factor.centre},
             "boolean": {"is": True},
-            "text": {"is": feature.level},
+            "text": {"is": feature.levels[0] if feature.levels else None},
         }
         return {"column": feature.column, "type": feature.kind} | (
             {"is": None} if factor.missing else tests[feature.kind]
@@ -75,11 +88,20 @@ def rule_from_json(stored: Json, origin: str) -> Rule:
         _require(alike and isinstance(treatment, str), "treatment or arms is of the wrong type")
         _require(len(arms) <= _MAX_ARMS, f"it has more than {_MAX_ARMS} arms")
         if stored["kind"] == "tree":
-            return _read_tree(treatment, tuple(arms), stored["tree"])._pruned()
-        return _read_terms(treatment, tuple(arms), stored["terms"])._pruned()
+            rule: Rule = _read_tree(treatment, tuple(arms), stored["tree"], stored["format_version"])
+        else:
+            rule = _read_terms(treatment, tuple(arms), stored["terms"])
+        seen = _read_digests(stored.get("seen", {}) if stored["format_version"] > 1 else {})
+        features = tuple(replace(feature, seen=seen.get(feature.column)) for feature in rule._features)
+        return replace(rule, _features=features, _format=stored["format_version"])._pruned()
     except (KeyError, TypeError, ValueError, OverflowError) as fault:
         cause = f"{fault} is missing" if isinstance(fault, KeyError) else fault
         raise InputError(f"{origin} is not a rule ({cause}). Use a rule.json that fit wrote.") from None
+
+
+def _read_digests(seen: Json) -> dict[str, frozenset[int]]:
+    _require(isinstance(seen, dict) and all(isinstance(each, str) for each in seen.values()), "seen is malformed")
+    return {column: frozenset(int(digest, 16) for digest in digests.split()) for column, digests in seen.items()}
 
 
 def _read_terms(treatment: str, arms: tuple[Label, ...], terms: list[Json]) -> LinearRule:
@@ -97,7 +119,7 @@ def _read_terms(treatment: str, arms: tuple[Label, ...], terms: list[Json]) -> L
         value = factor["is"]
         fits = value is True if kind == "boolean" else kind == "text" and isinstance(value, str)
         _require(value is None or fits, f"the factor on {column!r} is malformed")
-        features.append(Feature(column, kind, (value or "") if kind == "text" else None))
+        features.append(Feature(column, kind, (value,) if isinstance(value, str) else ()))
         return Factor(len(features) - 1, missing=value is None)
 
     _require(isinstance(terms, list) and len(arms) > 1, "terms or arms is of the wrong type")
@@ -115,7 +137,7 @@ def _is_finite(value: Any) -> bool:
     return type(value) in (int, float) and math.isfinite(value)
 
 
-def _read_tree(treatment: str, arms: tuple[Label, ...], tree: Json) -> TreeRule:
+def _read_tree(treatment: str, arms: tuple[Label, ...], tree: Json, version: int) -> TreeRule:
     features: list[Feature] = []
 
     def read(node: Json, depth: int) -> Node:
@@ -124,7 +146,7 @@ def _read_tree(treatment: str, arms: tuple[Label, ...], tree: Json) -> TreeRule:
             return Leaf(arms.index(node["recommend"]))
         _require(depth < _MAX_DEPTH, f"the tree is more than {_MAX_DEPTH} levels deep")
         _require(len(features) < _MAX_SPLITS, f"the tree has more than {_MAX_SPLITS:,} splits")
-        feature, threshold = _read_test(node)
+        feature, threshold = _read_test(node, version)
         features.append(feature)
         place = len(features) - 1
         left, right = read(node["left"], depth + 1), read(node["right"], depth + 1)
@@ -134,17 +156,28 @@ def _read_tree(treatment: str, arms: tuple[Label, ...], tree: Json) -> TreeRule:
     return TreeRule(treatment, arms, tuple(features), root)
 
 
-def _read_test(node: Json) -> tuple[Feature, float]:
+def _read_test(node: Json, version: int) -> tuple[Feature, float]:
     column, kind, test, value = node["column"], node["type"], node["left_if"], node.get("value")
     _require(isinstance(column, str) and node["missing"] in ("left", "right"), "a split's column or missing is wrong")
     if test == "present" and kind in ("number", "boolean", "text") and node["missing"] == "right":
-        return Feature(column, kind, "" if kind == "text" else None), math.inf
+        return Feature(column, kind), math.inf
     if (test, kind) == ("at_most", "number") and _is_finite(node["value"]):
         return Feature(column, kind), float(node["value"])
     if (test, kind) == ("equal", "boolean") and value is False:
         return Feature(column, kind), 0.0
-    _require((test, kind) == ("equal", "text") and isinstance(value, str), f"the split on {column!r} is malformed")
-    return Feature(column, kind, value), 0.0
+    if (test, kind) == ("equal", "text") and isinstance(value, str):
+        return Feature(column, kind, (value,)), 0.0
+    if version > 1 and (test, kind) == ("among", "text") and _are_levels(value):
+        return Feature(column, kind, tuple(node["value"])), len(node["value"]) - 1.0
+    if version > 1 and (test, kind) == ("at_most", "text") and _are_levels(node["order"]) and value in node["order"]:
+        return Feature(column, kind, tuple(node["order"]), ordered=True), float(node["order"].index(value))
+    raise ValueError(f"the split on {column!r} is malformed")
+
+
+def _are_levels(value: Any) -> bool:
+    return (
+        isinstance(value, list) and all(isinstance(each, str) for each in value) and 0 < len(value) == len(set(value))
+    )
 
 
 def _require(holds: bool, fault: str) -> None:

@@ -7,6 +7,9 @@ from coda_spark.cells import Label, label_text
 from coda_spark.rules.features import Feature
 from coda_spark.rules.nodes import Leaf, Node, Split
 
+FEW_LEVELS = 8  # a longer list is written out only once
+_EXAMPLES = 3
+
 
 def tree_text(node: Node, features: Sequence[Feature], treatment: str, arms: Sequence[Label]) -> str:
     if isinstance(node, Leaf):
@@ -29,11 +32,11 @@ def leaf_descriptions(node: Node, features: Sequence[Feature]) -> tuple[str, ...
 def _paths(node: Node, features: Sequence[Feature]) -> list[list[str]]:
     if isinstance(node, Leaf):
         return [[]]
-    sides = zip(_conditions(node, features[node.feature]), (node.left, node.right), strict=True)
+    sides = zip(_conditions(node, features[node.feature], brief=True), (node.left, node.right), strict=True)
     return [[condition, *rest] for condition, side in sides for rest in _paths(side, features)]
 
 
-def _conditions(split: Split, feature: Feature) -> tuple[str, str]:
+def _conditions(split: Split, feature: Feature, *, brief: bool = False) -> tuple[str, str]:
     name = shown(feature.column)
     if math.isinf(split.threshold):
         return f"{name} is present", f"{name} is missing"
@@ -41,11 +44,22 @@ def _conditions(split: Split, feature: Feature) -> tuple[str, str]:
         left, right = f"<= {label_text(split.threshold)}", f"> {label_text(split.threshold)}"
     elif feature.kind == "boolean":
         left, right = "is false", "is true"
+    elif feature.ordered:
+        highest = feature.levels[int(split.threshold)]
+        left, right = f"<= {highest!r}", f"> {highest!r}"
+    elif len(feature.levels) <= FEW_LEVELS:
+        left, right = f"is {_either(feature.levels)}", f"is not {_either(feature.levels)}"
     else:
-        left, right = f"is {feature.level!r}", f"is not {feature.level!r}"
+        some = f"{len(feature.levels):,} levels ({', '.join(map(repr, feature.levels[:_EXAMPLES]))}, ...)"
+        left, right = f"is one of {some}" if brief else f"is {_either(feature.levels)}", f"is none of {some}"
     if split.missing_left:
         return f"{name} {left} (or missing)", f"{name} {right}"
     return f"{name} {left}", f"{name} {right} (or missing)"
+
+
+def _either(levels: Sequence[str]) -> str:
+    *earlier, last = map(repr, levels)
+    return f"{', '.join(earlier)} or {last}" if earlier else last
 
 
 def shown(name: str) -> str:

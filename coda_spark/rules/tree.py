@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 from coda_spark.arrays import Floats, Ints
 from coda_spark.rules.features import Feature
-from coda_spark.rules.nodes import Leaf, Node, leaf_arms, leaf_of
+from coda_spark.rules.nodes import Leaf, Node, Split, leaf_arms, leaf_of
 from coda_spark.rules.rule import Rule
 from coda_spark.rules.sql import tree_sql
+from coda_spark.rules.sql_cells import Cell
 from coda_spark.rules.text import leaf_descriptions, tree_text
 
 
@@ -25,9 +26,10 @@ class TreeRule(Rule):
         return tuple(leaf_arms(self._root))
 
     def _leaf_descriptions(self) -> tuple[str, ...]:
-        return leaf_descriptions(self._root, self._features)
+        pruned = self._pruned()
+        return leaf_descriptions(pruned._root, pruned._features)
 
-    def _sql(self, cells: Sequence[str]) -> str:
+    def _sql(self, cells: Sequence[Cell]) -> str:
         return tree_sql(self._root, self._features, self._arms, cells)
 
     def _pruned(self) -> TreeRule:
@@ -36,14 +38,24 @@ class TreeRule(Rule):
         def keep(node: Node) -> Node:
             if isinstance(node, Leaf):
                 return node
-            feature = self._features[node.feature]
-            if math.isinf(node.threshold) and feature.level is not None:
-                feature = replace(feature, level="")  # any level would do to tell present from missing
+            feature, threshold = _own_test(node, self._features[node.feature])
             place = used.setdefault(feature, len(used))
-            return replace(node, feature=place, left=keep(node.left), right=keep(node.right))
+            return Split(place, threshold, node.missing_left, keep(node.left), keep(node.right))
 
         kept = keep(self._root)
         return replace(self, _features=tuple(used), _root=kept)
 
     def __repr__(self) -> str:
         return tree_text(self._root, self._features, self._treatment, self._arms)
+
+
+def _own_test(split: Split, feature: Feature) -> tuple[Feature, float]:
+    """The same test as a threshold, on a feature that names no level but those that it needs."""
+    if feature.kind != "text":
+        return feature, split.threshold
+    if math.isinf(split.threshold):
+        return Feature(feature.column, "text"), math.inf
+    if split.members is None:
+        return feature, float(math.floor(split.threshold))
+    members = sorted(feature.levels[code] for code in split.members)
+    return replace(feature, levels=tuple(members)), len(members) - 1.0

@@ -1,14 +1,19 @@
 """The search alone, on arrays."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Integral
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Floats, Ints, as_written
+from coda_spark.cells import read_numbers
 from coda_spark.errors import InputError
+from coda_spark.frames import as_pandas
 from coda_spark.rules.nodes import Node, arm_of
 from coda_spark.search.rows import search_rows
 
@@ -20,7 +25,7 @@ class PolicyTree:
 
     def predict(self, X: ArrayLike) -> Ints:
         """For each row, the column of `rewards` that the tree picks."""
-        features = _matrix(X, "X")
+        features = _matrix(X, "X", _features)
         if features.shape[1] != self._columns:
             raise InputError(f"X has {features.shape[1]} columns. Pass the {self._columns} that the search was given.")
         return arm_of(self._root, features)
@@ -31,7 +36,8 @@ def policy_tree(X: ArrayLike, rewards: ArrayLike, depth: int = 2, min_leaf: int 
 
     `X` is rows x features, with NaN for missing values. `rewards` is rows x arms.
     """
-    features, gains = _matrix(X, "X"), _matrix(rewards, "rewards")
+    features = _matrix(X, "X", _features)
+    gains = _matrix(rewards, "rewards", _rewards)
     if len(features) != len(gains) or not features.size or not gains.size:
         raise InputError(f"X is {features.shape} and rewards is {gains.shape}. Give both the same rows, at least one.")
     if np.isnan(gains).any():
@@ -42,9 +48,8 @@ def policy_tree(X: ArrayLike, rewards: ArrayLike, depth: int = 2, min_leaf: int 
         raise InputError(f"min_leaf is {min_leaf!r}. Use a whole number, 1 or more.")
     weight = np.ones(len(gains), np.int64)
     least = min(int(min_leaf), len(gains))
-    return PolicyTree(
-        search_rows(features, _losses(gains), weight, int(depth), least, rounded=False), features.shape[1]
-    )
+    root = search_rows(features, _losses(gains), weight, int(depth), least, rounded=False)
+    return PolicyTree(root, features.shape[1])
 
 
 def _losses(rewards: Floats) -> Ints:
@@ -54,9 +59,35 @@ def _losses(rewards: Floats) -> Ints:
     return np.rint(np.ldexp(shortfall, 60 - math.frexp(shortfall.max(axis=0).sum())[1])).astype(np.int64)
 
 
-def _matrix(values: ArrayLike, name: str) -> Floats:
+def _features(values: Any) -> Floats:
+    """A 32-bit float means the decimal that it was written as, so columns are read before their types are mixed."""
+    frame = as_pandas(values)
+    if frame is None and not isinstance(values, list | tuple):
+        return _as_written(np.asarray(values))
+    if frame is None:
+        return _as_written(np.asarray(values, object))
+    matrix = np.empty(frame.shape, order="F")
+    for place, (_, column) in enumerate(frame.items()):
+        is_numeric = pd.api.types.is_numeric_dtype(column.dtype)
+        matrix[:, place] = read_numbers(column)[0] if is_numeric else _as_written(np.asarray(column))
+    return matrix
+
+
+def _as_written(values: NDArray[Any]) -> Floats:
+    if values.dtype != object:
+        return as_written(values)
+    cells = [str(cell) if isinstance(cell, np.float32 | np.float16) else cell for cell in values.flat]
+    return np.array(cells, object).astype(float).reshape(values.shape)
+
+
+def _rewards(values: Any) -> Floats:
+    frame = as_pandas(values)
+    return np.asarray(values if frame is None else frame, dtype=float)
+
+
+def _matrix(values: ArrayLike, name: str, read: Callable[[Any], Floats]) -> Floats:
     try:
-        matrix = np.asarray(values, dtype=float)
+        matrix = read(values)
     except (TypeError, ValueError):
         raise InputError(f"{name} is not a table of numbers. Encode text as numbers, and missing as NaN.") from None
     if matrix.ndim != 2:

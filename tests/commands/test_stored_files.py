@@ -37,10 +37,10 @@ def test_the_stored_sql_agrees_with_the_stored_rule(spark):
 
 
 def test_a_newer_format_is_refused(tmp_path, capsys):
-    message = "format version 2, and this release reads 1. Upgrade"
-    (tmp_path / "job.toml").write_text("format_version = 2\nnew_key = true")
+    message = "format version 3, and this release reads"
+    (tmp_path / "job.toml").write_text("format_version = 3\nnew_key = true")
     for name in ("rule.json", "result.json"):
-        (tmp_path / name).write_text('{"format_version": 2}')
+        (tmp_path / name).write_text('{"format_version": 3}')
     for command in (
         ["fit", tmp_path / "job.toml"],
         ["cohort", tmp_path / "job.toml"],

@@ -71,7 +71,8 @@ def test_an_intermediate_that_one_sample_lacks_changes_nothing(method):
 def test_text_is_a_category_and_an_unseen_level_takes_the_other_side(dtype):
     ward = pd.Series(np.array(["a", "b", "c"])[PRIMARY.index % 3], dtype=dtype)
     rule = coda(covariates=["x1", "x2", "ward"], depth=1).fit(planted(ward == "b", ward=ward)).rule
-    assert rule.predict(pd.DataFrame({"ward": ["a", "b", "c", "new"]})).tolist() == [0, 1, 0, 0]
+    with pytest.warns(UserWarning, match="1 of 4 rows, 'ward'"):
+        assert rule.predict(pd.DataFrame({"ward": ["a", "b", "c", "new"]})).tolist() == [0, 1, 0, 0]
     assert "ward is not 'b'" in str(rule)
 
 

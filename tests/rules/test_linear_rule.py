@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from coda_spark import InputError
-from coda_spark.results.spark_recommendations import recommend
+from coda_spark.results.advice import advise
 from coda_spark.rules.stored import rule_from_json, rule_to_json
 
 AGE = {"column": "age `y`", "type": "number", "less": 60.0}
@@ -39,7 +39,7 @@ def test_predict_sql_and_transform_agree_on_gaps_and_ties(spark, ansi):
             rule = rule_from_json(content, "file")
             assert json.loads(json.dumps(rule_to_json(rule))) == content
             assert rule.predict(pd.DataFrame(ROWS, columns=table.columns)).tolist() == expected
-            rows = recommend(rule, table, "input").selectExpr("recommended", rule.to_sql()).collect()
+            rows = advise(rule, table).frame.selectExpr("recommended", rule.to_sql()).collect()
             assert [tuple(row) for row in rows] == [(each, each) for each in expected]
     finally:
         spark.conf.unset("spark.sql.ansi.enabled")

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from coda_spark import InputError, load
-from coda_spark.results.spark_recommendations import recommend
+from coda_spark.results.advice import advise
 from coda_spark.rules.features import Feature
 from coda_spark.rules.nodes import Leaf, Split
 from coda_spark.rules.stored import rule_from_json, rule_to_json
@@ -26,12 +26,12 @@ ROWS = [
 ]
 TESTS = {  # the feature, the threshold, and whether each of the first two rows goes left
     "number": (Feature(NAME, "number"), 0.1, [True, False]),
-    "single": (Feature("single", "number"), 0.1, [False, True]),
+    "single": (Feature("single", "number"), 0.1, [True, True]),
     "flag": (Feature("flag", "boolean"), 0.0, [True, False]),
-    "word": (Feature("word", "text", LEVEL), 0.0, [True, False]),
-    "code": (Feature("code", "text", "7"), 0.0, [True, False]),
+    "word": (Feature("word", "text", (LEVEL,)), 0.0, [True, False]),
+    "code": (Feature("code", "text", ("7",)), 0.0, [True, False]),
     "present": (Feature(NAME, "number"), math.inf, [True, True]),
-    "word present": (Feature("word", "text", "x"), math.inf, [True, True]),
+    "word present": (Feature("word", "text", ("x",)), math.inf, [True, True]),
 }
 CASES = [
     (
@@ -57,7 +57,7 @@ def test_predict_sql_and_transform_agree_on_nulls_nans_and_odd_names(spark, ansi
         for rule, left in CASES:
             expected = [ARMS[each] for each in left]
             assert rule.predict(frame).tolist() == expected
-            rows = recommend(rule, table, "input").selectExpr("recommended", rule.to_sql()).collect()
+            rows = advise(rule, table).frame.selectExpr("recommended", rule.to_sql()).collect()
             assert [tuple(row) for row in rows] == [(each, each) for each in expected]
     finally:
         spark.conf.unset("spark.sql.ansi.enabled")
@@ -93,7 +93,7 @@ def test_json_round_trip(rule):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"format_version": None}, "no valid format_version"),
         ({"kind": "forest"}, "kind"),
         ({"arms": [0, "1"]}, "wrong type"),

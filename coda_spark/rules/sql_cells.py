@@ -1,0 +1,116 @@
+"""A column in Spark SQL, read as `cells.py` reads it. Each test holds with ANSI mode on or off.
+
+The column's type is not known when a rule is written. So tests ask `typeof`, which Spark settles before any row.
+"""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coda_spark.cells import LEGACY_ENCODING, NUMBER, PADDING, label_text
+from coda_spark.rules.spelling import DIGESTS
+from coda_spark.spark_sql import literal
+
+_MISSING = ("", "NaN")
+_FALSE = ("false", "0", "0.0")
+_LARGEST_FLOAT = float(np.finfo(np.float32).max)
+_BEYOND_LATIN_1 = bytes(range(0x80, 0xA0))  # where the legacy encoding differs from the one that every Spark decodes
+
+
+@dataclass(frozen=True)
+class Cell:
+    """A test is true, or else false or null."""
+
+    sql: str
+
+    def number(self) -> str:
+        return f"if(typeof({self.sql}) = 'float', double(string({self.sql})), double({self.sql}))"
+
+    def at_most(self, threshold: float) -> str:
+        double = literal(threshold)
+        if abs(threshold) >= _LARGEST_FLOAT or float(single := _last_float(threshold)) == threshold:
+            return f"{self.sql} <= {double}"
+        return f"{self.sql} <= if(typeof({self.sql}) = 'float', {single!s}F, {double})"
+
+    def text(self, *, any_bytes: bool = False) -> str:
+        """With `any_bytes`, also of bytes that are not UTF-8, which matter only beyond ASCII."""
+        text = f"string({self.sql})"
+        if any_bytes:
+            is_legacy = f"typeof({self.sql}) = 'binary' AND {text} RLIKE '\\ufffd'"
+            latin, legacy = (literal(_BEYOND_LATIN_1.decode(each, "replace")) for each in ("latin-1", LEGACY_ENCODING))
+            text = f"if({is_legacy}, translate(decode(binary({text}), 'ISO-8859-1'), {latin}, {legacy}), {text})"
+        return f"btrim({text}, {literal(PADDING)})"
+
+    def is_missing(self) -> str:
+        return f"coalesce({self.text()} IN ({_listed(_MISSING)}), true)"
+
+    def is_false(self) -> str:
+        return f"lower({self.text()}) IN ({_listed(_FALSE)})"
+
+    def is_true(self) -> str:
+        return f"lower({self.text()}) NOT IN ({_listed([*_FALSE, *map(str.lower, _MISSING)])})"
+
+    def is_among(self, levels: Sequence[str], *, or_missing: bool = False) -> str:
+        text = self.text(any_bytes=not all(map(str.isascii, levels)))
+        test = f"{text} IN ({_listed([*levels, *(_MISSING if or_missing else ())])})"
+        if codes := _codes(levels):
+            test += f" OR ({self._is_fractional} AND try_cast(string({self.sql}) AS DOUBLE) IN ({_listed(codes)}))"
+        return f"coalesce({test}, true)" if or_missing else test
+
+    def is_unseen(self, seen: Iterable[int], *, fractional: bool, binary: bool) -> str:
+        """For a column whose type is known."""
+        label = self.text(any_bytes=binary)
+        if fractional:
+            number = f"try_cast(string({self.sql}) AS DOUBLE)"
+            whole = f"try_cast({number} AS DECIMAL(38, 0))"
+            label = f"if({whole} = {number}, string({whole}), string({number}))"
+        return (
+            f"NOT {self.is_missing()} AND crc32(binary({label})) % {DIGESTS} NOT IN ({_listed(sorted(seen) or [-1])})"
+        )
+
+    @property
+    def _is_fractional(self) -> str:
+        """A code may arrive in a column of doubles, where 7 is spelt 7.0."""
+        return f"typeof({self.sql}) RLIKE 'double|float|decimal.*,[1-9]'"
+
+
+class Format1Cell(Cell):
+    """As `format_1.py` reads it."""
+
+    def number(self) -> str:
+        return f"CAST({self.sql} AS DOUBLE)"
+
+    def at_most(self, threshold: float) -> str:
+        return f"{self.sql} <= {literal(threshold)}"
+
+    def text(self, *, any_bytes: bool = False) -> str:
+        return f"nullif(CAST({self.sql} AS STRING), 'NaN')"
+
+    def is_missing(self) -> str:
+        return f"{self.text()} IS NULL"
+
+    def is_true(self) -> str:
+        return f"NOT {self.is_false()}"
+
+    def is_among(self, levels: Sequence[str], *, or_missing: bool = False) -> str:
+        (level,) = levels
+        test = f"CAST({self.sql} AS STRING) = {literal(level)}"
+        for code in _codes(levels):
+            test += f" OR ({self._is_fractional} AND try_cast({self.sql} AS DOUBLE) = {literal(code)})"
+        return f"{self.is_missing()} OR {test}" if or_missing else test
+
+
+def _last_float(threshold: float) -> np.float32:
+    """The largest 32-bit float whose shortest decimal is no more than the threshold."""
+    nearest = np.float32(threshold)
+    return nearest if float(str(nearest)) <= threshold else np.nextafter(nearest, np.float32(-np.inf))
+
+
+def _codes(levels: Sequence[str]) -> list[float]:
+    return [float(level) for level in levels if re.match(NUMBER, level) and label_text(float(level)) == level]
+
+
+def _listed(values: Iterable[str | float]) -> str:
+    return ", ".join(map(literal, values))
