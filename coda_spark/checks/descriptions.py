@@ -15,6 +15,7 @@ from coda_spark.data.survey import Survey
 from coda_spark.inference.lending import MIN_PATIENTS
 
 _PERCENTS = (10, 25, 50, 75, 90)
+_MOST_LEVELS = 100  # the commonest are listed, and the rest are counted together
 
 
 def describe_covariates(found: Survey, samples: Sequence[Sample]) -> dict[str, Any]:
@@ -63,7 +64,9 @@ def _column(values: Floats, levels: Mapping[float, str] | None, fewest: int) -> 
     codes = np.array(list(levels), float)
     counts = np.searchsorted(present, codes, "right") - np.searchsorted(present, codes, "left")
     # The name of a rare level is itself a patient's value.
-    common = {label: count for label, count in zip(levels.values(), counts.tolist(), strict=True) if count >= fewest}
+    listed = np.sort(np.argsort(-counts, kind="stable")[:_MOST_LEVELS])
+    labels = list(levels.values())
+    common = {labels[at]: int(counts[at]) for at in listed if counts[at] >= fewest}
     return {"missing": missing, "levels": common, "other": len(present) - sum(common.values())}
 
 

@@ -36,8 +36,9 @@ class Survey:
     def trainer(self, folds: int) -> Trainer:
         """Of nuisance models on rows in this encoding."""
         settings, encoding = self.settings, self.encoding
+        covariates = {encoding.layout.names[inner]: encoding.levels.get(inner) for inner in encoding.layout.covariates}
         return Trainer(
-            settings.learners, encoding.is_text, encoding.arms, settings.method, settings.paper, folds, settings.seed
+            settings.learners, covariates, encoding.arms, settings.method, settings.paper, folds, settings.seed
         )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -37,8 +37,8 @@ def score(
         )
         table, summary = sample.table.derive(compute, _merge)
         cleanup.callback(table.release)
-        if summary.broken:
-            raise InputError(f"{sample.name}: a learner predicted values that are not finite. Change learners.")
+        if summary.fault:
+            raise InputError(f"{sample.name}: {summary.fault}")
         lenders = samples[1:] if source is None else [sample]
         columns = ScoreColumns.of([lender.name for lender in lenders], scorer.width)
         scored.append(Scored(sample, table, ScoredRows.join(summary.held), columns))
@@ -48,14 +48,14 @@ def score(
 
 class _Summary(NamedTuple):
     held: list[ScoredRows]
-    broken: bool  # an error raised on an executor would lose its type
+    fault: str  # an error raised on an executor would lose its type
     inspected: list[Any]
 
 
 def _merge(first: _Summary, second: _Summary) -> _Summary:
-    if first.broken or second.broken:
-        return _Summary([], True, [])
-    return _Summary([*first.held, *filter(len, second.held)], False, add_each(first.inspected, second.inspected))
+    if first.fault or second.fault:
+        return _Summary([], max(first.fault, second.fault), [])
+    return _Summary([*first.held, *filter(len, second.held)], "", add_each(first.inspected, second.inspected))
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,10 @@ class _Pass:
         folds = fold_of(self.encoding.units(batch), self.folds)
         batch = batch.take(np.argsort(folds.astype(np.int8), kind="stable"))
         rows = self.encoding.rows(batch)
-        scores = self.scorer(rows, self.source)
+        try:
+            scores = self.scorer(rows, self.source)
+        except InputError as fault:  # the fit stops, so no batch is ever read
+            return cast(ScoredRows, None), _Summary([], str(fault), [])
         primary = self.source is None
         lot = rows.lot
         scored = ScoredRows(
@@ -91,7 +94,7 @@ class _Pass:
         if not all(
             np.isfinite(each).all() for each in (scored.scores, scores.weights, scores.fitted, *scores.evidence)
         ):
-            return scored, _Summary([], True, [])
+            return scored, _Summary([], "a learner predicted values that are not finite. Change learners.", [])
         held = scored.take(np.flatnonzero(lot < self.ceiling))
-        summary = _Summary([held], False, self.inspector(rows, scores, scored.units))
+        summary = _Summary([held], "", self.inspector(rows, scores, scored.units))
         return scored.take(np.argsort(scored.block, kind="stable")), summary

@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from coda_spark.arrays import Floats, places, take_rows
+from coda_spark.arrays import Bools, Floats, Ints, places, take_rows
 from coda_spark.inference.lending import Lending
 from coda_spark.inference.rows import Rows
-from coda_spark.learners.adapter import Predictor, fit_classes, fit_means
+from coda_spark.learners.adapter import Learner, Predictor
 from coda_spark.learners.choice import Learners
-from coda_spark.learners.design_matrix import Design
+from coda_spark.learners.presentation import Covariates
 from coda_spark.threads import in_threads
 
 _THREADS_FROM = 5000  # rows; with fewer, the folds would only queue for the interpreter
@@ -21,16 +21,16 @@ _THREADS_FROM = 5000  # rows; with fewer, the folds would only queue for the int
 
 @dataclass(frozen=True)
 class CrossFitted:
-    design: Design
     by_fold: tuple[Predictor, ...]
     width: int
 
     def __call__(self, rows: Rows) -> Floats:
-        predicted, fold = np.empty((len(rows), self.width), order="F"), rows.fold(len(self.by_fold))
-        for each, model in enumerate(self.by_fold):
-            if (chosen := fold == each).any():
+        predicted = np.empty((len(rows), self.width), order="F")
+        folds = rows.fold(len(self.by_fold))
+        for fold, model in enumerate(self.by_fold):
+            if (chosen := folds == fold).any():
                 at = places(chosen)
-                predicted[at] = model(self.design.matrix(take_rows(rows.x, at)))
+                predicted[at] = model(take_rows(rows.x, at))
         return predicted
 
 
@@ -59,7 +59,7 @@ class Nuisances:
 @dataclass(frozen=True)
 class Trainer:
     learners: Learners
-    is_text: Sequence[bool]
+    covariates: Covariates
     arms: Sequence[str]
     method: str
     paper: bool
@@ -67,16 +67,17 @@ class Trainer:
     seed: int
 
     def fit(self, primary: Rows, auxiliary: Sequence[tuple[Lending, Rows]]) -> Nuisances:
-        centre, centres = _centre(primary.y), np.array([_centre(values) for values in primary.m.T])
+        centre = _centre(primary.y)
+        centres = np.array([_centre(values) for values in primary.m.T])
         sources = tuple(self._source(primary, rows, lending, centres) for lending, rows in auxiliary)
-        outcome = self._means(self.learners.outcome, primary, primary.y, centre)
-        propensity = self._propensity(self.learners.propensity, primary)
+        outcome = self._means("outcome", primary, primary.y, centre)
+        propensity = self._propensity("propensity", primary)
         return Nuisances(outcome, propensity, primary.arm_share(len(self.arms)), sources, centre, centres)
 
     def intermediates(self, rows: Rows, centres: Floats) -> tuple[Model, ...]:
         """theta, one for each intermediate, less its centre."""
-        learner = self.learners.intermediates
-        return tuple(self._means(learner, rows, m, centre) for m, centre in zip(rows.m.T, centres, strict=True))
+        pairs = zip(rows.m.T, centres, strict=True)
+        return tuple(self._means("intermediates", rows, values, centre) for values, centre in pairs)
 
     def _source(self, primary: Rows, rows: Rows, lending: Lending, centres: Floats) -> SourceModels:
         """No other source takes part, so one that is unlike the primary cannot spoil this one's models."""
@@ -85,44 +86,52 @@ class Trainer:
         squares = np.split((both.m - centres - at_given_arm(theta, both)) ** 2, [len(primary)])
         noise = np.array([[_centre(column, np.mean) for column in sample.T] for sample in squares])
         treated = both if self.paper and self.method == "he" else rows
-        propensity = self._propensity(self.learners.auxiliary_propensity, treated)
+        propensity = self._propensity("auxiliary_propensity", treated)
         return SourceModels(lending, theta, propensity, self._sampling(both, len(primary), lending), noise)
 
-    def _cross_fit(self, rows: Rows, usable: Any, width: int, fit: Callable[[Floats, Any], Predictor]) -> CrossFitted:
-        design = Design.of(rows.x, self.is_text)
-        matrix, fold = design.matrix(rows.x), rows.fold(self.folds)
-        training = [usable & ((fold != each) | (self.folds == 1)) for each in range(self.folds)]
-        each_of = in_threads if len(rows) >= _THREADS_FROM else map
-        models = each_of(lambda chosen: fit(take_rows(matrix, np.flatnonzero(chosen)), chosen), training)
-        return CrossFitted(design, tuple(models), width)
+    def _learner(self, role: str, rows: Rows) -> Learner:
+        choice = getattr(self.learners, role)
+        return Learner.of(role, choice, self.covariates, rows.x, rows.unit, paper=self.paper, seed=self.seed)
 
-    def _means(self, learner: Any, rows: Rows, target: Floats, centre: float) -> Model:
-        arms, observed = len(self.arms), ~np.isnan(target)
+    def _cross_fit(self, rows: Rows, usable: Bools, width: int, fit: Callable[[Ints], Predictor]) -> CrossFitted:
+        """`fit` is given the places of the rows that train one fold's model."""
+        folds = rows.fold(self.folds)
+        training = [np.flatnonzero(usable & ((folds != fold) | (self.folds == 1))) for fold in range(self.folds)]
+        run = in_threads if len(rows) >= _THREADS_FROM else map
+        return CrossFitted(tuple(run(fit, training)), width)
+
+    def _means(self, role: str, rows: Rows, target: Floats, centre: float) -> Model:
+        arms = len(self.arms)
+        observed = ~np.isnan(target)
         if len(np.unique(rows.fold(self.folds)[observed])) < min(2, self.folds):  # too few to be lent anyway
             return lambda new: np.zeros((len(new), arms))
+        learner = self._learner(role, rows)
 
-        def fit(x: Floats, chosen: Any) -> Predictor:
-            return fit_means(learner, x, rows.arm[chosen], arms, target[chosen], rows.unit[chosen], self.seed)
+        def fit(at: Ints) -> Predictor:
+            return learner.fit_means(take_rows(rows.x, at), rows.arm[at], arms, target[at], rows.unit[at])
 
         model = self._cross_fit(rows, observed, arms, fit)
         return lambda new: model(new) - centre
 
-    def _classes(self, learner: Any, rows: Rows, label: Any, classes: int) -> Model:
-        def fit(x: Floats, chosen: Any) -> Predictor:
-            return fit_classes(learner, x, label[chosen], classes, rows.unit[chosen], self.seed)
+    def _classes(self, role: str, rows: Rows, label: Ints, classes: int) -> Model:
+        learner = self._learner(role, rows)
+
+        def fit(at: Ints) -> Predictor:
+            return learner.fit_classes(take_rows(rows.x, at), label[at], classes, rows.unit[at])
 
         return self._cross_fit(rows, np.ones(len(rows), bool), classes, fit)
 
-    def _propensity(self, learner: Any, rows: Rows) -> Model:
-        if isinstance(learner, Mapping):
-            known = np.array([learner[arm] for arm in self.arms])
+    def _propensity(self, role: str, rows: Rows) -> Model:
+        choice = getattr(self.learners, role)
+        if isinstance(choice, Mapping):
+            known = np.array([choice[arm] for arm in self.arms])
             return lambda new: np.tile(known, (len(new), 1))
-        return self._classes(learner, rows, rows.arm, len(self.arms))
+        return self._classes(role, rows, rows.arm, len(self.arms))
 
     def _sampling(self, both: Rows, in_primary: int, lending: Lending) -> Model:
         if self.method == "ho":
             return lambda new: np.full(len(new), lending.rows[0] / sum(lending.rows))
-        model = self._classes(self.learners.sampling, both, (np.arange(len(both)) >= in_primary).astype(np.int64), 2)
+        model = self._classes("sampling", both, (np.arange(len(both)) >= in_primary).astype(np.int64), 2)
         # The two samples may have been thinned at different rates for training.
         thinning = np.array(lending.rows) / [in_primary, len(both) - in_primary]
 

@@ -1,6 +1,9 @@
-"""The adapter over every learner: fit on a design matrix, and return a function that predicts."""
+"""The adapter over every learner: fit on covariates, and return a function that predicts."""
+
+from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,55 +11,129 @@ import numpy as np
 from coda_spark.arrays import Floats, Ints
 from coda_spark.errors import InputError
 from coda_spark.learners.automatic import fit_flexible
+from coda_spark.learners.design_matrix import Design
+from coda_spark.learners.estimators import Fitted, fit_estimator
+from coda_spark.learners.presentation import Covariates, Presentation
+from coda_spark.learners.target_encoding import TargetEncoding
 
-Predictor = Callable[[Floats], Floats]  # design matrix to rows x arms, or rows x classes
+Predictor = Callable[[Floats], Floats]  # covariates to rows x arms, or rows x classes
 
 
-def fit_means(learner: Any, x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints, seed: int) -> Predictor:
-    """E(y | x, arm), for every arm."""
-    low, high, binary = y.min(), y.max(), len(np.unique(y)) == 2
-    if low == high:
-        return _constant(np.full(arms, low))
-    if learner == "paper":
-        return _paper_least_squares(x, arm, arms, y)
-    if learner == "auto":
-        origin, scale = (low, high - low) if binary else (y.mean(), y.std())
-        model = fit_flexible(x, arm, arms, (y - origin) / scale, unit, binary=binary, seed=seed)
+@dataclass(frozen=True)
+class Learner:
+    """`x` is rows x covariates, with text as the number of its level. Rows that share a `unit` are a patient's."""
+
+    role: str  # its key in the setting learners
+    choice: Any  # a name, or a scikit-learn estimator
+    presentation: Presentation
+    seed: int
+
+    @staticmethod
+    def of(role: str, choice: Any, covariates: Covariates, x: Floats, unit: Ints, *, paper: bool, seed: int) -> Learner:
+        """`x` settles the columns, for every fold."""
+        # Trees guard against rare levels by their leaves, and a user's estimator is left to do as it will.
+        pools_rare = choice == "auto" or (choice == "linear" and not paper)
+        is_text = [labels is not None for labels in covariates.values()]
+        design = Design.of(x, is_text, unit, pools_rare=pools_rare)
+        return Learner(role, choice, Presentation(design, covariates), seed)
+
+    def fit_means(self, x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints) -> Predictor:
+        """E(y | x, arm), for every arm."""
+        if y.min() == y.max():
+            return _constant(np.full(arms, y[0]))
+        if self.choice == "auto":
+            return self._automatic_means(x, arm, arms, y, unit)
+        arm_means = np.bincount(arm, y) / np.maximum(np.bincount(arm), 1)
+        widen, wide = self._encoded(x, (y - arm_means[arm])[:, None], unit)
+        if self.choice == "paper":
+            array = self.presentation.array
+            least_squares = _paper_least_squares(array(wide), arm, arms, y)
+            return lambda new: least_squares(array(widen(new)))
+        models = [self._fit_arm(wide, y, np.flatnonzero(arm == which)) for which in range(arms)]
+
+        def means(new: Floats) -> Floats:
+            new = widen(new)
+            return np.column_stack([model(new) for model in models])
+
+        return means
+
+    def fit_classes(self, x: Floats, label: Ints, classes: int, unit: Ints) -> Predictor:
+        """P(label | x), for every class. A class that is not in the data has probability 0."""
+        seen = np.unique(label)
+        if len(seen) == 1:
+            return _constant(np.eye(classes)[seen[0]])
+        targets = (label[:, None] == (seen[1:] if len(seen) == 2 else seen)).astype(float)
+        if self.choice == "auto":
+            chances = self._automatic_chances(x, targets, unit)
+        else:
+            widen, wide = self._encoded(x, targets - targets.mean(axis=0), unit)
+            classifier = self._fit_estimator(wide, label, classifier=True)
+
+            def chances(new: Floats) -> Floats:
+                return classifier(widen(new))
+
+        return chances if len(seen) == classes else lambda new: chances(new) @ np.eye(classes)[seen]
+
+    def _automatic_means(self, x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints) -> Predictor:
+        design = self.presentation.design
+        low, high = y.min(), y.max()
+        binary = len(np.unique(y)) == 2
+        origin = low if binary else y.mean()
+        scale = high - low if binary else y.std()
         margin = 0 if binary else (high - low) / 2
-        return lambda new: np.clip(origin + scale * model(new), low - margin, high + margin)
+        scaled = (y - origin) / scale
+        model = fit_flexible(design.matrix(x), design.codes(x), arm, arms, scaled, unit, binary=binary, seed=self.seed)
 
-    if not binary and hasattr(learner, "predict_proba"):
-        raise InputError("learners: a classifier was given for a column with more than two values. Give a regressor.")
+        def means(new: Floats) -> Floats:
+            return np.clip(origin + scale * model(design.matrix(new), design.codes(new)), low - margin, high + margin)
 
-    def fit_arm(rows: Ints) -> Predictor:
-        if not len(rows):
-            return _constant(np.array([y.mean()]))
-        if binary and (isinstance(learner, str) or hasattr(learner, "predict_proba")):
-            chance = fit_classes(learner, x[rows], (y[rows] == high).astype(np.int64), 2, unit[rows], seed)
-            return lambda new: low + (high - low) * chance(new)[:, 1]
-        regressor: Any = _estimator(learner, False, seed).fit(x[rows], y[rows])
-        return regressor.predict
+        return means
 
-    models = [fit_arm(np.flatnonzero(arm == each)) for each in range(arms)]
-    return lambda new: np.column_stack([model(new) for model in models])
-
-
-def fit_classes(learner: Any, x: Floats, label: Ints, classes: int, unit: Ints, seed: int) -> Predictor:
-    """P(label | x), for every class. A class that is not in the data has probability 0."""
-    seen = np.unique(label)
-    if len(seen) == 1:
-        return _constant(np.eye(classes)[seen[0]])
-    if learner == "auto":
+    def _automatic_chances(self, x: Floats, targets: Floats, unit: Ints) -> Predictor:
+        """One model for two classes, and otherwise one for each against the rest."""
+        design = self.presentation.design
+        inputs = design.matrix(x), design.codes(x)
         no_arm = np.zeros(len(x), np.int64)
-        targets = [(label == each).astype(float) for each in (seen[1:] if len(seen) == 2 else seen)]
-        models = [fit_flexible(x, no_arm, 1, target, unit, binary=True, seed=seed) for target in targets]
+        models = [
+            fit_flexible(*inputs, no_arm, 1, np.ascontiguousarray(target), unit, binary=True, seed=self.seed)
+            for target in targets.T
+        ]
 
         def chances(new: Floats) -> Floats:
-            each = np.vstack([model(new).T for model in models])
-            return (np.vstack([1 - each, each]) if len(seen) == 2 else each / each.sum(axis=0)).T
-    else:
-        chances = _estimator(learner, True, seed).fit(x, label).predict_proba
-    return chances if len(seen) == classes else lambda new: chances(new) @ np.eye(classes)[seen]
+            matrix, codes = design.matrix(new), design.codes(new)
+            by_class = np.vstack([model(matrix, codes).T for model in models])
+            return (np.vstack([1 - by_class, by_class]) if len(models) == 1 else by_class / by_class.sum(axis=0)).T
+
+        return chances
+
+    def _encoded(self, x: Floats, targets: Floats, unit: Ints) -> tuple[Callable[[Floats], Floats], Floats]:
+        """What adds the pooled covariates' target encoding to new rows, and the training rows with theirs."""
+        design = self.presentation.design
+        if not design.pooled:
+            return (lambda new: new), x
+        encoding, own = TargetEncoding.of(design.codes(x), targets, unit)
+        return (lambda new: np.hstack([new, encoding(design.codes(new))])), np.hstack([x, own])
+
+    def _fit_arm(self, x: Floats, y: Floats, rows: Ints) -> Predictor:
+        binary = len(np.unique(y)) == 2
+        is_classifier = hasattr(self.choice, "predict_proba")
+        if is_classifier and not binary:
+            raise InputError(
+                f"learners.{self.role}: a classifier was given for a column with more than two values. "
+                "Give a regressor."
+            )
+        if not len(rows):
+            return _constant(np.array([y.mean()]))
+        if not binary or not (is_classifier or isinstance(self.choice, str)):
+            return self._fit_estimator(x[rows], y[rows], classifier=False)
+        if y[rows].min() == y[rows].max():
+            return _constant(y[rows[:1]])
+        low, high = y.min(), y.max()
+        chance = self._fit_estimator(x[rows], (y[rows] == high).astype(np.int64), classifier=True)
+        return lambda new: low + (high - low) * chance(new)[:, 1]
+
+    def _fit_estimator(self, x: Floats, y: Floats | Ints, *, classifier: bool) -> Fitted:
+        return fit_estimator(self.role, self.choice, self.presentation, x, y, classifier=classifier, seed=self.seed)
 
 
 def _constant(values: Floats) -> Predictor:
@@ -65,35 +142,12 @@ def _constant(values: Floats) -> Predictor:
 
 def _paper_least_squares(x: Floats, arm: Ints, arms: int, y: Floats) -> Predictor:
     """Least squares on [1, X, A * X]. As published, the arm has no main effect."""
-    basis = np.column_stack([x, *(x * (arm == each)[:, None] for each in range(1, arms))])
-    centre, spread = basis.mean(axis=0), basis.std(axis=0)
+    basis = np.column_stack([x, *(x * (arm == which)[:, None] for which in range(1, arms))])
+    centre = basis.mean(axis=0)
+    spread = basis.std(axis=0)
     spread[spread == 0] = 1
     fitted = np.linalg.lstsq((basis - centre) / spread, y - y.mean(), rcond=None)[0] / spread
-    slopes, intercept = fitted.reshape(arms, -1).copy(), y.mean() - centre @ fitted
+    intercept = y.mean() - centre @ fitted
+    slopes = fitted.reshape(arms, -1).copy()
     slopes[1:] += slopes[0]
     return lambda new: intercept + new @ slopes.T
-
-
-def _estimator(learner: Any, classifier: bool, seed: int) -> Any:
-    """A fresh estimator. Any random state that it leaves open is seeded, so that a fit can be repeated."""
-    from sklearn import base, ensemble, linear_model, pipeline, preprocessing  # slow to import on executors
-
-    if learner == "linear":
-        logistic = linear_model.LogisticRegression(C=1e9, solver="newton-cg", tol=1e-11, max_iter=200)
-        return pipeline.make_pipeline(
-            preprocessing.StandardScaler(), logistic if classifier else linear_model.LinearRegression()
-        )
-    if learner == "paper":
-        estimator = ensemble.RandomForestClassifier()
-    elif learner == "forest":
-        forest = ensemble.RandomForestClassifier if classifier else ensemble.RandomForestRegressor
-        estimator = forest(min_samples_leaf=20 if classifier else 5, max_leaf_nodes=1024)
-    elif learner == "boosting":
-        boosted = ensemble.HistGradientBoostingClassifier if classifier else ensemble.HistGradientBoostingRegressor
-        estimator = boosted(max_depth=3, learning_rate=0.03 if classifier else 0.1, early_stopping=False)
-    else:
-        estimator = base.clone(learner)
-    unseeded = [
-        name for name, value in estimator.get_params().items() if name.endswith("random_state") and value is None
-    ]
-    return estimator.set_params(**dict.fromkeys(unseeded, seed))

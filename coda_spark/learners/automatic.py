@@ -1,26 +1,29 @@
-"""The automatic learner. Each of its three stages fits what the one before left, and only where the data support it.
+"""The automatic learner. Each of its stages fits what the one before left, and only where the data support it.
 
 1. A few strong terms (lines, bends, steps and products, for all arms or for one), chosen by forward selection.
-2. A ridge on all covariates, for effects that are many and weak.
-3. Boosted trees, kept only if they improve on held-out patients.
+2. Random effects, for a covariate with many or rare levels.
+3. A ridge on all covariates, for effects that are many and weak.
+4. Boosted trees, kept only if they improve on held-out patients.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.learners.boosting import boost, gridded
-from coda_spark.learners.scaling import Scaler
+from coda_spark.learners.design_matrix import RARE_BELOW, is_rare
+from coda_spark.learners.level_effects import LevelEffects, fit_level_effects
+from coda_spark.learners.links import LOGISTIC_PENALTY, deviances, newton_step
+from coda_spark.learners.scaling import Scaler, Standardised
 from coda_spark.learners.terms import EVERY_ARM, Term, evaluate, select
 
 _BOOST_FROM = 500  # patients
-_MIN_CURVATURE = 0.02  # damps a Newton step where a probability is near 0 or 1
 
 
 @dataclass(frozen=True)
@@ -28,51 +31,99 @@ class Flexible:
     scaler: Scaler
     terms: tuple[Term, ...]
     coefficients: Floats  # (intercept, terms, every covariate) x arms
+    level_effects: LevelEffects
     trees: Any
     binary: bool
 
-    def __call__(self, x: Floats) -> Floats:
+    def __call__(self, x: Floats, codes: Ints) -> Floats:
         """The predicted mean, rows x arms."""
-        z, count, arms = self.scaler(x), len(self.terms), self.coefficients.shape[1]
-        intercept, strong, weak = np.split(self.coefficients, [1, 1 + count])
+        z = self.scaler(x)
+        arms = self.coefficients.shape[1]
+        intercept, strong, weak = np.split(self.coefficients, [1, 1 + len(self.terms)])
         link = (intercept.T + strong.T @ evaluate(z, self.terms).T + weak.T @ z.trimmed.T).T
+        link += self.level_effects(codes)
         if self.trees is not None:
             for arm in range(arms):
                 link[:, arm] += self.trees.predict(gridded(z, np.full(len(x), arm), arms))
         return expit(link) if self.binary else link
 
 
-def fit_flexible(x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints, *, binary: bool, seed: int) -> Flexible:
-    """`y` is 0 or 1 if `binary`, and otherwise of the order of 1. Rows that share a `unit` are one patient's."""
+def fit_flexible(
+    x: Floats, codes: Ints, arm: Ints, arms: int, y: Floats, unit: Ints, *, binary: bool, seed: int
+) -> Flexible:
+    """`x` and `codes` are a `Design`'s. `y` is 0 or 1 if `binary`, and otherwise of the order of 1."""
     scaler = Scaler.of(x)
-    z, patient = scaler(x), np.unique(unit, return_inverse=True)[1]
+    z = scaler(x)
+    patient = np.unique(unit, return_inverse=True)[1]
     units = _effective_rows(z.trimmed, y, patient)
-    groups = [np.flatnonzero(arm == each) for each in range(arms)]
-    chosen = select(z, groups, y, units)
-    acts = np.array([[one.arm in (EVERY_ARM, each) for each in range(arms)] for one in chosen]).reshape(-1, arms)
-    basis = np.column_stack([np.eye(arms)[arm], evaluate(z, [one.term for one in chosen]) * acts.T[arm]])
-    if binary:
-        kept, strong = _pruned_logistic(basis, y, arms, [one.price * len(y) / units for one in chosen])
-    else:
-        kept, strong = np.arange(basis.shape[1]), _least_squares(basis, y, np.ones(len(y)))
-    basis, acts, terms = basis[:, kept], acts[kept[arms:] - arms], tuple(chosen[at - arms].term for at in kept[arms:])
-    link, weak = basis @ strong, np.zeros((z.full.shape[1], arms))
+    damping = _damping(z.trimmed, units)
 
-    for scopes in [np.ones((1, arms)), np.eye(arms)][: 1 + (arms > 1)]:
-        step, weight = _newton_step(link, y, binary)  # one step for all arms, so that their order cannot matter
+    terms, acts, basis, strong = _strong_terms(z, arm, arms, y, units, damping < 1, binary=binary)
+    level_effects = LevelEffects({})
+    if codes.shape[1]:
+        strong, level_effects = fit_level_effects(codes, arm, arms, patient, basis, strong, y, binary=binary)
+    link = basis @ strong
+    if level_effects.tables:
+        link += np.asarray(level_effects(codes))[np.arange(len(y)), arm]
+
+    weak = np.zeros((z.full.shape[1], arms))
+    shared_then_own = [np.ones((1, arms)), np.eye(arms)] if arms > 1 else [np.ones((1, 1))]
+    for scopes in shared_then_own:
+        step, weight = newton_step(link, y, binary)  # one step for all arms, so that their order cannot matter
         for scope in scopes:
             # The ridge gets only what the strong terms cannot express, so that they stay unpenalised.
             scoped = z.trimmed * scope[arm, None]
-            shared = _least_squares(basis, scoped, weight)
-            scoped -= basis @ shared
+            scoped *= damping
+            expressed = _least_squares(basis, scoped, weight)
+            scoped -= basis @ expressed
             slopes = _ridge(scoped, step, weight, units / len(y))
-            link, strong, weak = link + scoped @ slopes, strong - shared @ slopes, weak + np.outer(slopes, scope)
+            link = link + scoped @ slopes
+            strong = strong - expressed @ slopes
+            weak += np.outer(slopes * damping, scope)
 
     coefficients = np.vstack([strong[:arms], strong[arms:, None] * acts, weak])
-    trees = (
-        boost(z, arm, arms, *_newton_step(link, y, binary), unit, seed) if patient.max() + 1 >= _BOOST_FROM else None
-    )
-    return Flexible(scaler, terms, coefficients, trees, binary)
+    trees = None
+    if patient.max() + 1 >= _BOOST_FROM:
+        trees = boost(z, arm, arms, *newton_step(link, y, binary), unit, seed)
+    return Flexible(scaler, terms, coefficients, level_effects, trees, binary)
+
+
+class _Strong(NamedTuple):
+    terms: tuple[Term, ...]
+    acts: Floats  # terms x arms: 1 where the term acts
+    basis: Floats  # rows x (an intercept for each arm, then the terms)
+    coefficients: Floats
+
+
+def _strong_terms(
+    z: Standardised, arm: Ints, arms: int, y: Floats, units: int, rare: Bools, *, binary: bool
+) -> _Strong:
+    groups = [np.flatnonzero(arm == which) for which in range(arms)]
+    chosen = select(z, groups, y, units, rare)
+    terms = [choice.term for choice in chosen]
+    acts = np.array([[choice.arm in (EVERY_ARM, which) for which in range(arms)] for choice in chosen], float)
+    acts = acts.reshape(-1, arms)
+    basis = np.column_stack([np.eye(arms)[arm], evaluate(z, terms) * acts.T[arm]])
+    if binary:
+        kept, coefficients = _pruned_logistic(basis, y, arms, [choice.price * len(y) / units for choice in chosen])
+    else:
+        kept = np.arange(basis.shape[1])
+        coefficients = _least_squares(basis, y, np.ones(len(y)))
+    kept_terms = kept[arms:] - arms
+    return _Strong(tuple(terms[at] for at in kept_terms), acts[kept_terms], basis[:, kept], coefficients)
+
+
+def _damping(z: Floats, units: int) -> Floats:
+    """For each column, 1 unless it is a rare flag.
+
+    Standardising stretches a flag the more the rarer it is, so a ridge would allow the rarest the largest effects.
+    Damped, they are shrunk as the rarest common flag is.
+    """
+    lowest = (z == z.min(axis=0)).sum(axis=0)
+    highest = (z == z.max(axis=0)).sum(axis=0)
+    patients = np.minimum(lowest, highest) * (units / len(z))
+    is_flag = lowest + highest == len(z)
+    return np.where(is_flag & is_rare(patients, units), np.sqrt(patients / RARE_BELOW), 1.0)
 
 
 def _effective_rows(z: Floats, y: Floats, patient: Ints) -> int:
@@ -82,22 +133,15 @@ def _effective_rows(z: Floats, y: Floats, patient: Ints) -> int:
         return patients
     products = z * (y - y.mean())[:, None]
     products -= products.mean(axis=0)
-    design_effects = [(np.bincount(patient, each) ** 2).sum() / (each @ each) for each in products.T if each.any()]
+    design_effects = [
+        (np.bincount(patient, column) ** 2).sum() / (column @ column) for column in products.T if column.any()
+    ]
     return round(np.clip(len(y) / max(1.0, np.mean(design_effects or [1.0])), patients, len(y)))
 
 
 def _least_squares(basis: Floats, target: Floats, weight: Floats) -> Floats:
     weighted = basis.T * weight
     return np.linalg.lstsq(weighted @ basis, weighted @ target, rcond=1e-12)[0].astype(float)
-
-
-def _newton_step(link: Floats, y: Floats, binary: bool) -> tuple[Floats, Floats]:
-    """What is left to fit on the scale of the link, and its weights."""
-    if not binary:
-        return y - link, np.ones(len(y))
-    mean = expit(link)
-    weight = np.maximum(mean * (1 - mean), _MIN_CURVATURE)
-    return (y - mean) / weight, weight
 
 
 def _pruned_logistic(basis: Floats, y: Floats, intercepts: int, prices: Sequence[float]) -> tuple[Ints, Floats]:
@@ -107,19 +151,21 @@ def _pruned_logistic(basis: Floats, y: Floats, intercepts: int, prices: Sequence
     for term, price in enumerate(prices, intercepts):
         trial, lower = _logistic(basis[:, [*kept, term]], y, np.append(fitted, 0.0))
         if deviance - lower > price:
-            kept, fitted, deviance = [*kept, term], trial, lower
+            kept.append(term)
+            fitted = trial
+            deviance = lower
     return np.array(kept), fitted
 
 
 def _logistic(basis: Floats, y: Floats, start: Floats) -> tuple[Floats, float]:
-    """Newton's method from a warm start, with a penalty just large enough to keep separated data finite."""
-    penalty = 0.05
+    """The coefficients and their penalised deviance, by Newton's method from a warm start."""
+    penalty = LOGISTIC_PENALTY
 
     def deviance(at: Floats) -> float:
-        link = basis @ at
-        return float(2 * (np.logaddexp(0, link) - y * link).sum() + penalty * at @ at)
+        return float(deviances(basis @ at, y, binary=True).sum() + penalty * at @ at)
 
-    fitted, least = start, deviance(start)
+    fitted = start
+    least = deviance(start)
     for _ in range(50):
         mean = expit(basis @ fitted)
         curvature = basis.T @ (basis * (mean * (1 - mean))[:, None]) + penalty * np.eye(len(fitted))
@@ -129,17 +175,20 @@ def _logistic(basis: Floats, y: Floats, start: Floats) -> tuple[Floats, float]:
             return fitted + step, least
         while (lower := deviance(fitted + step)) > least + 1e-9:
             step /= 2
-        fitted, least = fitted + step, lower
+        fitted = fitted + step
+        least = lower
     return fitted, least
 
 
 def _ridge(z: Floats, y: Floats, weight: Floats, units_per_row: float) -> Floats:
     """Ridge regression with the prior variance, zero included, that has the highest marginal likelihood."""
-    weight, noise = weight * units_per_row, np.mean(weight * y**2)
+    noise = np.mean(weight * y**2)
+    weight = weight * units_per_row
     spectrum, rotation = np.linalg.eigh(z.T @ (z * weight[:, None]))
     if noise < 1e-20 or spectrum[-1] < 1e-9:
         return np.zeros(z.shape[1])
-    spectrum, signal = np.maximum(spectrum, 0), rotation.T @ (z.T @ (weight * y))
+    spectrum = np.maximum(spectrum, 0)
+    signal = rotation.T @ (z.T @ (weight * y))
     priors = np.append(0, np.logspace(-2, 3, 21) / spectrum.mean())[:, None]
     evidence = (priors * signal**2 / (noise * (1 + priors * spectrum)) - np.log1p(priors * spectrum)).sum(axis=1)
     prior = priors[evidence.argmax()]

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from coda_spark.arrays import Floats, Ints, chunks, take_rows
+from coda_spark.arrays import Bools, Floats, Ints, chunks, take_rows
 from coda_spark.learners.scaling import Standardised
 
 _CURVED = 12  # covariates that get bends, steps and products
@@ -88,8 +88,11 @@ def _products(z: Standardised, rows: Ints, terms: Sequence[Term], centred: Float
     return gram - np.outer(total, total) / len(rows), cross, len(rows) - (reached * at_ends).sum(axis=0).max(axis=0)
 
 
-def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> list[Choice]:
-    """Terms, each for one arm or for all, chosen greedily by least squares beside an intercept for each arm."""
+def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int, rare: Bools) -> list[Choice]:
+    """Terms, each for one arm or for all, chosen greedily by least squares beside an intercept for each arm.
+
+    `rare` marks the columns that are rare flags.
+    """
     terms = candidates(z, groups, y)
     arms, width = len(groups), len(terms)
     gram, cross, support = np.zeros((arms, width, width)), np.zeros((arms, width)), np.zeros((arms, width))
@@ -107,6 +110,9 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int) -> li
     norm, moment, floor = alone.copy(), (acts @ cross).ravel(), 1e-12 * residual
     lines = z.full.shape[1]
     prices = np.log(units) + np.where(np.arange(len(norm)) < lines, 0, 2 * np.log(len(norm) / lines))
+    # Among many rare flags some fit by chance, and would give their patients a propensity near 0 or 1.
+    on_rare = [rare[term.column] or (term.shape == "product" and rare[term.other]) for term in terms]
+    prices += np.tile(on_rare, len(acts)) * 2 * np.log(max(rare.sum(), 1))
     chosen: list[Choice] = []
     directions = np.empty((0, len(norm)))
     while len(chosen) < min(_MAX_TERMS, units // 10) and residual > floor:

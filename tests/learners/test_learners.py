@@ -6,8 +6,14 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 from coda_spark import InputError
-from coda_spark.learners.adapter import fit_classes, fit_means
+from coda_spark.learners.adapter import Learner
 from tests.samples import best_rule, coda, draw, warned
+
+
+def automatic(x):
+    numbers = {f"x{place}": None for place in range(x.shape[1])}
+    return Learner.of("outcome", "auto", numbers, x, np.arange(len(x)), paper=False, seed=0)
+
 
 SURFACES = {
     "product in one arm": (500, 10, lambda x, a: 2 * x[:, 0] + 2 * a * x[:, 0] * x[:, 1], 0.02),
@@ -22,7 +28,7 @@ SURFACES = {
 def test_the_automatic_learner_finds_the_true_mean(rows, columns, surface, unexplained):
     rng = np.random.default_rng(0)
     (x, new), arm = rng.uniform(-2, 2, (2, rows, columns)), rng.integers(0, 2, rows)
-    model = fit_means("auto", x, arm, 2, surface(x, arm) + rng.normal(size=rows), np.arange(rows), 0)
+    model = automatic(x).fit_means(x, arm, 2, surface(x, arm) + rng.normal(size=rows), np.arange(rows))
     truth = np.column_stack([surface(new, 0), surface(new, 1)])
     assert np.mean((model(new) - truth) ** 2) < unexplained * truth.var()
 
@@ -31,7 +37,7 @@ def test_the_automatic_learner_finds_curved_chances_and_gives_none_to_an_unseen_
     rng = np.random.default_rng(0)
     x = rng.uniform(-2, 2, (3000, 4))
     truth = expit(x[:, 0] ** 2 - 1 + x[:, 1])
-    chances = fit_classes("auto", x, 2 * (rng.random(3000) < truth), 3, np.arange(3000), 0)(x)
+    chances = automatic(x).fit_classes(x, 2 * (rng.random(3000) < truth), 3, np.arange(3000))(x)
     assert np.abs(chances[:, 2] - truth).mean() < 0.03
     assert (chances[:, 1] == 0).all()
 
@@ -40,7 +46,7 @@ def test_an_outlier_cannot_blow_up_a_prediction():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, 2))
     y = x[:, 0] * x[:, 1] + x[:, 0]
-    model = fit_means("auto", x, np.zeros(300, int), 1, y, np.arange(300), 0)
+    model = automatic(x).fit_means(x, np.zeros(300, int), 1, y, np.arange(300))
     assert np.abs(model(np.array([[1e6, 1e6]]))).max() < 3 * np.abs(y).max()
 
 

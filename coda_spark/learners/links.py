@@ -1,0 +1,22 @@
+"""The two scales of the automatic learner: logistic for a target of 0 and 1, and the target's own for any other."""
+
+import numpy as np
+from scipy.special import expit
+
+from coda_spark.arrays import Floats
+
+LOGISTIC_PENALTY = 0.05  # on each squared coefficient: just enough to keep separated data finite
+_MIN_CURVATURE = 0.02  # damps a Newton step where a probability is near 0 or 1
+
+
+def newton_step(link: Floats, y: Floats, binary: bool) -> tuple[Floats, Floats]:
+    """What is left to fit on the scale of the link, and its weights."""
+    if not binary:
+        return y - link, np.ones(len(y))
+    mean = expit(link)
+    weight = np.maximum(mean * (1 - mean), _MIN_CURVATURE)
+    return (y - mean) / weight, weight
+
+
+def deviances(link: Floats, y: Floats, binary: bool) -> Floats:
+    return 2 * (np.logaddexp(0, link) - y * link) if binary else (y - link) ** 2
