@@ -16,6 +16,15 @@ class PassingFault(RuntimeError):
     """A fault of the machines and not of the input, so the same run may succeed later."""
 
 
+class NeedsSpark(Exception):
+    """This cannot be done in process with certainty of Spark's result. The message completes "because ..."."""
+
+
+def is_rust_panic(fault: BaseException) -> bool:
+    """A library written in Rust raises this for some damaged files, and it is no `Exception`."""
+    return type(fault).__name__ == "PanicException"
+
+
 def nearest(name: object, valid: Iterable[object]) -> str:
     """A sentence that offers the valid name closest to a misspelt one."""
     names = [str(each) for each in valid]
