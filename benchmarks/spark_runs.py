@@ -82,4 +82,4 @@ def copy_and_apply(folder, rule):
 
         copy()  # warms the JVM
         spec = input_spec(str(folder), None)
-        return [(timed(copy)[0], timed(apply, str(rule), spec, f"{out}/applied", None)[0]) for _ in range(5)]
+        return [(timed(copy)[0], timed(apply, str(rule), spec, f"{out}/applied", "local[*]")[0]) for _ in range(5)]

@@ -1,8 +1,26 @@
 """Learn readable treatment rules from health records, borrowing from samples that lack the outcome."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from coda_spark.errors import InputError
-from coda_spark.estimator import Coda
-from coda_spark.results.model import load
-from coda_spark.search.policy import policy_tree
+
+if TYPE_CHECKING:
+    from coda_spark.estimator import Coda
+    from coda_spark.results.model import load
+    from coda_spark.search.policy import policy_tree
 
 __all__ = ["Coda", "InputError", "load", "policy_tree"]
+
+_HOMES = {"Coda": "estimator", "load": "results.model", "policy_tree": "search.policy"}
+
+
+def __getattr__(name: str) -> object:
+    """Each name loads on first use, so that a command, or a Spark worker, imports only what it runs."""
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -4,49 +4,77 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from coda_spark.commands.apply import apply
-from coda_spark.commands.check import check
-from coda_spark.commands.cohort import cohort
-from coda_spark.commands.cohort_file import read_cohort_file
-from coda_spark.commands.demo import PAPER_PATIENTS, demo
 from coda_spark.commands.ending import run
-from coda_spark.commands.fit import evaluate, fit
-from coda_spark.commands.job import input_spec, read_job
-from coda_spark.commands.sepsis import sepsis
-from coda_spark.commands.simulate import simulate
-from coda_spark.simulation.scenarios import SCENARIOS
+from coda_spark.readers.formats import FORMATS
+from coda_spark.simulation.sizes import PAPER_PATIENTS, SCENARIO_NUMBERS
 from coda_spark.version import VERSION
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     parsed = _parser().parse_args(arguments)
-    return run(lambda: _run(parsed), verbose=parsed.verbose)
+    return run(lambda: _COMMANDS[parsed.command](parsed), verbose=parsed.verbose)
 
 
-def _run(parsed: argparse.Namespace) -> object:
-    if parsed.command == "demo":
-        return demo(parsed.out, parsed.patients, parsed.master)
-    if parsed.command == "cohort":
-        return cohort(read_cohort_file(parsed.job, parsed.set, parsed.sources), parsed.out, parsed.master)
-    if parsed.command == "sepsis":
-        flags = ("out", "primary", "auxiliary", "subsample", "preset", "master")
-        return sepsis(parsed.job, parsed.set, **{name: getattr(parsed, name) for name in flags})
-    if parsed.command == "apply":
-        spec, out = input_spec(parsed.input, parsed.format, parsed.set), parsed.table or parsed.out
-        return apply(parsed.rule, spec, out, parsed.master, to_table=bool(parsed.table))
-    if parsed.command == "simulate":
-        return simulate(**{name: value for name, value in vars(parsed).items() if name not in ("command", "verbose")})
+# Each command imports its code as it runs, after it has read the user's file. So help and mistakes come at once.
+
+
+def _demo(parsed: argparse.Namespace) -> object:
+    from coda_spark.commands.demo import demo
+
+    return demo(parsed.out, parsed.patients, parsed.master)
+
+
+def _cohort(parsed: argparse.Namespace) -> object:
+    from coda_spark.commands.cohort import cohort
+    from coda_spark.commands.cohort_file import read_cohort_file
+
+    return cohort(read_cohort_file(parsed.job, parsed.set, parsed.sources), parsed.out, parsed.master)
+
+
+def _sepsis(parsed: argparse.Namespace) -> object:
+    from coda_spark.commands.sepsis import sepsis
+
+    flags = ("out", "primary", "auxiliary", "subsample", "preset", "master")
+    return sepsis(parsed.job, parsed.set, **{name: getattr(parsed, name) for name in flags})
+
+
+def _on_a_job(parsed: argparse.Namespace) -> object:
+    from coda_spark.commands.job import read_job
+
     job = read_job(parsed.job, parsed.set)
     if parsed.command == "check":
+        from coda_spark.commands.check import check
+
         return check(job, parsed.master)
+    from coda_spark.commands.fit import evaluate, fit
+
     if parsed.command == "fit":
         return fit(job, parsed.out, parsed.master)
     return evaluate(job, parsed.rule, parsed.sql, parsed.out, parsed.master)
 
 
+def _apply(parsed: argparse.Namespace) -> object:
+    from coda_spark.commands.job import input_spec
+
+    spec = input_spec(parsed.input, parsed.format, parsed.set)
+    from coda_spark.commands.apply import apply
+
+    return apply(parsed.rule, spec, parsed.table or parsed.out, parsed.master, to_table=bool(parsed.table))
+
+
+def _simulate(parsed: argparse.Namespace) -> object:
+    from coda_spark.commands.simulate import simulate
+
+    return simulate(**{name: value for name, value in vars(parsed).items() if name not in ("command", "verbose")})
+
+
+_COMMANDS = {"demo": _demo, "cohort": _cohort, "sepsis": _sepsis, "apply": _apply, "simulate": _simulate}
+_COMMANDS |= dict.fromkeys(("check", "fit", "evaluate"), _on_a_job)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="coda-spark", description="Learn treatment rules on Spark.", allow_abbrev=False
+        prog="coda-spark", description="Learn readable treatment rules from health records.", allow_abbrev=False
     )
     parser.add_argument("--version", action="version", version=VERSION)
     commands = parser.add_subparsers(dest="command", required=True)
@@ -58,7 +86,7 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a dotted key")
         if out:
             sub.add_argument("--out", required=True, metavar="DIR", help=out)
-        sub.add_argument("--master", help="Spark master, or sc://HOST (default: from spark-submit, or local[*])")
+        sub.add_argument("--master", help="Spark master, or sc://HOST (default: spark-submit's; else this machine)")
         sub.add_argument("--verbose", action="store_true", help="show Spark's logs and errors, which may quote rows")
         return sub
 
@@ -81,7 +109,7 @@ def _parser() -> argparse.ArgumentParser:
     target.add_argument("--out", metavar="DIR", help="Parquet folder to write")
     target.add_argument("--table", metavar="NAME", help="catalog table to write")
     applying.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="a source's key, for INPUT")
-    applying.add_argument("--format", choices=("csv", "parquet", "table"), help="what INPUT is (default: by its name)")
+    applying.add_argument("--format", choices=(*FORMATS, "table"), help="what INPUT is (default: by its name)")
     _simulation_flags(command("simulate", "run the paper's simulation studies", job=None, out=None))
     return parser
 
@@ -95,7 +123,7 @@ def _sepsis_flags(sub: argparse.ArgumentParser) -> None:
 
 def _simulation_flags(sub: argparse.ArgumentParser) -> None:
     kinds = ["like", "unlike"]
-    sub.add_argument("--scenarios", nargs="+", type=int, choices=list(SCENARIOS), default=list(SCENARIOS))
+    sub.add_argument("--scenarios", nargs="+", type=int, choices=SCENARIO_NUMBERS, default=SCENARIO_NUMBERS)
     sub.add_argument("--covariates", nargs="+", choices=kinds, default=kinds, help='like: method "ho"; unlike: "he"')
     sub.add_argument("--primary-rows", nargs="+", type=int, default=[500, 1000], metavar="N", help="default: 500 1000")
     sub.add_argument("--preset", choices=["paper"], help="the published method (default: the default settings)")

@@ -2,6 +2,7 @@
 
 import os
 import re
+from urllib.parse import unquote
 
 
 def has_scheme(path: str) -> bool:
@@ -14,6 +15,11 @@ def local_path(address: str) -> str | None:
     return None if has_scheme(path) else path
 
 
+def path_of(uri: str) -> str:
+    """Of a file as Spark lists it."""
+    return unquote(re.sub(r"^[^:/]+:(//[^/]*)?", "", uri))
+
+
 def located(path: str, folder: str) -> str:
     """A path from a file in `folder`. A relative one starts there, on the driver's own disk."""
     path = os.path.expanduser(path)
@@ -23,3 +29,8 @@ def located(path: str, folder: str) -> str:
 def literal_path(path: object) -> str:
     """A path that Spark will not take for a pattern."""
     return re.sub(r"[*?\[\]{}\\]", r"\\\g<0>", str(path))
+
+
+def without_escapes(pattern: str) -> str:
+    """The path that `literal_path` was given."""
+    return re.sub(r"\\(.)", r"\1", pattern)

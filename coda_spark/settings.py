@@ -9,12 +9,11 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from coda_spark.cells import PADDING, label_text
 from coda_spark.errors import InputError, nearest
 from coda_spark.learners.choice import Learners, describe_learners, read_learners
 
+PRIMARY = "primary"  # the name of the sample that has the outcome
 _DEFAULTS: dict[str, Any] = {
     "intermediates": (),
     "categorical": (),
@@ -53,7 +52,6 @@ _RANGES = {
     "row_limit": (100, 10**8),
     "mask_below": (1, 10**6),
 }
-_LEVEL_TYPES = (str, bytes, Real, np.bool_, pd.Interval)
 
 
 @dataclass(frozen=True)
@@ -162,11 +160,15 @@ def _orders(value: object) -> dict[str, tuple[str, ...]]:
         raise InputError(f"The setting 'ordered' is not a table of columns and their levels. {example}")
     orders = {}
     for column, given in value.items():
+        import pandas as pd  # only now, so that most mistakes in a job file are told at once
+
+        from coda_spark.cells import label_text
+
         listed = isinstance(given, Iterable) and not isinstance(given, str | bytes | Set | Mapping)
         levels = list(given) if listed else []
-        if not levels or not all(isinstance(level, _LEVEL_TYPES) for level in levels):
+        if not levels or not all(isinstance(level, str | bytes | Real | np.bool_ | pd.Interval) for level in levels):
             raise InputError(f"The setting 'ordered' has no list of levels for {column!r}. {example}")
-        spelt = tuple(label_text(level).strip(PADDING) for level in levels)
+        spelt = tuple(label_text(level) for level in levels)
         if "" in spelt or len(set(spelt)) < len(spelt):
             raise InputError(f"The setting 'ordered' has an empty or repeated level for {column!r}. List each once.")
         orders[column] = spelt

@@ -43,6 +43,18 @@ def spark(tmp_path_factory):
     session.stop()
 
 
+@pytest.fixture(params=["in process", pytest.param("on Spark", marks=pytest.mark.spark)])
+def engine(request):
+    """The Spark session or None, so that one test body runs on both."""
+    return request.getfixturevalue("spark") if request.param == "on Spark" else None
+
+
+@pytest.fixture
+def master(engine):
+    """The flags that run a command on that engine."""
+    return ["--master", "local[2]"] if engine else []
+
+
 @pytest.fixture(scope="session")
 def real_data():
     path = Path(__file__).parents[2] / "shared/data"

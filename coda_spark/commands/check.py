@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from coda_spark.checks import input_warnings
+from coda_spark.commands.engines import opened
 from coda_spark.commands.job import Job
-from coda_spark.commands.sources import open_sources, session_for
+from coda_spark.commands.sources import open_sources
 from coda_spark.data.samples import Sample, gather
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey, survey
@@ -21,8 +22,8 @@ from coda_spark.rules.text import shown
 
 
 def check(job: Job, master: str | None) -> str:
-    with session_for(job, master) as spark, ExitStack() as cleanup:
-        found = survey(job.settings, open_sources(spark, job), cleanup)
+    with opened(job.read_sources, master, lambda reader, _: open_sources(reader, job)) as run, ExitStack() as cleanup:
+        found = survey(job.settings, run.content, cleanup)
         samples = gather(found, cleanup)
         Space.of(found, samples)
         warnings = list(input_warnings.about_data(found, samples, lendings(samples, len(found.labels))))
@@ -33,13 +34,18 @@ def check(job: Job, master: str | None) -> str:
 
 def _origin(origin: Mapping[str, Any]) -> list[str]:
     """What was detected is spelt as the keys that would state it."""
-    files = f", {origin['files']:,} file{'s' * (origin['files'] != 1)}" if "files" in origin else ""
-    lines = [f"read from: {shown(origin['location'])} ({origin['format']}{files})"]
-    if "csv" in origin:
-        spelt = {
-            key: map(json.dumps, each if isinstance(each, list) else [each]) for key, each in origin["csv"].items()
-        }
-        lines.append("read with: " + ", ".join(f"{key} = {' and '.join(values)}" for key, values in spelt.items()))
+    facts = [origin["format"]]
+    facts += [f"version {origin['version']}"] if "version" in origin else []
+    facts += [f"{origin['files']:,} file{'s' * (origin['files'] != 1)}"] if "files" in origin else []
+    lines = [f"read from: {shown(origin['location'])} ({', '.join(facts)})"]
+    if detected := origin.get("csv") or origin.get("excel"):
+        keys = []
+        for key, found in detected.items():
+            values = (json.dumps(each, ensure_ascii=False) for each in (found if isinstance(found, list) else [found]))
+            keys.append(f"{key} = {' and '.join(values)}")
+        lines.append(f"read with: {', '.join(keys)}")
+    if special := origin.get("special_missing"):
+        lines.append("codes for missing: " + ", ".join(f"{shown(name)} ({cells:,})" for name, cells in special.items()))
     return lines + ([f"where: {shown(origin['where'])}"] if origin["where"] else [])
 
 

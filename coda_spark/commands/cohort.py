@@ -6,14 +6,15 @@ from dataclasses import dataclass
 from pyspark.sql import SparkSession
 
 from coda_spark.commands.cohort_file import CohortFile
-from coda_spark.ehr.attrition import ATTRITION, ATTRITION_FORMAT, Counts, count, describe
+from coda_spark.ehr.attrition import Counts, count, describe
+from coda_spark.ehr.attrition_file import ATTRITION, ATTRITION_FORMAT
 from coda_spark.ehr.cohort import Plan
 from coda_spark.ehr.expressions import FOR_TIMES
 from coda_spark.ehr.raw import RawTables
 from coda_spark.engine.session import spark_session
 from coda_spark.errors import InputError
 from coda_spark.json_files import json_text
-from coda_spark.output.parquet import for_rows, write_rows
+from coda_spark.output.spark_parquet import for_rows, write_rows
 from coda_spark.results.printing import warning_section
 from coda_spark.stages import stage
 from coda_spark.version import VERSION

@@ -13,11 +13,12 @@ from coda_spark.ehr.site import read_mapping
 from coda_spark.ehr.stays import stay_tables
 from coda_spark.errors import InputError, nearest
 from coda_spark.paths import has_scheme, located
+from coda_spark.readers.csv.settings import CSV_KEYS, CsvSettings
 from coda_spark.toml_files import checked, read_toml
 
 COHORT_FORMAT = 1
 _FILE = {"design": str, "windows": dict, "sources": dict}
-_SOURCE = {"path": str, "schema": (str, list), "files": dict, "tables": dict, "mapping": str}
+_SOURCE = {"path": str, "schema": (str, list), "files": dict, "tables": dict, "mapping": str} | CSV_KEYS
 
 
 @dataclass(frozen=True)
@@ -69,4 +70,5 @@ def _source(name: str, entry: object, path: Path) -> RawSource:
     start = root or f"file:{folder}"
     files = {table: file if has_scheme(file) else posixpath.join(start, file) for table, file in files.items()}
     schemas = spec.get("schema", [])
-    return RawSource(name, database, Location(root, [schemas] if isinstance(schemas, str) else schemas, files, tables))
+    schemas = [schemas] if isinstance(schemas, str) else schemas
+    return RawSource(name, database, Location(root, schemas, files, tables, CsvSettings.of(where, spec)))

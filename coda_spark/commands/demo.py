@@ -17,8 +17,6 @@ from coda_spark.simulation import sepsis
 from coda_spark.simulation.raw_tables import generate
 from coda_spark.stages import stage
 
-PAPER_PATIENTS = (10_746, 7_402)
-
 _COHORTS = """\
 # Generated tables in the layouts of MIMIC-III and eICU. They hold no real patient.
 # Each demo writes this file afresh, so edit a copy.

@@ -7,16 +7,14 @@ import sys
 import threading
 import traceback
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import NoReturn
 
-from coda_spark.engine.spark_faults import known_fault
 from coda_spark.errors import InputError, PassingFault, SourceRefused
 from coda_spark.stages import LOG, timing
 
 _CODES = {SourceRefused: 3, InputError: 2, PassingFault: 75}  # the last is EX_TEMPFAIL
 _UNKNOWN = 1
-_PYSPARK_LOGS = ("DataFrameQueryContextLogger", "SQLQueryContextLogger")
 
 
 class _Terminated(KeyboardInterrupt):
@@ -34,19 +32,15 @@ def run(command: Callable[[], object], *, verbose: bool) -> int:
     except Exception as fault:
         return _failed(fault, verbose)
     encoding = sys.stdout.encoding or "utf-8"  # a scheduler's locale may not hold every label
-    print(_printable(text).encode(encoding, "backslashreplace").decode(encoding))
+    with suppress(BrokenPipeError):  # as from `| head`
+        print(_printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
     return 0
 
 
 def _failed(fault: Exception, verbose: bool) -> int:
     if verbose:
         traceback.print_exception(fault)
-    known = (
-        fault
-        if isinstance(fault, InputError | PassingFault)
-        else known_fault(fault, "The run failed", "Check the sources, and Spark's settings.")
-    )
-    if known:
+    if known := fault if isinstance(fault, InputError | PassingFault) else _in_our_words(fault):
         print(f"coda-spark: {_printable(str(known))}", file=sys.stderr)
         return next(code for kind, code in _CODES.items() if isinstance(known, kind))
     if not verbose:
@@ -59,6 +53,14 @@ def _failed(fault: Exception, verbose: bool) -> int:
     return _UNKNOWN
 
 
+def _in_our_words(fault: Exception) -> InputError | PassingFault | None:
+    from coda_spark.engine.spark_faults import known_fault
+    from coda_spark.engine.spark_logs import only_if_verbose
+
+    with only_if_verbose():  # it may ask a JVM that is gone
+        return known_fault(fault, "The run failed", "Check the sources, and Spark's settings.")
+
+
 def _printable(text: str) -> str:
     """A name or label must not steer the terminal."""
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
@@ -66,9 +68,6 @@ def _printable(text: str) -> str:
 
 @contextmanager
 def _logging(verbose: bool) -> Iterator[None]:
-    def if_verbose(_: logging.LogRecord) -> bool:
-        return verbose
-
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
     with ExitStack() as cleanup:
@@ -76,19 +75,7 @@ def _logging(verbose: bool) -> Iterator[None]:
         LOG.setLevel(logging.DEBUG if verbose else logging.INFO)
         LOG.addHandler(handler)
         cleanup.callback(LOG.removeHandler, handler)
-        # Py4J logs to the root, and PySpark 4 logs each failed query with the value at fault.
-        for logger in [logging.getLogger(), *_pyspark_loggers()]:
-            logger.addFilter(if_verbose)
-            cleanup.callback(logger.removeFilter, if_verbose)
         yield
-
-
-def _pyspark_loggers() -> list[logging.Logger]:
-    try:
-        from pyspark.logger import PySparkLogger
-    except ImportError:
-        return []
-    return [PySparkLogger.getLogger(name) for name in _PYSPARK_LOGS]
 
 
 @contextmanager

@@ -1,59 +1,76 @@
 """The commands that learn a rule and that value one."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from datetime import datetime, timezone
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-from pyspark.sql import SparkSession
-
-from coda_spark import estimator
+from coda_spark.commands.engines import opened
 from coda_spark.commands.job import Job
 from coda_spark.commands.provenance import inputs, rule_at
-from coda_spark.commands.sources import open_sources, session_for
+from coda_spark.commands.sources import open_sources
 from coda_spark.data.source import Source
 from coda_spark.errors import InputError
-from coda_spark.fitting.supplied_rule import SqlRule
-from coda_spark.output.folders import Folder
+from coda_spark.output.folders import Folder, on_driver
 from coda_spark.output.ownership import holds_model
-from coda_spark.output.parquet import for_files, on_driver
+from coda_spark.paths import local_path
+from coda_spark.readers.reading import Reader
 from coda_spark.results.model import EVALUATION_FILES, MODEL_FILES, Evaluation, Model
 from coda_spark.stages import stage, timing
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
 R = TypeVar("R", bound=Evaluation)
 
 
 def fit(job: Job, out: str, master: str | None) -> Model:
-    return _run(lambda _, sources: estimator.fit(job.settings, sources), job, None, out, MODEL_FILES, master)
+    def analyse(_: SparkSession | None, sources: Sequence[Source]) -> Model:
+        from coda_spark import estimator  # only now, so that a mistake in a source is told at once
+
+        return estimator.fit(job.settings, sources)
+
+    return _run(analyse, job, out, MODEL_FILES, master)
 
 
 def evaluate(job: Job, rule_file: str | None, sql: str | None, out: str, master: str | None) -> Evaluation:
     fetch = rule_at(rule_file) if rule_file else None
 
-    def analyse(spark: SparkSession, sources: Sequence[Source]) -> Evaluation:
+    def analyse(spark: SparkSession | None, sources: Sequence[Source]) -> Evaluation:
+        from coda_spark import estimator
+        from coda_spark.fitting.supplied_rule import SqlRule
+
         return estimator.evaluate(job.settings, fetch(spark) if fetch else SqlRule(str(sql)), sources)
 
-    return _run(analyse, job, sql, out, EVALUATION_FILES, master)
+    return _run(analyse, job, out, EVALUATION_FILES, master, rule_file, sql)
 
 
 def _run(
-    analyse: Callable[[SparkSession, Sequence[Source]], R],
+    analyse: Callable[[SparkSession | None, Sequence[Source]], R],
     job: Job,
-    sql: str | None,
     out: str,
     names: Sequence[str],
     master: str | None,
+    rule_file: str | None = None,
+    sql: str | None = None,
 ) -> R:
     started = datetime.now(timezone.utc).isoformat(timespec="seconds")
     if local := on_driver(out):  # before Spark starts
         _prepare(local, names)
-    with timing() as seconds, session_for(job, master) as spark:
-        folder = local or _prepare(for_files(spark, out), names)
-        with stage("reading"):
-            sources = open_sources(spark, job, sql)
-        result = analyse(spark, sources)
+
+    def read(reader: Reader, spark: SparkSession | None) -> tuple[Folder, list[Source]]:
+        return local or _prepare(_remote(spark, out), names), open_sources(reader, job, sql)
+
+    is_local = local and local_path(rule_file or "") is not None
+    needs_spark = None if is_local else "the rule or the output is not a local file"
+    with timing() as seconds, opened(job.read_sources, master, read, needs_spark=needs_spark) as run:
+        folder, sources = run.content
+        result = analyse(run.spark, sources)
         record = {
-            "inputs": inputs(spark, sources, result._record["counts"]),
+            "inputs": inputs(run.spark, sources, result._record["counts"]),
+            "engine": run.engine,
             "started": started,
             "seconds": dict(seconds),
         }
@@ -62,6 +79,13 @@ def _run(
         with stage("writing"):
             folder.publish(result._files())
     return result
+
+
+def _remote(spark: SparkSession | None, out: str) -> Folder:
+    from coda_spark.output.spark_parquet import for_files
+
+    assert spark is not None
+    return for_files(spark, out)
 
 
 def _prepare(folder: Folder, names: Sequence[str]) -> Folder:

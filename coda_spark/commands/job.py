@@ -2,44 +2,38 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from coda_spark.cells import label_text
-from coda_spark.data.source import PRIMARY, refuse_oversized
+from coda_spark.data.limits import refuse_oversized
 from coda_spark.errors import InputError, nearest
 from coda_spark.paths import literal_path, located
-from coda_spark.readers.csv.settings import CsvSettings
+from coda_spark.readers.csv.settings import CSV_KEYS, CsvSettings
+from coda_spark.readers.formats import FORMATS, is_file_name, refuse_foreign_keys
 from coda_spark.readers.jdbc_settings import JdbcSettings, refuse_password
-from coda_spark.settings import NAMES, Settings, read_settings
+from coda_spark.readers.source_spec import SourceSpec
+from coda_spark.settings import NAMES, PRIMARY, Settings, read_settings
 from coda_spark.toml_files import Toml, checked, overridden, read_toml
 
 JOB_FORMAT = 1
 INPUT = "input"  # the name of the source that `apply` reads
 _ANY = {"path": str, "table": str, "format": str, "where": str, "rename": dict, "recode": dict}
-_CSV = {"encoding": str, "separator": str, "decimal": str, "header_line": int}
+_OF_FORMATS = CSV_KEYS | {"sheet": (str, int), "value_labels": bool}
 _JDBC = dict.fromkeys(("url", "user", "password_env", "partition_column", "driver", "jar"), str) | {"partitions": int}
-_KEYS = _ANY | _CSV | _JDBC
-_TEXT_KEYS = [key for key, shape in _KEYS.items() if shape is str]
-
-
-@dataclass(frozen=True)
-class SourceSpec:
-    name: str
-    location: str  # fit to print
-    form: str | None
-    where: str | None
-    rename: Mapping[str, str]
-    recode: Mapping[str, str]
-    csv: CsvSettings = field(default_factory=CsvSettings)
-    jdbc: JdbcSettings | None = None
+_KEYS = _ANY | _OF_FORMATS | _JDBC
+_TEXT_KEYS = [key for key, shape in _KEYS.items() if shape is str] + ["sheet"]
 
 
 @dataclass(frozen=True)
 class Job:
     settings: Settings
     sources: Sequence[SourceSpec]  # the primary comes first
+
+    @property
+    def read_sources(self) -> Sequence[SourceSpec]:
+        return self.sources[:1] if self.settings.method == "primary" else self.sources
 
 
 def read_job(path: Path, overrides: Sequence[str] = ()) -> Job:
@@ -84,7 +78,7 @@ def input_spec(location: str, form: str | None, overrides: Sequence[str] = ()) -
 
 def _is_table_name(location: str) -> bool:
     named_like_one = re.fullmatch(r"\w+(\.\w+){0,2}", location) is not None
-    is_file = re.search(r"\.(csv|tsv|txt|gz|bz2|parquet)$", location, re.IGNORECASE) or os.path.exists(location)
+    is_file = is_file_name(location) or os.path.exists(location)
     return named_like_one and not is_file
 
 
@@ -102,15 +96,25 @@ def _source(name: str, section: object, folder: Path) -> SourceSpec:
         raise InputError(f"{name}: rename and recode map one name to one value. Put names that hold a dot in quotes.")
     if recode and name == PRIMARY:
         raise InputError(f"{name}: its labels name the arms, so it has no recode. Recode the auxiliary sources to it.")
-    shared = spec.get("where"), rename, {label: label_text(new) for label, new in recode.items()}
+    shared = spec.get("where"), rename, _as_labels(recode) if recode else {}
     if "url" in spec:
         jar = {"jar": located(spec["jar"], str(folder))} if "jar" in spec else {}
         jdbc = JdbcSettings.of(name, {key: spec[key] for key in ("table", *_JDBC) if key in spec} | jar)
         return SourceSpec(name, jdbc.location, "jdbc", *shared, jdbc=jdbc)
     if "table" in spec:
         return SourceSpec(name, spec["table"], "table", *shared)
-    csv = CsvSettings.of(name, {key: spec[key] for key in _CSV if key in spec})
-    return SourceSpec(name, located(spec["path"], literal_path(folder)), spec.get("format"), *shared, csv=csv)
+    own: dict[str, Any] = {
+        "csv": CsvSettings.of(name, spec),
+        "sheet": spec.get("sheet"),
+        "value_labels": spec.get("value_labels"),
+    }
+    return SourceSpec(name, located(spec["path"], literal_path(folder)), spec.get("format"), *shared, **own)
+
+
+def _as_labels(recode: Toml) -> dict[str, str]:
+    from coda_spark.cells import label_text  # it loads pandas, which reading a job file seldom needs
+
+    return {label: label_text(new) for label, new in recode.items()}
 
 
 def _refuse_clashes(name: str, spec: Toml) -> None:
@@ -122,10 +126,10 @@ def _refuse_clashes(name: str, spec: Toml) -> None:
         raise InputError(f"{name}: url goes with the key table, and with no path. Name the database's table.")
     if ("path" in spec) == ("table" in spec):
         raise InputError(f"{name}: give either path or table.")
-    if "format" in spec and ("table" in spec or spec["format"] not in ("csv", "parquet")):
-        raise InputError(f'{name}: format goes with a path, and is "csv" or "parquet".')
+    if "format" in spec and ("table" in spec or spec["format"] not in FORMATS):
+        raise InputError(f"{name}: format goes with a path, and is one of {', '.join(FORMATS)}.")
     for key in spec:
         if key in _JDBC and "url" not in spec:
             raise InputError(f"{name}: {key} is for a JDBC source. Add its url, or leave {key} out.")
-        if key in _CSV and ("table" in spec or spec.get("format") == "parquet"):
-            raise InputError(f"{name}: {key} is for CSV files. Leave it out.")
+    if form := "table" if "table" in spec else spec.get("format"):
+        refuse_foreign_keys(name, form, [key for key in spec if key in _OF_FORMATS])

@@ -1,35 +1,36 @@
 """What one command reads of another's output, wherever that lies, and what a result records of its inputs."""
 
+from __future__ import annotations
+
 import json
 import posixpath
-import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-
-from pyspark.sql import SparkSession
+from typing import TYPE_CHECKING
 
 from coda_spark.data.source import Source
-from coda_spark.ehr.attrition import ATTRITION, ATTRITION_FORMAT
-from coda_spark.engine.session import is_connect
-from coda_spark.engine.spark_faults import input_faults
+from coda_spark.ehr.attrition_file import ATTRITION, ATTRITION_FORMAT
 from coda_spark.errors import InputError
 from coda_spark.json_files import MAX_JSON_BYTES, Json, parse_json
-from coda_spark.output.folders import Folder
-from coda_spark.output.hadoop import HadoopStore
-from coda_spark.output.parquet import for_files
-from coda_spark.paths import literal_path, local_path
+from coda_spark.paths import literal_path, local_path, without_escapes
 from coda_spark.rules.rule import Rule
 from coda_spark.rules.stored import read_rule, rule_from_json
 
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
 
-def rule_at(address: str) -> Callable[[SparkSession], Rule]:
+
+def rule_at(address: str) -> Callable[[SparkSession | None], Rule]:
     """A local file is read at once, so that a mistake is refused before Spark starts."""
     if (path := local_path(address)) is not None:
         rule = read_rule(Path(path))
         return lambda _: rule
 
-    def fetch(spark: SparkSession) -> Rule:
+    def fetch(spark: SparkSession | None) -> Rule:
+        from coda_spark.engine.spark_faults import input_faults
+
+        assert spark is not None
         with input_faults(f"{address} cannot be read", "Check the address."):
             files = spark.read.format("binaryFile").load(literal_path(address))
             found = files.where(f"length <= {MAX_JSON_BYTES}").select("content").take(2)
@@ -40,20 +41,31 @@ def rule_at(address: str) -> Callable[[SparkSession], Rule]:
     return fetch
 
 
-def inputs(spark: SparkSession, sources: Sequence[Source], counts: Mapping[str, Json]) -> dict[str, Json]:
+def inputs(spark: SparkSession | None, sources: Sequence[Source], counts: Mapping[str, Json]) -> dict[str, Json]:
     return {
         source.name: {**source.origin, **_attrition(spark, source.origin, counts[source.name]["read"])}
         for source in sources
     }
 
 
-def _attrition(spark: SparkSession, origin: Mapping[str, str], rows: int) -> Json:
+def _attrition(spark: SparkSession | None, origin: Mapping[str, str], rows: int) -> Json:
     """Of a table that the cohort command wrote, if the record beside it still describes it."""
     if origin["format"] == "parquet":
-        parent, name = posixpath.split(re.sub(r"\\(.)", r"\1", origin["location"]).rstrip("/"))
+        parent, name = posixpath.split(without_escapes(origin["location"]).rstrip("/"))
         with suppress(OSError, ValueError, LookupError, TypeError):
-            folder = for_files(spark, parent) if is_connect(spark) else Folder(HadoopStore(spark, parent), parent)
-            record = json.loads(folder.store.read((folder / ATTRITION).path))
+            record = json.loads(_content(spark, parent, ATTRITION))
             if record["format_version"] <= ATTRITION_FORMAT and record["sources"][name]["patients"] == rows:
                 return {"attrition": record["sources"][name] | {key: record[key] for key in ("design", "windows")}}
     return {}
+
+
+def _content(spark: SparkSession | None, folder: str, name: str) -> bytes:
+    if spark is not None:
+        from coda_spark.engine.session import is_connect
+        from coda_spark.output.hadoop import HadoopStore
+
+        if not is_connect(spark):
+            return HadoopStore(spark, folder).read(f"{folder}/{name}")
+    if (path := local_path(folder)) is None:
+        raise FileNotFoundError(folder)
+    return Path(path, name).read_bytes()

@@ -5,7 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from coda_spark.cells import Kind, Storage, position, refuse_storage
-from coda_spark.data.source import PRIMARY, Source, refuse_oversized
+from coda_spark.data.limits import refuse_oversized
+from coda_spark.data.source import PRIMARY, Source
 from coda_spark.engine.interface import Table
 from coda_spark.settings import Settings
 

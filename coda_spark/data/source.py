@@ -7,14 +7,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from coda_spark.cells import Categories, categories_of
+from coda_spark.data.limits import refuse_oversized
 from coda_spark.engine.in_process import LocalTable
 from coda_spark.engine.interface import Table
 from coda_spark.errors import InputError
 from coda_spark.frames import ACCEPTED, as_pandas, as_spark, is_pandas_on_spark
-
-PRIMARY = "primary"
-MAX_COVARIATES, MAX_INTERMEDIATES, MAX_AUXILIARY = 1000, 100, 100
-_JOIN = "Join those that are alike into one."
+from coda_spark.settings import PRIMARY
 
 
 @dataclass(frozen=True)
@@ -29,21 +27,10 @@ class Source:
     categories: Categories = field(default_factory=dict)
 
 
-def refuse_oversized(covariates: int, intermediates: int, auxiliary: int = 0) -> None:
-    _refuse_above(MAX_COVARIATES, covariates, "covariates", "Keep those that bear on the outcome.")
-    _refuse_above(MAX_INTERMEDIATES, intermediates, "intermediates", "Keep the most telling ones.")
-    _refuse_above(MAX_AUXILIARY, auxiliary, "auxiliary sources", _JOIN)
-
-
-def _refuse_above(limit: int, count: int, what: str, remedy: str) -> None:
-    if count > limit:
-        raise InputError(f"There are {count:,} {what}, and the limit is {limit:,}. {remedy}")
-
-
 def sources_of(primary: object, auxiliary: object, wanted: Collection[str] | None = None) -> list[Source]:
     """The primary comes first. Only the `wanted` columns need be read."""
     named = {} if auxiliary is None else auxiliary if isinstance(auxiliary, Mapping) else {"auxiliary": auxiliary}
-    _refuse_above(MAX_AUXILIARY, len(named), "auxiliary sources", _JOIN)
+    refuse_oversized(auxiliary=len(named))
     for name in named:
         if not isinstance(name, str) or name == PRIMARY:
             raise InputError(f"An auxiliary source is named {name!r}. Name each with text other than {PRIMARY!r}.")

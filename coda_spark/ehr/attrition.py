@@ -12,7 +12,6 @@ from coda_spark.ehr.judging import CHANGES, VERDICTS
 from coda_spark.results.printing import section
 
 Counts = dict[str, Any]
-ATTRITION, ATTRITION_FORMAT = "attrition.json", 1
 
 _FAULTS = ("no_time", "unreadable", "out_of_range")
 _MANY = 0.05  # of a concept's values

@@ -41,16 +41,21 @@ class Plan:
 
     @staticmethod
     def of(database: Database, tables: RawTables, design: Design, cleanup: ExitStack) -> Plan:
-        stays, events, absent = read_stays(database, tables), {}, {}
+        stays = read_stays(database, tables)
+        events, absent = {}, {}
         for name, readings in design.readings(database).items():
             if table := tables.required(name) if database.requires(name) else tables.optional(name):
                 events[name] = Events(table, database.tables[name], readings, database.time_format)
+                if not table.between_commas:
+                    events[name] = events[name].with_plain_numbers()
             else:
                 absent[name] = list(dict.fromkeys(reading.measure.name for reading in readings))
         return Plan(database, design, cached(stays, cleanup), events, absent)
 
     def build(self, cleanup: ExitStack) -> Cohort:
-        sums, steps = scan(self.events, keys_of(self.stays), cleanup), self._steps()
+        # The public databases have decimal points. A site's own files may have quoted decimal commas.
+        sums = scan(self.events, keys_of(self.stays), cleanup, doubt_numbers=self.database.name is None)
+        steps = self._steps()
         stays = self.stays.join(_values(sums, self.design.measures), "stay", "left")
         recording = sums.where("measure = 'infusion' AND verdict = 'used'").selectExpr("hospital", "true AS records")
         passed = " ".join(f"WHEN NOT coalesce({test}, false) THEN {place}" for place, test in enumerate(steps.values()))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pyspark.sql import DataFrame
 
@@ -59,6 +59,12 @@ class Events:
         rows = rows.selectExpr(*shared, "givens", "explode_outer(readings) AS reading")
         rows = rows.where("reading IS NOT NULL")  # a plain explode would have Spark work out `readings` twice
         return rows.selectExpr(*shared, "reading", f"givens[array({places})[reading - {first}]] AS given")
+
+    def with_plain_numbers(self) -> Events:
+        layout = self.layout
+        named = [layout.value, layout.rate, layout.revised, *(reading.item.value for reading in self.readings)]
+        named += [layout.time, layout.end] if layout.time_unit else []
+        return replace(self, table=self.table.with_plain_numbers([name for name in named if name]))
 
     def refuse(self, faults: Mapping[str, int]) -> None:
         """`faults` counts malformed rows, and for each time those in which it cannot be read."""

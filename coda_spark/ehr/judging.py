@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pyspark.sql import DataFrame
 from pyspark.sql import functions as F
 
+from coda_spark.cells import NUMBER_LIKE
 from coda_spark.ehr.concepts import SAME
 from coda_spark.ehr.design import Reading
 from coda_spark.ehr.events import KEYS
@@ -52,9 +53,10 @@ class Judge:
         each, used = self._each, _is("used")
         ordered = each(lambda it: it.measure.concept.kind in ("first", "part") or it.item.repeated)
         times = " ".join(f"WHEN NOT void AND has_{it} AND {it} IS NULL THEN '{it}'" for it in ("began", "ended"))
+        respelt = f"{_is('unreadable')} AND given RLIKE {literal(NUMBER_LIKE)}"
         groups = {
             "reading": "reading",
-            "fault": f"CASE WHEN malformed THEN 'malformed' {times} END",
+            "fault": f"CASE WHEN malformed THEN 'malformed' {times} WHEN {respelt} THEN 'respelt' END",
             "stay": f"IF({_is('other_stays')} OR for_hospital, NULL, stay)",
             "hospital": "IF(for_hospital, hospital, NULL)",
             "verdict": "verdict",

@@ -20,9 +20,17 @@ from coda_spark.engine.spark_faults import input_faults
 from coda_spark.engine.spark_table import by_position, storage_of_type
 from coda_spark.errors import InputError
 from coda_spark.paths import has_scheme, literal_path
-from coda_spark.readers.csv.files import MALFORMED_REMEDY, Delimited
+from coda_spark.readers.columns import Wanted
+from coda_spark.readers.csv.reader import plain_numbers
+from coda_spark.readers.csv.records import MALFORMED_REMEDY
+from coda_spark.readers.csv.settings import CsvSettings
 from coda_spark.readers.csv.skimming import by_lines
-from coda_spark.readers.spark_reader import form_of, read
+from coda_spark.readers.csv.spark_records import SparkRecords
+from coda_spark.readers.finding import Found
+from coda_spark.readers.source_spec import SourceSpec
+from coda_spark.readers.spark_disk import SparkDisk
+from coda_spark.readers.spark_reader import SparkReader
+from coda_spark.readers.spark_rows import SparkRows
 from coda_spark.spark_sql import literal
 
 _ENTRY = re.compile(
@@ -36,6 +44,7 @@ class Location:
     schemas: Sequence[str] = ()
     files: Mapping[str, str] = field(default_factory=dict)  # these two name single tables, in lower case
     tables: Mapping[str, str] = field(default_factory=dict)
+    csv: CsvSettings = field(default_factory=CsvSettings)
 
 
 @dataclass(frozen=True)
@@ -43,8 +52,26 @@ class RawTable:
     title: str  # the source and the table, for messages
     location: str
     names: Sequence[str]
-    fields: DataFrame  # as in `Delimited`
+    fields: DataFrame  # as in `SparkRecords.text`
     skimmable: bool = False  # one plain CSV file
+    unsurveyed: tuple[SparkRecords, SourceSpec] | None = None  # of CSV whose numbers are still as they are written
+
+    @property
+    def between_commas(self) -> bool:
+        """Then 1.200 is a decimal, unless a quoted 0,5 shows otherwise. So no survey is needed until one is met."""
+        if self.unsurveyed is None:
+            return True
+        records, spec = self.unsurveyed
+        return not spec.csv.decimal and all(dialect.separator == "," for dialect in records.files.dialects.values())
+
+    def with_plain_numbers(self, columns: Collection[str]) -> RawTable:
+        """With the numbers in these columns read as a fit reads them. For CSV that takes a pass over the table."""
+        if self.unsurveyed is None:
+            return self
+        with self.faults():
+            records, numbers = plain_numbers(*self.unsurveyed, sorted(set(map(self.place, columns))))
+        assert isinstance(records, SparkRecords)
+        return RawTable(self.title, self.location, self.names, records.text(numbers))
 
     def faults(self) -> AbstractContextManager[None]:
         return _faults(self.title, self.location)
@@ -143,16 +170,21 @@ class RawTables:
         return entries
 
     def _open(self, title: str, location: str, form: str | None) -> RawTable:
-        address = location if form == "table" else literal_path(location)
+        spec = SourceSpec(title, location if form == "table" else literal_path(location), form)
         with _faults(title, location):
-            if (form := form or form_of(self.spark, title, address)) == "csv":
-                file = Delimited.read(self.spark, address, title, missing=[""])
-                single = [unquote(_path_of(each)) for each in file.fields.inputFiles()] == [_path_of(location)]
-                skimmable = single and file.plain and _ends_whole(location, len(file.names))
-                return RawTable(title, location, file.names, file.fields, skimmable)
-        frame = read(self.spark, title, address, form).frame
-        cells = (f"{_text(f'c{place}', held.dataType)} AS c{place}" for place, held in enumerate(frame.schema.fields))
-        return RawTable(title, location, frame.columns, by_position(frame).selectExpr(*cells, "false AS malformed"))
+            disk = SparkDisk(self.spark)
+            found = None if form == "table" else Found.of(spec, disk)
+            if found and found.form == "csv" and not found.on_driver:
+                spec = replace(spec, csv=self.location.csv)
+                records = SparkRecords.of(disk, spec, found.files, Wanted())
+                names, single = records.files.names, [file.path for file in found.files] == [_path_of(location)]
+                skimmable = single and records.files.plain and _ends_whole(location, len(names))
+                return RawTable(title, location, names, records.text(), skimmable, (records, spec))
+        rows = SparkReader(self.spark).read(spec, Wanted()).rows
+        assert isinstance(rows, SparkRows)
+        fields = enumerate(rows.frame.schema.fields)
+        cells = (f"{_text(f'c{place}', held.dataType)} AS c{place}" for place, held in fields)
+        return RawTable(title, location, rows.names, by_position(rows.frame).selectExpr(*cells, "false AS malformed"))
 
 
 def _ends_whole(location: str, width: int) -> bool:

@@ -16,8 +16,10 @@ from coda_spark.ehr.judging import Judge
 from coda_spark.engine.caching import cached
 
 
-def scan(tables: Mapping[str, Events], keys: DataFrame, cleanup: ExitStack, *, skim: bool = True) -> DataFrame:
-    """`Judge.sums` of every table."""
+def scan(
+    tables: Mapping[str, Events], keys: DataFrame, cleanup: ExitStack, *, doubt_numbers: bool = False, skim: bool = True
+) -> DataFrame:
+    """`Judge.sums` of every table. With `doubt_numbers`, a CSV table with a number such as 0,5 is read again."""
     firsts = accumulate((len(each.readings) for each in tables.values()), initial=0)
     parts = (each.rows(first, skim=skim) for each, first in zip(tables.values(), firsts, strict=False))
     judge = Judge([reading for each in tables.values() for reading in each.readings])
@@ -32,9 +34,14 @@ def scan(tables: Mapping[str, Events], keys: DataFrame, cleanup: ExitStack, *, s
         counts = {kind: rows for table, kind, rows in faults if table == name}
         if skim and events.table.skimmable and "malformed" in counts:  # its rows may only be spanning lines
             again[name] = events
+        elif doubt_numbers and events.table.unsurveyed and counts and "malformed" not in counts:
+            again[name] = events.with_plain_numbers()
         else:
             events.refuse(counts)
-    return sums.where(~F.col("table").isin(*again)).union(scan(again, keys, cleanup, skim=False)) if again else sums
+    if not again:
+        return sums
+    read_again = scan(again, keys, cleanup, doubt_numbers=doubt_numbers, skim=False)
+    return sums.where(~F.col("table").isin(*again)).union(read_again)
 
 
 def _blame(tables: Mapping[str, Events], fault: Exception) -> None:

@@ -45,7 +45,7 @@ def stay_tables(database: Database) -> list[str]:
 
 def read_stays(database: Database, tables: RawTables) -> DataFrame:
     """Every stay, with a column for each of STEPS that says whether it passes that step and those before."""
-    reader = _Reader(tables, database.time_format)
+    reader = _Reader(tables, database.time_format, database.name is None)
     if database.name is None:
         stays = _site(reader, database)
     else:
@@ -68,6 +68,7 @@ def read_stays(database: Database, tables: RawTables) -> DataFrame:
 class _Reader:
     tables: RawTables
     time_format: str | None
+    is_own_site: bool
 
     def __call__(
         self,
@@ -76,10 +77,14 @@ class _Reader:
         texts: Sequence[str],
         times: Sequence[str] = (),
         dates: Collection[str] = (),
+        numbers: Collection[str] = (),
     ) -> DataFrame:
         """A table with one row for each value of its first key, and its times and dates in seconds."""
-        table, timed = self.tables.required(name), [*times, *dates]
-        rows = table.select([*keys, *texts, *timed])
+        table = self.tables.required(name)
+        if numbers and (self.is_own_site or not table.between_commas):
+            table = table.with_plain_numbers(numbers)
+        texts = [*texts, *numbers]
+        rows = table.select([*keys, *texts, *times, *dates])
         parsed = {each: seconds(cell(each), self.time_format) for each in times}
         for each in dates:
             stated = seconds(cell(each), self.time_format)
@@ -110,7 +115,7 @@ def _mimic(read: _Reader, name: str) -> DataFrame:
         years = f"(intime - dob) / {_YEAR}"
         age = [f"IF({years} > 200, {_OVER_89}D, {years}) AS age", f"{years} > 200 AS age_hidden"]
     else:
-        patients = read("patients", ["subject_id"], ["gender", "anchor_age", "anchor_year"])
+        patients = read("patients", ["subject_id"], ["gender"], numbers=["anchor_age", "anchor_year"])
         age = [f"{number('anchor_age')} + year(timestamp_seconds(intime)) - {number('anchor_year')} AS age"]
     return (
         stays.join(admissions, "hadm_id", "left")
@@ -130,19 +135,12 @@ def _mimic(read: _Reader, name: str) -> DataFrame:
 
 def _eicu(read: _Reader) -> DataFrame:
     keys = ["patientunitstayid", "uniquepid", "patienthealthsystemstayid", "hospitalid"]
-    texts = [
-        "age",
-        "gender",
-        "unitvisitnumber",
-        "unitdischargeoffset",
-        "hospitaldischargeyear",
-        "hospitaldischargestatus",
-    ]
+    numbers = ["age", "unitvisitnumber", "unitdischargeoffset", "hospitaldischargeyear"]
     hidden = "coalesce(replace(age, ' ') = '>89', false)"
     age = f"IF({hidden}, {_OVER_89}D, {_years('age')})"
     # eICU has no dates. Its ids do not follow time, and only settle what the year and the age cannot.
     order = f"coalesce({number('hospitaldischargeyear')}, 1e9), {age}, {number('patienthealthsystemstayid')}"
-    return read("patient", keys, texts).selectExpr(
+    return read("patient", keys, ["gender", "hospitaldischargestatus"], numbers=numbers).selectExpr(
         "patientunitstayid AS stay",
         "uniquepid AS person",
         "hospitalid AS hospital",
@@ -164,9 +162,10 @@ def _site(read: _Reader, database: Database) -> DataFrame:
     keys = {name: named[name] for name in ("stay", "person", "hospital") if name in named}
     flags = {name: named[name] for name in ("male", "survived") if name in named}
     ages, born = ([named[name]] if name in named else [] for name in ("age", "born"))
-    texts = [*ages, *(each["column"] for each in flags.values())]
+    texts = [each["column"] for each in flags.values()]
+    times = [named["admitted"], named["left"]]
     admitted = cell(named["admitted"])
-    return read(named["table"], [*keys.values()], texts, [named["admitted"], named["left"]], born).selectExpr(
+    return read(named["table"], [*keys.values()], texts, times, born, ages).selectExpr(
         *(f"{cell(column)} AS {name}" for name, column in keys.items()),
         f"{admitted} AS admitted",
         f"{cell(named['left'])} - {admitted} AS left",

@@ -17,6 +17,7 @@ from pyspark.sql import SparkSession
 from coda_spark.engine.java import java_problem
 from coda_spark.engine.jvm_stderr import sifted_stderr
 from coda_spark.engine.spark_faults import STOPPED
+from coda_spark.engine.spark_logs import only_if_verbose
 from coda_spark.errors import InputError, PassingFault
 from coda_spark.stages import LOG, stage
 
@@ -47,7 +48,7 @@ def spark_session(
     master: str | None, locations: Sequence[str], *, catalog: bool, reading: Mapping[str, str] | None = None
 ) -> Iterator[SparkSession]:
     """Settings from spark-submit or spark-defaults.conf win. With neither, Spark runs here, on loopback."""
-    with ExitStack() as cleanup:
+    with only_if_verbose(), ExitStack() as cleanup:
         if (spark := SparkSession.getActiveSession()) is None:
             with stage("starting Spark"):
                 spark = _start(master, locations, catalog)

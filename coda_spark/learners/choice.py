@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from coda_spark.cells import label_text
 from coda_spark.errors import InputError, nearest
 
 NAMED = ("auto", "linear", "forest", "boosting")
@@ -56,6 +55,8 @@ def _checked(role: str, learner: Any) -> Any:
 
 
 def _known_propensities(given: Mapping[object, Any]) -> dict[str, float]:
+    from coda_spark.cells import label_text  # it loads pandas, which reading a job file seldom needs
+
     if not all(isinstance(share, Real) and 0 < float(share) < 1 for share in given.values()):
         raise InputError("learners.propensity: give each arm a probability between 0 and 1.")
     total = float(sum(given.values()))

@@ -15,7 +15,7 @@ from coda_spark.engine.session import is_connect
 from coda_spark.engine.spark_faults import input_faults
 from coda_spark.errors import InputError, PassingFault
 from coda_spark.output.hadoop import HadoopStore
-from coda_spark.output.parquet import writing
+from coda_spark.output.spark_parquet import writing
 from coda_spark.spark_sql import quote_name
 
 _MARK = "written_by_coda_spark"

@@ -22,7 +22,7 @@ from pathlib import Path
 from coda_spark.errors import InputError, PassingFault
 from coda_spark.output.ownership import is_ours, refuse_foreign, sign
 from coda_spark.output.stores import LocalStore, Store
-from coda_spark.paths import has_scheme
+from coda_spark.paths import has_scheme, local_path
 
 _SCRATCH = re.compile(r"\.coda-spark-[0-9a-f]{8}-[0-9a-f]{32}")
 _STALE_AFTER = 12 * 3600  # seconds
@@ -187,3 +187,7 @@ class Folder:
             if fault.errno in _LASTING:
                 raise InputError(f"{cause} Choose another folder for --out.") from None
             raise PassingFault(f"{cause} Make room or restore the file system, and run it again.") from None
+
+
+def on_driver(out: str) -> Folder | None:
+    return None if (path := local_path(out)) is None else Folder.local(path)

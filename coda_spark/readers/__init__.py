@@ -1,1 +1,1 @@
-"""Files, catalog tables and databases as tables, by the same rules on either engine. Start at spark_reader.py."""
+"""Files, catalog tables and databases as rows, by the same rules on either engine. Start at reading.py."""

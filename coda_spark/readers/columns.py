@@ -1,14 +1,12 @@
-"""What a command asks of a source and what it gets, whatever the format, and how names are matched."""
+"""The columns that a command asks of a source, and how their names are matched."""
 
+from __future__ import annotations
+
+import re
 from collections.abc import Collection, Mapping, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
 from unicodedata import normalize
 
-from pyspark.sql import DataFrame
-
-from coda_spark.engine.spark_faults import input_faults
 from coda_spark.errors import InputError
 
 
@@ -21,18 +19,31 @@ class Wanted:
     idle: Collection[str] = ()  # those that are only passed through
     others: bool = True  # whether the remaining columns are needed too, to be passed through
     pointed: Collection[str] = ()  # the categories in which 7.0 is known to be a code, and not 7
+    coded: Collection[str] = ()  # those that are wanted as codes, whatever value labels they have
+
+    def under(self, names: Mapping[str, str]) -> Wanted:
+        """With these columns under other names."""
+        listed = {role: columns for role, columns in vars(self).items() if role != "others"}
+        renamed = {role: [names.get(name, name) for name in columns] for role, columns in listed.items()}
+        return Wanted(**renamed, others=self.others)
+
+    def needed(self, columns: Sequence[str], condition: str | None) -> list[int]:
+        """The places of those that must be read: no other can matter."""
+        names, tested = set(map(folded, self.names)), set(mentioned(columns, condition))
+        return [
+            place for place, column in enumerate(columns) if self.others or place in tested or folded(column) in names
+        ]
 
 
-@dataclass(frozen=True)
-class Read:
-    frame: DataFrame
-    filtered: int  # rows that `where` left out
-    origin: Mapping[str, Any] = field(default_factory=dict)  # these two as in `Source`
-    notes: Sequence[str] = ()
-
-
-def where_faults(source: str) -> AbstractContextManager[None]:
-    return input_faults(f"{source}: where fails", "Correct the SQL condition, which uses the table's own column names.")
+def mentioned(columns: Sequence[str], expression: str | None) -> list[int]:
+    """The places of the columns that an expression may use."""
+    text = folded(expression or "")
+    spelt = (folded(column).replace("`", "``") for column in columns)
+    return [
+        place
+        for place, name in enumerate(spelt)
+        if name in text and re.search(rf"(?<!\w){re.escape(name)}(?!\w)", text)
+    ]
 
 
 def folded(name: str) -> str:

@@ -1,99 +1,66 @@
-"""Parquet, CSV, catalog tables and JDBC as Spark frames."""
+"""Each kind of source read on Spark."""
 
-import re
 from contextlib import AbstractContextManager
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
 
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.types import CharType, DecimalType, StructField
+from pyspark.sql import SparkSession
 
-from coda_spark.cells import position
 from coda_spark.engine.spark_faults import input_faults
-from coda_spark.engine.spark_table import by_position
-from coda_spark.errors import InputError
-from coda_spark.readers.columns import Read, Wanted, matched, where_faults
+from coda_spark.readers.arrow_rows import ArrowRows
+from coda_spark.readers.columns import Wanted
 from coda_spark.readers.csv.reader import read_csv
-from coda_spark.readers.csv.settings import CsvSettings
+from coda_spark.readers.csv.spark_records import SparkRecords
+from coda_spark.readers.finding import Found
 from coda_spark.readers.jdbc import jdbc_faults, open_table
-from coda_spark.readers.jdbc_settings import JdbcSettings
+from coda_spark.readers.local_reader import declared_order, read_here
+from coda_spark.readers.rows import Read, narrowed
+from coda_spark.readers.source_spec import SourceSpec
+from coda_spark.readers.spark_delta import read_delta
+from coda_spark.readers.spark_disk import SparkDisk
+from coda_spark.readers.spark_parquet import NANOS_AS_LONG, read_parquet
+from coda_spark.readers.spark_rows import SparkRows, on_spark, unpadded
 
-_CSV = re.compile(r"\.(csv|tsv|txt)(\.(gz|bz2))?$", re.IGNORECASE)
-
-
-def read(
-    spark: SparkSession,
-    source: str,
-    location: str,
-    form: str | None,
-    where: str | None = None,
-    *,
-    wanted: Wanted | None = None,
-    csv: CsvSettings | None = None,
-    jdbc: JdbcSettings | None = None,
-) -> Read:
-    """`form` is "csv", "parquet", "table", "jdbc", or None to go by file names."""
-    wanted = wanted or Wanted()
-    with _faults(source, location, form, jdbc):
-        form = form or form_of(spark, source, location)
-        origin: dict[str, Any] = {"location": location, "format": form, "where": where}
-        if form == "csv":
-            loaded = read_csv(spark, source, location, where, wanted, csv or CsvSettings())
-            return replace(loaded, origin=origin | dict(loaded.origin))
-        if csv not in (None, CsvSettings()):
-            raise InputError(
-                f'{source}: it has keys for CSV, but not its file names. Set format = "csv", or drop them.'
-            )
-        if jdbc:
-            frame = open_table(spark, source, jdbc, wanted)
-        elif form == "table":
-            frame = spark.table(location)
-        else:
-            frame = spark.read.option("mergeSchema", True).parquet(location)
-            origin["files"] = len(frame.inputFiles())
-        frame, filtered = _named(frame, source, wanted), 0
-        if where is not None:
-            rows = frame.count()
-            with where_faults(source):
-                frame = frame.where(where)
-                filtered = rows - frame.count()
-    if not wanted.others:
-        places = [f"c{position(frame.columns, name, source)}" for name in wanted.names]
-        frame = by_position(frame).select(*places).toDF(*wanted.names)
-    return Read(frame, filtered, origin)
+READING_SETTINGS = {NANOS_AS_LONG: "true"}
 
 
-def _faults(source: str, location: str, form: str | None, jdbc: JdbcSettings | None) -> AbstractContextManager[None]:
-    if jdbc:
-        return jdbc_faults(source, jdbc)
-    remedy = "Check the name, and Spark's catalog." if form == "table" else "Check the path, the files and format."
-    return input_faults(f"{source}: {location} cannot be read", remedy)
+@dataclass(frozen=True)
+class SparkReader:
+    spark: SparkSession  # with READING_SETTINGS
+
+    def read(self, spec: SourceSpec, wanted: Wanted) -> Read:
+        spark = self.spark
+        with _faults(spec):
+            if spec.form in ("table", "jdbc"):
+                frame = open_table(spark, spec.name, spec.jdbc, wanted) if spec.jdbc else spark.table(spec.location)
+                origin = {"location": spec.location, "format": spec.form, "where": spec.where}
+                return replace(narrowed(unpadded(frame), spec, wanted), origin=origin)
+            disk = SparkDisk(spark)
+            return read_found(disk, Found.of(spec, disk), wanted)
 
 
-def _named(frame: DataFrame, source: str, wanted: Wanted) -> DataFrame:
-    fields = frame.schema.fields
-    names = matched([field.name for field in fields], wanted.names, source)
-    for name in wanted.names:
-        position(names, name, source)
-    cells = [_unpadded(f"c{place}", field, names[place] in wanted.ids) for place, field in enumerate(fields)]
-    return by_position(frame).selectExpr(*cells).toDF(*names)
+def read_found(disk: SparkDisk, found: Found, wanted: Wanted) -> Read:
+    spark, spec = disk.spark, found.spec
+    if found.on_driver:
+        loaded = read_here(found, wanted, partial(on_spark, spark))
+        assert isinstance(loaded.rows, ArrowRows)
+        return replace(loaded, rows=SparkRows.of(spark, loaded.rows.arrow))
+    if found.form == "csv":
+        loaded = read_csv(SparkRecords.of(disk, spec, found.files, wanted), spec, wanted)
+    elif found.form == "delta":
+        rows, version = read_delta(disk, spec, wanted)
+        loaded = replace(narrowed(rows, spec, wanted), origin=version)
+    elif found.form == "orc":
+        loaded = narrowed(unpadded(spark.read.option("mergeSchema", True).orc(spec.location)), spec, wanted)
+    else:
+        rows, notes = read_parquet(disk, spec, found.files, wanted)
+        orders = declared_order(found, wanted) if disk.has_locally(found.files[0]) else {}
+        loaded = replace(narrowed(rows, spec, wanted), notes=notes, categories=orders)
+    return replace(loaded, origin=found.origin | dict(loaded.origin))
 
 
-def _unpadded(cell: str, field: StructField, is_id: bool) -> str:
-    """Without the spaces that fill a CHAR(n). An id in a decimal would lose digits as a double, so it is text."""
-    if isinstance(field.dataType, CharType) or field.metadata.get("__CHAR_VARCHAR_TYPE_STRING", "").startswith("char"):
-        return f"rtrim({cell})"
-    if is_id and isinstance(field.dataType, DecimalType) and field.dataType.scale:
-        return f"IF({cell} = 0, '0', regexp_replace(CAST({cell} AS STRING), '^([^E]*?)[.]?0*$', '$1'))"
-    return cell
-
-
-def form_of(spark: SparkSession, source: str, path: str) -> str:
-    is_csv = {bool(_CSV.search(name)) for name in spark.read.text(path).inputFiles()}
-    if not is_csv:
-        raise InputError(
-            f"{source}: {path} holds no data. Check the path; Spark skips names that start with _ or a dot."
-        )
-    if len(is_csv) > 1:
-        raise InputError(f"{source}: {path} holds CSV and other files. Choose with a pattern, such as *.csv.")
-    return "csv" if is_csv.pop() else "parquet"
+def _faults(spec: SourceSpec) -> AbstractContextManager[None]:
+    if spec.jdbc:
+        return jdbc_faults(spec.name, spec.jdbc)
+    remedy = "Check the name, and Spark's catalog." if spec.form == "table" else "Check the path, the files and format."
+    return input_faults(f"{spec.name}: {spec.location} cannot be read", remedy)

@@ -8,7 +8,7 @@ from coda_spark.rules.stored import rule_from_json
 
 Facts = list[tuple[str, str]]
 
-_INPUT_KEYS = {"location": "Location", "format": "Format", "where": "Filter", "files": "Files", "csv": "Read with"}
+_INPUT_KEYS = {"location": "Location", "format": "Format", "version": "Version", "where": "Filter", "files": "Files"}
 _MOST_NAMES = 60
 
 
@@ -16,7 +16,7 @@ def provenance(study: ResultView) -> list[tuple[str, Facts]]:
     result = study.result
     groups = [(f"Input: {name}", _input(each)) for name, each in result.get("inputs", {}).items()]
     groups += [("Settings", _facts(study.settings)), ("Search", _facts(result.get("search", {})))]
-    run = [("started", result["started"])] if "started" in result else []
+    run: Facts = [(key, result[key]) for key in ("engine", "started") if key in result]
     run += [(stage, f"{seconds:,.1f} s") for stage, seconds in result.get("seconds", {}).items()]
     groups += [("Run", run), ("Versions", _facts(result["versions"]))]
     return [(title, facts) for title, facts in groups if facts]
@@ -29,9 +29,9 @@ def baseline_rule(study: ResultView) -> str:
 
 
 def _input(stored: Json) -> Facts:
-    facts = {title: stored[key] for key, title in _INPUT_KEYS.items() if stored.get(key)}
-    if csv := stored.get("csv"):  # quoted, so that a tab or a comma can be seen
-        facts["Read with"] = {name: json.dumps(value, ensure_ascii=False) for name, value in csv.items()}
+    facts = {title: stored[key] for key, title in _INPUT_KEYS.items() if stored.get(key) is not None}
+    if detected := stored.get("csv") or stored.get("excel"):  # quoted, so that a tab or a comma can be seen
+        facts["Read with"] = {name: json.dumps(value, ensure_ascii=False) for name, value in detected.items()}
     return _facts(facts)
 
 

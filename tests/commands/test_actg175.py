@@ -13,6 +13,7 @@ from coda_spark import Coda, load
 from coda_spark.cli import main
 from coda_spark.commands.job import read_job
 from coda_spark.engine.session import SHORT_LIVED_JVM
+from tests.readers.saving import WRITERS, saved
 from tests.samples import ROOT, assert_same_fit
 
 JOB = ROOT / "conf/actg175.toml"
@@ -30,7 +31,7 @@ def trial(actg_file):
 @pytest.fixture(scope="module")
 def fitted(actg_file, spark, tmp_path_factory):
     out = tmp_path_factory.mktemp("actg175")
-    assert main(["fit", str(JOB), "--out", str(out)]) == 0
+    assert main(["fit", str(JOB), "--out", str(out), "--master", "local[2]"]) == 0
     return out
 
 
@@ -53,11 +54,24 @@ def test_any_partitioning_matches_pandas(trial, spark, partitions):
     assert_same_fit(estimator.fit(*(spark.createDataFrame(each).repartition(partitions) for each in frames)), expected)
 
 
-def test_predict_sql_and_apply_agree_on_every_row(trial, fitted, actg_file, spark, tmp_path):
+def test_predict_sql_and_apply_agree_on_every_row(trial, fitted, actg_file, spark, master, tmp_path):
     table = trial[0]
     expected = dict(zip(table.pidnum, load(fitted).rule.predict(table), strict=True))
     assert len(expected) == 2139
     by_sql = spark.createDataFrame(table).selectExpr("pidnum", (fitted / "rule.sql").read_text())
     assert dict(by_sql.collect()) == expected
-    assert main(["apply", str(fitted / "rule.json"), str(actg_file), "--out", str(tmp_path / "out")]) == 0
+    assert main(["apply", str(fitted / "rule.json"), str(actg_file), "--out", str(tmp_path / "out"), *master]) == 0
     assert pd.read_parquet(tmp_path / "out").set_index("pidnum").recommended.to_dict() == expected
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_each_format_gives_the_result_of_the_csv_file(trial, fitted, tmp_path, name):
+    path = saved(trial[0], tmp_path, name)
+    paths = [f"--set={source}.path={path}" for source in ("primary", "auxiliary.rest")]
+    assert main(["fit", str(JOB), *paths, "--out", str(tmp_path / "model")]) == 0
+    model, expected = load(tmp_path / "model"), load(fitted)
+    assert_same_fit(model, expected)
+    assert model.honest_value.estimate == pytest.approx(expected.honest_value.estimate, abs=1e-9, rel=0)
+    assert str(model) == str(expected)
+    assert main(["apply", str(fitted / "rule.json"), str(path), "--out", str(tmp_path / "rows")]) == 0
+    assert list(pd.read_parquet(tmp_path / "rows").recommended) == list(expected.rule.predict(trial[0]))

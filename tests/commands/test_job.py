@@ -51,7 +51,7 @@ def test_overrides_take_toml_or_plain_text():
         ('format_version="1"', "without quotes"),
         ("primary.separator=;;", "one ASCII character"),
         ("primary.encoding=gbk", "save the file in UTF-8"),
-        ("auxiliary.site_b.decimal=,", "is for CSV files"),
+        ("auxiliary.site_b.decimal=,", "is for CSV or Excel files"),
         ("primary.user=me", "is for a JDBC source"),
     ],
 )

@@ -71,7 +71,7 @@ def saved(frame, separator=",", end="\n", marks=("", "."), missing="", header=st
 
 
 @pytest.fixture(scope="module")
-def folder(spark, tmp_path_factory):
+def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("saved") / "Études"
     parts = [AUXILIARY[start : start + 80] for start in (0, 80, 160)]
     title = [["Export; réanimation", ""], []]
@@ -99,7 +99,7 @@ def clean(folder):
 
 
 @pytest.fixture
-def run(folder, clean, tmp_path, capsys):
+def run(folder, clean, master, tmp_path, capsys):
     """Runs a command on the job, or on a file of this `content` alone. Returns the exit code and the output."""
 
     def runner(command, content=None, *keys):
@@ -115,7 +115,7 @@ def run(folder, clean, tmp_path, capsys):
             "evaluate": [job, "--rule", rule, "--out", out],
             "apply": [rule, path, "--out", out],
         }
-        code = main([command, *map(str, arguments[command]), *(f"--set={key}" for key in keys)])
+        code = main([command, *map(str, arguments[command]), *master, *(f"--set={key}" for key in keys)])
         printed = capsys.readouterr()
         return code, (printed.out + printed.err).replace(str(tmp_path), "")
 

@@ -10,20 +10,24 @@ from pyspark.sql import functions as F
 
 from coda_spark import InputError, load
 from coda_spark.commands import ending
+from coda_spark.engine.session import spark_session
 from tests.jobs import AUXILIARY, contents, run, write_job
 
 STAGES = ["reading", "profiling", "sampling", "training", "scoring", "searching", "valuing"]
 
 
-def test_a_run_records_its_inputs_and_fails_on_a_refused_source_if_asked(spark, tmp_path, capsys):
+def test_a_run_records_its_inputs_and_fails_on_a_refused_source_if_asked(master, tmp_path, capsys):
     job, out = write_job(tmp_path), tmp_path / "model"
     (tmp_path / "2026-01-31").mkdir()
     AUXILIARY.assign(m=AUXILIARY.m + 5).to_csv(tmp_path / "2026-01-31/site.csv", index=False)
-    fitting = ("fit", job, "--out", out, "--set", "auxiliary.auxiliary.path=2026-01-31")
+    fitting = ("fit", job, "--out", out, "--set", "auxiliary.auxiliary.path=2026-01-31", *master)
     assert run(*fitting) == 0
     printed, result = capsys.readouterr(), json.loads((out / "result.json").read_text())
     assert printed.out == f"{load(out)}\n"
-    assert [line.split()[-1] for line in printed.err.splitlines()] == [*STAGES, "writing"]
+    logged = [line.split(" ", 2)[2] for line in printed.err.splitlines()]
+    assert [line for line in logged if not line.startswith("engine")] == [*STAGES, "writing"]
+    assert result["engine"] == ("Spark" if master else "in process")
+    assert sum(line.startswith(f"engine: {result['engine']}, because") for line in logged) == 1
     assert list(result["seconds"]) == STAGES
     elapsed = datetime.now(timezone.utc) - datetime.fromisoformat(result["started"])
     assert 0 < sum(result["seconds"].values()) < elapsed.total_seconds()
@@ -46,7 +50,12 @@ def test_a_run_records_its_inputs_and_fails_on_a_refused_source_if_asked(spark, 
 )
 def test_a_fault_in_a_task_has_its_code_and_quotes_no_row(spark, words, code, capsys):
     rows = spark.range(1).selectExpr("concat('Patient ', 41 + id + 1) AS name")
-    assert ending.run(rows.select(F.raise_error(F.concat(F.lit(f"{words} "), "name"))).collect, verbose=False) == code
+
+    def command():
+        with spark_session(None, [], catalog=False):
+            rows.select(F.raise_error(F.concat(F.lit(f"{words} "), "name"))).collect()
+
+    assert ending.run(command, verbose=False) == code
     assert "Patient 42" not in capsys.readouterr().err
 
 

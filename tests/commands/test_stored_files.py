@@ -20,9 +20,9 @@ def test_a_saved_model_opens_whole(tmp_path):
         assert after.items() >= before.items()
 
 
-def test_a_job_file_and_a_rule_still_run_and_may_replace_their_old_result(spark, tmp_path):
+def test_a_job_file_and_a_rule_still_run_and_may_replace_their_old_result(master, tmp_path):
     out = shutil.copytree(STORED / "evaluation", tmp_path / "out")
-    assert run("evaluate", STORED / "job.toml", "--rule", STORED / "model/rule.json", "--out", out) == 0
+    assert run("evaluate", STORED / "job.toml", "--rule", STORED / "model/rule.json", "--out", out, *master) == 0
     before, after = (json.loads((folder / "result.json").read_text()) for folder in (STORED / "evaluation", out))
     assert after.keys() >= before.keys()
     assert after["settings"].items() >= before["settings"].items()

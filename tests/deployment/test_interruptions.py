@@ -13,8 +13,8 @@ from tests.deployment.running import COMMAND, await_stage, await_true, ended, fi
 from tests.jobs import AUXILIARY, PRIMARY, contents, write_job
 from tests.samples import DATA, coda
 
-FIT = (*COMMAND, "fit", "job.toml", "--out", "out/model")
-APPLY = (*COMMAND, "apply", DATA / "format-1-job/model/rule.json")
+FIT = (*COMMAND, "fit", "job.toml", "--out", "out/model", "--master", "local[2]")
+APPLY = (*COMMAND, "apply", "--master", "local[2]", DATA / "format-1-job/model/rule.json")
 ROWS = 3_000_000
 
 
@@ -47,7 +47,8 @@ def test_a_killed_fit_leaves_the_earlier_model_and_a_rerun_leaves_no_scratch(fol
     assert os.listdir(folder / "out") == ["model"]
     assert not contents(folder / "spark")
     stages = "starting Spark,reading,profiling,sampling,training,scoring,searching,valuing,writing"
-    assert [line.split(" ", 2)[2] for line in done.stderr.splitlines()] == stages.split(",")
+    logged = [line.split(" ", 2)[2] for line in done.stderr.splitlines()]
+    assert logged == ["engine: Spark, because --master is given", *stages.split(",")]
 
 
 def test_a_lost_jvm_is_a_passing_fault(folder):
@@ -110,3 +111,13 @@ def test_no_room_to_write(folder, large):
     assert contents(out) == before
     finished(*FIT, folder=folder)
     assert sorted(os.listdir(out)) == ["model", "rows"]
+
+
+def test_no_room_to_write_in_process(folder):
+    apply = (*COMMAND, "apply", DATA / "format-1-job/model/rule.json", "primary.parquet", "--out", "out/rows")
+    finished(*apply, folder=folder)
+    before = contents(folder / "out")
+    with started(*apply, folder=folder, PYTHONDONTWRITEBYTECODE=1) as process:
+        leave_no_room(process.pid, size=1000)
+        assert "Make room" in ended(process, 75).stderr
+    assert contents(folder / "out") == before

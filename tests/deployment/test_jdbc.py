@@ -17,7 +17,8 @@ from coda_spark import InputError, load
 from coda_spark.errors import PassingFault
 from coda_spark.readers.columns import Wanted
 from coda_spark.readers.jdbc_settings import JdbcSettings
-from coda_spark.readers.spark_reader import read
+from coda_spark.readers.source_spec import SourceSpec
+from coda_spark.readers.spark_reader import SparkReader
 from tests.samples import ROOT, assert_same_fit, coda, draw
 
 BINARIES = max(Path("/usr/lib/postgresql").glob("*/bin/initdb"), default=Path("absent")).parent
@@ -96,7 +97,9 @@ def url():
 def read_table(spark, url):
     def reader(wanted=None, where=None, **changes):
         given = replace(JdbcSettings(url, "stays", "reader", "WAREHOUSE_PASSWORD", jar=str(JAR)), **changes)
-        return read(spark, "site", given.location, "jdbc", where, wanted=wanted, jdbc=given)
+        return SparkReader(spark).read(
+            SourceSpec("site", given.location, "jdbc", where, jdbc=given), wanted or Wanted()
+        )
 
     return reader
 
@@ -105,9 +108,9 @@ def read_table(spark, url):
 def test_a_partitioned_read_keeps_null_keys_and_every_value(read_table, key):
     wanted = Wanted(["ID", "Drug", "kg", "died"], ids=["ID"], others=False)
     loaded = read_table(wanted, "drug IN ('saline', 'albumin')", partition_column=key, partitions=3)
-    assert loaded.frame.rdd.getNumPartitions() == 3
+    assert loaded.rows.frame.rdd.getNumPartitions() == 3
     assert loaded.filtered == 1
-    assert repr(sorted(map(tuple, loaded.frame.collect()))) == repr(
+    assert repr(sorted(map(tuple, loaded.rows.frame.collect()))) == repr(
         [
             ("2", "albumin", float("nan"), False),
             ("3", "saline", 1e25, None),
@@ -117,7 +120,7 @@ def test_a_partitioned_read_keeps_null_keys_and_every_value(read_table, key):
 
 
 def test_an_empty_table_has_no_bounds(read_table):
-    assert read_table(table="nobody", partition_column="id").frame.count() == 0
+    assert read_table(table="nobody", partition_column="id").rows.count() == 0
 
 
 @pytest.mark.parametrize(

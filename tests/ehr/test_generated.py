@@ -11,9 +11,9 @@ import pytest
 
 from coda_spark import load
 from coda_spark.cli import main
-from coda_spark.commands.demo import PAPER_PATIENTS
 from coda_spark.simulation import sepsis
 from coda_spark.simulation.raw_tables import generate
+from coda_spark.simulation.sizes import PAPER_PATIENTS
 from tests.ehr.building import read
 from tests.samples import ROOT
 

@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import pandas as pd
@@ -6,9 +7,11 @@ import pytest
 from coda_spark import InputError
 from coda_spark.commands.cohort_file import read_cohort_file
 from tests.ehr.building import read, run
+from tests.readers.saving import saved
 from tests.samples import ROOT
 
 EXAMPLE = ROOT / "conf/my-hospital"
+NUMBERS = ["age", "weight_lb", "result", "amount"]
 EXPECTED = pd.DataFrame(
     {
         "age": [71, 58, 80],
@@ -41,6 +44,46 @@ def test_the_worked_example(spark, tmp_path, capsys):
     pd.testing.assert_frame_equal(built.rows[list(EXPECTED)], EXPECTED, check_dtype=False, atol=0.01)
     assert "glucose: 1 values are left out because their unit is unknown: 'g/L' (1)" in built.warnings
     assert "my_hospital: 3 patients, 1 on a vasopressor" in capsys.readouterr().out
+
+
+def in_european_numbers(folder, separator):
+    """The worked example, with 1000 as 1.000 and 0.5 as 0,5."""
+    edited(folder, "chart.csv", "SALINE,1,L", "SALINE,1000,mL")
+    for path in (folder / "site").glob("*.csv"):
+        table = pd.read_csv(path, dtype=str)
+        for name in table.columns.intersection(NUMBERS):
+            table[name] = [
+                each if pd.isna(each) else f"{float(each):,g}".translate({44: ".", 46: ","}) for each in table[name]
+            ]
+        table.to_csv(path, sep=separator, index=False)
+    assert "1.000" in (folder / "site/chart.csv").read_text()
+    return folder / "site/cohort.toml"
+
+
+@pytest.mark.parametrize("separator", [";", ","])
+def test_numbers_are_read_as_a_fit_reads_them(spark, tmp_path, separator):
+    assert run(in_european_numbers(tmp_path, separator), tmp_path / "out") == 0
+    rows = read(tmp_path / "out", "my_hospital").rows
+    pd.testing.assert_frame_equal(rows[list(EXPECTED)], EXPECTED, check_dtype=False, atol=0.01)
+
+
+def test_a_decimal_mark_that_nothing_settles_is_refused_until_it_is_stated(spark, tmp_path, capsys):
+    file = in_european_numbers(tmp_path, ";")
+    chart = file.with_name("chart.csv")
+    chart.write_text(re.sub(r"[0-9]+,[0-9]+", "1", chart.read_text()))
+    assert run(file, tmp_path / "out") == 2
+    assert "could be decimals or thousands" in capsys.readouterr().err
+    assert run(file, tmp_path / "out", "--set", "sources.my_hospital.decimal=,") == 0
+    assert read(tmp_path / "out", "my_hospital").rows.fluid_input["001"] == 1000
+
+
+def test_a_delta_table_counts_each_volume_once(spark, tmp_path):
+    site = shutil.copytree(EXAMPLE, tmp_path / "site")
+    saved(pd.read_csv(site / "chart.csv", dtype=str), site, "delta").rename(site / "chart")
+    (site / "chart.csv").unlink()
+    assert run(site / "cohort.toml", tmp_path / "out") == 0
+    rows = read(tmp_path / "out", "my_hospital").rows
+    pd.testing.assert_frame_equal(rows[list(EXPECTED)], EXPECTED, check_dtype=False, atol=0.01)
 
 
 def test_hospitals_birth_dates_offsets_and_awkward_names(spark, tmp_path):

@@ -1,13 +1,11 @@
-"""The type of each CSV column, and the SQL that reads it. A column becomes numeric only if all of it is."""
+"""The type of each CSV column, and so its conversion. A column becomes numeric only if all of it is."""
 
-import operator
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property
 
 from coda_spark.errors import InputError
-from coda_spark.readers.csv.files import ROW, Delimited, present
-from coda_spark.readers.csv.heads import path_of
+from coda_spark.paths import path_of
 from coda_spark.readers.csv.number_shapes import (
     EITHER,
     MARKS,
@@ -15,14 +13,10 @@ from coda_spark.readers.csv.number_shapes import (
     Shape,
     decimal_mark,
     has_fraction,
-    label_sql,
     only_mark,
-    plain_sql,
-    rounded_sql,
-    shape_sql,
+    union,
 )
-from coda_spark.readers.csv.survey import Survey
-from coda_spark.spark_sql import literal
+from coda_spark.readers.csv.records import Conversion, Records, Survey
 
 _NO_NUMBER = Shape.TEXT | Shape.BOOLEAN
 
@@ -31,7 +25,7 @@ _NO_NUMBER = Shape.TEXT | Shape.BOOLEAN
 class Decimals:
     """What each file, with all its rows, shows of its decimal mark."""
 
-    file: Delimited
+    records: Records  # all of them
     stated: str | None
     survey: Survey
     used: Collection[int]
@@ -70,9 +64,9 @@ class Decimals:
 
     @cached_property
     def _shown_elsewhere(self) -> dict[str, Shape]:
-        places = range(len(self.file.names))
+        places = range(len(self.records.files.names))
         is_whole = all(len(shapes) == len(places) for shapes in self.survey.shapes.values())
-        return self._marks(self.survey if is_whole else Survey.of(self.file.records(places), places), places)
+        return self._marks(self.survey if is_whole else self.records.survey(places), places)
 
     def _marks(self, survey: Survey, places: Collection[int]) -> dict[str, Shape]:
         def telling(shapes: Mapping[int, Shape]) -> Iterable[Shape]:
@@ -82,7 +76,7 @@ class Decimals:
 
     @cached_property
     def _separators(self) -> dict[str, str]:
-        return {path_of(name): dialect.separator for name, dialect in self.file.dialects.items()}
+        return {path_of(name): dialect.separator for name, dialect in self.records.files.dialects.items()}
 
 
 @dataclass(frozen=True)
@@ -99,38 +93,39 @@ class Column:
     def shape(self) -> Shape:
         return union(self.shapes.values())
 
-    def typed(self) -> str:
+    def typed(self) -> Conversion:
         """Numbers, booleans or labels, as the cells allow."""
         return self.numbers() if self.shape == Shape.BOOLEAN or not self.shape & _NO_NUMBER else self.labels()
 
-    def numbers(self) -> str:
+    def numbers(self) -> Conversion:
         """Text if there are words among them, which whoever needs the numbers will count and refuse."""
         if self.shape == Shape.BOOLEAN:
-            return f"try_cast({self.cell} AS BOOLEAN)"
+            return Conversion(self.place, "boolean")
         return self._numbers({path: self._mark(path) for path in self.shapes})
 
-    def labels(self) -> str:
+    def labels(self) -> Conversion:
         unsure = [path for path, shape in self.shapes.items() if shape & (Shape.COMMA | Shape.COMMA_OR_THOUSANDS)]
         commas = [path for path in unsure if self.decimals.for_labels(path) == ","]
-        return self._by_file(commas, label_sql(self.cell), self.cell)
+        return Conversion(self.place, "text", comma_labels=commas)
 
-    def codes(self) -> str:
+    def codes(self) -> Conversion:
         """Labels, with 7.0 as 7 where the column holds whole numbers alone. Beside 401.9, the code 250.0 stays."""
         return self._whole() or self.labels()
 
-    def ids(self) -> str:
-        if self.shape & Shape.FRACTION and (rounded := self._count(rounded_sql("cell"))):
+    def ids(self) -> Conversion:
+        if self.shape & Shape.FRACTION and (rounded := self.decimals.records.count_rounded(self.place)):
             raise InputError(
                 f"{self.where} {rounded:,} ids were saved as rounded numbers, of the form 1.23E+15 or with 16 digits "
                 "and a decimal mark, so patients cannot be told apart. Export the column again as text."
             )
-        return self._whole() or self.cell
+        return self._whole() or Conversion(self.place, "text")
 
-    def passed(self) -> str:
+    def passed(self) -> Conversion:
         """As written, unless it can be typed with no doubt and no loss."""
-        shape, written = self.shape, f"c{self.place}"
+        shape = self.shape
+        written = Conversion(self.place, "written")
         if shape & ~(Shape.STYLED | Shape.LONG) == Shape.BOOLEAN:
-            return f"try_cast({self.cell} AS BOOLEAN)"
+            return Conversion(self.place, "boolean")
         if not shape or shape & (_NO_NUMBER | Shape.STYLED | Shape.GROUPED):
             return written
         marks = {}
@@ -143,25 +138,20 @@ class Column:
         return written if shape & Shape.LONG and self._has_fraction(marks) else self._numbers(marks)
 
     def count(self, shape: Shape, path: str | None = None) -> int:
-        return self._count(f"{shape_sql('cell')} & {shape.value} != 0", path)
+        return self.decimals.records.count_shaped(self.place, shape, path)
+
+    @property
+    def name(self) -> str:
+        return self.decimals.records.files.names[self.place]
 
     @property
     def where(self) -> str:
-        return f"{self.decimals.file.source}, column {self.decimals.file.names[self.place]!r}:"
+        return f"{self.decimals.records.files.source}, column {self.name!r}:"
 
-    @property
-    def cell(self) -> str:
-        return present(f"c{self.place}")
-
-    def _count(self, test: str, path: str | None = None) -> int:
-        rows = self.decimals.file.records([self.place]).where(f"kind = {ROW}")
-        rows = rows if path is None else rows.where(f"file = {literal(path)}")
-        return rows.selectExpr(f"{self.cell} AS cell").where(test).count()
-
-    def _whole(self) -> str | None:
+    def _whole(self) -> Conversion | None:
         shape = Column.of(self.decimals, self.decimals.survey, self.place).shape  # `where` must not change a spelling
         is_whole = shape & Shape.WHOLE_FLOAT and not shape & (_NO_NUMBER | Shape.FRACTION | Shape.GROUPED | EITHER)
-        return f"regexp_replace({self.cell}, '[.,]0$', '')" if is_whole else None
+        return Conversion(self.place, "text", whole=True) if is_whole else None
 
     def _commas(self, path: str) -> bool:
         return self.decimals.for_labels(path) == ","
@@ -187,26 +177,14 @@ class Column:
             )
         return mark
 
-    def _numbers(self, marks: Mapping[str, str]) -> str:
-        cell = text = self.cell
-        commas = [path for path, mark in marks.items() if mark == ","]
-        if commas or self.shape & Shape.RESPELT:
-            text = self._by_file(commas, plain_sql(cell, ","), plain_sql(cell, "."))
+    def _numbers(self, marks: Mapping[str, str]) -> Conversion:
+        respelt = marks if "," in marks.values() or self.shape & Shape.RESPELT else {}
         if self.shape & _NO_NUMBER:
-            return text if text == cell else f"IF({shape_sql(cell)} & {Shape.NUMBER.value} != 0, {text}, {cell})"
-        return f"try_cast({text} AS {'DOUBLE' if not self.shape or self._has_fraction(marks) else 'LONG'})"
+            return Conversion(self.place, "text", respelt)
+        return Conversion(self.place, "double" if not self.shape or self._has_fraction(marks) else "integer", respelt)
 
     def _has_fraction(self, marks: Mapping[str, str]) -> bool:
         return any(has_fraction(self.shapes[path], mark) for path, mark in marks.items())
-
-    def _by_file(self, paths: Sequence[str], there: str, elsewhere: str) -> str:
-        if not paths or len(paths) == len(self.shapes):
-            return there if paths else elsewhere
-        return f"IF(file IN ({', '.join(map(literal, paths))}), {there}, {elsewhere})"
-
-
-def union(shapes: Iterable[Shape]) -> Shape:
-    return reduce(operator.or_, shapes, NONE)
 
 
 def _contrary(mark: str) -> Shape:

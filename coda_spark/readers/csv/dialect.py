@@ -16,10 +16,11 @@ from coda_spark.readers.csv.settings import CsvSettings
 
 MAX_COLUMNS = 5000
 IGNORED_IN_HEADINGS = '[\\x00-\\x20"\\uFEFF]|\\xEF\\xBB\\xBF'  # Python and Java read it alike
+BYTE_ORDER_MARKS = "^(\ufeff|\xef\xbb\xbf)+"
 _SEPARATORS = ",;\t|"
 _VALUE = re.compile(rf"[-+<>\s]*\d[-\d\s.,;|:/'%]*$|{NUMBER}")  # a number or a date, and so hardly a name
 _NOT_TEXT = {
-    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is a workbook or a zip file. Save it as CSV, or unpack it.",
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "is a workbook or a zip file. End its name with .xlsx, .xls or .zip.",
     (b"\x1f\x8b",): "is compressed with gzip. End its name with .gz, in lower case.",
     (b"PAR1\x15",): 'is Parquet. Set format = "parquet".',
     (b"\xff\xfe\0\0", b"\0\0\xfe\xff"): "is in UTF-32. Save it in UTF-8.",
@@ -70,7 +71,8 @@ class _Guess:
 
     @property
     def width(self) -> int:
-        usual, own = _usual_width(self.below or [self.header]), len(self.header.cells)
+        usual = _usual_width(self.below or [self.header])
+        own = len(self.header.cells)
         padded = 2 * sum(len(row.cells) == usual and row.reach <= own for row in self.below) > len(self.below)
         return usual if usual >= self.header.reach and padded else own
 
@@ -88,7 +90,7 @@ def detect(head: bytes, stated: CsvSettings, wanted: Sequence[str], where: str) 
             raise InputError(f"{where} {fault}")
     encoding = encoding_of(head, stated.encoding)
     marked = head.decode(carrier(encoding), "ignore")
-    text = re.sub("^(\ufeff|\xef\xbb\xbf)+", "", marked)
+    text = re.sub(BYTE_ORDER_MARKS, "", marked)
     if not re.search(rf'[^\s"\x1a{_SEPARATORS}]', text) and len(text.splitlines()) < 50:
         return None
     guess = _choose(text, encoding, stated, wanted, where)
@@ -146,7 +148,8 @@ def _choose(text: str, encoding: str | None, stated: CsvSettings, wanted: Sequen
 def _guess(
     text: str, separator: str, encoding: str | None, line: int | None, wanted: Sequence[str], declared: bool
 ) -> _Guess | None:
-    records, keys = _records(text, separator), set(map(folded, wanted))
+    records = _records(text, separator)
+    keys = set(map(folded, wanted))
 
     def named(record: _Record) -> bool:
         return bool(keys) and keys <= {folded(decoded(cell, encoding)) for cell in record.cells}

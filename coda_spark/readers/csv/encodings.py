@@ -1,20 +1,15 @@
-"""Bytes to text, alike in Python for a header and in SQL for the cells.
+"""How the bytes of a CSV file become text.
 
-Spark replaces bad UTF-8 unseen, and knows few code pages. So it reads any file but UTF-16 as Latin-1, which keeps each
+Spark replaces bad UTF-8 unseen, and knows few code pages. So any file but UTF-16 is parsed as Latin-1, which keeps each
 byte, and the cells are decoded afterwards. Unless an encoding is stated, a cell that is not UTF-8 is Windows-1252.
 """
 
 import codecs
 from functools import cache
 
-from coda_spark.spark_sql import literal
+from coda_spark.cells import LEGACY_ENCODING
 
-FALLBACK = "windows-1252"
-_UTF8 = literal(
-    r"\A(?:[\x00-\x7F]|[\xC2-\xDF][\x80-\xBF]|(?!\xE0[\x80-\x9F]|\xED[\xA0-\xBF])[\xE0-\xEF][\x80-\xBF]{2}"
-    r"|(?!\xF0[\x80-\x8F]|\xF4[\x90-\xBF])[\xF0-\xF4][\x80-\xBF]{3})*+\z"
-)
-_SPACES = literal(" \u00a0\u202f")
+TRIMMED = "".join(map(chr, range(33))) + "\u00a0\u202f"  # from both ends of a cell
 
 
 def utf16_of(head: bytes) -> str | None:
@@ -54,32 +49,11 @@ def decoded(raw: str, encoding: str | None) -> str:
         return raw
     if encoding == "utf-8" or (encoding is None and is_utf8(raw)):
         return raw.encode("latin-1").decode(errors="replace")
-    return raw.translate(str.maketrans(*_code_page(encoding or FALLBACK)))
-
-
-def decoded_sql(raw: str, encoding: str | None) -> str:
-    """Also without the spaces around it, and with one kind of line end within."""
-    utf8 = f"CAST(encode({raw}, 'ISO-8859-1') AS STRING)"
-    if is_wide(encoding):
-        text = raw
-    elif encoding == "utf-8":
-        text = utf8
-    else:
-        text = f"translate({raw}, {', '.join(map(literal, _code_page(encoding or FALLBACK)))})"
-        text = text if encoding else f"IF({raw} RLIKE {_UTF8}, {utf8}, {text})"
-    return f"replace(IF({_is_ascii(raw)}, trim({raw}), btrim({text}, {_SPACES})), '\\r\\n', '\\n')"
-
-
-def not_utf8_sql(raw: str) -> str:
-    return f"NOT ({_is_ascii(raw)} OR {raw} RLIKE {_UTF8})"
-
-
-def _is_ascii(raw: str) -> str:
-    return f"octet_length({raw}) = length({raw})"
+    return raw.translate(str.maketrans(*code_page(encoding or LEGACY_ENCODING)))
 
 
 @cache
-def _code_page(encoding: str) -> tuple[str, str]:
+def code_page(encoding: str) -> tuple[str, str]:
     """The Latin-1 characters that stand for others in this code page, and those others."""
     pairs = {chr(byte): bytes([byte]).decode(encoding, "ignore") for byte in range(128, 256)}
     differing = {raw: letter for raw, letter in pairs.items() if letter not in ("", raw)}

@@ -1,116 +1,91 @@
-"""CSV files as columns of text, however each file is encoded, separated and ordered."""
+"""The CSV files of one source: each one's dialect, and which of their columns are the same."""
+
+from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from urllib.parse import unquote
+from functools import cached_property
 
-from pyspark.sql import DataFrame, SparkSession
-from pyspark.sql.types import StringType, StructField, StructType
-
-from coda_spark.cells import MISSING_WORDS
 from coda_spark.errors import InputError
+from coda_spark.paths import path_of
 from coda_spark.readers.columns import folded, matched
-from coda_spark.readers.csv.dialect import IGNORED_IN_HEADINGS, Dialect, detect, require
-from coda_spark.readers.csv.encodings import carrier, decoded_sql, not_utf8_sql
-from coda_spark.readers.csv.heads import addresses, heads, path_of
-from coda_spark.readers.csv.settings import CsvSettings
-from coda_spark.spark_sql import literal, quote_name
+from coda_spark.readers.csv.dialect import Dialect, detect, require
+from coda_spark.readers.files import File
+from coda_spark.readers.source_spec import SourceSpec
 
-MALFORMED_REMEDY = (
-    "Quote fields that hold the separator, double any quote within, close every quote, and remove any footer."
-)
 MAX_LAYOUTS = 100
-ROW, EMPTY, HEADING = range(3)  # what a record is
+MAX_HEAD_BYTES = 2**21
 _HEAD_LINES = 120
-PARSER = {
-    "escape": '"',  # a doubled quote is a quote, and a backslash is a backslash
-    "ignoreLeadingWhiteSpace": "true",
-    "ignoreTrailingWhiteSpace": "true",
-    "columnNameOfCorruptRecord": "_malformed_row",
-}
+
+_Key = tuple[str, int]
 
 
 @dataclass(frozen=True)
-class Delimited:
-    spark: SparkSession
+class CsvFiles:
     source: str
-    path: str
-    dialects: Mapping[str, Dialect]  # of each file that holds something
+    dialects: Mapping[str, Dialect]  # by the URI of each file that holds something
     empty_files: int
-    partitions: Mapping[str, str]  # columns from folders such as site=a: their names here, and Spark's
+    partitions: Mapping[str, str]  # columns from folders such as site=a: their names here, and in the folders
     wanted: Collection[str]
-    missing: Sequence[str]
-    spanning: bool = True  # a quoted field may span lines. Otherwise any mix of line ends is read
 
     @staticmethod
-    def read(
-        spark: SparkSession,
-        path: str,
-        source: str,
-        missing: Sequence[str] = MISSING_WORDS,
-        stated: CsvSettings | None = None,
-        wanted: Sequence[str] = (),
-    ) -> "Delimited":
-        """Reads only the first lines of each file."""
-        stated, listing = stated or CsvSettings(), spark.read.text(path)
-        files, folders = sorted(listing.inputFiles()), listing.columns[1:]
-        partitions = dict(zip(matched(folders, wanted, source), folders, strict=True))
+    def of(spec: SourceSpec, heads: Mapping[str, bytes], folders: Sequence[str], wanted: Sequence[str]) -> CsvFiles:
+        """From the first lines of each file."""
+        partitions = dict(zip(matched(folders, wanted, spec.name), folders, strict=True))
         in_files = [name for name in wanted if name not in partitions]
         dialects = {}
-        for file, head in sorted(heads(spark, source, files, _HEAD_LINES + 2 * (stated.header_line or 0)).items()):
-            where = f"{source}: {path_of(file)}"
-            if dialect := detect(head, stated, in_files, where):
-                require(dialect, in_files, list(partitions), where if len(files) > 1 else source)
-                dialects[file] = dialect
+        for uri, head in sorted(heads.items()):
+            where = f"{spec.name}: {path_of(uri)}"
+            if dialect := detect(head, spec.csv, in_files, where):
+                require(dialect, in_files, list(partitions), where if len(heads) > 1 else spec.name)
+                dialects[uri] = dialect
         if not dialects:
-            raise InputError(f"{source}: {path} is empty. Give a file with a header and rows.")
+            raise InputError(f"{spec.name}: {spec.location} is empty. Give a file with a header and rows.")
         if len(set(dialects.values())) > MAX_LAYOUTS:
             raise InputError(
-                f"{source}: the files of {path} are laid out in more than {MAX_LAYOUTS} ways. Save them alike."
+                f"{spec.name}: the files of {spec.location} are laid out in more than {MAX_LAYOUTS} ways. "
+                "Save them alike."
             )
-        return Delimited(spark, source, path, dialects, len(files) - len(dialects), partitions, set(wanted), missing)
-
-    @property
-    def names(self) -> list[str]:
-        return list(self._columns.values())
+        return CsvFiles(spec.name, dialects, len(heads) - len(dialects), partitions, set(wanted))
 
     @cached_property
-    def fields(self) -> DataFrame:
-        """c0, c1, ... as text, and the column "malformed"."""
-        places = range(len(self.names))
-        cells = (f"{present(f'c{place}', self.missing)} AS c{place}" for place in places)
-        return self.records(places).where(f"kind = {ROW}").selectExpr(*cells, "malformed")
+    def names(self) -> list[str]:
+        """The columns of all files, each under its first spelling. A column's place is its place here."""
+        return list(self._columns.values())
 
     @property
     def plain(self) -> bool:
         """As far as the heads show: UTF-8, commas, one header on line 1, and lines that end in LF or CRLF."""
         return not self.partitions and all(
-            (each.separator, each.width, list(each.names)) == (",", len(self.names), self.names)
-            and each.encoding in (None, "utf-8")
-            and not (each.headings or each.legacy or each.bare_returns)
-            for each in self.dialects.values()
+            (dialect.separator, dialect.width, list(dialect.names)) == (",", len(self.names), self.names)
+            and dialect.encoding in (None, "utf-8")
+            and not (dialect.headings or dialect.legacy or dialect.bare_returns)
+            for dialect in self.dialects.values()
         )
 
-    def records(self, places: Collection[int]) -> DataFrame:
-        """These columns as c0, c1, ..., then each record's file, kind, and whether it is malformed or not_utf8."""
-        groups: dict[tuple[Dialect, bool], list[str]] = {}
-        for file, dialect in self.dialects.items():
-            groups.setdefault((dialect, bool(dialect.headings)), []).append(file)
-        frames = [self._records(files, places, whole=len(groups) == 1) for files in groups.values()]
-        return reduce(lambda one, other: one.union(other), frames)
+    def own_places(self, dialect: Dialect) -> dict[int, int]:
+        """For each column that a file has, which of its fields that is. Its partitions come after its fields."""
+        own = {key: field for field, key in enumerate(self._keys([*dialect.names, *self.partitions]))}
+        return {place: own[key] for place, key in enumerate(self._columns) if key in own}
+
+    def judged_fields(self, dialect: Dialect, places: Collection[int]) -> list[int]:
+        """Those in which text that is not UTF-8 counts. A stated encoding is an error only where it matters."""
+        if dialect.encoding is None:
+            return list(range(dialect.width))
+        own = self.own_places(dialect)
+        fields = [own[place] for place in places if own.get(place, len(dialect.names)) < len(dialect.names)]
+        return fields if dialect.encoding == "utf-8" else []
 
     @cached_property
-    def _columns(self) -> dict[tuple[str, int], str]:
-        """Those of all files, each under its first spelling."""
-        columns: dict[tuple[str, int], str] = {}
-        for names in dict.fromkeys((*each.names, *self.partitions) for each in self.dialects.values()):
+    def _columns(self) -> dict[_Key, str]:
+        columns: dict[_Key, str] = {}
+        for names in dict.fromkeys((*dialect.names, *self.partitions) for dialect in self.dialects.values()):
             for key, name in zip(self._keys(names), names, strict=True):
                 columns.setdefault(key, name)
         return columns
 
-    def _keys(self, names: Sequence[str]) -> list[tuple[str, int]]:
+    def _keys(self, names: Sequence[str]) -> list[_Key]:
         """What makes columns of two files the same: the name, and which of several with that name it is."""
         seen: Counter[str] = Counter()
         keys = []
@@ -120,76 +95,17 @@ class Delimited:
             keys.append((name, 0) if name in self.wanted else (folded(name), seen[folded(name)]))
         return keys
 
-    def _records(self, files: Sequence[str], places: Collection[int], *, whole: bool) -> DataFrame:
-        dialect = self.dialects[files[0]]
-        headings = {heading for file in files for heading in self.dialects[file].headings}
-        raw = [f"_r{place}" for place in range(dialect.width)]
-        schema = StructType([StructField(name, StringType()) for name in (*raw, "_malformed_row")])
-        reader = self.spark.read.options(
-            **PARSER,
-            sep=dialect.separator,
-            encoding=carrier(dialect.encoding),
-            header=not headings,
-            multiLine=self.spanning,
-        )
-        for folder in self.partitions.values():
-            schema.add(folder, StringType())
-        if self.partitions and not whole:
-            reader = reader.option("basePath", _above_partitions(files[0]))
-        rows = reader.schema(schema).csv(self.path if whole else addresses(files))
 
-        cells = [decoded_sql(name, dialect.encoding) for name in raw[: len(dialect.names)]]
-        cells += map(quote_name, self.partitions.values())
-        held = dict(zip(self._keys([*dialect.names, *self.partitions]), cells, strict=True))
-        keys = list(self._columns)
-        own = dict(zip(self._keys(dialect.names), raw, strict=False))
-        # A stated encoding is an error only where it matters.
-        judged = [own[keys[place]] for place in places if keys[place] in own] if dialect.encoding else raw
-        return rows.selectExpr(
-            *(f"{held.get(keys[place], 'CAST(NULL AS STRING)')} AS c{place}" for place in places),
-            "_metadata.file_path AS file",
-            f"{_kind(raw, dialect.separator, headings)} AS kind",
-            f"{_malformed(raw, dialect)} AS malformed",
-            f"{not_utf8_sql(_joined(judged)) if dialect.encoding in (None, 'utf-8') else 'false'} AS not_utf8",
-        )
+def head_lines(spec: SourceSpec) -> int:
+    return _HEAD_LINES + 2 * (spec.csv.header_line or 0)
 
 
-def present(cell: str, missing: Sequence[str] = MISSING_WORDS) -> str:
-    return f"IF({cell} IN ({', '.join(map(literal, missing))}), NULL, {cell})"
-
-
-def _above_partitions(file: str) -> str:
-    folders = file.split("/")[:-1]
-    while "=" in folders[-1]:
-        folders.pop()
-    return unquote("/".join(folders))
-
-
-def _joined(cells: Sequence[str], between: str = "\0") -> str:
-    return f"concat_ws({', '.join([literal(between), *cells])})"
-
-
-def _kind(raw: Sequence[str], separator: str, headings: Collection[str]) -> str:
-    test = "false"
-    if headings:
-        content = f"regexp_replace({_joined(raw, separator)}, {literal(IGNORED_IN_HEADINGS)}, '')"
-        test = f"{content} IN ({', '.join(map(literal, sorted(headings)))})"
-    return f"CASE WHEN coalesce({', '.join(raw)}) IS NULL THEN {EMPTY} WHEN {test} THEN {HEADING} ELSE {ROW} END"
-
-
-def _malformed(raw: Sequence[str], dialect: Dialect) -> str:
-    tests, last, mark = ["_malformed_row IS NOT NULL"], len(raw) - 1, f"\\x{ord(dialect.separator):02x}"
-    if beyond := raw[len(dialect.names) :]:
-        tests.append(f"coalesce({', '.join(beyond)}) IS NOT NULL")
-    # A quote that never closes takes the rest of the file into the last field, whose last line is then a row. A line of
-    # prose can pass for a narrow row, so there it takes the file's last line end, or a second row, to tell.
-    row = rf"[\r\n]([^{mark}\r\n]*+{mark}){{{last}}}+[^{mark}\r\n]*+"
-    swallowed = literal(rf"{row}\s*\z" if len(raw) > 3 else rf"{row}([\r\n]|\r?{row})\s*\z")
-    spans = f"(contains({raw[-1]}, '\\n') OR contains({raw[-1]}, '\\r'))"
-    tests.append(f"coalesce({spans} AND {raw[-1]} RLIKE {swallowed}, false)")
-    # Or it runs to the next stray quote in its column. Spark then joins the rows between, and leaves the quote in.
-    joined = _joined(["''", *raw])
-    merged = literal(rf'\x00"(?=[^\x00]*[\r\n])([^{mark}\x00]*+{mark}){{{last}}}+')
-    may_be_quoted = f"least({', '.join(raw)}, '#') < '#'"  # far cheaper than the search
-    tests.append(f"({may_be_quoted} AND {joined} RLIKE {merged})")
-    return " OR ".join(tests)
+def head_of(spec: SourceSpec, file: File) -> bytes:
+    lines = head_lines(spec)
+    head = b""
+    with file.opened(spec.name, unpacked=True) as stream:
+        while len(head.splitlines()) <= lines and len(head) < MAX_HEAD_BYTES and (more := stream.read(2**16)):
+            head += more
+    found = head.splitlines(keepends=True)
+    is_cut = len(head) >= MAX_HEAD_BYTES and len(found) > 1
+    return b"".join(found[: min(lines, len(found) - is_cut)])

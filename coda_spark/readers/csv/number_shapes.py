@@ -1,9 +1,11 @@
 """Numbers as people write them: the shapes of cells, and what a file's shapes say of its decimal mark."""
 
+import operator
+from collections.abc import Iterable
 from enum import IntFlag
+from functools import reduce
 
-from coda_spark.cells import CODE, GROUPING, MISSING_WORDS, NUMBER
-from coda_spark.spark_sql import literal
+from coda_spark.cells import CODE, GROUPING, NUMBER
 
 
 class Shape(IntFlag):
@@ -27,7 +29,6 @@ NONE = Shape(0)
 MARKS = {".": Shape.POINT, ",": Shape.COMMA}
 EITHER = Shape.POINT_OR_THOUSANDS | Shape.COMMA_OR_THOUSANDS
 _SIGN, _LEAD, _POWER = "[-+\u2212]?", "[1-9][0-9]{0,2}", "([eE][-+]?[0-9]+)?"
-_MISSING = ", ".join(map(literal, MISSING_WORDS))
 _RESPELT = Shape.NUMBER | Shape.RESPELT
 
 
@@ -35,17 +36,18 @@ def _grouped(marks: str, least: int = 1) -> str:
     return f"{_LEAD}([{marks}][0-9]{{3}}){{{least},5}}"
 
 
-# The first that matches decides. Plain numbers come first, as they are nearly all of any file.
-_SHAPES = {
+# The first that matches the whole cell decides. Plain numbers come first, as they are nearly all of any file.
+# Spark matches these patterns with Java, and Arrow with RE2, so they keep to what both read alike.
+SHAPES = {
     "[-+]?(0|[1-9][0-9]{0,17})": Shape.NUMBER,
     "-?(0|[1-9][0-9]{0,14})[.]0": Shape.NUMBER | Shape.WHOLE_FLOAT | Shape.POINT,
-    "[-+]?(0[.][0-9]+|[1-9][0-9]*[.](?![0-9]{3}$)[0-9]+)": Shape.NUMBER | Shape.FRACTION | Shape.POINT,
+    "[-+]?(0[.][0-9]+|[1-9][0-9]*[.]([0-9]{1,2}|[0-9]{4,}))": Shape.NUMBER | Shape.FRACTION | Shape.POINT,
     "(?i)true|false": Shape.BOOLEAN,
-    f"(?s)(?!{_SIGN}[0-9.,]).*": Shape.TEXT,
+    "(?s)[^-+\u22120-9.,].*|[-+\u2212]([^0-9.,].*)?": Shape.TEXT,
     f"{CODE}[0-9]*([.,][0-9]+)?": Shape.TEXT | Shape.PADDED,
     f"(?s){CODE}.*|[-+]?[0-9]{{19,}}": Shape.TEXT,
     f"[-+]?{_LEAD}[.][0-9]{{3}}": Shape.NUMBER | Shape.POINT_OR_THOUSANDS,
-    f"(?=.*[.]){NUMBER}": Shape.NUMBER | Shape.FRACTION | Shape.POINT,
+    f"[-+]?([0-9]+[.][0-9]*|[.][0-9]+){_POWER}": Shape.NUMBER | Shape.FRACTION | Shape.POINT,
     NUMBER: Shape.NUMBER | Shape.FRACTION,
     f"{_SIGN}{_LEAD}[.][0-9]{{3}}": _RESPELT | Shape.POINT_OR_THOUSANDS,
     f"{_SIGN}{_LEAD},[0-9]{{3}}": _RESPELT | Shape.COMMA_OR_THOUSANDS,
@@ -59,33 +61,22 @@ _SHAPES = {
     f"{_SIGN}{_grouped(',' + GROUPING)}[.][0-9]+": _RESPELT | Shape.GROUPED | Shape.FRACTION | Shape.POINT,
     f"{_SIGN}{_grouped('.' + GROUPING)},[0-9]+": _RESPELT | Shape.GROUPED | Shape.FRACTION | Shape.COMMA,
 }
-_LOSSES = {r"^[+]|^-0[0-9]|[.,][0-9]+0\z|^[0-9]+[eE][0-9]": Shape.STYLED, r"^-?[0-9]{16}|^.{26}": Shape.LONG}
+LOSSES = {r"^[+]|^-0[0-9]|[.,][0-9]+0\z|^[0-9]+[eE][0-9]": Shape.STYLED, r"^-?[0-9]{16}|^.{26}": Shape.LONG}
+# A long whole number that has been through a spreadsheet or a float, which keep only its first digits.
+ROUNDED_POWER = "[1-9][.,][0-9]+[eE][+](1[1-9]|[2-9][0-9])"
+ROUNDED_POINT = "[0-9]{16}[.,]0"  # from 2^53 up
+DECIMAL_COMMA = "-?[0-9]+,[0-9]+"
+ZERO_FRACTION = "[.,]0$"
 
 
-def shape_sql(cell: str) -> str:
-    tests = (f"WHEN {cell} RLIKE {_whole(pattern)} THEN {shape.value}" for pattern, shape in _SHAPES.items())
-    return f"CASE WHEN {cell} IS NULL OR {cell} IN ({_MISSING}) THEN 0 {' '.join(tests)} ELSE {Shape.TEXT.value} END"
+def whole_cell(pattern: str) -> str:
+    return rf"\A(?:{pattern})\z"
 
 
-def losses_sql(cell: str) -> str:
-    return " | ".join(f"IF({cell} RLIKE {literal(pattern)}, {shape.value}, 0)" for pattern, shape in _LOSSES.items())
-
-
-def plain_sql(cell: str, mark: str) -> str:
-    """A number with this decimal mark, as Spark reads it."""
+def respelling(mark: str) -> dict[str, str]:
+    """What becomes of each character of a number with this decimal mark, for it to be plain."""
     dropped = GROUPING + ("," if mark == "." else ".")
-    return f"translate({cell}, {literal(chr(0x2212) + mark + dropped)}, '-.')"
-
-
-def label_sql(cell: str) -> str:
-    """A label from a file with decimal commas: the dose 0,5 is the dose 0.5 of any other source."""
-    return f"IF({cell} RLIKE {_whole('-?[0-9]+,[0-9]+')}, replace({cell}, ',', '.'), {cell})"
-
-
-def rounded_sql(cell: str) -> str:
-    """Whether a long whole number has been through a spreadsheet or a float, which keep only its first digits."""
-    power, pointed = _whole("[1-9][.,][0-9]+[eE][+](1[1-9]|[2-9][0-9])"), _whole("[0-9]{16}[.,]0")
-    return f"({cell} RLIKE {power} OR ({cell} RLIKE {pointed} AND try_cast(left({cell}, 16) AS LONG) >= {2**53}))"
+    return {**dict.fromkeys(dropped, ""), "\u2212": "-", mark: "."}
 
 
 def decimal_mark(own: Shape, others: Shape, separator: str) -> str | None:
@@ -98,6 +89,10 @@ def decimal_mark(own: Shape, others: Shape, separator: str) -> str | None:
     return only_mark(own | others | (Shape.POINT if usual else NONE))
 
 
+def union(shapes: Iterable[Shape]) -> Shape:
+    return reduce(operator.or_, shapes, NONE)
+
+
 def only_mark(shapes: Shape) -> str | None:
     seen = [mark for mark, shape in MARKS.items() if shapes & shape]
     return seen[0] if len(seen) == 1 else None
@@ -106,7 +101,3 @@ def only_mark(shapes: Shape) -> str | None:
 def has_fraction(shapes: Shape, mark: str) -> bool:
     thousandths = Shape.POINT_OR_THOUSANDS if mark == "." else Shape.COMMA_OR_THOUSANDS
     return bool(shapes & (Shape.FRACTION | Shape.WHOLE_FLOAT | thousandths))
-
-
-def _whole(pattern: str) -> str:
-    return literal(rf"\A(?:{pattern})\z")

@@ -7,6 +7,7 @@ from typing import Any
 
 from coda_spark.errors import InputError
 
+CSV_KEYS = {"encoding": str, "separator": str, "decimal": str, "header_line": int}
 MAX_HEADER_LINE = 100
 _UNICODE = {
     "utf-8": "utf-8",

@@ -1,18 +1,18 @@
-"""A large CSV file read line by line, several times as fast as by Spark's parser."""
+"""A short cut for a large, plain CSV file: it is split line by line, several times as fast as by Spark's parser."""
 
 from collections.abc import Collection, Sequence
 
 from pyspark.sql import DataFrame, SparkSession
 from pyspark.sql import functions as F
 
-from coda_spark.readers.csv.files import PARSER
+from coda_spark.readers.csv.spark_records import PARSER
 from coda_spark.spark_sql import among
 
 
 def by_lines(
     spark: SparkSession, path: str, names: Sequence[str], needed: Collection[int], place: int, codes: Collection[str]
 ) -> DataFrame:
-    """The `needed` ones of `Delimited.fields`, of UTF-8 with commas. Only an empty field is null.
+    """The `needed` ones of `SparkRecords.text`, of UTF-8 with commas. Only an empty field is null.
 
     Given `codes`, rows with none at `place` may be left out. A row that spans lines comes out as malformed, and then
     needs the ordinary reader.

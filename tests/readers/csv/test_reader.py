@@ -1,16 +1,18 @@
 import bz2
 import gzip
+from contextlib import nullcontext
 
 import pytest
 
 from coda_spark import InputError
-from coda_spark.engine.session import spark_session
 from coda_spark.readers.columns import Wanted
-from coda_spark.readers.csv import heads
-from coda_spark.readers.csv.files import Delimited
-from coda_spark.readers.csv.heads import setting
 from coda_spark.readers.csv.settings import CsvSettings
-from coda_spark.readers.spark_reader import read
+from coda_spark.readers.csv.spark_records import SparkRecords
+from coda_spark.readers.source_spec import SourceSpec
+from coda_spark.readers.spark_disk import SparkDisk
+from coda_spark.readers.spark_reader import SparkReader
+from coda_spark.readers.spark_rows import setting
+from tests.readers.reading import read, using
 
 NOTE = 'say "hi",\nthen\\'
 CLEAN = [("0389", "Bédard €", 1234.5, 1234, NOTE), ("9007199254740993", "č", -0.25, 7, None)]
@@ -38,7 +40,7 @@ SAVED = {
 
 
 @pytest.fixture
-def read_files(spark, tmp_path):
+def read_files(engine, tmp_path):
     folder = tmp_path / "é [1] %20"
 
     def reader(files, **options):
@@ -46,24 +48,22 @@ def read_files(spark, tmp_path):
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
         folder.mkdir(exist_ok=True)
-        with spark_session(None, [], catalog=False):
-            loaded = read(spark, "site", str(folder).replace("[1]", r"\[1\]"), None, **options)
-            return sorted(map(tuple, loaded.frame.collect()), key=repr), loaded
+        return read(engine, folder, **options)
 
     return reader
 
 
-def using(*names, **roles):
-    return Wanted(names, others=False, **roles)
+def ansi(engine, on):
+    return setting(engine, "spark.sql.ansi.enabled", str(on)) if engine else nullcontext()
 
 
 @pytest.mark.parametrize("local", [True, False])
-def test_a_folder_of_files_saved_in_every_way_gives_the_clean_values(read_files, spark, monkeypatch, local):
-    monkeypatch.setattr(heads, "_is_local", lambda file: local)
-    with setting(spark, "spark.sql.ansi.enabled", str(local)):
+def test_a_folder_of_files_saved_in_every_way_gives_the_clean_values(read_files, engine, monkeypatch, local):
+    monkeypatch.setattr(SparkDisk, "has_locally", lambda *_: local)
+    with ansi(engine, local):
         rows, loaded = read_files(SAVED, wanted=WANTED)
     assert rows == sorted(CLEAN * 4)
-    assert [kind for _, kind in loaded.frame.dtypes] == ["string", "string", "double", "bigint", "string"]
+    assert list(map(type, rows[0])) == [str, str, float, int, str]
     assert loaded.origin["csv"] == {
         "encoding": ["utf-16le", "utf-8", "windows-1252"],
         "separator": ["\t", ",", ";", "|"],
@@ -89,7 +89,7 @@ def test_columns_that_are_passed_through_lose_nothing(read_files):
         "2;;1e-3;4019;401.9;+4940;DE;1 000;false;\n"
     )
     rows, loaded = read_files({"site=7/a.csv": content})
-    assert loaded.frame.columns == ["_c0", "big", "mixed", "code", "icd", "phone", "country", "unsure", "flag", "site"]
+    assert loaded.rows.names == ["_c0", "big", "mixed", "code", "icd", "phone", "country", "unsure", "flag", "site"]
     assert rows == [
         (1, 2**53 + 1, "9007199254740993", "0389", "250.10", "+4930", "NA", "1,234", True, 7),
         (2, None, "1e-3", "4019", "401.9", "+4940", "DE", "1 000", False, 7),
@@ -136,14 +136,16 @@ def test_like_files_cost_the_jobs_of_one_and_a_head_costs_none(spark, tmp_path):
     for files in (1, 25):
         for number in range(files):
             (tmp_path / f"{number}.csv").write_text("a,b\n1,2\n")
-        counts.append(jobs(lambda: read(spark, "site", str(tmp_path), None)))
+        counts.append(jobs(lambda: SparkReader(spark).read(SourceSpec("site", str(tmp_path)), Wanted())))
     assert counts[0] == counts[1] <= 2
     (tmp_path / "title.csv").write_text("Title\na,b\n1,2\n")
-    assert jobs(lambda: Delimited.read(spark, str(tmp_path), "site").fields) == 0
-    assert [Delimited.read(spark, str(tmp_path / name), "site").plain for name in ("0.csv", "title.csv")] == [
-        True,
-        False,
-    ]
+
+    def records(path):
+        disk = SparkDisk(spark)
+        return SparkRecords.of(disk, SourceSpec("site", str(path)), disk.files("site", str(path)), Wanted())
+
+    assert jobs(lambda: records(tmp_path).text()) == 0
+    assert [records(tmp_path / name).files.plain for name in ("0.csv", "title.csv")] == [True, False]
 
 
 @pytest.mark.parametrize(
@@ -168,12 +170,39 @@ def test_like_files_cost_the_jobs_of_one_and_a_head_costs_none(spark, tmp_path):
         ({}, {}, "holds no data"),
     ],
 )
-def test_refusals_name_the_source_and_quote_no_value(read_files, spark, tmp_path, files, options, message):
+def test_refusals_name_the_source_and_quote_no_value(read_files, engine, tmp_path, files, options, message):
     with (
-        setting(spark, "spark.sql.ansi.enabled", "false"),
+        ansi(engine, False),
         pytest.raises(InputError, match=f"site.*{message}") as fault,
     ):
         read_files(files, **options)
     said = str(fault.value).replace(str(tmp_path), "")
     assert "secret" not in said
     assert "654" not in said
+
+
+ODD_ROWS = [
+    *('1,"a"b,3', '1,"a" ,3', '1, "a" ,3', '1,\t"a,b",3', '1," a ",3', '1,"",3', '1,a"b,3', '1,"a"b"c",3'),
+    *('1,"a\\"b",3', '1,5" tall,3', '1,"a""",3', '1,"\ta\t",3', "1,\x01a\x01,3", "#1,2,3", "1,a\0b,3", '1,""a,3'),
+    *('1,"""a""",3', '1,"a" b,3', '1,a""b,3', '1,"a\rb",3', '1," ",3', '1,"a""b" c,3', '1,"a,\n""b"",c",3'),
+    *("   ", "\t", '"","",""', " , , ", ",", "\x1a", "1,NA,n/a", "1,caf\u00e9\u00a0,#N/A"),
+]
+NUMBERS = [
+    *("+7", "-0", "007", "7.0", "7,0", "1e5", "1E+400", ".5", "5.", "+.5e-3", "1 200", "1'200.5", "\u22123", "1.2.3"),
+    *("1,234,567", "1.234.567,5", "9223372036854775807", "999999999999999999", "0.1234567890123456789012345", "TRUE"),
+    *("250.10", "-", "+x", "0,50", "12.5%", "1_000", "Inf", "0x10", "1d", "-1.234,5"),
+]
+
+
+def test_both_engines_make_the_same_of_odd_quotes_and_odd_numbers(spark, tmp_path):
+    """Spark's parser and its casts are the reference."""
+    for number, row in enumerate(ODD_ROWS):
+        (tmp_path / f"quotes/n={number}").mkdir(parents=True)
+        (tmp_path / f"quotes/n={number}/a.csv").write_bytes(f"a,b,c\n7,8,9\n7,8,9\n{row}\n7,8,9\n".encode())
+    names = [f"c{place}" for place in range(len(NUMBERS))]
+    (tmp_path / "numbers.csv").write_text("\n".join(map(";".join, [names, NUMBERS, ["1"] * len(names)])), "utf-8")
+    cases = [("quotes", Wanted()), ("numbers.csv", Wanted()), ("numbers.csv", using(*names))]
+    for name, wanted in [*cases, ("numbers.csv", using(*names, numbers=names[::2], categories=names[1::2]))]:
+        (ours, here), (theirs, there) = (read(engine, tmp_path / name, wanted) for engine in (None, spark))
+        assert repr(ours) == repr(theirs)
+        assert (here.rows.names, here.notes, here.origin) == (there.rows.names, there.notes, there.origin)

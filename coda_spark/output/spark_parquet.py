@@ -12,15 +12,11 @@ from pyspark.sql import DataFrame, SparkSession
 from coda_spark.engine.session import is_connect
 from coda_spark.engine.spark_faults import input_faults
 from coda_spark.errors import InputError
-from coda_spark.output.folders import Folder
+from coda_spark.output.folders import Folder, on_driver
 from coda_spark.output.hadoop import HadoopStore
-from coda_spark.paths import has_scheme, literal_path, local_path
+from coda_spark.paths import has_scheme, literal_path
 
 _GRACE = 5  # seconds for cancelled tasks to stop writing
-
-
-def on_driver(out: str) -> Folder | None:
-    return None if (path := local_path(out)) is None else Folder.local(path)
 
 
 def for_files(spark: SparkSession, out: str) -> Folder:

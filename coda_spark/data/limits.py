@@ -1,0 +1,16 @@
+"""The most covariates, intermediates and sources that a fit takes."""
+
+from coda_spark.errors import InputError
+
+MAX_COVARIATES, MAX_INTERMEDIATES, MAX_AUXILIARY = 1000, 100, 100
+
+
+def refuse_oversized(covariates: int = 0, intermediates: int = 0, auxiliary: int = 0) -> None:
+    _refuse_above(MAX_COVARIATES, covariates, "covariates", "Keep those that bear on the outcome.")
+    _refuse_above(MAX_INTERMEDIATES, intermediates, "intermediates", "Keep the most telling ones.")
+    _refuse_above(MAX_AUXILIARY, auxiliary, "auxiliary sources", "Join those that are alike into one.")
+
+
+def _refuse_above(limit: int, count: int, what: str, remedy: str) -> None:
+    if count > limit:
+        raise InputError(f"There are {count:,} {what}, and the limit is {limit:,}. {remedy}")

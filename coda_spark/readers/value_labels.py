@@ -1,0 +1,80 @@
+"""Which columns of a Stata, SAS or SPSS file are read as their value labels, and which as their codes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from coda_spark.cells import PADDING, label_text
+from coda_spark.readers.arrow_rows import ArrowRows, Evaluator
+from coda_spark.readers.columns import Wanted, matched
+from coda_spark.readers.rows import Read, narrowed
+from coda_spark.readers.source_spec import SourceSpec
+from coda_spark.readers.statistical import Coded, ValueLabels
+
+
+def read_labelled(coded: Coded, spec: SourceSpec, wanted: Wanted, evaluator: Evaluator) -> Read:
+    """A column whose every value has a label is a category, unless numbers are needed of it."""
+    own_names = coded.table.column_names
+    names = matched(own_names, wanted.names, spec.name)
+    shown, tested = coded.table.columns, coded.table.columns
+    worded = _compared_with_words(spec.where) if coded.labels else ()
+    categories: dict[str, tuple[str, ...] | None] = {}
+    notes: list[str] = []
+    for place, (own, name) in enumerate(zip(own_names, names, strict=True)):
+        if spec.value_labels is False or not coded.labels.get(own):
+            continue
+        codes = coded.table.column(place)
+        present = pc.unique(codes).drop_null().sort()
+        labels = _distinct(present, coded.labels[own])
+        text = pa.array([labels.get(code, label_text(code)) for code in present.to_pylist()], pa.string())
+        as_text = text.take(pc.index_in(codes, present))
+        if name.lower() in worded:
+            tested[place] = as_text
+        is_category = name in wanted.categories or 0 < len(labels) == len(present)
+        if is_category and name not in (*wanted.numbers, *wanted.ids, *wanted.coded):
+            shown[place] = as_text
+            categories[name] = tuple(text.to_pylist()) if own in coded.ordinal else None
+        elif name in wanted.names and name not in (*wanted.idle, *wanted.ids, *wanted.coded):
+            notes += _about_codes(f"{spec.name}, column {name!r}:", labels, len(present))
+
+    rows = ArrowRows(pa.table(shown, own_names), evaluator, pa.table(tested, own_names))
+    special = {name: coded.special_missing[own] for own, name in zip(own_names, names, strict=True)}
+    special = {name: count for name, count in special.items() if count}
+    origin = {"special_missing": special} if special else {}
+    return replace(narrowed(rows, spec, wanted), origin=origin, notes=notes, categories=categories)
+
+
+def _compared_with_words(condition: str | None) -> list[str]:
+    """`where` sees these columns as labels, and the others as codes: sex = 'female' and sex = 2 both work."""
+    if condition is None:
+        return []
+    from coda_spark.readers.expressions.syntax import compared_with_words
+
+    return list(compared_with_words(condition))
+
+
+def _distinct(present: pa.Array, declared: ValueLabels) -> ValueLabels:
+    """The labels of the codes that occur. Two codes with one label stay apart."""
+    spelt = {code: label.strip(PADDING) for code, label in declared.items() if label.strip(PADDING)}
+    uses = Counter(spelt.values())
+    return {
+        code: spelt[code] if uses[spelt[code]] == 1 else f"{spelt[code]} ({label_text(code)})"
+        for code in present.to_pylist()
+        if code in spelt
+    }
+
+
+def _about_codes(where: str, labels: ValueLabels, distinct: int) -> Iterator[str]:
+    listed = ", ".join(f"{label_text(code)} = {label!r}" for code, label in list(labels.items())[:8])
+    if 0 < len(labels) < distinct:
+        yield (
+            f"{where} it is read as numbers, and some have a label ({listed}). If a label means missing, declare "
+            "it so in the file, or leave those rows out with where."
+        )
+    elif labels and set(labels) != {0, 1}:
+        yield f"{where} it is read as its codes ({listed}). Check that their order, and direction, are what you mean."
