@@ -15,10 +15,11 @@ from coda_spark.arrays import Ints, add_each
 from coda_spark.engine.interface import Kept
 from coda_spark.fitting.rewards import Adjustment, Rewards
 from coda_spark.fitting.rule_space import Space
-from coda_spark.fitting.scored_rows import Scored, ScoredRows
+from coda_spark.fitting.scored_rows import Scored, ScoredRows, patient_numbers
 from coda_spark.inference.rows import BLOCKS
 from coda_spark.rules.nodes import Leaf
 from coda_spark.rules.rule import Rule
+from coda_spark.search.coded_rows import CodedRows
 from coda_spark.search.histograms import MAX_NUMBERS, Histograms, cells_in
 from coda_spark.search.refining import Window
 from coda_spark.search.sums import search_sums
@@ -32,6 +33,12 @@ class Target(NamedTuple):
     scored: Sequence[Scored]
     adjustments: Sequence[Adjustment]  # for each stage
 
+    def rewards(self, place: int, stage: int, scale: float) -> Rewards:
+        """For the sample at this place."""
+        scored = self.scored[place]
+        controls, rows = scored.columns.control_count, scored.sample.rows
+        return Rewards.of(self.adjustments[stage], place, controls, rows, len(self.scored), scale)
+
 
 def search_blocks(space: Space, targets: Sequence[Target], stages: Sequence[int], scale: float) -> list[list[Rule]]:
     """For each stage, a tree for each target. They all share the same two passes, as far as memory allows."""
@@ -41,13 +48,14 @@ def search_blocks(space: Space, targets: Sequence[Target], stages: Sequence[int]
     arms = len(space.arms)
     sample = targets[0].scored[0].held.features
 
-    def window(sums: Histograms, target: int, min_leaf: int) -> Window | Leaf:
+    def window(sums: Histograms, stage: int, target: int) -> Window | Leaf:
         own = Histograms({chosen: _from_first_arm(each[_planes(target, arms)]) for chosen, each in sums.sums.items()})
-        return Window.of(search_sums(space.bins, own, depth, min_leaf), space.bins, sample, depth)
+        held = partial(_held_rows, space, targets[target], stage, stages[stage], scale)
+        return Window.of(search_sums(space.bins, own, depth, least[stage], held), space.bins, sample, depth)
 
     windows = [
-        [window(sums, target, min_leaf) for target in range(len(targets))]
-        for sums, min_leaf in zip(accumulate(_additions(space, samples, len(targets))), least, strict=True)
+        [window(sums, stage, target) for target in range(len(targets))]
+        for stage, sums in enumerate(accumulate(_additions(space, samples, len(targets))))
     ]
     by_sample = (table.fold(partial(terms.fine, windows=windows, arms=arms), add_each) for table, terms in samples)
     fine = reduce(add_each, by_sample)
@@ -58,6 +66,20 @@ def search_blocks(space: Space, targets: Sequence[Target], stages: Sequence[int]
         ]
         for trees, by_target, min_leaf in zip(windows, fine, least, strict=True)
     ]
+
+
+def _held_rows(space: Space, target: Target, stage: int, blocks: int, scale: float) -> CodedRows:
+    """The driver's share of the rows in a stage's `blocks`, with their losses on the scale of the histograms."""
+    samples, losses, stands_for = [], [], []
+    for place, scored in enumerate(target.scored):
+        rows = scored.held.only(scored.columns.places)[scored.held.block < blocks]
+        samples.append(rows)
+        losses.append(target.rewards(place, stage, scale).loss(rows.scores))
+        stands_for.append(np.full(len(rows), scored.sample.rows / max(len(scored.held), 1)))
+    features = np.vstack([rows.features for rows in samples])
+    weight = (np.arange(len(features)) < len(samples[0])).astype(np.int64)
+    units = patient_numbers(samples)
+    return CodedRows.binned(space.bins, features, np.hstack(losses), weight, units, np.concatenate(stands_for))
 
 
 def _planes(target: int, arms: int) -> list[int]:
@@ -101,9 +123,7 @@ class _Terms:
     @staticmethod
     def of(targets: Sequence[Target], place: int, stages: Sequence[int], scale: float) -> _Terms:
         def earned(target: Target, stage: int) -> tuple[Sequence[int], Rewards]:
-            scored = target.scored[place]
-            shape = place, scored.columns.control_count, scored.sample.rows, len(target.scored)
-            return scored.columns.places, Rewards.of(target.adjustments[stage], *shape, scale)
+            return target.scored[place].columns.places, target.rewards(place, stage, scale)
 
         own = targets[-1:] if place else targets
         return _Terms(stages, [[earned(each, stage) for each in own] for stage in range(len(stages))], not place)

@@ -12,7 +12,7 @@ from coda_spark.arrays import Floats
 from coda_spark.fitting.histogram_search import Target, search_blocks
 from coda_spark.fitting.rewards import Adjustment, Rewards, reward_scale
 from coda_spark.fitting.rule_space import Space
-from coda_spark.fitting.scored_rows import Scored, ScoredRows, borrowing_from
+from coda_spark.fitting.scored_rows import Scored, ScoredRows, borrowing_from, patient_numbers
 from coda_spark.inference.calibration import Calibration
 from coda_spark.inference.valuation import Sums, calibrated
 from coda_spark.rules.rule import Rule
@@ -116,4 +116,5 @@ class _Stage:
         features = np.hstack([rows.features.T for rows in samples]).T
         in_primary = np.arange(len(features)) < len(samples[0])
         binned = self.space.on_histograms([share == 1 for share in self.shares[: len(samples)]])
-        return self.space.best(features, np.hstack(losses), in_primary, self.min_leaf, rival, binned=binned)
+        loss, units = np.hstack(losses), patient_numbers(samples) if self.space.features.categories else None
+        return self.space.best(features, loss, in_primary, self.min_leaf, rival, binned=binned, units=units)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -15,14 +16,14 @@ from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.errors import InputError
 from coda_spark.fitting.rewards import Adjustment
-from coda_spark.rules.basis import Term, choose_terms, term_values
-from coda_spark.rules.features import Feature, differs
+from coda_spark.fitting.rule_features import Features
+from coda_spark.rules.basis import Term, choose_terms, far_out, term_values
 from coda_spark.rules.linear import MAX_COEFFICIENTS, LinearRule
 from coda_spark.rules.nodes import Node
 from coda_spark.rules.rule import Rule
-from coda_spark.rules.spelling import digest
 from coda_spark.rules.tree import TreeRule
 from coda_spark.search.axes import Scale
+from coda_spark.search.coded_rows import CodedRows
 from coda_spark.search.cost import refuse_slow_search
 from coda_spark.search.histograms import Histograms, choose_bins
 from coda_spark.search.rows import search_rows
@@ -30,34 +31,6 @@ from coda_spark.search.sums import search_sums
 from coda_spark.settings import Settings
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Features:
-    """The rule's features, read from encoded covariates just as `Feature.read` reads them from a user's columns."""
-
-    named: tuple[Feature, ...]
-    encoded: tuple[tuple[str, float | None], ...]  # the inner column, and the code that counts as 0
-
-    @staticmethod
-    def of(found: Survey) -> Features:
-        layout, pairs = found.encoding.layout, []
-        for inner in layout.covariates:
-            name, kind = layout.names[inner], layout.kinds[inner]
-            if name not in found.settings.rule_covariates:
-                continue
-            if kind != "text":
-                pairs.append((Feature(name, kind), (inner, 0.0 if kind == "boolean" else None)))
-                continue
-            levels = found.encoding.levels[inner] or ("",)
-            seen = frozenset(map(digest, found.profiles[0].labels[inner].levels))
-            tested = 1 if len(levels) <= 2 else max(1, len(found.profiles[0].labels[inner].levels))
-            pairs += [(Feature(name, kind, (levels[code],), seen=seen), (inner, float(code))) for code in range(tested)]
-        return Features(*zip(*pairs, strict=True))
-
-    def read(self, batch: pd.DataFrame) -> Floats:
-        columns = ((batch[inner].to_numpy(float), zero) for inner, zero in self.encoded)
-        return np.array([column if zero is None else differs(column, zero) for column, zero in columns]).T
 
 
 @dataclass(frozen=True)
@@ -71,7 +44,8 @@ class Space:
     @staticmethod
     def of(found: Survey, samples: Sequence[Sample]) -> Space:
         """Refuses a search that cannot finish, before any model is trained."""
-        space = Space(found.settings, found.labels, Features.of(found))
+        settings = found.settings
+        space = Space(settings, found.labels, Features.of(found, _searched(settings, samples)))
         searched, covariates = space.searched(samples), found.encoding.layout.covariates
         held = [space.features.read(pd.DataFrame(each.training.x, columns=covariates)) for each in searched]
         if found.settings.rule == "linear":
@@ -88,21 +62,20 @@ class Space:
         return terms
 
     def _bins(self, searched: Sequence[Sample], held: Sequence[Floats]) -> Sequence[Scale]:
-        settings, encoded, arms = self.settings, self.features.encoded, len(self.arms)
-        gaps = [any(each.profile.missing(inner) for each in searched) for inner, _ in encoded]
-        whole = all(each.complete for each in searched)
+        settings, features, arms = self.settings, self.features, len(self.arms)
+        gaps = [reading.has_gaps for reading in features.readings]
+        whole = all(sample.complete for sample in searched)
         if searched[0].complete:
             rows = np.vstack(held if whole else held[:1])
             scales = [
-                Scale(np.unique(column[~np.isnan(column)]), gap) for column, gap in zip(rows.T, gaps, strict=True)
+                features.categories.get(place) or Scale(np.unique(column[~np.isnan(column)]), gaps[place])
+                for place, column in enumerate(rows.T)
             ]
             refuse_slow_search(scales, len(rows), arms, settings.depth, self._searches(whole and len(searched) > 1))
         if whole:
             return ()
-        numbers = searched[0].profile.numbers
-        known = [{0.0, 1.0} if zero is not None else numbers[inner].values for inner, zero in encoded]
-        levels = [None if values is None else np.array(sorted(values), float) for values in known]
-        return choose_bins(held[0], levels, gaps, arms, settings.depth)
+        known = [reading.values for reading in features.readings]
+        return choose_bins(held[0], known, gaps, arms, settings.depth, features.categories)
 
     def _searches(self, calibrated: bool) -> float:
         """About how many searches of all rows a fit amounts to: the honest stages add two, and calibration repeats."""
@@ -113,14 +86,21 @@ class Space:
         return Adjustment(np.zeros(0), np.zeros(len(self.arms)))
 
     def searched(self, samples: Sequence[T]) -> Sequence[T]:
-        """The paper's tree search sees primary rows alone. Its Step 2* for linear rules sees all."""
-        return samples[:1] if self.settings.paper and self.settings.rule == "tree" else samples
+        return _searched(self.settings, samples)
 
     def on_histograms(self, complete: Iterable[bool]) -> bool:
         return self.settings.rule == "tree" and not all(complete)
 
     def best(
-        self, features: Floats, loss: Ints, primary: Bools, min_leaf: int, rival: Rule | None, *, binned: bool
+        self,
+        features: Floats,
+        loss: Ints,
+        primary: Bools,
+        min_leaf: int,
+        rival: Rule | None,
+        *,
+        binned: bool,
+        units: Ints | None = None,
     ) -> Rule:
         """The rule with the least loss on these rows. Only `primary` ones count towards `min_leaf`."""
         settings, weight = self.settings, primary.astype(np.int64)
@@ -129,8 +109,13 @@ class Space:
         if binned:
             terms = np.vstack([loss, weight])
             sums = Histograms.empty(self.bins, len(terms), settings.depth).add(self.bins, features, terms)
-            return self.tree(search_sums(self.bins, sums, settings.depth, min_leaf))
-        return self.tree(search_rows(features, loss, weight, settings.depth, min_leaf, rounded=not settings.paper))
+            sample = partial(CodedRows.binned, self.bins, features, loss, weight, units)
+            return self.tree(search_sums(self.bins, sums, settings.depth, min_leaf, sample))
+        categories, rounded = self.features.categories, not settings.paper
+        root = search_rows(
+            features, loss, weight, settings.depth, min_leaf, rounded=rounded, categories=categories, units=units
+        )
+        return self.tree(root)
 
     def tree(self, root: Node) -> Rule:
         return TreeRule(self.settings.treatment, self.arms, self.features.named, root)
@@ -138,7 +123,15 @@ class Space:
     def _best_linear(self, features: Floats, loss: Ints, primary: Bools, rival: Rule | None) -> Rule:
         from coda_spark.search.linear import search_linear
 
-        named, earlier = self.features.named, np.array(rival._coefficients) if isinstance(rival, LinearRule) else None
+        named = self.features.named
+        earlier = np.array(rival._coefficients) if isinstance(rival, LinearRule) else None
         terms = np.column_stack([term_values(term, named, features) for term in self.terms])
-        found = search_linear(terms, loss, primary, earlier, self.settings.seed)
+        absurd = np.any([far_out(column, column[primary]) for column in features.T], axis=0)
+        usual = ~absurd if (primary & ~absurd).any() else None
+        found = search_linear(terms, loss, primary, earlier, self.settings.seed, usual)
         return LinearRule(self.settings.treatment, self.arms, named, self.terms, tuple(map(tuple, found.tolist())))
+
+
+def _searched(settings: Settings, samples: Sequence[T]) -> Sequence[T]:
+    """The paper's tree search sees primary rows alone. Its Step 2* for linear rules sees all."""
+    return samples[:1] if settings.paper and settings.rule == "tree" else samples

@@ -17,7 +17,7 @@ from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.engine.interface import KEY
 from coda_spark.errors import InputError
-from coda_spark.fitting.rule_space import Features
+from coda_spark.fitting.rule_features import Features
 from coda_spark.fitting.scored_rows import ScoreColumns, Scored, ScoredRows
 from coda_spark.inference.doubly_robust import Scorer
 from coda_spark.inference.nuisance import SourceModels

@@ -83,6 +83,18 @@ class Scored:
     columns: ScoreColumns  # those that count
 
 
+def patient_numbers(samples: Sequence[ScoredRows]) -> Ints | None:
+    """For the rows of these samples, end to end. None where each row is a patient."""
+    if all(rows.units is None for rows in samples):
+        return None
+    numbers, start = [], 0
+    for rows in samples:
+        own = np.arange(len(rows)) if rows.units is None else np.unique(rows.units, return_inverse=True)[1]
+        numbers.append(start + own)
+        start += len(rows)
+    return np.concatenate(numbers)
+
+
 def borrowing_from(scored: Sequence[Scored], names: Collection[str]) -> list[Scored]:
     """As if no other source had been given."""
     primary, *sources = scored

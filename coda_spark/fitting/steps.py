@@ -17,7 +17,8 @@ from coda_spark.fitting.honest_value import held_out_blocks, honest_requests
 from coda_spark.fitting.iterative_search import Learned, learn
 from coda_spark.fitting.nuisance_training import lendings, train
 from coda_spark.fitting.result_assembly import Findings, Honest
-from coda_spark.fitting.rule_space import Features, Space
+from coda_spark.fitting.rule_features import Features
+from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.score_pass import score
 from coda_spark.fitting.scored_rows import Scored, borrowing_from
 from coda_spark.fitting.value_pass import Assignment, Request, value

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 
-from coda_spark.arrays import Floats
+from coda_spark.arrays import Bools, Floats
 from coda_spark.cells import label_text
 from coda_spark.rules.features import Feature
 from coda_spark.rules.sql_cells import Cell
 from coda_spark.rules.text import shown
 from coda_spark.spark_sql import literal
+
+_TAILS = (0.05, 0.01, 0.002)  # left out of the bulk at each end; fewer where the rest would all be alike
+_FAR = 10  # widths of the bulk
 
 
 @dataclass(frozen=True)
@@ -74,13 +78,31 @@ def choose_terms(basis: str, named: Sequence[Feature], features: Floats) -> tupl
         present = column[~np.isnan(column)]
         if 0 < len(present) < len(column):
             gaps.setdefault(feature.column, (Factor(place, missing=True),))
-        if (levels := len(np.unique(present))) > 1:
-            # A round number near the mean keeps the intercept readable, and stands in for a missing value.
-            digits = -int(np.floor(np.log10(present.std())))
-            centre = round(float(present.mean()), digits) + 0.0 if levels > 2 else float(present.min())
-            factors.append(Factor(place, centre))
-            if levels > 2 and basis == "quadratic":
-                squares.append((factors[-1],) * 2)
+        usual = present[~far_out(present, present)]
+        distinct = len(np.unique(usual))
+        if distinct == 2:
+            factors.append(Factor(place, float(usual.min())))
+        elif distinct > 2:
+            factors.append(Factor(place, _round_centre(usual)))
+            if basis == "quadratic":
+                squares.append((factors[-1], factors[-1]))
     pairs = combinations(factors if basis != "linear" else (), 2)
     products = [pair for pair in pairs if named[pair[0].feature].column != named[pair[1].feature].column]
     return ((), *((factor,) for factor in factors), *products, *squares, *gaps.values())
+
+
+def _round_centre(values: Floats) -> float:
+    """A round number near the mean keeps the intercept readable, and stands in for a missing value."""
+    digits = -int(np.floor(np.log10(values.std())))
+    return round(float(values.mean()), digits) + 0.0
+
+
+def far_out(values: Floats, reference: Floats) -> Bools:
+    """The values that lie so far beyond the bulk of `reference` that they would swamp any mean or variance."""
+    present = np.sort(reference[~np.isnan(reference)])
+    for share in _TAILS if len(present) else ():
+        beyond = min(math.ceil(share * len(present)), (len(present) - 1) // 2)
+        low, high = present[beyond], present[-1 - beyond]
+        if reach := _FAR * (high - low):
+            return (values < low - reach) | (values > high + reach)
+    return np.zeros(len(values), bool)

@@ -30,7 +30,7 @@ class Split:
 
     def goes_left(self, column: Floats) -> Bools:
         passes = column <= self.threshold if self.members is None else np.isin(column, list(self.members))
-        return np.where(np.isnan(column), self.missing_left, passes)
+        return passes | np.isnan(column) if self.missing_left else passes
 
 
 Node = Leaf | Split

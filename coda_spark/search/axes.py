@@ -10,6 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from decimal import ROUND_CEILING, Context, Decimal
+from typing import Protocol
 
 import numpy as np
 
@@ -25,6 +26,21 @@ class Scale:
     has_missing: bool
     round_in_gaps: bool = False  # only where each top is the one number in its level
     every_level: bool = False  # of bins: none joins two of the primary's values
+    fewest: int = 0  # above 0 in a category, whose codes have no order: a level with fewer rows joins the pool
+
+    @staticmethod
+    def of_category(named: int, has_missing: bool, fewest: int) -> Scale:
+        """Its first `named` codes are levels, and the next is the pool of all others."""
+        return Scale(np.append(np.arange(named), np.inf), has_missing, every_level=True, fewest=fewest)
+
+    @property
+    def pool(self) -> int:
+        return len(self.tops) - 1
+
+    @property
+    def values(self) -> Floats:
+        """One for each level."""
+        return np.append(self.tops, np.nan) if self.has_missing else self.tops
 
     @property
     def levels(self) -> int:
@@ -32,6 +48,8 @@ class Scale:
 
     def codes(self, column: Floats) -> Ints:
         """For few levels, where counting is several times as fast as a binary search. NaN is under no top."""
+        if self.fewest:
+            return np.where(np.isnan(column), self.pool + 1, np.minimum(column, self.pool)).astype(np.int64)
         under = (column <= self.tops[:, None]).view(np.uint8).sum(axis=0, dtype=np.min_scalar_type(len(self.tops)))
         return len(self.tops) - under.astype(np.int64)
 
@@ -44,10 +62,9 @@ class Marginal:
     weight: Ints
 
     @staticmethod
-    def of(codes: Ints, levels: int, loss: Ints, weight: Ints) -> Marginal:
-        sums = np.zeros((len(loss) + 1, levels), np.int64)
-        for total, terms in zip(sums, [*loss, weight], strict=True):
-            np.add.at(total, codes, terms)
+    def along(axis: AnyAxis, by_code: Ints) -> Marginal:
+        """From terms x the codes of the axis's feature, with the weight last."""
+        sums = regrouped(by_code, 1, axis.order(np.arange(by_code.shape[1])), axis.levels)
         return Marginal(sums[:-1], sums[-1])
 
     def cuts(self, min_leaf: int) -> Ints:
@@ -56,11 +73,29 @@ class Marginal:
         return np.flatnonzero((held >= min_leaf) & (held[-1] - held >= min_leaf))
 
 
+class AnyAxis(Protocol):
+    """An order of a feature's codes, along which the search cuts."""
+
+    @property
+    def feature(self) -> int: ...
+
+    @property
+    def levels(self) -> int: ...
+
+    def order(self, codes: Ints) -> Ints: ...
+
+    def split(self, cut: int, marginal: Marginal, left: Node, right: Node) -> Node: ...
+
+
 @dataclass(frozen=True)
 class Axis:
     feature: int
     scale: Scale
     missing_first: bool
+
+    @property
+    def levels(self) -> int:
+        return self.scale.levels
 
     def order(self, codes: Ints) -> Ints:
         """The feature's codes in this axis's order."""
@@ -88,11 +123,29 @@ class Axis:
 
 
 def axes_of(scales: Sequence[Scale]) -> list[Axis]:
+    """Of all but the categories."""
     return [
         Axis(feature, scale, missing_first)
         for feature, scale in enumerate(scales)
+        if not scale.fewest
         for missing_first in ((False, True) if scale.has_missing and len(scale.tops) > 1 else (False,))
     ]
+
+
+def regrouped(sums: Ints, dimension: int, cells: Ints, size: int) -> Ints:
+    """Along one dimension, the sums of each code are added into its cell, of `size` in all."""
+    if size == len(cells) and (cells == np.arange(size)).all():
+        return sums
+    order = np.argsort(cells, kind="stable")
+    starts = np.flatnonzero(np.diff(cells[order], prepend=-1))
+    merged = sums.take(order, dimension)
+    if len(starts) < len(cells):
+        merged = np.add.reduceat(merged, starts, dimension)
+    if len(starts) == size:
+        return merged
+    spread = np.zeros((*sums.shape[:dimension], size, *sums.shape[dimension + 1 :]), np.int64)
+    np.moveaxis(spread, dimension, 0)[cells[order[starts]]] = np.moveaxis(merged, dimension, 0)
+    return spread
 
 
 def roundest(low: float, high: float) -> float:

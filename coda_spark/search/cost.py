@@ -12,6 +12,7 @@ import numpy as np
 from coda_spark.arrays import Ints
 from coda_spark.errors import InputError
 from coda_spark.search.axes import Scale, axes_of
+from coda_spark.search.orderings import COMMONEST, MANY_LEVELS
 
 _NODE, _CELL, _ROW = 3e-9, 3e-9, 1e-9  # to update a segment tree's node, to scan a cube's cell, to add a row to one
 _MAX_CUBE = 2**23  # numbers, in each thread
@@ -38,8 +39,15 @@ def cubes_are_quicker(levels: Ints, rows: int, arms: int) -> bool:
     return _cube_seconds(levels, rows, arms) < _sweep_seconds(levels, rows, arms, 3)
 
 
+def _flags(scale: Scale) -> int:
+    """A category costs about as much as a flag for each level that is tried alone."""
+    if not scale.fewest:
+        return 0
+    return 1 if scale.pool <= 2 else scale.pool if scale.pool <= MANY_LEVELS else COMMONEST
+
+
 def search_seconds(scales: Sequence[Scale], rows: int, arms: int, depth: int) -> float:
-    levels = np.array([axis.scale.levels for axis in axes_of(scales)])
+    levels = np.array([*(axis.levels for axis in axes_of(scales)), *[2] * sum(map(_flags, scales))])
     if depth == 1:
         return 0.0
     return min(_sweep_seconds(levels, rows, arms, depth), _cube_seconds(levels, rows, arms) if depth == 3 else math.inf)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 
@@ -11,10 +11,12 @@ import numpy as np
 from coda_spark.arrays import Floats, Ints
 from coda_spark.errors import InputError
 from coda_spark.search.axes import Scale, roundest
+from coda_spark.search.orderings import MANY_LEVELS
 
 MAX_BINS = 64
 MAX_NUMBERS = 2**24  # 128 MiB a histogram
 _SMALL = 2**22  # above this, fewer bins and the refining pass are the better bargain
+_WITH_MANY_LEVELS = 2**23
 _PLANS = (  # quantile bins, the most levels that are all kept, and the size allowed
     (MAX_BINS, np.inf, _SMALL),
     (32, np.inf, _SMALL),
@@ -26,26 +28,49 @@ _PLANS = (  # quantile bins, the most levels that are all kept, and the size all
 
 
 def choose_bins(
-    sample: Floats, known: Sequence[Floats | None], has_missing: Sequence[bool], arms: int, depth: int
+    sample: Floats,
+    known: Sequence[Floats | None],
+    has_missing: Sequence[bool],
+    arms: int,
+    depth: int,
+    categories: Mapping[int, Scale] | None = None,
 ) -> list[Scale]:
     """Every level of a feature whose values are `known`; for the others, as many quantiles of `sample` as fit.
 
-    Only where nothing else fits is a feature of many known values binned too.
+    Only where nothing else fits is a feature of many known values binned too. A category keeps its first hundred
+    levels, and as many more as there is room for.
     """
+
+    def size(scales: Sequence[Scale]) -> float:
+        return (2 * arms - 1) * cells_in(scales, depth)
+
     for bins, most_levels, limit in _PLANS:
-        scales = [
-            Scale(np.append(_quantile_tops(column, bins), np.inf), missing)
-            if values is None or len(values) > most_levels
-            else Scale(np.append(values, np.inf), missing, every_level=True)
-            for column, values, missing in zip(sample.T, known, has_missing, strict=True)
-        ]
-        if (numbers := (2 * arms - 1) * cells_in(scales, depth)) <= limit:
-            return scales
+        scales = []
+        for place, (column, values, missing) in enumerate(zip(sample.T, known, has_missing, strict=True)):
+            if category := (categories or {}).get(place):
+                scales.append(category)
+            elif values is None or len(values) > most_levels:
+                scales.append(Scale(np.append(_quantile_tops(column, bins), np.inf), missing))
+            else:
+                scales.append(Scale(np.append(values, np.inf), missing, every_level=True))
+        if (numbers := size(_cut_short(scales, MANY_LEVELS))) <= limit:
+            named = max(scale.levels for scale in scales)
+            while named > MANY_LEVELS and size(_cut_short(scales, named)) > _WITH_MANY_LEVELS:
+                named = named * 3 // 4
+            return _cut_short(scales, max(named, MANY_LEVELS))
     raise InputError(
         f"A search at depth {depth} on histograms of {len(scales)} features needs about {8 * numbers / 2**20:,.0f} MiB "
         f"for each partition, and the limit is {8 * MAX_NUMBERS // 2**20} MiB. Lower depth, or list fewer columns in "
         "rule_covariates."
     )
+
+
+def _cut_short(scales: Sequence[Scale], named: int) -> list[Scale]:
+    """Each category's later levels join its pool."""
+    return [
+        Scale.of_category(min(named, scale.pool), scale.has_missing, scale.fewest) if scale.fewest else scale
+        for scale in scales
+    ]
 
 
 def cells_in(scales: Sequence[Scale], depth: int) -> float:
@@ -97,16 +122,10 @@ class Histograms:
     def __add__(self, other: Histograms) -> Histograms:
         return Histograms({chosen: sums + other.sums[chosen] for chosen, sums in self.sums.items()})
 
-    def table(self, features: Sequence[int]) -> Ints:
-        """Terms x the bins of each of these features, which may repeat. Do not write to it."""
-        distinct, width = sorted(set(features)), len(next(iter(self.sums)))
-        held = sorted([*distinct, *(each for each in range(width) if each not in distinct)][:width])
+    def over(self, features: Sequence[int]) -> Ints:
+        """Terms x the bins of each of these features, which ascend. Do not write to it."""
+        width = len(next(iter(self.sums)))
+        held = sorted([*features, *(each for each in range(width) if each not in features)][:width])
         sums = self.sums[tuple(held)]
-        if len(distinct) < width:
-            sums = sums.sum(axis=tuple(1 + at for at, each in enumerate(held) if each not in distinct))
-        places = [1 + distinct.index(each) for each in features]
-        if len(distinct) == len(features):
-            return sums.transpose(0, *places)
-        table = np.zeros([sums.shape[at] for at in (0, *places)], np.int64)
-        np.einsum(table, [0, *places], list(range(sums.ndim)))[:] = sums  # a view of the diagonal
-        return table
+        others = tuple(dimension for dimension, feature in enumerate(held, 1) if feature not in features)
+        return sums.sum(axis=others) if others else sums

@@ -10,10 +10,13 @@ _GENERATIONS = 60
 _BATCH_CELLS = 2**15  # small enough to stay in the cache
 
 
-def search_linear(terms: Floats, loss: Ints, primary: Bools, rival: Floats | None, seed: int) -> Floats:
+def search_linear(
+    terms: Floats, loss: Ints, primary: Bools, rival: Floats | None, seed: int, usual: Bools | None = None
+) -> Floats:
     """Coefficients, (arms - 1) x terms, for the scores of every arm but the first. The first term is the intercept.
 
-    `rival` is returned unless the search finds a rule that is better.
+    `rival` is returned unless the search finds a rule that is better. Every row counts in the loss, but only the
+    `usual` ones set where the search starts and how far it steps.
     """
     arms, width = len(loss), terms.shape[1]
     objective = _Objective(terms, loss)
@@ -21,8 +24,10 @@ def search_linear(terms: Floats, loss: Ints, primary: Bools, rival: Floats | Non
     constants[1:, :, 0] = np.eye(arms - 1)
 
     # Whitened, every direction in which the coefficients can move matters about equally.
-    whiten = _whitening(terms[primary])
-    regression = (loss[0] - loss[1:]) @ terms @ whiten
+    usual = np.ones(len(terms), bool) if usual is None else usual
+    typical = terms[primary & usual]
+    whiten = _whitening(typical)
+    regression = ((loss[0] - loss[1:]) * usual) @ terms @ whiten
     start = np.round(regression / (np.linalg.norm(regression) or 1), 6).ravel()  # the same on either engine
 
     def coefficients(points: Floats) -> Floats:
@@ -43,7 +48,7 @@ def search_linear(terms: Floats, loss: Ints, primary: Bools, rival: Floats | Non
         updating="deferred",
     )
     best = coefficients(found.x[None])[0]
-    best /= np.abs(best * terms[primary].std(axis=0)).max() or 1  # a score's scale is free
+    best /= np.abs(best * typical.std(axis=0)).max() or 1  # a score's scale is free
     rounded = [[[float(f"{each:.{digits}g}") for each in row] for row in best] for digits in range(2, 9)]
     candidates = np.concatenate([constants, *([] if rival is None else [rival[None]]), rounded])
     return candidates[objective(candidates).argmin()]  # ties go to the simplest

@@ -50,9 +50,11 @@ class Window:
 
     def _cells(self, features: Floats, above: Ints | int) -> Iterator[Ints]:
         column, count = features[:, self.split.feature], len(self.candidates)
-        past_first = column > self.candidates[0] if self.split.missing_left else ~(column <= self.candidates[0])
-        place, inside = count * past_first, np.flatnonzero(past_first & (column <= self.candidates[-1]))
-        place[inside] = np.searchsorted(self.candidates, column[inside])
+        past_first = ~replace(self.split, threshold=self.candidates[0]).goes_left(column)
+        place = count * past_first
+        if count > 1:
+            inside = np.flatnonzero(past_first & (column <= self.candidates[-1]))
+            place[inside] = np.searchsorted(self.candidates, column[inside])
         cell = above * (count + 1) + place
         if len(self._below) < 2:
             yield cell

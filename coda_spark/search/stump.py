@@ -7,7 +7,7 @@ import numpy as np
 
 from coda_spark.arrays import Ints
 from coda_spark.rules.nodes import Leaf, Node
-from coda_spark.search.axes import Axis, Marginal
+from coda_spark.search.axes import AnyAxis, Marginal
 
 NO_SPLIT = 2**62  # the loss of what `min_leaf` forbids: above any total
 
@@ -30,7 +30,7 @@ class Solution(NamedTuple):
     tree: Node
 
 
-def best_stump(axes: Sequence[Axis], marginals: Sequence[Marginal], min_leaf: int) -> Solution:
+def best_stump(axes: Sequence[AnyAxis], marginals: Sequence[Marginal], min_leaf: int) -> Solution:
     """Ties go to a leaf over a split, then to the earlier axis, cut and arm."""
     total = marginals[0].loss.sum(axis=1)
     best = Solution(int(total.min()), Leaf(int(total.argmin())))

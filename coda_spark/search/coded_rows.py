@@ -1,0 +1,69 @@
+"""Rows held in memory as the codes of their features, and what can be summed over the rows of one node."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.rules.nodes import Leaf, Node, Split
+from coda_spark.search.axes import Scale
+
+Path = tuple[tuple[Split, bool], ...]  # each split above a node, and whether the way to it is left
+
+
+@dataclass(frozen=True)
+class CodedRows:
+    scales: Sequence[Scale]
+    codes: Ints  # features x rows
+    loss: Ints  # arms x rows
+    weight: Ints
+    units: Ints | None = None  # each row's patient, where some have several
+    stands_for: Floats | None = None  # how many rows each represents, where these are a sample
+
+    @staticmethod
+    def binned(
+        scales: Sequence[Scale],
+        features: Floats,
+        loss: Ints,
+        weight: Ints,
+        units: Ints | None = None,
+        stands_for: Floats | None = None,
+    ) -> CodedRows:
+        codes = np.array([scale.codes(column) for scale, column in zip(scales, features.T, strict=True)])
+        return CodedRows(scales, codes, loss, weight, units, stands_for)
+
+    def __len__(self) -> int:
+        return len(self.weight)
+
+    def places(self, path: Path) -> Ints:
+        inside = np.ones(len(self), bool)
+        for split, goes_left in path:
+            inside &= self._goes_left(split) == goes_left
+        return np.flatnonzero(inside)
+
+    def within(self, path: Path) -> CodedRows:
+        if not path:
+            return self
+        at = self.places(path)
+        units = None if self.units is None else self.units[at]
+        stands_for = None if self.stands_for is None else self.stands_for[at]
+        return CodedRows(self.scales, self.codes.take(at, 1), self.loss.take(at, 1), self.weight[at], units, stands_for)
+
+    def loss_under(self, tree: Node) -> Ints:
+        if isinstance(tree, Leaf):
+            return self.loss[tree.arm]
+        return np.where(self._goes_left(tree), self.loss_under(tree.left), self.loss_under(tree.right))
+
+    def by_code(self, feature: int, rows: Ints) -> Ints:
+        """Terms x codes: each arm's loss, and then the weight."""
+        sums = np.zeros((len(self.loss) + 1, self.scales[feature].levels), np.int64)
+        codes = self.codes[feature, rows]
+        for total, term in zip(sums, [*self.loss, self.weight], strict=True):
+            np.add.at(total, codes, term[rows])
+        return sums
+
+    def _goes_left(self, split: Split) -> Bools:
+        return split.goes_left(self.scales[split.feature].values)[self.codes[split.feature]]
