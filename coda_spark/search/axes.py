@@ -64,7 +64,10 @@ class Marginal:
     @staticmethod
     def along(axis: AnyAxis, by_code: Ints) -> Marginal:
         """From terms x the codes of the axis's feature, with the weight last."""
-        sums = regrouped(by_code, 1, axis.order(np.arange(by_code.shape[1])), axis.levels)
+        sums = np.zeros((len(by_code), axis.levels), np.int64)
+        ranks = axis.order(np.arange(by_code.shape[1]))
+        for total, term in zip(sums, by_code, strict=True):
+            np.add.at(total, ranks, term)
         return Marginal(sums[:-1], sums[-1])
 
     def cuts(self, min_leaf: int) -> Ints:
@@ -132,20 +135,26 @@ def axes_of(scales: Sequence[Scale]) -> list[Axis]:
     ]
 
 
-def regrouped(sums: Ints, dimension: int, cells: Ints, size: int) -> Ints:
-    """Along one dimension, the sums of each code are added into its cell, of `size` in all."""
-    if size == len(cells) and (cells == np.arange(size)).all():
-        return sums
-    order = np.argsort(cells, kind="stable")
-    starts = np.flatnonzero(np.diff(cells[order], prepend=-1))
-    merged = sums.take(order, dimension)
-    if len(starts) < len(cells):
-        merged = np.add.reduceat(merged, starts, dimension)
-    if len(starts) == size:
-        return merged
-    spread = np.zeros((*sums.shape[:dimension], size, *sums.shape[dimension + 1 :]), np.int64)
-    np.moveaxis(spread, dimension, 0)[cells[order[starts]]] = np.moveaxis(merged, dimension, 0)
-    return spread
+class Regrouping:
+    """Adds the sums of each code into its cell, of `size` in all."""
+
+    def __init__(self, cells: Ints, size: int) -> None:
+        self._size = size
+        self._changes_nothing = size == len(cells) and bool((cells == np.arange(size)).all())
+        self._order = np.argsort(cells, kind="stable")
+        self._filled, self._starts = np.unique(cells[self._order], return_index=True)
+
+    def __call__(self, sums: Ints, dimension: int) -> Ints:
+        if self._changes_nothing:
+            return sums
+        merged = sums.take(self._order, dimension)
+        if len(self._starts) < len(self._order):
+            merged = np.add.reduceat(merged, self._starts, dimension)
+        if len(self._filled) == self._size:
+            return merged
+        spread = np.zeros((*sums.shape[:dimension], self._size, *sums.shape[dimension + 1 :]), np.int64)
+        spread.swapaxes(0, dimension)[self._filled] = merged.swapaxes(0, dimension)
+        return spread
 
 
 def roundest(low: float, high: float) -> float:

@@ -2,8 +2,8 @@
 
 A category of few levels gives axes that hold every subset, so its search is exact. On one of many, the best subset in
 the sample is mostly luck. There the search starts from the best tree that sets single levels against the rest, and
-tries orderings by shrunk effect wherever levels clearly differ. A set is kept if it still gains once its luck is
-taken off.
+tries orderings by shrunk effect wherever levels clearly differ. A tree with such sets is kept if it is still
+the better once the luck of each split is taken off.
 """
 
 from __future__ import annotations
@@ -14,12 +14,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coda_spark.rules.nodes import Leaf, Node, Split, leaf_arms
+from coda_spark.rules.nodes import Leaf, Node, Split
 from coda_spark.search.axes import AnyAxis, Scale, axes_of
 from coda_spark.search.coded_rows import CodedRows, Path
 from coda_spark.search.level_effects import LevelEffects, Searchable
+from coda_spark.search.optimism import Judge
 from coda_spark.search.orderings import Category, Ordering
-from coda_spark.search.stump import Solution
 
 # By depth: the most groups whose subsets are all searched, and the axes that this may add to one for each group.
 _FEW_GROUPS = {1: 12, 2: 8, 3: 6}
@@ -41,7 +41,7 @@ def best_tree(data: Searchable, scales: Sequence[Scale], depth: int, sample: Cal
     start = _by_feature([*exact, *singles])
     if many:
         assert sample is not None
-        tree = _Improver(data, sample(), many, exact, start).best((), depth).tree
+        tree = _Improver(Judge(data, sample(), many), exact, start).best((), depth)
     else:
         tree = data.solve(start, (), depth).tree
     return _tidied(tree, (), data, scales) if categories else tree
@@ -66,57 +66,49 @@ def _by_feature(axes: Sequence[AnyAxis]) -> list[AnyAxis]:
 
 @dataclass(frozen=True)
 class _Improver:
-    """A loss here includes the optimism of each set. The start has none, so whatever beats it does so in the sample."""
-
-    data: Searchable
-    sample: CodedRows
-    many: Sequence[Category]
+    judge: Judge
     exact: Sequence[AnyAxis]  # of the numbers, and of the categories with few levels
     start: Sequence[AnyAxis]  # those, and single levels of the others
 
-    def best(self, path: Path, depth: int, offered: Node | None = None) -> Solution:
+    def best(self, path: Path, depth: int, offered: Node | None = None) -> Node:
         """For one node. `offered` is what a search further up would put there."""
-        first = self.data.solve(self.start, path, depth).tree
-        best = self._with_best_sides(first, path, depth)
-        if offered is not None and offered != first:
-            best = min(best, self._with_best_sides(offered, path, depth), key=lambda each: each.loss)
+        data = self.judge.data
+        first = data.solve(self.start, path, depth)
+        rivals = [self._with_best_sides(first.tree, path, depth)]
+        if offered is not None and self.judge.has_set(offered):
+            rivals.append(self._with_best_sides(offered, path, depth))
+        if depth > 1:
+            rivals.append(self.best(path, depth - 1))
+        best = self._most_credible(first.tree, rivals, path, first.loss)
 
-        effects = [self._effects(category, path) for category in self.many]
+        effects = [self._effects(category, path) for category in self.judge.many]
         standing = [found for each in effects for found in self._in_node(each, depth)]
-        tried = []
         for _ in range(_ROUNDS if depth > 1 else 1):
-            found = [*standing, *(found for each in effects for found in self._around(each, best.tree, depth))]
+            found = [*standing, *(found for each in effects for found in self._around(each, best, depth))]
+            if not found:
+                break
             orderings = [ordering for _, ordering in sorted(found, key=lambda each: -each[0])[:_MAX_ORDERINGS]]
-            key = {(ordering.feature, ordering.ranks.tobytes()) for ordering in orderings}
-            if not orderings or key in tried:
+            tree = data.solve(_by_feature([*self.exact, *orderings]), path, depth).tree
+            earlier = best
+            best = self._most_credible(best, [self._with_best_sides(tree, path, depth)], path, first.loss)
+            if best == earlier:
                 break
-            tried.append(key)
-            tree = self.data.solve(_by_feature([*self.exact, *orderings]), path, depth).tree
-            rival = self._with_best_sides(tree, path, depth)
-            if rival.loss >= best.loss:
-                break
-            best = rival
         return best
 
-    def _with_best_sides(self, tree: Node, path: Path, depth: int) -> Solution:
-        if isinstance(tree, Leaf):
-            return Solution(int(self.data.by_code(self.many[0].feature, path)[tree.arm].sum()), tree)
-        if depth == 1:
-            sums = self.data.by_code(tree.feature, path)
-            left_arm, right_arm = leaf_arms(tree)
-            goes_left = tree.goes_left(self.sample.scales[tree.feature].values)
-            loss = np.where(goes_left, sums[left_arm], sums[right_arm]).sum()
-            return Solution(int(loss) + self._optimism(tree, path), tree)
+    def _most_credible(self, best: Node, rivals: Sequence[Node], path: Path, most_loss: int) -> Node:
+        """A rival must have a set, and lose no more in the sample than single levels do."""
+        judge = self.judge
+        with_sets = list(filter(judge.has_set, rivals))
+        choices = dict.fromkeys([*(judge.pruned(tree, path) for tree in with_sets), *with_sets])
+        allowed = [tree for tree in choices if judge.has_set(tree) and judge.loss(tree, path) <= most_loss]
+        return min([best, *allowed], key=lambda tree: judge.expected_loss(tree, path)) if allowed else best
+
+    def _with_best_sides(self, tree: Node, path: Path, depth: int) -> Node:
+        if isinstance(tree, Leaf) or depth == 1:
+            return tree
         left = self.best((*path, (tree, True)), depth - 1, tree.left)
         right = self.best((*path, (tree, False)), depth - 1, tree.right)
-        split = replace(tree, left=left.tree, right=right.tree)
-        return Solution(left.loss + right.loss + self._optimism(split, path), split)
-
-    def _optimism(self, split: Split, path: Path) -> int:
-        for category in self.many:
-            if category.feature == split.feature and len(split.members or ()) > 1:
-                return self._effects(category, path).optimism(split)
-        return 0
+        return replace(tree, left=left, right=right)
 
     def _in_node(self, effects: LevelEffects, depth: int) -> Iterator[tuple[float, Ordering]]:
         """Orderings for the whole node, and for each side of the splits that would show most of the levels."""
@@ -142,7 +134,7 @@ class _Improver:
             yield from _clear_orderings(side, chosen_among)
 
     def _effects(self, category: Category, path: Path) -> LevelEffects:
-        return LevelEffects.of(self.data, self.sample, category, path)
+        return LevelEffects.of(self.judge.data, self.judge.sample, category, path)
 
 
 def _clear_orderings(effects: LevelEffects, chosen_among: int = 1) -> Iterator[tuple[float, Ordering]]:

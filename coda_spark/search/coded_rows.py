@@ -65,5 +65,14 @@ class CodedRows:
             np.add.at(total, codes, term[rows])
         return sums
 
+    def standard_error(self, terms: Ints) -> float:
+        """Of their sum over all rows, were its mean zero. A patient's rows vary together."""
+        scaled = terms * np.sqrt(self.counts)
+        return float(np.linalg.norm(scaled if self.units is None else np.bincount(self.units, scaled)))
+
+    @property
+    def counts(self) -> Floats:
+        return np.ones(len(self)) if self.stands_for is None else self.stands_for
+
     def _goes_left(self, split: Split) -> Bools:
         return split.goes_left(self.scales[split.feature].values)[self.codes[split.feature]]

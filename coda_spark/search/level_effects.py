@@ -68,7 +68,7 @@ class LevelEffects:
         the other.
         """
         sample, levels = self.sample, self.category.scale.levels
-        groups, counts = self._groups, self._counts
+        groups, counts = self._groups, sample.counts
         gaps = [(sample.loss[first] - sample.loss[second]) * counts for first, second in self._pairs()]
         found = []
         for axis in axes:
@@ -106,10 +106,10 @@ class LevelEffects:
     def _noise(self, residuals: Floats) -> Floats:
         """For each level, the variance of a sum for each unit of its weight. A patient's rows vary together."""
         sample, levels, groups = self.sample, self.category.scale.levels, self._groups
-        weights = np.bincount(groups, sample.weight * self._counts, levels).astype(float)
+        weights = np.bincount(groups, sample.weight * sample.counts, levels).astype(float)
         if not weights.any():
             return weights
-        scaled = residuals * np.sqrt(self._counts)
+        scaled = residuals * np.sqrt(sample.counts)
         if sample.units is not None:
             cells, cell = np.unique(sample.units * levels + groups, return_inverse=True)
             groups = cells % levels
@@ -121,10 +121,6 @@ class LevelEffects:
     @property
     def _groups(self) -> Ints:
         return self.category.group_of[self.sample.codes[self.category.feature]]
-
-    @property
-    def _counts(self) -> Floats:
-        return np.ones(len(self.sample)) if self.sample.stands_for is None else self.sample.stands_for
 
 
 def _pooled(category: Category, by_code: Ints) -> Floats:

@@ -1,13 +1,15 @@
 """Exact search over bin edges, from histograms alone. Only depth 3 needs the compiler."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 
 import numpy as np
 
 from coda_spark.arrays import Ints
 from coda_spark.rules.nodes import Node
-from coda_spark.search.axes import AnyAxis, Axis, Marginal, Scale, regrouped
+from coda_spark.search.axes import AnyAxis, Axis, Marginal, Regrouping, Scale
 from coda_spark.search.categories import best_tree
 from coda_spark.search.coded_rows import CodedRows, Path
 from coda_spark.search.histograms import Histograms
@@ -38,47 +40,55 @@ class _Sums:
     _margins: dict[tuple[int, ...], Ints] = field(default_factory=dict)
 
     def solve(self, axes: Sequence[AnyAxis], path: Path, depth: int) -> Solution:
-        above = self._conditions(path)
-
-        def table(*chosen: int) -> Ints:
-            return self._table(above, [axes[each] for each in chosen])
-
-        return _Node(axes, table, self.min_leaf).solve(depth)
+        return _Node(axes, _Tables(self, axes, path), self.min_leaf).solve(depth)
 
     def by_code(self, feature: int, path: Path) -> Ints:
-        return self._table(self._conditions(path), [Axis(feature, self.scales[feature], missing_first=False)])
+        return _Tables(self, [Axis(feature, self.scales[feature], missing_first=False)], path)(0)
 
-    def _conditions(self, path: Path) -> list[Ordering]:
-        """Each as an axis whose first level has the rows that meet it."""
-        conditions = []
-        for split, goes_left in path:
-            scale = self.scales[split.feature]
-            fails = split.goes_left(scale.values) != goes_left
-            conditions.append(Ordering(split.feature, scale, fails.astype(np.int64)))
-        return conditions
-
-    def _table(self, conditions: Sequence[AnyAxis], chosen: Sequence[AnyAxis]) -> Ints:
-        """Terms x the levels of each chosen axis, over the rows that meet the conditions. Do not write to it."""
-        axes = [*conditions, *chosen]
-        features = tuple(sorted({axis.feature for axis in axes}))
+    def over(self, features: tuple[int, ...]) -> Ints:
         if features not in self._margins:
             self._margins[features] = self.histograms.over(features)
-        sums = self._margins[features]
+        return self._margins[features]
 
-        # Several axes of one feature share its dimension, which then holds each combination of their levels.
-        for dimension, feature in enumerate(features, 1):
-            codes = np.arange(self.scales[feature].levels)
-            cells, size = np.zeros_like(codes), 1
-            for axis in axes:
-                if axis.feature == feature:
-                    cells, size = cells * axis.levels + axis.order(codes), size * axis.levels
-            sums = regrouped(sums, dimension, cells, size)
-        by_feature = sorted(range(len(axes)), key=lambda place: axes[place].feature)
-        sums = sums.reshape(len(sums), *(axes[place].levels for place in by_feature))
-        sums = sums.transpose(0, *(1 + by_feature.index(place) for place in range(len(axes))))
-        for _ in conditions:
+
+class _Tables:
+    """The sums over the rows of one node, along any of these axes."""
+
+    def __init__(self, sums: _Sums, axes: Sequence[AnyAxis], path: Path) -> None:
+        self._sums = sums
+        self._axes = list(axes)
+        self._conditions = range(len(axes), len(axes) + len(path))
+        for split, goes_left in path:  # each becomes an axis, whose first level has the rows that meet it
+            scale = sums.scales[split.feature]
+            fails = split.goes_left(scale.values) != goes_left
+            self._axes.append(Ordering(split.feature, scale, fails.astype(np.int64)))
+        self._regroupings: dict[tuple[int, ...], Regrouping] = {}
+
+    def __call__(self, *chosen: int) -> Ints:
+        """Terms x the levels of each axis, which may repeat. Do not write to it."""
+        wanted = [*self._conditions, *chosen]
+        by_feature = sorted(range(len(wanted)), key=lambda place: self._axes[wanted[place]].feature)
+        in_order = [wanted[place] for place in by_feature]
+        sharing = {feature: tuple(own) for feature, own in groupby(in_order, lambda axis: self._axes[axis].feature)}
+
+        sums = self._sums.over(tuple(sharing))
+        for dimension, own in enumerate(sharing.values(), 1):
+            sums = self._regrouping(own)(sums, dimension)
+        sums = sums.reshape(len(sums), *(self._axes[axis].levels for axis in in_order))
+        sums = sums.transpose(0, *(1 + by_feature.index(place) for place in range(len(wanted))))
+        for _ in self._conditions:
             sums = sums[:, 0]
         return sums
+
+    def _regrouping(self, own: tuple[int, ...]) -> Regrouping:
+        """From one feature's codes to each combination of the levels of these axes of it."""
+        if own not in self._regroupings:
+            axes = [self._axes[axis] for axis in own]
+            codes = np.arange(self._sums.scales[axes[0].feature].levels)
+            shape = [axis.levels for axis in axes]
+            cells = np.ravel_multi_index([axis.order(codes) for axis in axes], shape)
+            self._regroupings[own] = Regrouping(np.asarray(cells), math.prod(shape))
+        return self._regroupings[own]
 
 
 @dataclass(frozen=True)

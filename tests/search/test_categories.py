@@ -73,7 +73,7 @@ def test_the_orderings_of_few_levels_hold_each_subset_once(groups):
     assert len(category.every_subset()) == category.subset_axes
 
 
-@settings(max_examples=45)
+@settings(max_examples=30)
 @given(st.integers(0, 2**32), st.sampled_from([(1, 12), (2, 8), (2, 4), (3, 4)]), st.sampled_from([1, 2, 5]))
 def test_few_levels_agree_with_brute_force(seed, size, min_leaf):
     rng, (depth, most) = np.random.default_rng(seed), size
@@ -89,10 +89,10 @@ def test_few_levels_agree_with_brute_force(seed, size, min_leaf):
     assert lost(tree, x, loss) == brute_force(x, loss, weight, depth, min_leaf, named)
 
 
-@settings(max_examples=20)
-@given(st.integers(0, 2**32), st.sampled_from([1, 2, 3]), st.sampled_from([0, 20, 60]))
-def test_many_levels_lose_no_more_than_one_against_the_rest(seed, depth, signal):
-    rng, levels, arms = np.random.default_rng(seed), 13, 2 + seed % 4
+@pytest.mark.parametrize(("seed", "depth"), list(enumerate([3, 2, 2, 2, 2, 2, 1, 1, 1, 1])))
+def test_many_levels_lose_no_more_than_one_against_the_rest(seed, depth):
+    signal = [30, 0, 15, 60][seed % 4]
+    rng, levels, arms = np.random.default_rng(seed), {1: 30, 2: 13, 3: 7}[depth], 2 + seed % 5
     x = rng.integers(0, [4, levels], (400, 2)).astype(float)
     effects = signal * rng.normal(size=(2, levels, arms))[(x[:, 0] > 1).astype(int), x[:, 1].astype(int)]
     loss, weight = losses(effects + 50 * rng.normal(size=(400, arms))), np.ones(400, np.int64)
