@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -10,7 +10,7 @@ from coda_spark.json_files import Json
 from coda_spark.report.masking import Count
 from coda_spark.report.numbers import decimals_for, fixed, percent
 from coda_spark.report.result_view import PRIMARY, ResultView, arm_key
-from coda_spark.report.wording import answer, paths
+from coda_spark.report.wording import answer, category_notes, paths
 
 _MOST_LEAVES = 64
 
@@ -46,6 +46,7 @@ class Tree:
     depth: int
     leaves: int
     drawn: int
+    notes: Sequence[str] = ()
 
 
 def tree(study: ResultView) -> Tree:
@@ -58,7 +59,7 @@ def tree(study: ResultView) -> Tree:
     leaves = leaves or [Leaf(study.arm_name(arm), study.arm_place(arm)) for _, arm in routes]
     drawn = leaves[:_MOST_LEAVES]
     depth = max(len(path) for path, _ in routes)
-    return Tree(_grow(rule["tree"], drawn[::-1]), depth, len(routes), len(drawn))
+    return Tree(_grow(rule["tree"], drawn[::-1]), depth, len(routes), len(drawn), category_notes(rule))
 
 
 def _grow(node: Json, left_to_draw: list[Leaf]) -> list[Branch] | Leaf | None:

@@ -11,6 +11,7 @@ from coda_spark.report.result_view import ResultView
 from coda_spark.rules.text import FEW_LEVELS
 
 _SPELT_OUT, _NAMED = 260, 100  # characters of a rule, and of its arms; more are left to the picture
+_MOST_LEVELS = 60
 Path = tuple[tuple[Json, str], ...]  # each split on the way to a leaf, and the side taken
 
 
@@ -83,10 +84,30 @@ def answer(split: Json, side: str, *, brief: bool = False) -> str:
     elif split["left_if"] == "at_most":
         answers = f"“{split['value']}” or lower", f"above “{split['value']}”"
     else:
-        levels = split["value"] if split["left_if"] == "among" else [split["value"]]
-        either = listed([f"“{level}”" for level in levels], "or")
-        answers = either, f"none of those {len(levels):,}" if brief and len(levels) > FEW_LEVELS else f"not {either}"
+        answers = _level_answers(split["value"] if split["left_if"] == "among" else [split["value"]], brief)
     return answers[side == "right"]
+
+
+def _level_answers(levels: list[str], brief: bool) -> tuple[str, str]:
+    quoted = [f"“{level}”" for level in levels]
+    if not brief or len(levels) <= FEW_LEVELS:
+        return listed(quoted, "or"), f"not {listed(quoted, 'or')}"
+    if len(levels) > _MOST_LEVELS:
+        quoted[_MOST_LEVELS:] = [f"one of {len(levels) - _MOST_LEVELS:,} more in the rule's file"]
+    return listed(quoted, "or"), f"none of those {len(levels):,}"
+
+
+def category_notes(rule: Json) -> list[str]:
+    """What the picture of a tree leaves unsaid: the order of levels, and where any other level goes."""
+    notes = []
+    for split in (split for path, _ in paths(rule["tree"]) for split, _ in path):
+        if order := split.get("order"):
+            ends = f"from “{order[0]}” up to “{order[-1]}”"
+            scale = f"{ends}: {', '.join(order)}" if len(order) <= _MOST_LEVELS else ends
+            notes.append(f"{split['column']} runs {scale}. Any other value counts as missing.")
+        elif split["type"] == "text" and split["left_if"] != "present":
+            notes.append("A category that is not named, even one that the data never had, takes the other branch.")
+    return list(dict.fromkeys(notes))
 
 
 def score_tables(study: ResultView) -> list[tuple[str, list[tuple[float, str]]]]:

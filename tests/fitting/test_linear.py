@@ -80,3 +80,14 @@ def test_a_basis_that_is_too_large_or_has_no_use_is_refused():
         coda(covariates=list(wide)[:30], rule="linear", basis="interactions").fit(wide)
     with pytest.raises(InputError, match="no effect on a tree"):
         coda(basis="quadratic")
+
+
+@pytest.mark.parametrize("basis", ["linear", "quadratic"])
+def test_absurd_values_leave_the_rule_as_it_was(basis):
+    rng = np.random.default_rng(0)
+    clean = pd.DataFrame({"x1": rng.normal(90, 15, 1000), "x2": rng.normal(size=1000), "a": rng.integers(0, 2, 1000)})
+    clean["y"] = clean.a * np.sign((clean.x1 - 90) / 15 + clean.x2) + 0.3 * rng.normal(size=1000)
+    spoilt = clean.assign(x1=clean.x1.mask(clean.index == 5, 1e7), x2=clean.x2.mask(clean.index < 20, -9999))
+    estimator = coda(intermediates=[], rule="linear", basis=basis, honest=False)
+    first, second = (estimator.fit(frame).rule.predict(clean) for frame in (clean, spoilt))
+    assert (first == second).mean() > 0.97

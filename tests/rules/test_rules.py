@@ -17,6 +17,7 @@ from tests.samples import DATA, ROOT, coda, draw
 
 NAME, LEVEL = 'a.b `c` "d" <script>', "it's \\ ${x}; --\n<b>é"
 ARMS = ("none", LEVEL)
+SPLIT = {"column": "ward", "type": "text", "missing": "left"}
 SCHEMA = "number double, single float, flag boolean, word string, code double"
 ROWS = [
     (0.1, 0.1, False, LEVEL, 7.0),
@@ -95,6 +96,10 @@ def test_json_round_trip(rule):
     [
         ({"format_version": 3}, "Upgrade"),
         ({"format_version": None}, "no valid format_version"),
+        ({"seen": {"x1": "not hex"}}, "not a rule"),
+        ({"tree": SPLIT | {"left_if": "among", "value": "AB"}}, "malformed"),
+        ({"tree": SPLIT | {"left_if": "at_most", "value": "C", "order": ["A", "B"]}}, "malformed"),
+        ({"tree": SPLIT | {"left_if": "among", "value": ["A", "B"]}, "format_version": 1}, "malformed"),
         ({"kind": "forest"}, "kind"),
         ({"arms": [0, "1"]}, "wrong type"),
         ({"tree": {"recommend": 9}}, "not among the arms"),
@@ -134,6 +139,23 @@ def test_a_model_of_format_1_still_opens(folder):
     assert model.sources["north"].used
     patients = pd.DataFrame({"age": [30, 80, 30, np.nan], "site": ["ward", "clinic", "icu", "icu"]})
     assert model.rule.predict(patients).tolist() == ["a", "b", "c", "c"]
+
+
+def test_a_model_of_format_1_keeps_its_reading_of_cells_when_saved_again(tmp_path):
+    load(DATA / "format-1-as-held").save(tmp_path)
+    patients = pd.DataFrame({"lab": np.float32([1.1, 1.2, 1.1, 1.2]), "ward": ["A   ", "A   ", "A", "A"]})
+    assert load(tmp_path).rule.predict(patients).tolist() == ["no  ", "yes ", "yes ", "no  "]
+    for name in ("rule.json", "rule.sql"):
+        assert (tmp_path / name).read_text() == (DATA / "format-1-as-held" / name).read_text()
+
+
+@pytest.mark.parametrize(("folder", "expected"), [("format-2", "abba"), ("format-2-linear", "aabb")])
+def test_a_model_of_format_2_opens_whole(folder, expected):
+    model = load(DATA / folder)
+    assert model._json() == json.loads((DATA / folder / "result.json").read_text())
+    patients = pd.DataFrame({"ward": ["A", "C", "B", "new"], "grade": ["mild", "severe", "none", "severe"]})
+    with pytest.warns(UserWarning, match="1 of 4 rows, 'ward'"):
+        assert "".join(model.rule.predict(patients)) == expected
 
 
 def test_loading_what_is_not_a_model(tmp_path):
