@@ -1,13 +1,27 @@
 """The stages of a run: each is logged, and timed for whoever asks."""
 
 import logging
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 LOG = logging.getLogger("coda_spark")
 _SECONDS: ContextVar[dict[str, float] | None] = ContextVar("seconds", default=None)
+
+
+class _OpenStages(threading.local):
+    def __init__(self) -> None:
+        self.names: list[str] = []
+
+
+_OPEN = _OpenStages()
+
+
+def open_stages() -> Sequence[str]:
+    """The stages that this thread is in, outermost first. It stays current, so that another thread can follow it."""
+    return _OPEN.names
 
 
 @contextmanager
@@ -24,9 +38,14 @@ def timing() -> Iterator[dict[str, float]]:
 @contextmanager
 def stage(name: str) -> Iterator[None]:
     """Silent outside `timing`, as a simulation runs thousands of fits."""
-    seconds, began = _SECONDS.get(), time.monotonic()
+    seconds = _SECONDS.get()
+    began = time.monotonic()
     if seconds is not None:
         LOG.info("%s", name)
-    yield
+    _OPEN.names.append(name)
+    try:
+        yield
+    finally:
+        _OPEN.names.pop()
     if seconds is not None:
         seconds[name] = round(seconds.get(name, 0) + time.monotonic() - began, 3)

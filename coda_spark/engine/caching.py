@@ -10,6 +10,7 @@ from pyspark import StorageLevel
 from pyspark.sql import DataFrame
 
 from coda_spark.engine.spark_faults import input_faults
+from coda_spark.engine.stalls import watched
 from coda_spark.spark_sql import quote_name
 
 
@@ -46,7 +47,8 @@ def _in_table(frame: DataFrame) -> Held:
     with input_faults("Spark refuses to cache, and to create a scratch table", "Use a schema that you may write to."):
         frame.where("false").write.saveAsTable(name)
     try:
-        frame.write.insertInto(name)
+        with watched(spark):
+            frame.write.insertInto(name)
     except BaseException:
         release()
         raise

@@ -16,8 +16,10 @@ from pyspark.sql import SparkSession
 
 from coda_spark.engine.java import java_problem
 from coda_spark.engine.jvm_stderr import sifted_stderr
+from coda_spark.engine.sockets import socket_options
 from coda_spark.engine.spark_faults import STOPPED
 from coda_spark.engine.spark_logs import only_if_verbose
+from coda_spark.engine.stalls import watched
 from coda_spark.errors import InputError, PassingFault
 from coda_spark.stages import LOG, stage
 
@@ -51,7 +53,7 @@ def spark_session(
     with only_if_verbose(), ExitStack() as cleanup:
         if (spark := SparkSession.getActiveSession()) is None:
             with stage("starting Spark"):
-                spark = _start(master, locations, catalog)
+                spark = _start(master, locations, catalog, cleanup)
             cleanup.callback(_despite_faults, spark.stop)
         for key, setting in {**_FOR_READING, **(reading or {})}.items():
             earlier = spark.conf.get(key, None)
@@ -59,7 +61,8 @@ def spark_session(
             restore = (spark.conf.unset, key) if earlier is None else (spark.conf.set, key, earlier)
             cleanup.callback(_despite_faults, *restore)
         try:
-            yield spark
+            with watched(spark, is_pass=False):
+                yield spark
         except Exception as fault:
             if _answers(spark):
                 raise
@@ -78,7 +81,7 @@ def _despite_faults(step: Any, *arguments: object) -> None:
         step(*arguments)
 
 
-def _start(master: str | None, locations: Sequence[str], catalog: bool) -> SparkSession:
+def _start(master: str | None, locations: Sequence[str], catalog: bool, cleanup: ExitStack) -> SparkSession:
     if master and not re.match(r"local(\[|-cluster\[|$)|yarn$|[a-z0-9]+://", master):
         raise InputError(
             f"--master {master} is no Spark master. Use local[*], yarn, spark://HOST:PORT, k8s://URL or sc://HOST."
@@ -95,10 +98,14 @@ def _start(master: str | None, locations: Sequence[str], catalog: bool) -> Spark
         raise InputError(problem + ".")
     elif (master or "local").startswith("local"):
         options |= _for_this_machine(locations)
-    builder = SparkSession.builder.appName("coda-spark").config(map=dict(options))
-    builder = builder.master(master) if master else builder
+    options["spark.app.name"] = "coda-spark"
+    if master:
+        options["spark.master"] = master
     try:
         with nullcontext() if verbose or submitted else sifted_stderr():
+            SparkContext._ensure_initialized(conf=SparkConf().setAll(list(options.items())))
+            options |= socket_options(dict(SparkConf().getAll()) | options, cleanup)  # the JVM has read the user's
+            builder = SparkSession.builder.config(map=dict(options))
             return (builder.enableHiveSupport() if catalog else builder).getOrCreate()
     except Exception as fault:  # no row has been read, so its words are safe
         cause = next((line for line in str(fault).splitlines() if line.startswith(": ")), str(fault)).lstrip(": ")

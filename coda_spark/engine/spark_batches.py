@@ -20,6 +20,7 @@ from coda_spark.engine.caching import Held, hold
 from coda_spark.engine.in_process import LocalKept
 from coda_spark.engine.interface import KEY, B, C, Kept, Merge, T, batch_rows, rebatch
 from coda_spark.engine.packing import SCHEMA, SUMMARY, from_pieces, pack, partition, unpack
+from coda_spark.engine.stalls import watched
 from coda_spark.errors import InputError
 from coda_spark.threads import one_native_thread
 
@@ -133,8 +134,15 @@ def _merged(summaries: DataFrame, partitions: int, merge: Merge[Any]) -> _Result
     while partitions > _TO_DRIVER:
         partitions = -(-partitions // _FAN_IN)
         summaries = _moved(summaries, partitions).mapInArrow(lambda each: pack(total(unpack(each)), SUMMARY), SCHEMA)
-    pieces = groupby(sorted(summaries.collect(), key=attrgetter("item", "piece")), attrgetter("item"))
+    with watched(summaries.sparkSession):
+        collected = summaries.collect()
+    pieces = groupby(sorted(collected, key=attrgetter("item", "piece")), attrgetter("item"))
     return total(from_pieces(row.bytes for row in rows) for _, rows in pieces)
+
+
+def _count(frame: DataFrame) -> int:
+    with watched(frame.sparkSession):
+        return frame.count()
 
 
 def _moved(packed: DataFrame, partitions: int) -> DataFrame:
@@ -198,14 +206,14 @@ class SparkKept(Kept[B]):
         self.held.release()
 
     def count_keys(self) -> int:
-        return self._rows([]).distinct().count()
+        return _count(self._rows([]).distinct())
 
     def shared_keys(self, other: Kept[pd.DataFrame]) -> int:
         if isinstance(other, SparkKept):
-            return self._rows([]).intersect(other._rows([])).count()
+            return _count(self._rows([]).intersect(other._rows([])))
         assert isinstance(other, LocalKept)
         theirs = self.packed.sparkSession.createDataFrame([(key,) for key in other.keys().tolist()], f"{KEY} long")
-        return self._rows([]).intersect(theirs).count()
+        return _count(self._rows([]).intersect(theirs))
 
     def by_key(self, columns: Sequence[str]) -> Kept[pd.DataFrame]:
         rows = self._rows(columns).repartition(self._even_partitions, KEY)

@@ -8,7 +8,7 @@ import pyspark
 import pytest
 
 from coda_spark import load
-from tests.deployment.running import COMMAND, LOOPBACK, SPARK, await_port, finished, free_port, started
+from tests.deployment.running import COMMAND, LOOPBACK, SPARK, await_port, ended, finished, free_port, started
 from tests.jobs import AUXILIARY, PRIMARY, write_job
 from tests.samples import DATA, ROOT, assert_same_fit, coda
 
@@ -23,6 +23,21 @@ def refuse(*arguments):
 
 DataFrame.persist = DataFrame.cache = refuse
 sys.exit(main())
+"""
+STALLING = """
+import operator, sys
+from pyspark.sql import SparkSession
+from coda_spark.engine import stalls
+from coda_spark.engine.spark_table import SparkTable
+from coda_spark.stages import stage
+from tests.engine.stalling import held_until
+
+stalls._PATIENCE = 3
+spark = SparkSession.builder.remote(sys.argv[1]).getOrCreate()
+with stage("profiling"):
+    rows, count = SparkTable(held_until(spark, sys.argv[2])).keep(len, operator.add)
+rows.release()
+print(count, len(spark.client._progress_handlers))
 """
 COMMANDS = pytest.mark.parametrize("command", [COMMAND, (sys.executable, "-c", REFUSING)], ids=["persist", "refused"])
 
@@ -70,3 +85,10 @@ def test_a_cohort(master, tmp_path, command):
     finished(*command, "cohort", ROOT / "conf/my-hospital/cohort.toml", "--out", "cohorts", *master, folder=tmp_path)
     finished(*COMMAND, "cohort", ROOT / "conf/my-hospital/cohort.toml", "--out", "local", folder=tmp_path)
     assert (tmp_path / "cohorts/attrition.json").read_text() == (tmp_path / "local/attrition.json").read_text()
+
+
+def test_a_stalled_fit_on_a_users_session_says_so_and_goes_on(master, tmp_path):
+    with started(sys.executable, "-c", STALLING, master[1], tmp_path / "gate", folder=ROOT) as process:
+        assert any("while profiling: 1 task is running, and none has finished" in line for line in process.stderr)
+        (tmp_path / "gate").touch()
+        assert ended(process).stdout.split() == ["1", "0"]

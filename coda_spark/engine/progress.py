@@ -1,0 +1,81 @@
+"""How far Spark has come with the jobs that one thread starts."""
+
+import threading
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Any, NamedTuple
+
+from pyspark.sql import SparkSession
+
+from coda_spark.engine.sockets import wants_unix_sockets
+
+# Executors report these with each heartbeat, so they grow while a long task is still at work.
+_STAGE_COUNTS = ("numCompleteTasks", "inputRecords", "outputRecords", "shuffleReadRecords", "shuffleWriteRecords")
+
+
+class Progress(NamedTuple):
+    """Two readings are equal if nothing was reported between them."""
+
+    counts: tuple[object, ...]
+    running_tasks: int
+    counts_rows: bool  # or only finished tasks
+    on_unix_sockets: bool  # False where that is not known
+
+
+Gauge = Callable[[], Progress | None]  # for any thread to call; None if Spark reports no job
+
+
+def gauge(spark: SparkSession) -> AbstractContextManager[Gauge]:
+    """It follows the jobs of the calling thread alone, as a session may be running others' too."""
+    return _classic_gauge(spark) if "_jsc" in vars(spark) else _connect_gauge(spark)
+
+
+@contextmanager
+def _classic_gauge(spark: SparkSession) -> Iterator[Gauge]:
+    context, tag = spark.sparkContext, f"coda-spark-{uuid.uuid4().hex}"
+    with suppress(Exception):  # a platform may forbid such calls, and the job must run all the same
+        context.addJobTag(tag)  # unlike a job group, a tag leaves the user's own in place
+    try:
+        yield lambda: _tagged_progress(context, tag)
+    finally:
+        with suppress(Exception):
+            context.removeJobTag(tag)
+
+
+def _tagged_progress(context: Any, tag: str) -> Progress | None:
+    jvm_context = context._jsc.sc()
+    tracker = jvm_context.statusTracker()
+    active = set(tracker.getActiveJobIds())
+    jobs = sorted(active.intersection(tracker.getJobIdsForTag(tag))) if active else []
+    if not jobs:
+        return None
+    stage_ids = sorted({stage_id for job in jobs for stage_id in tracker.getJobInfo(job).get().stageIds()})
+    stages = [jvm_context.statusStore().lastStageAttempt(stage_id) for stage_id in stage_ids]
+    return Progress(
+        counts=(*jobs, *(getattr(stage, count)() for stage in stages for count in _STAGE_COUNTS)),
+        running_tasks=sum(stage.numActiveTasks() for stage in stages),
+        counts_rows=True,
+        on_unix_sockets=wants_unix_sockets(dict(context.getConf().getAll()), unless_stated=False),
+    )
+
+
+@contextmanager
+def _connect_gauge(spark: Any) -> Iterator[Gauge]:
+    """From Spark 4, the server sends news of a query to the thread that waits for it."""
+    owner = threading.get_ident()
+    latest: Progress | None = None
+
+    def on_news(stages: Iterable[Any] | None, inflight_tasks: int, operation_id: str | None, done: bool) -> None:
+        nonlocal latest
+        if threading.get_ident() == owner:
+            counts = (operation_id, *((stage.stage_id, stage.num_completed_tasks) for stage in stages or ()))
+            latest = None if done else Progress(counts, inflight_tasks, counts_rows=False, on_unix_sockets=False)
+
+    with suppress(Exception):  # PySpark 3.5 has no such handlers
+        spark.registerProgressHandler(on_news)
+    try:
+        yield lambda: latest
+    finally:
+        with suppress(Exception):
+            spark.removeProgressHandler(on_news)
