@@ -6,6 +6,7 @@ import multiprocessing
 import shutil
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,8 @@ import pandas as pd
 import spark_runs
 from reporting import SCENARIO, at_most
 
-ROWS, FILE_ROWS = 10_000_000, 500_000
+ROWS = 10_000_000
+FILE_ROWS = 500_000
 GIB = 2**30
 
 
@@ -32,7 +34,7 @@ def write(folder, rows, form="even"):
             whole = pd.concat(parts, ignore_index=True)
             ends = [0, 0.9, 0.95, 1] if form == "skewed" else np.linspace(0, 1, round(1000 * share) + 1)
             ends = np.rint(np.multiply(ends, len(whole))).astype(int)
-            parts = map(whole.iloc.__getitem__, map(slice, ends, ends[1:]))
+            parts = [whole.iloc[start:stop] for start, stop in pairwise(ends)]
         for file, part in enumerate(parts):
             part.to_parquet(folder / name / f"{file}.parquet", row_group_size=len(part))  # Spark cannot split it
 
@@ -58,7 +60,8 @@ class Cases:
 
     def fit(self):
         run = self._base
-        bare, seconds = np.median(run["bare"]), np.median(run["seconds"])
+        bare = np.median(run["bare"])
+        seconds = np.median(run["seconds"])
         print(f"Fit of {ROWS:,} rows: {_list(run['seconds'])} s. Bare passes: {_list(run['bare'])} s")
         print(f"  the medians' ratio is {seconds / bare:.1f} ({at_most(seconds / bare, 8)})")
         print(f"  the first fit, in a JVM that is still compiling, is {run['seconds'][0] / bare:.1f} bare passes")
@@ -81,7 +84,8 @@ class Cases:
                 spark_runs.fit, self._even, bare_passes=2, layout=spark_runs.among_empty_partitions
             ),
         }
-        first, model = self._base["seconds"][0], self._base["model"]
+        first = self._base["seconds"][0]
+        model = self._base["model"]
         for name, run in runs.items():
             gap = abs(run["model"].honest_value.estimate - model.honest_value.estimate)
             rule = "the same" if run["model"].rule == model.rule else "ANOTHER"
@@ -99,7 +103,8 @@ class Cases:
         )
         print(f"Two executors on two cores: {two['seconds'][0]:.0f} s")
         for one, cores in zip(ones, ("one core", "two cores"), strict=True):
-            fit, bare = one["seconds"][0] / two["seconds"][0], one["bare"][-1] / two["bare"][-1]
+            fit = one["seconds"][0] / two["seconds"][0]
+            bare = one["bare"][-1] / two["bare"][-1]
             print(f"  {fit:.2f} times as fast as one executor on {cores}, and {bare:.2f} times at the bare pass")
 
     def scale(self):
@@ -107,7 +112,8 @@ class Cases:
             print(f"{10 * ROWS:,} rows need 45 GB in the temporary folder, which has less")
             return
         run = self._other(10 * ROWS, "even", bare_passes=0)
-        ratio, memory = run["seconds"][0] / self._base["seconds"][0], run["peak"] / self._base["peak"]
+        ratio = run["seconds"][0] / self._base["seconds"][0]
+        memory = run["peak"] / self._base["peak"]
         print(f"Fit of {10 * ROWS:,} rows: {run['seconds'][0]:.0f} s, with {memory:.2f} times the driver's memory")
         print(f"  {ratio:.1f} times the first fit of a tenth of them ({at_most(ratio, 12)})")
         _describe(run)
@@ -118,7 +124,8 @@ def _list(seconds):
 
 
 def _describe(run):
-    model, peak = run["model"], run["peak"] / GIB
+    model = run["model"]
+    peak = run["peak"] / GIB
     worth = SCENARIO.true_value(model.rule.predict)
     regret = SCENARIO.true_value(SCENARIO.best_rule) - worth
     print(f"  the rule is worth {worth:.5f}, {regret:.5f} under the best ({at_most(regret, 0.001)})")

@@ -37,15 +37,18 @@ def _traffic(log, group):
     """From Spark's event log."""
     events = [json.loads(line) for file in log.iterdir() for line in file.read_text().splitlines()]
     jobs = [each for each in events if each.get("Properties", {}).get("spark.jobGroup.id") == group]
-    stages, totals, read = {stage for job in jobs for stage in job.get("Stage IDs", ())}, Counter(), Counter()
+    stages = {stage for job in jobs for stage in job.get("Stage IDs", ())}
+    scanning_stages = set()
+    totals = Counter()
     for task in events:
         if task["Event"] == "SparkListenerTaskEnd" and task["Stage ID"] in stages:
             metrics = task["Task Metrics"]
-            read[task["Stage ID"]] += metrics["Input Metrics"]["Records Read"] > 0
+            if metrics["Input Metrics"]["Records Read"]:
+                scanning_stages.add(task["Stage ID"])
             totals["shuffled"] += metrics["Shuffle Write Metrics"]["Shuffle Bytes Written"]
             totals["to_driver"] += metrics["Result Size"]
             totals["task_seconds"] += metrics["Executor Run Time"] / 1000
-    return {**totals, "scans": sum(map(bool, read.values()))}
+    return {**totals, "scans": len(scanning_stages)}
 
 
 def fit(folder, master=None, fits=1, bare_passes=3, layout=lambda frame: frame, cores=None):
@@ -55,7 +58,9 @@ def fit(folder, master=None, fits=1, bare_passes=3, layout=lambda frame: frame, 
     with tempfile.TemporaryDirectory() as log:
         options = {"enabled": "true", "dir": f"file:{log}", "compress": "false", "rolling.enabled": "false"}
         with _session(folder, master, **options) as spark:
-            frames, bare, seconds = [layout(spark.read.parquet(f"file:{folder}/{name}")) for name in SOURCES], [], []
+            frames = [layout(spark.read.parquet(f"file:{folder}/{name}")) for name in SOURCES]
+            bare = []
+            seconds = []
             for run in range(fits):
                 spark.sparkContext.setJobGroup("bare", "")
                 bare += [timed(_bare_pass, frames)[0] for _ in range(bare_passes)]

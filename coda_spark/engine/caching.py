@@ -38,8 +38,9 @@ def cached(frame: DataFrame, cleanup: ExitStack) -> DataFrame:
 
 def _in_table(frame: DataFrame) -> Held:
     """A managed table is the only place whose files a Spark Connect client can also delete."""
-    spark, name = frame.sparkSession, f"coda_spark_scratch_{time.strftime('%Y%m%d')}_{uuid.uuid4().hex[:12]}"
-    name = f"{quote_name(spark.catalog.currentDatabase())}.{name}"
+    spark = frame.sparkSession
+    schema = quote_name(spark.catalog.currentDatabase())
+    name = f"{schema}.coda_spark_scratch_{time.strftime('%Y%m%d')}_{uuid.uuid4().hex[:12]}"
 
     def release() -> None:
         spark.sql(f"DROP TABLE IF EXISTS {name} PURGE").collect()
@@ -60,4 +61,5 @@ def _without_plan(frame: Any) -> DataFrame:
     if "_jdf" not in vars(frame):  # Spark Connect
         return frame
     session = frame.sparkSession
-    return DataFrame(session._jsparkSession.createDataFrame(frame._jdf.rdd(), frame._jdf.schema()), session)
+    from_rows = session._jsparkSession.createDataFrame(frame._jdf.rdd(), frame._jdf.schema())
+    return DataFrame(from_rows, session)

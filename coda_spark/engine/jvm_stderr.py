@@ -7,6 +7,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+_STDERR = 2
+_KEPT_BYTES = 2**13
 _BAR = re.compile(rb"\r(?:\[Stage [^\r\n]*| +\r)")
 
 
@@ -14,25 +16,27 @@ _BAR = re.compile(rb"\r(?:\[Stage [^\r\n]*| +\r)")
 def sifted_stderr() -> Iterator[None]:
     """Of what a child started here ever writes, only Spark's progress bar is shown, unless the start itself fails."""
     sys.stderr.flush()
-    (source, sink), real, held = os.pipe(), os.dup(2), bytearray()
+    source, sink = os.pipe()
+    real_stderr = os.dup(_STDERR)
+    opening = bytearray()  # what the child wrote first
 
     def sift() -> None:
         while chunk := os.read(source, 2**16):
-            held.extend(chunk[: max(0, 2**13 - len(held))])
+            opening.extend(chunk[: _KEPT_BYTES - len(opening)])
             if bar := b"".join(_BAR.findall(chunk)):
-                os.write(real, bar)
+                os.write(real_stderr, bar)
         os.close(source)
 
     reader = threading.Thread(target=sift, daemon=True)
     reader.start()
-    os.dup2(sink, 2)
+    os.dup2(sink, _STDERR)
     os.close(sink)
     try:
         try:
             yield
         finally:
-            os.dup2(real, 2)
+            os.dup2(real_stderr, _STDERR)
     except Exception:
         reader.join(0.5)
-        sys.stderr.write(held.decode(errors="replace"))
+        sys.stderr.write(opening.decode(errors="replace"))
         raise

@@ -18,6 +18,7 @@ SCHEMA = "item long, piece int, bytes binary"
 SUMMARY = 2**32 - 1  # the place of a partition's summary among its items
 _PIECE = 2048  # bytes: 10,000 of them are 20 MB, which the allocator reuses
 _RUN = 1024  # pieces in one Arrow batch
+_WORD = 8  # bytes
 
 
 def partition() -> int:
@@ -28,7 +29,8 @@ def partition() -> int:
 
 def pack(item: object, place: int) -> Iterator[pa.RecordBatch]:
     """`item` is named by its partition in the high 32 bits, and its `place` there in the low ones."""
-    name, data = partition() << 32 | place, pa.py_buffer(_to_bytes(item))
+    name = partition() << 32 | place
+    data = pa.py_buffer(_to_bytes(item))
     for start in range(0, len(data), _PIECE * _RUN):
         run = data[start : start + _PIECE * _RUN]
         ends = np.append(np.arange(0, len(run), _PIECE), len(run)).astype(np.int32)
@@ -48,26 +50,41 @@ def unpack(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
 def _to_bytes(item: object) -> bytes:
     """Sizes, the pickle, and then the arrays, which are thus copied once on the way out and once on the way in."""
     arrays: list[pickle.PickleBuffer] = []
-    parts = [memoryview(pickle.dumps(item, 5, buffer_callback=arrays.append)), *(each.raw() for each in arrays)]
-    sizes = np.array([len(parts), *map(len, parts)], np.int64).tobytes()
-    return b"".join([sizes, *(each for part in parts for each in (part, bytes(-len(part) % 8)))])
+    pickled = pickle.dumps(item, protocol=5, buffer_callback=arrays.append)
+    parts = [memoryview(pickled), *(array.raw() for array in arrays)]
+    header = np.array([len(parts), *map(len, parts)], np.int64)
+    chunks: list[bytes | memoryview] = [header.tobytes()]
+    for part in parts:
+        chunks += [part, bytes(_padding(len(part)))]
+    return b"".join(chunks)
+
+
+def _padding(size: int) -> int:
+    """Each part starts on a whole word, so that its array is aligned."""
+    return -size % _WORD
 
 
 def from_pieces(pieces: Iterable[Any]) -> Any:
     data = memoryview(bytearray().join(pieces))
     (count,) = np.frombuffer(data, np.int64, 1)
-    parts, start = [], 8 * (1 + count)
-    for size in np.frombuffer(data, np.int64, count, 8):
+    sizes = np.frombuffer(data, np.int64, count, offset=_WORD)
+    start = _WORD * (1 + count)
+    parts = []
+    for size in sizes:
         parts.append(data[start : start + size])
-        start += size + -size % 8
-    return pickle.loads(parts[0], buffers=parts[1:])
+        start += size + _padding(size)
+    pickled, *arrays = parts
+    return pickle.loads(pickled, buffers=arrays)
 
 
 def _runs(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, pa.Buffer]]:
+    """Each run of rows that belong to one item: its name, and their bytes, uncopied."""
     for batch in filter(len, batches):
-        names, pieces = batch.column("item").to_numpy(), batch.column("bytes")
+        names = batch.column("item").to_numpy()
+        pieces = batch.column("bytes")
         _, offsets, data = pieces.buffers()
-        ends = np.frombuffer(offsets, np.int64 if pa.types.is_large_binary(pieces.type) else np.int32)[pieces.offset :]
+        offset_type = np.int64 if pa.types.is_large_binary(pieces.type) else np.int32
+        ends = np.frombuffer(offsets, offset_type)[pieces.offset :]
         edges = [0, *(np.flatnonzero(np.diff(names)) + 1), len(names)]
         for start, stop in pairwise(edges):
             yield int(names[start]), data[int(ends[start]) : int(ends[stop])]

@@ -26,6 +26,7 @@ from coda_spark.stages import LOG, stage
 # A small job ends before the optimising compiler has paid for itself.
 SHORT_LIVED_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 _LONG_LIVED_JVM = "-XX:+UseParallelGC"  # a batch job needs throughput, not short pauses
+_SMALL_BYTES = 2**23
 
 _FOR_READING = {
     "spark.sql.csv.parser.columnPruning.enabled": "false",  # or a malformed row can pass unseen
@@ -56,10 +57,7 @@ def spark_session(
                 spark = _start(master, locations, catalog, cleanup)
             cleanup.callback(_despite_faults, spark.stop)
         for key, setting in {**_FOR_READING, **(reading or {})}.items():
-            earlier = spark.conf.get(key, None)
-            spark.conf.set(key, setting)
-            restore = (spark.conf.unset, key) if earlier is None else (spark.conf.set, key, earlier)
-            cleanup.callback(_despite_faults, *restore)
+            _set_until_cleanup(spark, key, setting, cleanup)
         try:
             with watched(spark, is_pass=False):
                 yield spark
@@ -67,6 +65,15 @@ def spark_session(
             if _answers(spark):
                 raise
             raise PassingFault(STOPPED) from fault  # Py4J has many ways to say so, some of them misleading
+
+
+def _set_until_cleanup(spark: SparkSession, key: str, setting: str, cleanup: ExitStack) -> None:
+    earlier = spark.conf.get(key, None)
+    spark.conf.set(key, setting)
+    if earlier is None:
+        cleanup.callback(_despite_faults, spark.conf.unset, key)
+    else:
+        cleanup.callback(_despite_faults, spark.conf.set, key, earlier)
 
 
 def _answers(spark: SparkSession) -> bool:
@@ -90,7 +97,8 @@ def _start(master: str | None, locations: Sequence[str], catalog: bool, cleanup:
     if (master or "").startswith("sc://") or "SPARK_REMOTE" in os.environ:
         return _connect(master or os.environ["SPARK_REMOTE"])
     options = {"spark.ui.showConsoleProgress": str(sys.stderr.isatty()).lower()}
-    options |= {} if verbose else {"spark.log.level": "OFF"}
+    if not verbose:
+        options["spark.log.level"] = "OFF"
     if submitted := "PYSPARK_GATEWAY_PORT" in os.environ:
         SparkContext._ensure_initialized()  # only then does SparkConf show what was submitted
         options = {key: setting for key, setting in options.items() if not SparkConf().contains(key)}
@@ -108,23 +116,30 @@ def _start(master: str | None, locations: Sequence[str], catalog: bool, cleanup:
             builder = SparkSession.builder.config(map=dict(options))
             return (builder.enableHiveSupport() if catalog else builder).getOrCreate()
     except Exception as fault:  # no row has been read, so its words are safe
-        cause = next((line for line in str(fault).splitlines() if line.startswith(": ")), str(fault)).lstrip(": ")
-        kind = (
-            InputError
-            if re.search("Could not parse|must be set|IllegalArgument", f"{fault!r} {cause}")
-            else PassingFault
-        )
-        raise kind(f"Spark did not start: {cause.splitlines()[0] if cause else repr(fault)}") from None
+        raise _failed_start(fault) from None
+
+
+def _failed_start(fault: Exception) -> InputError | PassingFault:
+    java_causes = (line for line in str(fault).splitlines() if line.startswith(": "))
+    cause = next(java_causes, str(fault)).lstrip(": ")
+    message = f"Spark did not start: {cause.splitlines()[0] if cause else repr(fault)}"
+    is_bad_setting = re.search("Could not parse|must be set|IllegalArgument", f"{fault!r} {cause}")
+    return InputError(message) if is_bad_setting else PassingFault(message)
 
 
 def _for_this_machine(locations: Sequence[str]) -> dict[str, str]:
     os.environ.setdefault("PYSPARK_PYTHON", sys.executable)  # the environment need not be activated
-    homes = (os.environ.get("SPARK_CONF_DIR"), os.environ.get("SPARK_HOME") and f"{os.environ['SPARK_HOME']}/conf")
-    if any(home and os.path.exists(f"{home}/spark-defaults.conf") for home in homes):
+    if _has_spark_defaults():
         return {}
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     jvm = SHORT_LIVED_JVM if all(map(_is_small, locations)) else _LONG_LIVED_JVM
     return _FOR_THIS_MACHINE | {"spark.driver.extraJavaOptions": jvm}
+
+
+def _has_spark_defaults() -> bool:
+    home = os.environ.get("SPARK_HOME")
+    folders = (os.environ.get("SPARK_CONF_DIR"), home and f"{home}/conf")
+    return any(folder and os.path.exists(f"{folder}/spark-defaults.conf") for folder in folders)
 
 
 def _connect(address: str) -> SparkSession:
@@ -139,5 +154,6 @@ def _connect(address: str) -> SparkSession:
 def _is_small(location: str) -> bool:
     path = Path(location.removeprefix("file:"))
     if os.path.isdir(path):
-        return all(total < 2**23 for total in accumulate(each.lstat().st_size for each in path.rglob("*")))
-    return os.path.isfile(path) and path.stat().st_size < 2**23
+        sizes = (file.lstat().st_size for file in path.rglob("*"))
+        return all(total < _SMALL_BYTES for total in accumulate(sizes))  # stops early in a large folder
+    return os.path.isfile(path) and path.stat().st_size < _SMALL_BYTES

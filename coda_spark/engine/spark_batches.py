@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain, groupby
 from operator import attrgetter
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
-from pandas.util import hash_pandas_object
 from pyspark.sql import DataFrame, Window
 from pyspark.sql import functions as F
 
@@ -21,6 +20,7 @@ from coda_spark.engine.in_process import LocalKept
 from coda_spark.engine.interface import KEY, B, C, Kept, Merge, T, batch_rows, rebatch
 from coda_spark.engine.packing import SCHEMA, SUMMARY, from_pieces, pack, partition, unpack
 from coda_spark.engine.stalls import watched
+from coda_spark.engine.tally import Tally
 from coda_spark.errors import InputError
 from coda_spark.threads import one_native_thread
 
@@ -28,37 +28,14 @@ _PARTITION_ROWS = 500_000  # what a partition gets when rows have to move anyway
 _UNEVEN = 4  # rows move if one partition has this many times that, or the average one this many times fewer
 _FAN_IN = 32  # summaries that one task merges
 _TO_DRIVER = 2  # the driver receives at most this many summaries, however many partitions there are
-_ODD = np.uint64(0x9E3779B97F4A7C15)
 
 Arrow = Iterator[pa.RecordBatch]
-
-
-class _Tally(NamedTuple):
-    """Spark computes a lost partition again. If that gives other rows, the sums of two passes must not be mixed."""
-
-    rows: int = 0
-    checksum: int = 0
-
-    @staticmethod
-    def of(batch: pd.DataFrame) -> _Tally:
-        """The same for any order of the rows. Numbers count as their bits, which is far quicker than hashing them."""
-        mixed = np.zeros(len(batch), np.uint64)
-        for _, column in batch.items():
-            bits = (column if column.dtype.kind in "if" else hash_pandas_object(column, index=False)).to_numpy()
-            mixed += bits.view(f"u{bits.itemsize}")
-            mixed *= _ODD
-        return _Tally(len(batch), int((mixed ^ (mixed >> np.uint64(29))).sum(dtype=np.uint64)))
-
-    def plus(self, other: _Tally) -> _Tally:
-        return _Tally(self.rows + other.rows, (self.checksum + other.checksum) % 2**64)
-
-
-Read = Callable[[Arrow], Iterator[tuple[Any, _Tally]]]
+Read = Callable[[Arrow], Iterator[tuple[Any, Tally]]]
 
 
 class _Result(NamedTuple):
     summary: Any  # None for no rows
-    tally: _Tally
+    tally: Tally
     partitions: int = 0
     largest: int = 0  # rows in one partition
 
@@ -68,9 +45,9 @@ def keep(
 ) -> tuple[SparkKept[C], T | None]:
     """From ordinary rows, in partitions of any sizes."""
 
-    def read(batches: Arrow) -> Iterator[tuple[pd.DataFrame, _Tally]]:
+    def read(batches: Arrow) -> Iterator[tuple[pd.DataFrame, Tally]]:
         for batch in rebatch(_frames(batches), whole_keys):
-            yield batch, _Tally.of(batch)
+            yield batch, Tally.of(batch)
 
     return _materialise(frame, _FAN_IN * _TO_DRIVER, read, compute, merge)  # as the partitions are not yet counted
 
@@ -78,11 +55,17 @@ def keep(
 def _frames(batches: Arrow) -> Iterator[pd.DataFrame]:
     """Arrow joins small batches for nothing, and pandas does not."""
     held: list[pa.RecordBatch] = []
-    for batch in chain(batches, [None]):
-        held += [] if batch is None else [batch]
-        if held and (batch is None or sum(map(len, held)) >= batch_rows(batch.num_columns)):
-            yield pa.Table.from_batches(held).to_pandas(use_threads=False, strings_to_categorical=True)
+    for batch in batches:
+        held.append(batch)
+        if sum(map(len, held)) >= batch_rows(batch.num_columns):
+            yield _frame(held)
             held = []
+    if held:
+        yield _frame(held)
+
+
+def _frame(batches: list[pa.RecordBatch]) -> pd.DataFrame:
+    return pa.Table.from_batches(batches).to_pandas(use_threads=False, strings_to_categorical=True)
 
 
 def _materialise(
@@ -95,7 +78,7 @@ def _materialise(
     """Where a fit caches. Each partition ends with its summary, so that summing needs no second read."""
 
     def on_partition(batches: Arrow) -> Arrow:
-        total = _Result(None, _Tally())
+        total = _Result(None, Tally())
         with one_native_thread():
             for place, (batch, tally) in enumerate(read(batches)):
                 computed, summary = compute(batch)
@@ -111,7 +94,8 @@ def _materialise(
         held.release()
         raise
     packed = held.frame.where(~is_summary)
-    packed = packed if held.in_order else _moved(packed, max(1, total.partitions))
+    if not held.in_order:
+        packed = _moved(packed, max(1, total.partitions))
     return SparkKept(packed, held, total.partitions, total.tally, total.largest), total.summary
 
 
@@ -129,15 +113,19 @@ def _merged(summaries: DataFrame, partitions: int, merge: Merge[Any]) -> _Result
     """A tree of merges, so that no task's work grows with the cluster."""
 
     def total(results: Iterable[_Result]) -> _Result:
-        return functools.reduce(functools.partial(_join, merge), results, _Result(None, _Tally()))
+        return functools.reduce(functools.partial(_join, merge), results, _Result(None, Tally()))
+
+    def on_partition(batches: Arrow) -> Arrow:
+        return pack(total(unpack(batches)), SUMMARY)
 
     while partitions > _TO_DRIVER:
-        partitions = -(-partitions // _FAN_IN)
-        summaries = _moved(summaries, partitions).mapInArrow(lambda each: pack(total(unpack(each)), SUMMARY), SCHEMA)
+        partitions = math.ceil(partitions / _FAN_IN)
+        summaries = _moved(summaries, partitions).mapInArrow(on_partition, SCHEMA)
     with watched(summaries.sparkSession):
         collected = summaries.collect()
-    pieces = groupby(sorted(collected, key=attrgetter("item", "piece")), attrgetter("item"))
-    return total(from_pieces(row.bytes for row in rows) for _, rows in pieces)
+    collected.sort(key=attrgetter("item", "piece"))
+    items = groupby(collected, attrgetter("item"))
+    return total(from_pieces(row.bytes for row in pieces) for _, pieces in items)
 
 
 def _count(frame: DataFrame) -> int:
@@ -154,7 +142,7 @@ class SparkKept(Kept[B]):
     packed: DataFrame
     held: Held
     partitions: int
-    tally: _Tally
+    tally: Tally
     largest: int
     read: Read = unpack
 
@@ -173,7 +161,7 @@ class SparkKept(Kept[B]):
         read = self.read
 
         def on_partition(batches: Arrow) -> Arrow:
-            tallies = [_Tally()]
+            tallies = [Tally()]
 
             def counted() -> Iterator[B]:
                 for batch, tally in read(batches):
@@ -184,7 +172,7 @@ class SparkKept(Kept[B]):
             if (first := next(rest, None)) is not None:
                 with one_native_thread():
                     summary = summarise(chain([first], rest))
-                yield from pack(_Result(summary, functools.reduce(_Tally.plus, tallies)), SUMMARY)
+                yield from pack(_Result(summary, functools.reduce(Tally.plus, tallies)), SUMMARY)
 
         total = _merged(self.packed.mapInArrow(on_partition, SCHEMA), self.partitions, merge)
         self._refuse_other_rows(total.tally)
@@ -226,13 +214,15 @@ class SparkKept(Kept[B]):
         return self._kept_again(numbered, whole_keys=False).evened()  # a few keys may hold all the rows
 
     def _rows(self, columns: Sequence[str]) -> DataFrame:
-        read, names = self.read, [KEY, *columns]
+        read = self.read
+        names = [KEY, *columns]
+        schema = ", ".join([f"{KEY} long", *(f"{column} double" for column in columns)])
 
         def on_partition(batches: Arrow) -> Arrow:
             for batch, _ in read(batches):
                 yield pa.RecordBatch.from_arrays([pa.array(batch[name]) for name in names], names)
 
-        return self.packed.mapInArrow(on_partition, ", ".join([f"{KEY} long", *(f"{each} double" for each in columns)]))
+        return self.packed.mapInArrow(on_partition, schema)
 
     def _kept_again(self, rows: DataFrame, *, whole_keys: bool) -> SparkKept[pd.DataFrame]:
         kept, _ = keep(rows, lambda batch: (batch, 0), max, whole_keys=whole_keys)
@@ -243,7 +233,7 @@ class SparkKept(Kept[B]):
             raise
         return kept
 
-    def _refuse_other_rows(self, tally: _Tally) -> None:
+    def _refuse_other_rows(self, tally: Tally) -> None:
         if tally != self.tally:
             raise InputError(
                 "Spark lost part of a cached source and read it again, and the rows were not the same. "
@@ -251,13 +241,15 @@ class SparkKept(Kept[B]):
             )
 
 
-def _joined_fragments(batches: Arrow) -> Iterator[tuple[pd.DataFrame, _Tally]]:
-    held, total = [], _Tally()
+def _joined_fragments(batches: Arrow) -> Iterator[tuple[pd.DataFrame, Tally]]:
+    held: list[pd.DataFrame] = []
+    total = Tally()
     for batch, tally in unpack(batches):
         held.append(batch)
         total = total.plus(tally)
         if sum(map(len, held)) >= batch_rows(batch.shape[1]):
             yield pd.concat(held, ignore_index=True), total
-            held, total = [], _Tally()
+            held = []
+            total = Tally()
     if held:
         yield pd.concat(held, ignore_index=True), total
