@@ -19,6 +19,7 @@ from coda_spark.engine.caching import Held, hold
 from coda_spark.engine.in_process import LocalKept
 from coda_spark.engine.interface import KEY, B, C, Kept, Merge, T, batch_rows, rebatch
 from coda_spark.engine.packing import SCHEMA, SUMMARY, from_pieces, pack, partition, unpack
+from coda_spark.engine.read_ahead import Arrow, reading_ahead
 from coda_spark.engine.stalls import watched
 from coda_spark.engine.tally import Tally
 from coda_spark.errors import InputError
@@ -29,7 +30,6 @@ _UNEVEN = 4  # rows move if one partition has this many times that, or the avera
 _FAN_IN = 32  # summaries that one task merges
 _TO_DRIVER = 2  # the driver receives at most this many summaries, however many partitions there are
 
-Arrow = Iterator[pa.RecordBatch]
 Read = Callable[[Arrow], Iterator[tuple[Any, Tally]]]
 
 
@@ -86,7 +86,7 @@ def _materialise(
                 yield from pack((computed, tally), place)
         yield from pack(total._replace(partitions=partition() + 1, largest=total.tally.rows), SUMMARY)
 
-    held = hold(frame.mapInArrow(on_partition, SCHEMA))
+    held = hold(frame.mapInArrow(reading_ahead(on_partition), SCHEMA))
     is_summary = F.col("item").bitwiseAND(SUMMARY) == SUMMARY
     try:
         total = _merged(held.frame.where(is_summary), partitions, merge)
@@ -222,7 +222,7 @@ class SparkKept(Kept[B]):
             for batch, _ in read(batches):
                 yield pa.RecordBatch.from_arrays([pa.array(batch[name]) for name in names], names)
 
-        return self.packed.mapInArrow(on_partition, schema)
+        return self.packed.mapInArrow(reading_ahead(on_partition), schema)
 
     def _kept_again(self, rows: DataFrame, *, whole_keys: bool) -> SparkKept[pd.DataFrame]:
         kept, _ = keep(rows, lambda batch: (batch, 0), max, whole_keys=whole_keys)
