@@ -10,9 +10,6 @@ from pyspark.sql import SparkSession
 
 from coda_spark.engine.sockets import wants_unix_sockets
 
-# Executors report these with each heartbeat, so they grow while a long task is still at work.
-_STAGE_COUNTS = ("numCompleteTasks", "inputRecords", "outputRecords", "shuffleReadRecords", "shuffleWriteRecords")
-
 
 class Progress(NamedTuple):
     """Two readings are equal if nothing was reported between them."""
@@ -33,18 +30,19 @@ def gauge(spark: SparkSession) -> AbstractContextManager[Gauge]:
 
 @contextmanager
 def _classic_gauge(spark: SparkSession) -> Iterator[Gauge]:
-    context, tag = spark.sparkContext, f"coda-spark-{uuid.uuid4().hex}"
+    context = spark.sparkContext
+    tag = f"coda-spark-{uuid.uuid4().hex}"
     with suppress(Exception):  # a platform may forbid such calls, and the job must run all the same
         context.addJobTag(tag)  # unlike a job group, a tag leaves the user's own in place
     try:
-        yield lambda: _tagged_progress(context, tag)
+        yield lambda: _tagged_progress(spark, tag)
     finally:
         with suppress(Exception):
             context.removeJobTag(tag)
 
 
-def _tagged_progress(context: Any, tag: str) -> Progress | None:
-    jvm_context = context._jsc.sc()
+def _tagged_progress(spark: Any, tag: str) -> Progress | None:
+    jvm_context = spark._jsc.sc()
     tracker = jvm_context.statusTracker()
     active = set(tracker.getActiveJobIds())
     jobs = sorted(active.intersection(tracker.getJobIdsForTag(tag))) if active else []
@@ -52,12 +50,22 @@ def _tagged_progress(context: Any, tag: str) -> Progress | None:
         return None
     stage_ids = sorted({stage_id for job in jobs for stage_id in tracker.getJobInfo(job).get().stageIds()})
     stages = [jvm_context.statusStore().lastStageAttempt(stage_id) for stage_id in stage_ids]
+    finished_tasks = sum(stage.numCompleteTasks() for stage in stages)
+    settings = dict(spark.sparkContext.getConf().getAll())
     return Progress(
-        counts=(*jobs, *(getattr(stage, count)() for stage in stages for count in _STAGE_COUNTS)),
+        counts=(jobs, finished_tasks, [_query_metrics(spark, job) for job in jobs]),
         running_tasks=sum(stage.numActiveTasks() for stage in stages),
         counts_rows=True,
-        on_unix_sockets=wants_unix_sockets(dict(context.getConf().getAll()), unless_stated=False),
+        on_unix_sockets=wants_unix_sockets(settings, unless_stated=False),
     )
+
+
+def _query_metrics(spark: Any, job: int) -> str:
+    """The rows through each operator, as of the last heartbeat. A local stage's own counts lag until a task ends."""
+    query = spark._jsc.sc().statusStore().jobWithAssociatedSql(job)._2()
+    if query.isEmpty():
+        return ""
+    return spark._jsparkSession.sharedState().statusStore().executionMetrics(query.get()).toString()
 
 
 @contextmanager

@@ -12,7 +12,7 @@ from coda_spark.engine.progress import Gauge, Progress, gauge
 from coda_spark.engine.sockets import ENABLED
 from coda_spark.stages import LOG, open_stages
 
-_PATIENCE = 180.0  # seconds without progress before the first warning; each further one waits twice as long
+_PATIENCE = 180.0  # seconds without progress before the first warning; it is repeated each time they double
 _READINGS = 12  # in that time, so Spark is asked nothing about a pass of a few seconds
 
 
@@ -30,19 +30,19 @@ class _Watch:
     def _run(self) -> None:
         last: Progress | None = None
         since = time.monotonic()
-        patience = _PATIENCE
+        warnings = 0
         while not self.ended.wait(_PATIENCE / _READINGS):
             progress = None if self.has_inner else self._reading()
             awaits_spark = not self.has_inner and (self.is_pass or progress is not None)
             if progress != last or not awaits_spark:
-                if patience > _PATIENCE:
+                if warnings:
                     LOG.warning("Spark is making progress again.")
                 last = progress
                 since = time.monotonic()
-                patience = _PATIENCE
-            elif (quiet := time.monotonic() - since) >= patience:
+                warnings = 0
+            elif (quiet := time.monotonic() - since) >= _PATIENCE * 2**warnings:
                 LOG.warning("%s", _warning(progress, quiet, "".join(self.stages[-1:])))
-                patience *= 2
+                warnings += 1
 
     def _reading(self) -> Progress | None:
         try:
@@ -85,7 +85,7 @@ def _warning(progress: Progress | None, seconds: float, stage: str) -> str:
             "with the cores and memory that the job asks for, and that no other job holds them."
         )
     tasks = "1 task is" if progress.running_tasks == 1 else f"{progress.running_tasks} tasks are"
-    sign = "finished, or read or written a row" if progress.counts_rows else "finished"
+    sign = "finished or passed on a row" if progress.counts_rows else "finished"
     return f"{opening}: {tasks} running, and none has {sign}. {_remedy(on_unix_sockets=progress.on_unix_sockets)}"
 
 

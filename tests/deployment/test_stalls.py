@@ -31,18 +31,25 @@ with spark_session(sys.argv[1] if sys.argv[1:] else None, [], catalog=False) as 
     rows = spark.range(1, numPartitions=1).mapInPandas(families, "family string").collect()
     print(json.dumps([[row.family for row in rows], spark.conf.get("{FOLDER}", None)]))
 """
-SLOW_TASK = """
+SLOW_TASKS = """
+import operator
 from coda_spark.engine import stalls
 from coda_spark.engine.session import spark_session
+from coda_spark.engine.spark_table import SparkTable
+from coda_spark.stages import stage
 
-def sleeps(spark, rows, milliseconds):
-    spark.range(rows, numPartitions=1).selectExpr(f"reflect('java.lang.Thread', 'sleep', {milliseconds}L)").collect()
+def sleep(spark, rows, milliseconds):
+    nap = f"reflect('java.lang.Thread', 'sleep', {milliseconds}L) AS nap"
+    naps = spark.range(rows, numPartitions=1).selectExpr(nap)
+    SparkTable(naps).keep(len, operator.add)[0].release()
 
 with spark_session(None, [], catalog=False) as spark:
-    sleeps(spark, 1, 1)
-    stalls._PATIENCE = 5
-    with stalls.watched(spark):
-        sleeps(spark, ROWS, MILLISECONDS)
+    sleep(spark, 1, 1)
+    stalls._PATIENCE = 8
+    with stage("advancing"):
+        sleep(spark, 16_000, 1)
+    with stage("stalling"):
+        sleep(spark, 1, 16_000)
 """
 BEST = "AF_INET" if pyspark.__version__ < "4.1" else "AF_UNIX"
 LAPTOP = (SPARK / "spark-submit", "--properties-file", ROOT / "conf/spark-laptop.conf")
@@ -74,10 +81,9 @@ def test_spark_defaults_can_turn_them_off(tmp_path):
     assert ask(tmp_path, sys.executable, SPARK_CONF_DIR=tmp_path) == "AF_INET"
 
 
-@pytest.mark.parametrize(("rows", "stalled"), [(12_000, False), (1, True)])
-def test_one_long_task_is_reported_only_if_it_reads_no_rows(tmp_path, rows, stalled):
-    script = SLOW_TASK.replace("ROWS", str(rows)).replace("MILLISECONDS", str(12_000 // rows))
-    quick_heartbeats = "--conf spark.executor.heartbeatInterval=200ms pyspark-shell"
-    said = finished(sys.executable, "-c", script, folder=tmp_path, PYSPARK_SUBMIT_ARGS=quick_heartbeats).stderr
-    assert ("1 task is running" in said) == ("no progress" in said) == stalled
-    assert (ENABLED in said) == (stalled and BEST == "AF_INET")  # no remedy that is already in use
+def test_one_long_task_is_reported_only_if_no_row_moves(tmp_path):
+    quick_heartbeats = "--conf spark.executor.heartbeatInterval=1s pyspark-shell"
+    said = finished(sys.executable, "-c", SLOW_TASKS, folder=tmp_path, PYSPARK_SUBMIT_ARGS=quick_heartbeats).stderr
+    assert "while advancing" not in said
+    assert "while stalling: 1 task is running" in said
+    assert (ENABLED in said) == (BEST == "AF_INET")  # no remedy that is already in use
