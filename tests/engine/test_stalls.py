@@ -29,6 +29,8 @@ class Listener(logging.Handler):
 
     def emit(self, record):
         self.heard.append(record)
+        if "progress again" in record.getMessage() and not self.gate.exists():
+            self.heard.clear()  # a heartbeat has told of the rows read before the stall
         if len(self.saying(self.words)) >= self.times:
             self.gate.touch()
 
