@@ -14,7 +14,7 @@ RARE_BELOW = 30  # patients
 _RARE_SHARE = 0.05  # in a small sample, a level with more than this is not rare
 _MANY_RARE = 5  # levels
 _MANY_LEVELS = 100
-_MOST_FLAGS = 20  # for a pooled covariate
+_MOST_FLAGS = 10  # for a pooled covariate
 _FLAG_FROM = 100  # patients. A flag is not shrunk, so a smaller level is better served by its pooled effect
 
 

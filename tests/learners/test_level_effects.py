@@ -68,7 +68,7 @@ def test_only_a_covariate_with_many_or_rare_levels_is_pooled():
     x = np.column_stack([row % 50, np.minimum(row, 2), np.minimum(row, 9), row % 1000]).astype(float)
     assert Design.of(x, [True] * 4, row, pools_rare=True).pooled == (2, 3)
     assert Design.of(x, [True] * 4).pooled == (3,)
-    assert Design.of(x[:, 3:], [True]).matrix(x[:, 3:]).shape == (3000, 20)
+    assert Design.of(x[:, 3:], [True]).matrix(x[:, 3:]).shape == (3000, 10)
 
 
 def hospitals(rng, rows, habits, confounding):
