@@ -21,7 +21,7 @@ def distances(found: Survey, scored: Sequence[Sample], scorer: Scorer) -> list[d
         return []
     trainer = found.trainer(folds=1)
     centres = scorer.nuisances.intermediate_centres
-    samples = [each.training[:_MOST_ROWS] for each in scored]
+    samples = [sample.training[:_MOST_ROWS] for sample in scored]
     fitted = [at_given_arm(trainer.intermediates(rows, centres), samples[0]) for rows in samples]
     ours = scorer.predictions(samples[0])
     found_apart = []

@@ -21,7 +21,8 @@ _BEYOND_CHANCE = 4  # standard errors
 
 def counts(found: Survey, sample: Sample) -> dict[str, Any]:
     """Where every row of a source went."""
-    profile, layout = sample.profile, found.encoding.layout
+    profile = sample.profile
+    layout = found.encoding.layout
     return {
         "read": profile.read + sample.filtered,
         "filtered": sample.filtered,
@@ -80,7 +81,8 @@ def _about_spelling(found: Survey) -> Iterator[str]:
 
 
 def _about_lending(found: Survey, sample: Sample, lending: Lending) -> Iterator[str]:
-    arms, silent = found.encoding.arms, lending.lends.sum(axis=1) == 0
+    arms = found.encoding.arms
+    silent = lending.lends.sum(axis=1) == 0
     for arm in compress(arms, silent):
         yield (
             f"{sample.name} lends nothing for arm {arm!r} ({sample.profile.labels['a'].levels[arm]:,} rows): "
@@ -96,7 +98,8 @@ def _about_covariates(found: Survey, primary: Sample, sample: Sample) -> Iterato
         if sample.profile.missing(inner) == sample.rows and primary.profile.missing(inner) < primary.rows:
             yield f"{sample.name}: {name!r} is missing in every row, so its patients look unlike the primary's."
         elif inner in sample.profile.labels:
-            ours, theirs = primary.profile.labels[inner].levels, sample.profile.labels[inner].levels
+            ours = primary.profile.labels[inner].levels
+            theirs = sample.profile.labels[inner].levels
             unseen = sum(rows for level, rows in theirs.items() if level not in ours)
             if unseen > _unseen_by_chance(ours, theirs.total()):
                 yield (
@@ -115,7 +118,8 @@ def _unseen_by_chance(levels: Counter[str], new_rows: int) -> float:
 
 
 def _about_settings(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
-    settings, primary = found.settings, samples[0]
+    settings = found.settings
+    primary = samples[0]
     if settings.folds == 1 and settings.preset is None:
         yield "With folds = 1 nothing is cross-fitted, and flexible learners make the interval too narrow."
     if settings.paper and not all(sample.complete for sample in samples):

@@ -41,7 +41,7 @@ class Inspector:
 
 
 def inspectors_for(found: Survey, samples: Sequence[Sample]) -> list[Inspector]:
-    probes = [Probe.of(found, samples[0], each) for each in samples[1:]]
+    probes = [Probe.of(found, samples[0], source) for source in samples[1:]]
     by_sample = zip(samples, [probes, *([probe] for probe in probes)], strict=True)
     return [Inspector(Scales.of(found, sample), its_probes) for sample, its_probes in by_sample]
 

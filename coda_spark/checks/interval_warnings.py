@@ -14,7 +14,9 @@ _SURPRISING = 0.005
 
 
 def about_interval(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
-    outcome, leaves, effective = found.settings.outcome, valuation.leaves, valuation.effective_patients
+    outcome = found.settings.outcome
+    leaves = valuation.leaves
+    effective = valuation.effective_patients
     if two_values(found):
         if (rarer := leaves.followed[1:].min()) < MIN_PATIENTS:
             yield (

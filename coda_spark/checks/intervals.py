@@ -7,7 +7,9 @@ from coda_spark.results.estimates import Gains, Value
 
 
 def value_of(found: Survey, valuation: Valuation, centre: float) -> Value:
-    estimate, se, alpha = valuation.value.estimate + centre, valuation.value.se, found.settings.alpha
+    estimate = valuation.value.estimate + centre
+    se = valuation.value.se
+    alpha = found.settings.alpha
     if ends := two_values(found):
         return Value(estimate, se, *for_two_values(estimate, se, alpha, ends, float(valuation.effective_patients[0])))
     return Value(estimate, se, *wald(estimate, se, alpha))
@@ -16,7 +18,8 @@ def value_of(found: Survey, valuation: Valuation, centre: float) -> Value:
 def gains_of(found: Survey, valuation: Valuation) -> Gains:
     gains = []
     for difference, patients in zip(valuation.differences, valuation.effective_patients[1:].tolist(), strict=True):
-        estimate, se = found.settings.sign * difference.estimate + 0.0, guarded_se(found, difference.se, patients)
+        estimate = found.settings.sign * difference.estimate + 0.0
+        se = guarded_se(found, difference.se, patients)
         gains.append(Value(estimate, se, *wald(estimate, se, found.settings.alpha)))
     return Gains(dict(zip(found.encoding.arms, gains[:-1], strict=True)), gains[-1])
 

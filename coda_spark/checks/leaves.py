@@ -3,50 +3,57 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from coda_spark.arrays import Ints
 from coda_spark.checks.interval_warnings import about_interval
 from coda_spark.checks.intervals import guarded_se
 from coda_spark.data.survey import Survey
 from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.moments import Summary
 from coda_spark.inference.valuation import Valuation
 
-_FEW_IN_LEAF, _LEAST_SHARE_OF_LEAF = 5, 0.02
+_FEW_IN_LEAF = 5
+_LEAST_SHARE_OF_LEAF = 0.02
 
 
 def leaf_reports(found: Survey, valuation: Valuation, *, in_sample: bool) -> list[dict[str, Any]]:
-    """The benefit is over the best other arm that the leaf has seen, by the primary's doubly robust scores."""
-    settings = found.settings
     reports = []
     for leaf, (arm, given) in enumerate(zip(valuation.leaf_arms, valuation.leaves.given, strict=True)):
-        scores = valuation.leaves.scores.summary(leaf)
-        seen = given >= _FEW_IN_LEAF
-        rival = benefit = None
-        if seen[arm] and seen.sum() > 1 and scores.count >= MIN_PATIENTS:
-            contrasts = settings.sign * (np.eye(len(given))[arm] - np.eye(len(given)))
-            rival = min(
-                (each for each in np.flatnonzero(seen) if each != arm), key=lambda k: contrasts[k] @ scores.mean
-            )
-            se = np.sqrt(max(contrasts[rival] @ scores.covariance @ contrasts[rival], 0) / scores.count)
-            patients = float(scores.count / given.sum() / (1 / given[[arm, rival]]).sum())
-            benefit = {
-                "estimate": float(contrasts[rival] @ scores.mean),
-                "se": guarded_se(found, float(se), patients),
-                "in_sample": in_sample,
-            }
+        benefit = _benefit(found, valuation.leaves.scores.summary(leaf), arm, given)
         reports.append(
             {
                 "where": valuation.leaf_descriptions[leaf],
                 "recommend": found.labels[arm],
                 "rows": int(given.sum()),
                 "arms": dict(zip(found.encoding.arms, given.tolist(), strict=True)),
-                "benefit": benefit,
-                "over": None if rival is None else found.labels[rival],
+                "benefit": benefit and {"estimate": benefit.estimate, "se": benefit.se, "in_sample": in_sample},
+                "over": benefit and found.labels[benefit.rival],
             }
         )
     return reports
+
+
+class _Benefit(NamedTuple):
+    estimate: float
+    se: float
+    rival: int
+
+
+def _benefit(found: Survey, scores: Summary, arm: int, given: Ints) -> _Benefit | None:
+    """Of a leaf's arm over the best other that the leaf has seen, by the primary's doubly robust scores."""
+    seen = np.flatnonzero(given >= _FEW_IN_LEAF).tolist()
+    if arm not in seen or len(seen) < 2 or scores.count < MIN_PATIENTS:
+        return None
+    identity = np.eye(len(given))
+    contrasts = found.settings.sign * (identity[arm] - identity)
+    rival = min((other for other in seen if other != arm), key=lambda other: contrasts[other] @ scores.mean)
+    contrast = contrasts[rival]
+    se = np.sqrt(max(contrast @ scores.covariance @ contrast, 0) / scores.count)
+    patients = float(scores.count / given.sum() / (1 / given[[arm, rival]]).sum())
+    return _Benefit(float(contrast @ scores.mean), guarded_se(found, float(se), patients), rival)
 
 
 def about_rule(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:

@@ -44,7 +44,8 @@ def about_odd_values(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
 
 
 def _columns(found: Survey, sample: Sample) -> dict[str, Floats]:
-    layout, rows = found.encoding.layout, sample.training
+    layout = found.encoding.layout
+    rows = sample.training
     covariates = dict(zip(layout.covariates, rows.x.T, strict=True))
     intermediates = dict(zip(layout.intermediates, rows.m.T, strict=True))
     return covariates | intermediates | {"y": rows.y}
@@ -67,7 +68,8 @@ def absurd_values(numbers: Numbers, median: float) -> int:
     distances = np.abs(numbers.tails.values - median)
     farthest = np.argsort(-distances, kind="stable")[:DEPTH]  # past these, the tails may lack a value
     farthest = farthest[distances[farthest] > 0]
-    distances, counts = distances[farthest], numbers.tails.counts[farthest]
+    distances = distances[farthest]
+    counts = numbers.tails.counts[farthest]
     most_rows = max(1, _MOST_ABSURD * numbers.count)
     tail_rows = min(_TAIL_ROWS, max(_FEWEST_TAIL_ROWS, numbers.count // 4))
 

@@ -17,7 +17,8 @@ from coda_spark.inference.rows import Rows
 from coda_spark.learners.design_matrix import Design
 
 _LEAST_EFFECTIVE_SHARE = 1 / 3
-_IMBALANCE, _BEYOND_CHANCE = 0.25, 4  # in standard deviations, and in standard errors
+_IMBALANCE = 0.25  # standard deviations
+_BEYOND_CHANCE = 4  # standard errors
 
 
 @dataclass(frozen=True)
@@ -61,13 +62,21 @@ class Scales:
         matrix = self.design.matrix(rows.x) - self.centre
         matrix = np.vstack([np.ones(len(rows)), matrix.T]).T
         given = (rows.arm == np.arange(scores.weights.shape[1])[:, None]).astype(float)
-        weights, clipped = given * scores.weights.T, np.asfortranarray(scores.clipped)
-        squares = (matrix**2).sum(axis=0), (weights**2).sum(axis=1)
-        return Weighing(given @ matrix, weights @ matrix, *squares, clipped.sum(axis=0), int(clipped.any(axis=1).sum()))
+        weights = given * scores.weights.T
+        clipped = np.asfortranarray(scores.clipped)
+        return Weighing(
+            plain=given @ matrix,
+            weighted=weights @ matrix,
+            squares=(matrix**2).sum(axis=0),
+            weight_squares=(weights**2).sum(axis=1),
+            clipped=clipped.sum(axis=0),
+            any_clipped=int(clipped.any(axis=1).sum()),
+        )
 
     def report(self, found: Survey, weighing: Weighing) -> dict[str, Any]:
         names = np.array([name for name, _, _ in self.design.origins(found.settings.covariates)], object)
-        rows, report = weighing.plain[:, 0], {}
+        rows = weighing.plain[:, 0]
+        report = {}
         for at, arm in enumerate(found.encoding.arms):
             balance = None  # a mean of a few rows gives their values away
             if min(rows[at], rows.sum() - rows[at]) >= MIN_PATIENTS:
@@ -83,7 +92,7 @@ class Scales:
 
 
 def _largest(differences: Floats) -> dict[str, float]:
-    before, after = (float(max(each, key=abs)) for each in differences)
+    before, after = (float(max(stage, key=abs)) for stage in differences)
     return {"before": before, "after": after}
 
 
@@ -94,24 +103,25 @@ def about_overlap(found: Survey, sample: Sample, report: dict[str, Any], any_cli
             f"{sample.name}: {any_clipped:,} of {sample.rows:,} rows have a propensity near zero for some arm "
             f"({action}). Such patients hardly ever get that arm, so the interval understates the doubt."
         )
-    for arm, each in report.items():
-        if each["effective_rows"] < _LEAST_EFFECTIVE_SHARE * each["rows"]:
+    for arm, figures in report.items():
+        if figures["effective_rows"] < _LEAST_EFFECTIVE_SHARE * figures["rows"]:
             yield (
                 f"{sample.name}: overlap is poor in arm {arm!r}. A few rows carry most of the weight, and its "
-                f"{each['rows']:,} rows have an effective sample size of {each['effective_rows']:,.0f}."
+                f"{figures['rows']:,} rows have an effective sample size of {figures['effective_rows']:,.0f}."
             )
     yield from _about_balance(sample, report)
 
 
 def _about_balance(sample: Sample, report: dict[str, Any]) -> Iterator[str]:
-    effective = sum(each["effective_rows"] for each in report.values())
-    for arm, each in list(report.items())[len(report) == 2 :]:  # two arms mirror each other
-        if not each["balance"]:
+    effective = sum(figures["effective_rows"] for figures in report.values())
+    arms = list(report)
+    for arm in arms[1:] if len(arms) == 2 else arms:  # two arms mirror each other
+        balance = report[arm]["balance"]
+        if not balance:
             continue
-        after, name = max((abs(one["after"]), name) for name, one in each["balance"].items())
-        variance = (
-            (1 / each["effective_rows"] + 1 / (effective - each["effective_rows"])) * sample.rows / sample.patients
-        )
+        after, name = max((abs(difference["after"]), name) for name, difference in balance.items())
+        in_arm = report[arm]["effective_rows"]
+        variance = (1 / in_arm + 1 / (effective - in_arm)) * sample.rows / sample.patients
         if after > max(_IMBALANCE, _BEYOND_CHANCE * variance**0.5):
             yield (
                 f"{sample.name}: even after weighting, {name!r} differs by {after:.2f} standard deviations between "

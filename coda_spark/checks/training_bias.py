@@ -19,7 +19,9 @@ def possible_bias(primary: Sample, scorer: Scorer, folds: int) -> float:
         return 0.0
     rows = primary.training[:_ROWS]
     by_fold = [scorer.predictions(rows.in_fold(fold)) for fold in range(folds)]
-    outcome, chance = np.array([[each.outcome, each.clipped_propensity] for each in by_fold]).swapaxes(0, 1)
+    outcome, chance = np.array([[predicted.outcome, predicted.clipped_propensity] for predicted in by_fold]).swapaxes(
+        0, 1
+    )
     products = outcome.std(axis=0, ddof=1) * chance.std(axis=0, ddof=1) / chance.mean(axis=0)
     return float((folds - 1) * products.mean(axis=0).max())
 

@@ -28,7 +28,8 @@ def covariate_keys(columns: Sequence[Floats], ranges: Sequence[tuple[float, floa
     all leave the folds as they were. Rows that share a key are then numbered, to spread them over the folds.
     """
     varying = [(column, low, high) for column, (low, high) in zip(columns, ranges, strict=True) if low < high]
-    cells, keys = np.zeros((len(varying), len(columns[0])), np.int16), np.zeros(len(columns[0]), np.int64)
+    cells = np.zeros((len(varying), len(columns[0])), np.int16)
+    keys = np.zeros(len(columns[0]), np.int64)
     terms = _mix(np.arange(1, _GRID + 3, dtype=np.int64))
     for place, (column, low, high) in enumerate(varying):
         cells[place] = np.fmin((column - low) * (_GRID / (high - low)) + _OFF_ROUND, _GRID + 1)  # NaN comes last

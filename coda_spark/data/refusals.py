@@ -121,7 +121,8 @@ def refuse_unknown_arms(source: str, treatment: Labels, arms: Sequence[str], set
 
 def refuse_thin_training(training: Rows, arms: Sequence[str], settings: Settings, *, thinned: bool) -> None:
     """Rows may be many and patients few, and the models of every fold need every arm."""
-    where, fold = f"{PRIMARY}, column {settings.treatment!r}:", training.fold(settings.folds)
+    where = f"{PRIMARY}, column {settings.treatment!r}:"
+    fold = training.fold(settings.folds)
     for place, arm in enumerate(arms):
         given = training.arm == place
         counted = "patients among the rows that train the models (raise row_limit)" if thinned else "patients"

@@ -8,7 +8,7 @@ import numpy as np
 
 from coda_spark.arrays import Floats, Ints
 
-DEPTH = 64  # distinct values at each end
+DEPTH = 64  # distinct values at each end; twice this must exceed the MAX_BINS of `Numbers.values`
 _FIRST_ROWS = 2000
 
 

@@ -70,4 +70,4 @@ class LocalKept(Kept[B]):
 
     def _frame(self, columns: Sequence[str]) -> pd.DataFrame:
         frames: list[pd.DataFrame] = self.batches
-        return pd.concat([each[[KEY, *columns]] for each in frames], ignore_index=True)
+        return pd.concat([batch[[KEY, *columns]] for batch in frames], ignore_index=True)

@@ -98,6 +98,7 @@ def rebatch(batches: Iterable[pd.DataFrame], whole_keys: bool) -> Iterator[pd.Da
             cut = int(np.searchsorted(joined[KEY].to_numpy(), joined[KEY].iloc[-1])) if whole_keys else rows
             if cut:
                 yield joined.iloc[:cut]
-            held, rows = [joined.iloc[cut:]] if cut < rows else [], rows - cut
+            held = [joined.iloc[cut:]] if cut < rows else []
+            rows = rows - cut
     if held:
         yield pd.concat(held, ignore_index=True)

@@ -51,7 +51,8 @@ def calibrate(primary: Summary, auxiliary: Sequence[Summary], usable: Bools, *, 
             own = primary.covariance * np.outer(scale, scale)
             weights, left = _validated(shares, own, len(auxiliary), primary.count)
         if left < 1:
-            beta, variance = -weights[1:] * scale[1:] / scale[0], variance * max(left, 0.0)
+            beta = -weights[1:] * scale[1:] / scale[0]
+            variance = variance * max(left, 0.0)
     se = float(np.sqrt(variance / primary.count))
     p_value = _wald_test(gap[beta != 0], joint[1:, 1:][np.ix_(beta != 0, beta != 0)] / primary.count)
     return Calibration(float(primary.mean[0] - beta @ gap), se, joint[1:, 0], joint[1:, 1:], beta, p_value)
@@ -59,20 +60,23 @@ def calibrate(primary: Summary, auxiliary: Sequence[Summary], usable: Bools, *, 
 
 def _wald_test(gap: Floats, covariance: Floats) -> float:
     scale = np.sqrt(np.diag(covariance))
-    correlation, z = covariance / np.outer(scale, scale), gap / scale
+    correlation = covariance / np.outer(scale, scale)
+    z = gap / scale
     inverse = _inverse(correlation)
     return float(chdtrc(max(1, round(np.trace(inverse @ correlation))), max(0.0, z @ inverse @ z)))
 
 
 def _joined(primary: Summary, auxiliary: Sequence[Summary]) -> tuple[Floats, Floats]:
     """Each group's part of [[var v, rho'], [rho, Sigma]], and the gap D."""
-    groups = sorted({each for sample in (primary, *auxiliary) for each in sample.shares})
+    groups = sorted({group for sample in (primary, *auxiliary) for group in sample.shares})
     empty = np.zeros((len(primary.mean), len(primary.mean)))
-    shares, gap, start = np.array([primary.shares.get(each, empty) for each in groups]), primary.mean.copy(), 1
+    shares = np.array([primary.shares.get(group, empty) for group in groups])
+    gap = primary.mean.copy()
+    start = 1
     for source in auxiliary:
         block = slice(start, start + len(source.mean) - 1)
-        for each, share in source.shares.items():
-            shares[groups.index(each), block, block] += share[1:, 1:] * (primary.count / source.count)
+        for group, share in source.shares.items():
+            shares[groups.index(group), block, block] += share[1:, 1:] * (primary.count / source.count)
         gap[block] += source.mean[1:]
         start = block.stop
     return shares, gap[1:]
@@ -86,27 +90,31 @@ def _validated(shares: Floats, own: Floats, sources: int, units: float) -> tuple
     freedom = np.maximum(1, (_inverse(joint[blocks]) * own[blocks]).sum(axis=(1, 2)))
 
     def select(left: Floats) -> Floats:
-        start, chosen = left, np.zeros(len(kinds), bool)
+        start = left
+        chosen = np.zeros(len(kinds), bool)
         while left[0, 0] > _COLLINEAR and not chosen.all():
-            inverses, rho = _inverse(left[blocks]), left[0, kinds]
+            inverses = _inverse(left[blocks])
+            rho = left[0, kinds]
             explained = np.einsum("ki,kij,kj->k", rho, inverses, rho) / left[0, 0]
             profit = -units * np.log(np.maximum(1 - explained, _COLLINEAR)) - freedom * np.log(units)  # BIC
             best = int(np.where(chosen, -np.inf, profit).argmax())
             if profit[best] <= 0:
                 break
-            chosen[best], left = True, left - left[:, kinds[best]] @ inverses[best] @ left[kinds[best]]
+            chosen[best] = True
+            left = left - left[:, kinds[best]] @ inverses[best] @ left[kinds[best]]
         return _regress(start, np.tile(chosen, sources))
 
     weights = select(joint)
     if len(shares) == 1 or not weights[1:].any():
         return weights, float(weights @ joint @ weights) if weights[1:].any() else 1.0
-    held_out = (select(np.delete(shares, each, axis=0).sum(axis=0)) for each in range(len(shares)))
+    held_out = (select(np.delete(shares, group, axis=0).sum(axis=0)) for group in range(len(shares)))
     return weights, float(sum(others @ share @ others for others, share in zip(held_out, shares, strict=True)))
 
 
 def _regress(joint: Floats, chosen: Bools) -> Floats:
     """(1, -beta)"""
-    weights, at = np.append(1, np.zeros(len(chosen))), 1 + np.flatnonzero(chosen)
+    weights = np.append(1, np.zeros(len(chosen)))
+    at = 1 + np.flatnonzero(chosen)
     weights[at] = -_inverse(joint[np.ix_(at, at)]) @ joint[at, 0]
     return weights
 

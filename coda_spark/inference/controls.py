@@ -77,13 +77,16 @@ class Pair:
 
     def paper_heterogeneous(self) -> Floats:
         """(N_j / n) (w_1 - w_0)"""
-        rows, r = self.source.lending.rows, self._in_primary[:, :, None]
+        rows = self.source.lending.rows
+        r = self._in_primary[:, :, None]
         weight = rows[self.side] / sum(rows) * (-1 / (1 - r) if self.side else 1 / r)
         return weight * self._weighted_residual(self.propensity) * self.informative
 
     def homogeneous(self) -> Floats:
         """The weighted residual of M, theta and mu: as they are in the primary, negated in the source."""
-        ours, lends, clip = self.ours, self.source.lending.lends, clip_for(self.source.lending.arm_share[1])
+        ours = self.ours
+        lends = self.source.lending.lends
+        clip = clip_for(self.source.lending.arm_share[1])
         residual = self._weighted_residual(np.maximum(self.propensity, clip) if self.side else ours.clipped_propensity)
         # Where one sample hardly gives an arm, the other's residuals have nothing to be compared with.
         comparable = ((self.propensity >= clip) & (ours.propensity >= ours.clipped_propensity))[:, :, None]
@@ -103,7 +106,9 @@ class Pair:
 
     def evidence(self) -> Floats:
         """For the guard, in each row's own arm: rows x (R - r, M - theta, theta) x intermediates."""
-        lending, rows, given = self.source.lending, self.ours.rows, self.ours.given[:, :, None]
+        lending = self.source.lending
+        rows = self.ours.rows
+        given = self.ours.given[:, :, None]
         compared = lending.lends & (self.source.residual_variance.max(axis=0) > 1e-14 * lending.variance)
         tilt = self._tilt * compared * ~np.isnan(rows.m)[:, None, :]
-        return np.stack([(each * given).sum(axis=1).T for each in (tilt, self.residual, self.theta)], axis=1).T
+        return np.stack([(by_arm * given).sum(axis=1).T for by_arm in (tilt, self.residual, self.theta)], axis=1).T

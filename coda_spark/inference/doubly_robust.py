@@ -53,7 +53,7 @@ class Scorer:
         """Rows of `source` get its controls. Primary rows, with no `source`, get those of every source in turn."""
         ours = self.predictions(rows)
         if source is None:
-            pairs = [Pair(ours, each, 0) for each in self.nuisances.sources]
+            pairs = [Pair(ours, lender, 0) for lender in self.nuisances.sources]
             residual = (rows.y - self.nuisances.outcome_centre)[:, None] - ours.outcome
             propensity = ours.clipped_propensity
             outcome = ours.outcome + ours.given * residual / propensity
@@ -64,6 +64,6 @@ class Scorer:
             propensity = np.maximum(pairs[0].propensity, TINY if self.paper else clip)
             outcome = np.zeros(ours.given.shape, order="F")
             clipped = (pairs[0].propensity < clip) & source.lending.lends.any(axis=1)
-        controls = [_CONTROLS[self.paper, self.method](each) for each in pairs]
-        evidence = [each.evidence() for each in pairs]
+        controls = [_CONTROLS[self.paper, self.method](pair) for pair in pairs]
+        evidence = [pair.evidence() for pair in pairs]
         return Scores(outcome, controls, evidence, ours.outcome, 1 / propensity, clipped)

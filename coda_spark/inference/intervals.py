@@ -17,20 +17,24 @@ def for_two_values(
 
     Its sample size is the one that gives this standard error, and at most the effective number of `patients`.
     """
-    least, span = ends[0], ends[1] - ends[0]
+    least = ends[0]
+    span = ends[1] - ends[0]
     share = min(max((estimate - least) / span, 0.0), 1.0)
-    spread, size = share * (1 - share), patients
+    spread = share * (1 - share)
+    size = patients
     if spread > 0 and se > 0:
         size = min(size, spread / (se / span) ** 2)
     if size * min(share, 1 - share) >= _FEW_EVENTS:
         return wald(estimate, se, alpha)
     pull = NormalDist().inv_cdf(alpha / 2) ** 2 / size
-    centre, margin = (share + pull / 2) / (1 + pull), (pull * spread + pull**2 / 4) ** 0.5 / (1 + pull)
+    centre = (share + pull / 2) / (1 + pull)
+    margin = (pull * spread + pull**2 / 4) ** 0.5 / (1 + pull)
     return min(estimate, least + span * (centre - margin)), max(estimate, least + span * (centre + margin))
 
 
 def se_of_difference(se: float, mean: float, ends: tuple[float, float], patients: float) -> float:
     """Where events are few, at least what it would be if every effective patient had the sample's `mean` risk."""
-    below, above = mean - ends[0], ends[1] - mean
+    below = mean - ends[0]
+    above = ends[1] - mean
     few = patients * min(below, above) / (below + above) < _FEW_EVENTS
     return max(se, (below * above / patients) ** 0.5) if few else se

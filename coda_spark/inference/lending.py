@@ -26,7 +26,8 @@ class Lending:
     @staticmethod
     def of(name: str, rows: tuple[int, int], training: tuple[Rows, Rows], arms: int) -> Lending:
         intermediates = training[0].m.shape[1]
-        lends, observed = np.ones((arms, intermediates), bool), np.ones((2, arms, intermediates))
+        lends = np.ones((arms, intermediates), bool)
+        observed = np.ones((2, arms, intermediates))
         for side, sample in enumerate(training):
             for arm, which in np.ndindex(arms, intermediates):
                 given = sample.arm == arm

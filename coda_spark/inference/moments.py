@@ -42,7 +42,8 @@ class Moments:
 
     def __add__(self, other: Moments) -> Moments:
         """The pairwise update of Chan, Golub and LeVeque: no large sums of squares are subtracted."""
-        count, gap = self.count + other.count, other.mean - self.mean
+        count = self.count + other.count
+        gap = other.mean - self.mean
         between = np.outer(gap, gap) * (self.count * other.count / count)
         return Moments(count, self.mean + gap * (other.count / count), self.comoment + other.comoment + between)
 
@@ -69,24 +70,28 @@ class GroupedMoments:
 
     @staticmethod
     def of(values: Floats, units: Ints | None, group: Ints) -> GroupedMoments:
-        order, sizes, groups = np.argsort(group.astype(np.int16), kind="stable"), np.bincount(group), {}
-        counted, ends = np.vstack([np.ones(len(values)), values.T.take(order, axis=1)]).T, sizes.cumsum()
-        for each in np.flatnonzero(sizes).tolist():
-            chosen = slice(ends[each] - sizes[each], ends[each])
-            groups[each] = Moments.of(by_unit(counted[chosen], None if units is None else units[order[chosen]]))
+        order = np.argsort(group.astype(np.int16), kind="stable")
+        sizes = np.bincount(group)
+        groups = {}
+        counted = np.vstack([np.ones(len(values)), values.T.take(order, axis=1)]).T
+        ends = sizes.cumsum()
+        for label in np.flatnonzero(sizes).tolist():
+            chosen = slice(ends[label] - sizes[label], ends[label])
+            groups[label] = Moments.of(by_unit(counted[chosen], None if units is None else units[order[chosen]]))
         return GroupedMoments(values.shape[1], groups)
 
     def __add__(self, other: GroupedMoments) -> GroupedMoments:
-        shared = {each: self.groups[each] + other.groups[each] for each in self.groups.keys() & other.groups.keys()}
+        shared = {label: self.groups[label] + other.groups[label] for label in self.groups.keys() & other.groups.keys()}
         return GroupedMoments(self.width, self.groups | other.groups | shared)
 
     def summary(self, only: int | None = None) -> Summary:
         """Of one group, or of all, which must then share no unit."""
-        groups = {each: moments for each, moments in self.groups.items() if only in (None, each)}
+        groups = {label: moments for label, moments in self.groups.items() if only in (None, label)}
         if not groups:
             return Summary(0, np.zeros(self.width), {})
         total = functools.reduce(operator.add, groups.values())
-        rows, mean = total.mean[0], total.mean[1:] / total.mean[0]
+        rows = total.mean[0]
+        mean = total.mean[1:] / total.mean[0]
         gradient = np.column_stack([-mean, np.eye(len(mean))]) / rows
-        shares = {each: gradient @ part.about(total.mean) @ gradient.T / total.count for each, part in groups.items()}
+        shares = {label: gradient @ part.about(total.mean) @ gradient.T / total.count for label, part in groups.items()}
         return Summary(total.count, mean, shares)

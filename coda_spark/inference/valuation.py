@@ -59,9 +59,9 @@ class Valuation:
 
 def calibrated(sums: Sequence[Sums], shares: Sequence[float] = (), *, paper: bool) -> Calibration:
     """The primary comes first. If the sums are of `shares` of the samples, beta is still that for the whole."""
-    primary, *auxiliary = (each.moments.summary() for each in sums)
+    primary, *auxiliary = (sample.moments.summary() for sample in sums)
     for place, share in enumerate(shares[1:]):
         auxiliary[place] = replace(auxiliary[place], count=auxiliary[place].count * shares[0] / (share or 1))
     # A control that lives on a handful of patients would only erase their noise from the standard error.
-    support = np.minimum(sums[0].support, [count for each in sums[1:] for count in each.support])
+    support = np.minimum(sums[0].support, [count for source in sums[1:] for count in source.support])
     return calibrate(primary, auxiliary, support >= MIN_PATIENTS, paper=paper)

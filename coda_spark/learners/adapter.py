@@ -100,7 +100,8 @@ class Learner:
         ]
 
         def chances(new: Floats) -> Floats:
-            matrix, codes = design.matrix(new), design.codes(new)
+            matrix = design.matrix(new)
+            codes = design.codes(new)
             by_class = np.vstack([model(matrix, codes).T for model in models])
             return (np.vstack([1 - by_class, by_class]) if len(models) == 1 else by_class / by_class.sum(axis=0)).T
 

@@ -17,7 +17,8 @@ def boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, unit
         return None
     from sklearn.ensemble import HistGradientBoostingRegressor  # slow to import, and executors seldom need it
 
-    x, held_out = gridded(z, arm, arms), unit % 4 == 0
+    x = gridded(z, arm, arms)
+    held_out = unit % 4 == 0
     patient = np.unique(unit[held_out], return_inverse=True)[1]
 
     def grow(rounds: int, rows: Any) -> Any:
@@ -49,8 +50,9 @@ def _may_have_structure(z: Floats, arm: Ints, arms: int, y: Floats, weight: Floa
     rows, columns = z.shape
     if rows * columns**2 > _SCREEN_UP_TO:
         return True
-    by_arm = [_cell_sums(z, np.array([weight * y, weight]), np.flatnonzero(arm == each)) for each in range(arms)]
-    noise, p_values = np.mean(weight * y**2), []
+    by_arm = [_cell_sums(z, np.array([weight * y, weight]), np.flatnonzero(arm == which)) for which in range(arms)]
+    noise = np.mean(weight * y**2)
+    p_values = []
     for sums, weights in [*by_arm, *([np.sum(by_arm, axis=0)] if arms > 1 else [])]:
         statistics = (sums**2 / np.where(weights > 0, weights, np.inf)).sum(axis=1) / noise
         p_values += [*chdtrc(np.maximum((weights > 0).sum(axis=1), 1), statistics)]
@@ -60,13 +62,14 @@ def _may_have_structure(z: Floats, arm: Ints, arms: int, y: Floats, weight: Floa
 def _cell_sums(z: Floats, terms: Floats, rows: Ints) -> Floats:
     """Terms x (each pair of columns, then each column) x 16 cells."""
     columns = z.shape[1]
-    pairs, singles = np.zeros((2, 4 * columns, 4 * columns)), np.zeros((2, columns, 16))
+    pairs = np.zeros((2, 4 * columns, 4 * columns))
+    singles = np.zeros((2, columns, 16))
     for chunk in chunks(len(rows)):
         cell = np.clip(np.floor(take_rows(z, rows[chunk]).T * 4.6 + 8), 0, 15).astype(np.int64)
         coarse = (cell[:, None] >> 2 == np.arange(4)[:, None]).reshape(4 * columns, -1).astype(float)
-        for term, each in enumerate(terms[:, rows[chunk]]):
-            pairs[term] += (coarse * each) @ coarse.T
-            singles[term] += [np.bincount(column, each, 16) for column in cell]
+        for term, values in enumerate(terms[:, rows[chunk]]):
+            pairs[term] += (coarse * values) @ coarse.T
+            singles[term] += [np.bincount(column, values, 16) for column in cell]
     first, second = np.triu_indices(columns, 1)
     return np.hstack(
         [pairs.reshape(2, columns, 4, columns, 4).swapaxes(2, 3)[:, first, second].reshape(2, -1, 16), singles]

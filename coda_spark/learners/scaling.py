@@ -37,7 +37,7 @@ def _is_skewed(values: Floats) -> bool:
 def _widened(x: Floats, skewed: Sequence[_NormalScores]) -> Floats:
     if not skewed:
         return np.asfortranarray(x)
-    return np.vstack([x.T, *(np.interp(x[:, each.column], each.knots, each.scores) for each in skewed)]).T
+    return np.vstack([x.T, *(np.interp(x[:, scores.column], scores.knots, scores.scores) for scores in skewed)]).T
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,8 @@ class Scaler:
         x = _widened(x, skewed)
         bounds = np.quantile(x, [0, 0.005, 0.995, 1], axis=0, method="nearest")
         flat = bounds[1] == bounds[2]  # a rare flag is all tail
-        bounds[1, flat], bounds[2, flat] = bounds[0, flat], bounds[3, flat]
+        bounds[1, flat] = bounds[0, flat]
+        bounds[2, flat] = bounds[3, flat]
         trimmed = np.clip(x, bounds[1], bounds[2]) - bounds[1]
         spread = trimmed.std(axis=0)
         return Scaler(skewed, bounds, bounds[1] + trimmed.mean(axis=0), np.where(spread > 0, spread, 1.0))

@@ -32,7 +32,8 @@ class TargetEncoding:
         patient = np.unique(unit, return_inverse=True)[1]
         share = patient_shares(patient)
         fold = (unit >> 2) % _INNER_FOLDS  # bits that neither the folds nor boosting use
-        tables, own_columns = [], []
+        tables = []
+        own_columns = []
         for code in codes.T:
             level = np.maximum(code, 0)
             weight = share * (code >= 0)

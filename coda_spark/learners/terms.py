@@ -51,7 +51,9 @@ def candidates(z: Standardised, groups: Sequence[Ints], y: Floats) -> list[Term]
     curved = _most_promising(z.trimmed, groups, y)
     for column in curved:
         values = np.sort(z.trimmed[:, column])
-        low, high, knots = values[0], values[-1], values[(_KNOTS * (len(values) - 1)).astype(int)].tolist()
+        low = values[0]
+        high = values[-1]
+        knots = values[(_KNOTS * (len(values) - 1)).astype(int)].tolist()
         if ((low < values) & (values < high)).any():
             terms += [Term("bend", column, knot=knot) for knot in dict.fromkeys(knots) if knot < high]
             terms += [Term("step", column, knot=knot) for knot in dict.fromkeys(knots[2:5]) if knot < high]
@@ -73,41 +75,60 @@ def _most_promising(z: Floats, groups: Sequence[Ints], y: Floats) -> list[int]:
     return sorted(np.argsort(-strength, kind="stable")[:_CURVED].tolist())
 
 
-def _products(z: Standardised, rows: Ints, terms: Sequence[Term], centred: Floats) -> tuple[Floats, Floats, Ints]:
-    """Of the centred terms: with each other, and with the target. Then how many rows each one sets apart."""
-    gram, (cross, total) = np.zeros((len(terms), len(terms))), np.zeros((2, len(terms)))
-    ends, at_ends, shift = [], [], None
+class _Sums(NamedTuple):
+    """Of the terms, centred within one arm."""
+
+    gram: Floats  # with each other
+    cross: Floats  # with the target
+    support: Ints  # how many rows each sets apart from its least or its greatest value
+
+
+def _sums(z: Standardised, rows: Ints, terms: Sequence[Term], centred: Floats) -> _Sums:
+    gram = np.zeros((len(terms), len(terms)))
+    cross = np.zeros(len(terms))
+    total = np.zeros(len(terms))
+    ends = []  # chunks x (least, greatest) x terms
+    rows_at_ends = []
+    shift = None  # near the mean, so that the sums lose no precision
     for chunk in chunks(len(rows)):
-        values = evaluate(Standardised(*(take_rows(each, rows[chunk]) for each in z)), terms)
+        values = evaluate(Standardised(take_rows(z.full, rows[chunk]), take_rows(z.trimmed, rows[chunk])), terms)
         ends.append([values.min(axis=0), values.max(axis=0)])
-        at_ends.append([(values == end).sum(axis=0, dtype=np.int16) for end in ends[-1]])
+        rows_at_ends.append([(values == end).sum(axis=0, dtype=np.int16) for end in ends[-1]])
         shift = values.mean(axis=0) if shift is None else shift
         values -= shift
-        gram, cross, total = gram + values.T @ values, cross + centred[chunk] @ values, total + values.sum(axis=0)
+        gram += values.T @ values
+        cross += centred[chunk] @ values
+        total += values.sum(axis=0)
     reached = np.array(ends) == [np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]]
-    return gram - np.outer(total, total) / len(rows), cross, len(rows) - (reached * at_ends).sum(axis=0).max(axis=0)
+    support = len(rows) - (reached * rows_at_ends).sum(axis=0).max(axis=0)
+    return _Sums(gram - np.outer(total, total) / len(rows), cross, support)
 
 
 def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int, rare: Bools) -> list[Choice]:
     """Terms, each for one arm or for all, chosen greedily by least squares beside an intercept for each arm.
 
-    `rare` marks the columns that are rare flags.
+    `groups` holds each arm's rows, and `rare` marks the columns that are rare flags.
     """
     terms = candidates(z, groups, y)
-    arms, width = len(groups), len(terms)
-    gram, cross, support = np.zeros((arms, width, width)), np.zeros((arms, width)), np.zeros((arms, width))
+    arms = len(groups)
+    width = len(terms)
+    gram = np.zeros((arms, width, width))
+    cross = np.zeros((arms, width))
+    support = np.zeros((arms, width))
     residual = 0.0
     for arm, rows in enumerate(groups):
         if len(rows):
             centred = y[rows] - y[rows].mean()
-            gram[arm], cross[arm], support[arm] = _products(z, rows, terms, centred)
+            gram[arm], cross[arm], support[arm] = _sums(z, rows, terms, centred)
             residual += centred @ centred
 
     # Row 0 of `acts` is a term for every arm; the others are terms for one.
     acts = np.vstack([np.ones(arms), np.eye(arms)]) if arms > 1 else np.ones((1, 1))
     alone = (acts @ np.diagonal(gram, axis1=1, axis2=2)).ravel()
     usable = (acts @ support).ravel() * (units / len(y)) >= _MIN_SUPPORT
-    norm, moment, floor = alone.copy(), (acts @ cross).ravel(), 1e-12 * residual
+    norm = alone.copy()  # of each candidate, once the chosen terms are projected out
+    moment = (acts @ cross).ravel()
+    floor = 1e-12 * residual
     lines = z.full.shape[1]
     prices = np.log(units) + np.where(np.arange(len(norm)) < lines, 0, 2 * np.log(len(norm) / lines))
     # Among many rare flags some fit by chance, and would give their patients a propensity near 0 or 1.
@@ -126,7 +147,8 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int, rare:
         products = ((acts * acts[scope]) @ gram[:, term]).ravel()
         direction = (products - directions[:, best] @ directions) / np.sqrt(norm[best])
         moment = moment - direction * moment[best] / np.sqrt(norm[best])
-        norm, residual = norm - direction**2, residual - gains[best]
+        norm = norm - direction**2
+        residual = residual - gains[best]
         directions = np.vstack([directions, direction])
         chosen.append(Choice(terms[term], scope - 1 if scope else EVERY_ARM, float(prices[best])))
     return chosen

@@ -53,7 +53,8 @@ class Probe:
         return Probe(design, Scaler.of(design.matrix(x)), pairs, found.settings.method == "ho")
 
     def __call__(self, rows: Rows, fitted: Floats, evidence: Floats, units: Ints | None) -> Evidence:
-        z, arm = self.scaler(self.design.matrix(rows.x)).trimmed, rows.arm
+        z = self.scaler(self.design.matrix(rows.x)).trimmed
+        arm = rows.arm
         tilt, residual, theta = evidence.transpose(1, 2, 0)
         effect = fitted[np.arange(len(arm)), arm] - fitted.mean(axis=1)
         width = z.shape[1]
@@ -78,7 +79,7 @@ class Probe:
             f"{'the missingness' if missing else 'a category'} of {name!r}" if flag else repr(name)
             for name, flag, missing in self.design.origins(found.settings.covariates)
         ] or ["a constant"]
-        return names + [names[each.column] for each in self.scaler.skewed]
+        return names + [names[skewed.column] for skewed in self.scaler.skewed]
 
 
 def checks(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> dict[str, Check]:
@@ -89,7 +90,8 @@ def checks(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> 
 
 
 def _intermediates(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> Check:
-    fewer, gaps = np.minimum(primary.compared, source.compared), (primary + source).gaps
+    fewer = np.minimum(primary.compared, source.compared)
+    gaps = (primary + source).gaps
     if fewer.max() < CHECK_FROM:
         detail = (
             f"{primary.compared.max():,} primary patients and {source.compared.max():,} of its own can be compared, "
@@ -97,7 +99,8 @@ def _intermediates(found: Survey, probe: Probe, primary: Evidence, source: Evide
         )
         return Check(False, None, None, detail)
     finding = compare_intermediates({at: gaps[at] for at in np.flatnonzero(fewer >= MIN_PATIENTS).tolist()})
-    name, arm = found.settings.intermediates[finding.column], found.labels[finding.arm]
+    name = found.settings.intermediates[finding.column]
+    arm = found.labels[finding.arm]
     if finding.direction is None:
         detail = f"given the covariates, its mean {name!r} in arm {arm!r} is {_by(finding.difference)}"
     else:
@@ -113,7 +116,8 @@ def _intermediates(found: Survey, probe: Probe, primary: Evidence, source: Evide
 def _covariates(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> Check:
     if min(primary.covariates.patients, source.covariates.patients) < CHECK_FROM:
         return Check(False, None, None, f"it or the primary has too few patients: the check needs {CHECK_FROM} of each")
-    finding, names = compare_covariates(primary.covariates, source.covariates), probe.names(found)
+    finding = compare_covariates(primary.covariates, source.covariates)
+    names = probe.names(found)
     functions = [*(f"mean of {name}" for name in names), *(f"spread of {name}" for name in names)]
     function = functions[finding.column] if finding.column < len(functions) else "mean predicted outcome"
     detail = f"its {function} is {_by(finding.difference)} standard deviations"

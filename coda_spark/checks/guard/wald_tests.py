@@ -26,7 +26,7 @@ class Directions(NamedTuple):
         sums = np.zeros((len(weights), len(distinct), self.factors.shape[1]))
         for chunk in chunks(len(self.factors)):
             left = self.factors[chunk].T[distinct]
-            sums += [(left * each[chunk]) @ self.factors[chunk] for each in weights]
+            sums += [(left * weight[chunk]) @ self.factors[chunk] for weight in weights]
         return list(sums[:, place, self.second])
 
 
@@ -46,14 +46,18 @@ class Gaps(Additive):
 
     @staticmethod
     def of(tilt: Floats, residual: Floats, directions: Directions, arm: Ints, arms: int, units: Ints | None) -> Gaps:
-        gap, sums = tilt * residual, []
-        for rows in (np.flatnonzero(arm == each) for each in range(arms)):
-            b, g, lever = directions._replace(factors=take_rows(directions.factors, rows)), gap[rows], tilt[rows] ** 2
+        gap = tilt * residual
+        sums = []
+        for rows in (np.flatnonzero(arm == which) for which in range(arms)):
+            b = directions._replace(factors=take_rows(directions.factors, rows))
+            g = gap[rows]
+            lever = tilt[rows] ** 2
             total, products, levers = b.sums(g, g**2, lever)
             squares, lever_squares = b._replace(factors=b.factors**2).sums(g**2, lever)
             if units is not None:
                 terms = by_unit(g[:, None] * b.factors[:, b.first] * b.factors[:, b.second], units[rows])
-                squares, products = (terms**2).sum(axis=0), terms[:, 0] @ terms
+                squares = (terms**2).sum(axis=0)
+                products = terms[:, 0] @ terms
             sums.append([total, squares, products, levers, lever_squares])
         in_arms = by_unit((gap * (arm == np.arange(arms)[:, None])).T, units)
         return Gaps(*np.array(sums).swapaxes(0, 1), in_arms.T @ in_arms)  # type: ignore[call-arg]
@@ -74,29 +78,45 @@ def compare_intermediates(gaps: dict[int, Gaps]) -> Finding:
 
     A mean differs in the intermediate's units, and a slope in those units per standard deviation of its direction.
     """
-    means, slopes, slope_tests = [], [], 0
+    means = []
+    slopes = []
+    slope_tests = 0
     for column, sums in gaps.items():
         arms = np.flatnonzero(sums.squares[:, 0] > 0)
-        total, squares, lever = (each[arms, :1] for each in (sums.total, sums.squares, sums.lever))
-        z = (total / np.sqrt(squares)).ravel()
-        correlation = sums.between_arms[np.ix_(arms, arms)] / np.sqrt(squares * squares.T)
-        worst, statistic = int(np.abs(z).argmax()), z @ np.linalg.pinv(correlation, hermitian=True) @ z
-        means.append(Finding(chdtrc(len(arms), statistic), -(total / lever)[worst].item(), column, int(arms[worst])))
-
-        centre = sums.lever[arms] / lever
-        spread = sums.lever_squares[arms] / lever - centre**2
-        centred = sums.total[arms] - centre * total
-        variance = sums.squares[arms] - 2 * centre * sums.products[arms] + centre**2 * squares
-        varies = (spread > 1e-9 * centre**2) & (variance > 1e-9 * sums.squares[arms])
-        if varies.any():
-            statistics = centred**2 / np.where(varies, variance, np.inf)
-            worst, direction = np.unravel_index(statistics.argmax(), statistics.shape)  # type: ignore[assignment]
-            slope = -centred[worst, direction] / lever[worst].item() / np.sqrt(spread[worst, direction])
-            slopes.append(Finding(chdtrc(1, statistics.max()), slope, column, int(arms[worst]), int(direction) - 1))
-            slope_tests += int(varies.sum())
+        means.append(_compare_means(sums, column, arms))
+        steepest, tests = _compare_slopes(sums, column, arms)
+        slopes += [steepest] if steepest else []
+        slope_tests += tests
     adjusted = [_adjusted(min(means), len(means) / (1 - _SLOPES_SHARE))]
     adjusted += [_adjusted(min(slopes), slope_tests / _SLOPES_SHARE)] if slopes else []
-    return min(adjusted, key=lambda each: each.p_value)
+    return min(adjusted, key=lambda finding: finding.p_value)
+
+
+def _compare_means(sums: Gaps, column: int, arms: Ints) -> Finding:
+    total = sums.total[arms, 0]
+    squares = sums.squares[arms, 0]
+    z = total / np.sqrt(squares)
+    correlation = sums.between_arms[np.ix_(arms, arms)] / np.sqrt(np.outer(squares, squares))
+    statistic = z @ np.linalg.pinv(correlation, hermitian=True) @ z
+    worst = int(np.abs(z).argmax())
+    shift = -total[worst] / sums.lever[arms[worst], 0]
+    return Finding(chdtrc(len(arms), statistic), shift, column, int(arms[worst]))
+
+
+def _compare_slopes(sums: Gaps, column: int, arms: Ints) -> tuple[Finding | None, int]:
+    """The most significant slope over arms and directions, and how many were tested."""
+    lever = sums.lever[arms, :1]
+    centre = sums.lever[arms] / lever  # of each direction, so that a plain shift is no slope
+    spread = sums.lever_squares[arms] / lever - centre**2
+    centred = sums.total[arms] - centre * sums.total[arms, :1]
+    variance = sums.squares[arms] - 2 * centre * sums.products[arms] + centre**2 * sums.squares[arms, :1]
+    varies = (spread > 1e-9 * centre**2) & (variance > 1e-9 * sums.squares[arms])
+    if not varies.any():
+        return None, 0
+    statistics = centred**2 / np.where(varies, variance, np.inf)
+    worst, direction = np.unravel_index(statistics.argmax(), statistics.shape)
+    slope = -centred[worst, direction] / lever[worst].item() / np.sqrt(spread[worst, direction])
+    return Finding(chdtrc(1, statistics.max()), slope, column, int(arms[worst]), int(direction) - 1), int(varies.sum())
 
 
 @dataclass(frozen=True)
@@ -113,7 +133,7 @@ class Totals(Additive):
     def of(directions: Floats, units: Ints | None) -> Totals:
         directions = np.vstack([np.ones(len(directions)), directions.T]).T
         terms = by_unit(directions, units)
-        squares = (np.einsum("ij,ij->j", each, each) for each in (directions, terms))
+        squares = (np.einsum("ij,ij->j", values, values) for values in (directions, terms))
         return Totals(len(terms), terms.sum(axis=0), *squares, terms[:, 0] @ terms)  # type: ignore[call-arg]
 
 
