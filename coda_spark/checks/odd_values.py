@@ -33,13 +33,15 @@ def about_odd_values(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
             where = f"{sample.name}: {layout.names[inner]!r}"
             if inner not in layout.covariates and (coded := codes_for_unknown(numbers)):
                 yield (
-                    f"{where} looks like a yes-or-no column, but {coded:,} rows hold what may be a code for unknown. "
-                    "It is averaged as a number, which biases the result. If it means unknown, leave those cells empty."
+                    f"{where} looks like a yes-or-no column, but has what may be a code for unknown in {coded:,} of "
+                    f"{sample.rows:,} rows. It is averaged as a number, which biases the result. If it means unknown, "
+                    "leave those cells empty."
                 )
             elif absurd := absurd_values(numbers, float(np.nanmedian(column))):
                 yield (
-                    f"{where} is absurdly far from its other values in {absurd:,} rows. They are used as they are. "
-                    "If they are errors, other units or codes for unknown, correct them or leave them empty."
+                    f"{where} is absurdly far from its other values in {absurd:,} of {sample.rows:,} rows, which are "
+                    "used as they are. If these are errors, other units or codes for unknown, correct them or leave "
+                    "them empty."
                 )
 
 

@@ -86,9 +86,9 @@ def test_a_fit_names_each_column_even_if_the_driver_never_holds_the_row():
     primary["y"] = np.where(primary.index < 4, 9, primary.y > 0)
     primary.loc[5, "x2"] = auxiliary.loc[5, "m"] = 12345678
     result = coda(row_limit=300).evaluate(best_rule, primary, auxiliary)
-    assert warned(result, "primary: 'y'", "4 rows", "code for unknown")
-    assert warned(result, "primary: 'x2'", "absurdly", " 1 rows")
-    assert warned(result, "auxiliary: 'm'", "absurdly", " 1 rows")
+    assert warned(result, "primary: 'y'", " 4 of 3,000 rows", "code for unknown")
+    assert warned(result, "primary: 'x2'", "absurdly", " 1 of 3,000 rows")
+    assert warned(result, "auxiliary: 'm'", "absurdly", " 1 of 3,000 rows")
     assert not warned(result, "'x1'", "absurdly")
     assert not warned(result, "12345678")
-    assert "4 rows hold" not in render(stored(result))
+    assert "unknown in 4 of" not in render(stored(result))
