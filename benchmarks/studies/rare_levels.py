@@ -27,6 +27,7 @@ def replicate(rows, levels, skew, confounding, rng):
     )
     return interval(adjusted.value, 1) | {
         "warns of overlap": any("overlap" in warning or "clipped" in warning for warning in adjusted.warnings),
+        "warns of small levels": any("too few patients to be adjusted" in warning for warning in adjusted.warnings),
         **interval(plain.value, 1, "without it:"),
     }
 

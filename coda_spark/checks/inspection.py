@@ -11,6 +11,7 @@ from coda_spark.checks.distances import distances
 from coda_spark.checks.guard.comparisons import Probe
 from coda_spark.checks.guard.verdicts import judge
 from coda_spark.checks.overlap import Scales, about_overlap
+from coda_spark.checks.small_levels import about_small_levels
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.inference.doubly_robust import Scorer, Scores
@@ -65,4 +66,5 @@ def inspect(
         inspection.clipped[sample.name] = weighing.any_clipped
         if sample.name not in inspection.sources or inspection.sources[sample.name].used:
             inspection.warnings.extend(about_overlap(found, sample, report, weighing.any_clipped))
+    inspection.warnings.extend(about_small_levels(found, samples[0], scorer))
     return inspection
