@@ -68,4 +68,4 @@ def replicate(design, rng):
 
 
 if __name__ == "__main__":
-    run({name: partial(replicate, design) for name, design in DESIGNS.items()}, replications=20)
+    run({name: partial(replicate, design) for name, design in DESIGNS.items()}, replications=10)

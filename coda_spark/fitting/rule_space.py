@@ -45,10 +45,11 @@ class Space:
     def of(found: Survey, samples: Sequence[Sample]) -> Space:
         """Refuses a search that cannot finish, before any model is trained."""
         settings = found.settings
-        space = Space(settings, found.labels, Features.of(found, _searched(settings, samples)))
-        searched, covariates = space.searched(samples), found.encoding.layout.covariates
+        searched = _searched(settings, samples)
+        space = Space(settings, found.labels, Features.of(found, searched))
+        covariates = found.encoding.layout.covariates
         held = [space.features.read(pd.DataFrame(each.training.x, columns=covariates)) for each in searched]
-        if found.settings.rule == "linear":
+        if settings.rule == "linear":
             return replace(space, terms=space._terms(held[0]))
         return replace(space, bins=space._bins(searched, held))
 

@@ -90,8 +90,10 @@ def answer(split: Json, side: str, *, brief: bool = False) -> str:
 
 def _level_answers(levels: list[str], brief: bool) -> tuple[str, str]:
     quoted = [f"“{level}”" for level in levels]
+    if len(levels) == 1:
+        return quoted[0], f"not {quoted[0]}"
     if not brief or len(levels) <= FEW_LEVELS:
-        return listed(quoted, "or"), f"not {listed(quoted, 'or')}"
+        return listed(quoted, "or"), f"none of {', '.join(quoted)}"
     if len(levels) > _MOST_LEVELS:
         quoted[_MOST_LEVELS:] = [f"one of {len(levels) - _MOST_LEVELS:,} more in the rule's file"]
     return listed(quoted, "or"), f"none of those {len(levels):,}"

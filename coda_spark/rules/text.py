@@ -47,8 +47,10 @@ def _conditions(split: Split, feature: Feature, *, brief: bool = False) -> tuple
     elif feature.ordered:
         highest = feature.levels[int(split.threshold)]
         left, right = f"<= {highest!r}", f"> {highest!r}"
+    elif len(feature.levels) == 1:
+        left, right = f"is {feature.levels[0]!r}", f"is not {feature.levels[0]!r}"
     elif len(feature.levels) <= FEW_LEVELS:
-        left, right = f"is {_either(feature.levels)}", f"is not {_either(feature.levels)}"
+        left, right = f"is {_either(feature.levels)}", f"is none of {', '.join(map(repr, feature.levels))}"
     else:
         some = f"{len(feature.levels):,} levels ({', '.join(map(repr, feature.levels[:_EXAMPLES]))}, ...)"
         left, right = f"is one of {some}" if brief else f"is {_either(feature.levels)}", f"is none of {some}"
@@ -59,7 +61,7 @@ def _conditions(split: Split, feature: Feature, *, brief: bool = False) -> tuple
 
 def _either(levels: Sequence[str]) -> str:
     *earlier, last = map(repr, levels)
-    return f"{', '.join(earlier)} or {last}" if earlier else last
+    return f"{', '.join(earlier)} or {last}"
 
 
 def shown(name: str) -> str:

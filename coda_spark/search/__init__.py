@@ -1,1 +1,4 @@
-"""Exact search for policy trees: rewards in, tree out. It knows nothing of causal inference. Start at rows.py."""
+"""The search for a rule: rewards in, rule out. It knows nothing of causal inference.
+
+Start at rows.py for the exact search, and at categories.py for splits into sets of levels.
+"""

@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coda_spark.arrays import Ints
 from coda_spark.rules.nodes import Leaf, Node, Split
 from coda_spark.search.axes import AnyAxis, Scale, axes_of
 from coda_spark.search.coded_rows import CodedRows, Path
@@ -152,20 +153,28 @@ def _tidied(tree: Node, path: Path, data: Searchable, scales: Sequence[Scale]) -
     right = _tidied(tree.right, (*path, (tree, False)), data, scales)
     if isinstance(left, Leaf) and left == right:
         return left
-    if tree.members is None:
-        return replace(tree, left=left, right=right)
+    split = replace(tree, left=left, right=right)
+    if split.members is None:
+        return split
+    category = Category.of(tree.feature, scales[tree.feature], data.by_code(tree.feature, ()))
+    return _briefest(split, category, data.by_code(tree.feature, path))
 
-    scale, sums = scales[tree.feature], data.by_code(tree.feature, path)
-    category = Category.of(tree.feature, scale, data.by_code(tree.feature, ()))
-    held = np.unique(category.group_of[sums.any(axis=0)])
-    goes_left = tree.goes_left(scale.values)
-    ours, theirs = ([int(code) for code in held if code <= scale.pool and goes_left[code] == side] for side in (1, 0))
+
+def _briefest(split: Split, category: Category, sums: Ints) -> Split:
+    """`sums` is terms x codes, for the split's node."""
+    scale = category.scale
+    held = np.unique(category.group_of[sums.any(axis=0)]).tolist()
+    goes_left = split.goes_left(scale.values)
+    left, right = split.left, split.right
+    ours = [code for code in held if code <= scale.pool and goes_left[code]]
+    theirs = [code for code in held if code <= scale.pool and not goes_left[code]]
     if scale.pool not in theirs and (len(theirs), theirs) < (len(ours), ours):
-        ours, left, right, goes_left = theirs, right, left, ~goes_left
+        ours, goes_left = theirs, ~goes_left
+        left, right = right, left
     if not ours:  # only missing values go left
-        return Split(tree.feature, math.inf, False, right, left)
+        return Split(split.feature, math.inf, False, right, left)
     if scale.pool + 1 in held:
         missing_left = bool(goes_left[-1])
     else:  # nothing to learn from, so missing values follow the majority
         missing_left = bool(2 * sums[-1, goes_left].sum() >= sums[-1].sum())
-    return Split(tree.feature, 0.0, missing_left, left, right, frozenset(ours))
+    return Split(split.feature, 0.0, missing_left, left, right, frozenset(ours))

@@ -73,15 +73,15 @@ class LevelEffects:
         found = []
         for axis in axes:
             ranks = axis.order(sample.codes[axis.feature])
-            marginal = Marginal(
-                np.bincount(ranks, minlength=axis.levels)[None], np.bincount(ranks, sample.weight, axis.levels)
-            )
+            rows = np.bincount(ranks, minlength=axis.levels)  # in place of a loss, they tell which levels are held
+            marginal = Marginal(rows[None], np.bincount(ranks, sample.weight, axis.levels))
             cuts = _coarse_cuts(marginal)
             if not len(cuts):
                 continue
-            cells = np.searchsorted(cuts, np.arange(axis.levels))[ranks] * levels + groups
-            weights, *totals = (_by_side(cells, term, len(cuts), levels) for term in (sample.weight * counts, *gaps))
-            spreads = sum(_excess_spread(total, weights, gap) for total, gap in zip(totals, gaps, strict=True))
+            part = np.searchsorted(cuts, np.arange(axis.levels))[ranks]
+            cells = part * levels + groups
+            weights = _by_side(cells, sample.weight * counts, len(cuts), levels)
+            spreads = sum(_excess_spread(_by_side(cells, gap, len(cuts), levels), weights, gap) for gap in gaps)
             split = axis.split(int(cuts[np.argmax(spreads)]), marginal, Leaf(0), Leaf(1))
             assert isinstance(split, Split)
             found.append((float(np.max(spreads)), split))

@@ -58,7 +58,7 @@ def test_the_text_and_the_report_name_the_set_and_the_order(tmp_path):
     model.save(tmp_path)
     assert load(tmp_path) == model
     page = (tmp_path / "report.html").read_text()
-    for words in ("not “W2”, “W5” or “W8”", "above “mild”", ", ".join(GRADES), "never had"):
+    for words in ("“W2”, “W5” or “W8”", "none of “W2”, “W5”, “W8”", "above “mild”", ", ".join(GRADES), "never had"):
         assert words in page
 
 

@@ -192,6 +192,8 @@ def test_pandas_on_spark_keeps_its_index_and_categories(spark, fit):
     frame = frame.astype({"sex": "category"}).set_index(frame.index * 3)
     advised = model.transform(ps.from_pandas(frame))
     pd.testing.assert_frame_equal(advised.to_pandas().sort_index(), model.transform(frame))
+    everyone = rule_from_json(CASES[0][0] | {"tree": {"recommend": 1}}, "file")
+    assert list(advise(everyone, ps.from_pandas(frame)).frame.columns) == [*frame.columns, "recommended"]
 
 
 @pytest.mark.parametrize(
