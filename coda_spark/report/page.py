@@ -50,7 +50,7 @@ def render(result: Json) -> str:
 
 @functools.cache
 def _template() -> Template:
-    import jinja2  # here, as with matplotlib, because executors import the package and draw nothing
+    import jinja2  # here, because executors import the package and draw nothing
 
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("coda_spark.report"),

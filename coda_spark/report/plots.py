@@ -1,14 +1,12 @@
-"""Charts, drawn one row at a time.
+"""Charts, as a few SVG lines for each row.
 
-A row holds no text and stretches to its cell. Names and tick labels are HTML, so they wrap, keep their size on a phone,
-and need no font from matplotlib. Every property is stated, so that a user's rcParams change nothing.
+A row holds no text and stretches to its cell. Names and tick labels are HTML, so they wrap
+and keep their size on a phone.
 """
 
 from __future__ import annotations
 
-import functools
-import io
-import re
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -40,14 +38,11 @@ class Axis:
 
     @staticmethod
     def around(values: Iterable[float], reference: float | None = None, room: int = _HALF_PAGE) -> Axis:
-        from matplotlib.ticker import MaxNLocator
-
         held = [*values, *([] if reference is None else [reference])]
         low, high = min(held), max(held)
         if high - low <= 1e-9 * abs(high):
             low, high = low - (abs(low) / 10 or 1), high + (abs(high) / 10 or 1)
-        ticks = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high)
-        return Axis(tuple(map(float, ticks)), reference, room)
+        return Axis(_ticks(low, high), reference, room)
 
     def at(self, value: float) -> float:
         return round((value - self.ticks[0]) / (self.ticks[-1] - self.ticks[0]), 4)
@@ -93,24 +88,24 @@ class Axis:
         return _draw((*grid, *reference, *lines))
 
 
-@functools.lru_cache(maxsize=512)  # bars repeat
-def _draw(lines: tuple[_Line, ...]) -> str:
-    from matplotlib.backends.backend_svg import FigureCanvasSVG
-    from matplotlib.figure import Figure
-    from matplotlib.patches import Polygon
+def _ticks(low: float, high: float) -> tuple[float, ...]:
+    """Round numbers that span the range, at the finest step that is a quarter of it or more."""
+    least = (high / 4 - low / 4) * (1 - 1e-9)
+    decade = 10.0 ** math.floor(math.log10(least))
+    step = next(factor * decade for factor in (1, 2, 2.5, 5, 10) if factor * decade >= least)
+    first, last = math.floor(low / step + 1e-9), math.ceil(high / step - 1e-9)
+    return tuple(count * step for count in range(first, last + 1))
 
-    figure = Figure(figsize=(_WIDTH / 72, _HEIGHT / 72), dpi=72, frameon=False)
-    figure.set_layout_engine("none")
-    for line in lines:
-        shape = Polygon(list(zip(line.x, line.y, strict=True)), closed=len(line.x) > 2, transform=figure.transFigure)
-        shape.set(edgecolor=line.colour, facecolor=line.fill, linewidth=line.width, linestyle="-", path_effects=[])
-        shape.set_sketch_params(None)
-        figure.add_artist(shape)
-    drawn = io.StringIO()
-    FigureCanvasSVG(figure).print_svg(drawn)
-    # The paths alone: the rest has a date, ids that would repeat, and a style rule for the whole page.
-    paths = " ".join("".join(re.findall(r"<path\b[^>]*/>", drawn.getvalue())).split())
+
+def _draw(lines: Iterable[_Line]) -> str:
+    paths = "".join(map(_path, lines))
     return f'<svg viewBox="0 0 {_WIDTH} {_HEIGHT}" preserveAspectRatio="none" aria-hidden="true">{paths}</svg>'
+
+
+def _path(line: _Line) -> str:
+    corners = (f"{round(x * _WIDTH, 3):g} {round((1 - y) * _HEIGHT, 3):g}" for x, y in zip(line.x, line.y, strict=True))
+    outline = f"M {' L '.join(corners)} {'z' if len(line.x) > 2 else ''}"
+    return f'<path d="{outline}" style="fill: {line.fill}; stroke: {line.colour}; stroke-width: {line.width}"/>'
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,9 @@ import subprocess
 import sys
 import zipfile
 
-import matplotlib
 import numpy as np
 import pytest
+from matplotlib.ticker import MaxNLocator
 
 from coda_spark import load
 from coda_spark.report import plots
@@ -198,16 +198,13 @@ def test_names_and_labels_stay_text_and_nothing_is_fetched(caplog, recwarn):
     assert not [each for each in recwarn if "Glyph" in str(each.message)]
 
 
-def test_matplotlib_settings_neither_change_the_page_nor_are_changed():
-    style = {"figure.autolayout": True, "path.sketch": (5, 50, 2), "patch.linewidth": 9, "savefig.bbox": "tight"}
-    pages = []
-    for settings in ({}, style):
-        plots._draw.cache_clear()
-        with matplotlib.rc_context(settings):
-            before = matplotlib.rcParams.copy()
-            pages.append(render(usual()))
-            assert dict.items(matplotlib.rcParams) == dict.items(before)
-    assert pages[0] == pages[1]
+def test_ticks_are_those_that_matplotlib_would_choose():
+    rng = np.random.default_rng(0)
+    for low, span in zip(
+        rng.normal(size=300) * 10.0 ** rng.integers(-3, 6, 300), rng.lognormal(0, 3, 300), strict=True
+    ):
+        expected = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10]).tick_values(low, low + span)
+        assert plots.Axis.around([low, low + span]).ticks == pytest.approx(expected, abs=1e-6 * span, rel=0)
 
 
 def test_the_same_page_comes_from_a_zip_with_no_home(tmp_path):
@@ -220,7 +217,7 @@ def test_the_same_page_comes_from_a_zip_with_no_home(tmp_path):
         "import json, sys; from coda_spark.report import page; assert 'package.zip' in page.__file__;"
         "assert not {'matplotlib', 'jinja2'} & set(sys.modules);"
         "sys.stdout.buffer.write(page.render(json.load(open('result.json'))).encode());"
-        "assert 'matplotlib.pyplot' not in sys.modules"
+        "assert 'matplotlib' not in sys.modules"
     )
     home = tmp_path / "result.json" / "home"  # below a file, so not even root can make it
     environment = {"HOME": str(home), "PYTHONPATH": "package.zip", "TMPDIR": str(tmp_path), "PATH": os.environ["PATH"]}
