@@ -4,33 +4,40 @@ BIN := $(VENV)/bin
 OLDEST := .venv-spark35
 PYTEST := pytest --numprocesses 2 --dist loadfile
 STUDIES := efficiency other_designs honest_value guard linear_rules hidden_outcomes opposed paper_heterogeneous \
-	binning sampled_models planted_sepsis
+	binning sampled_models rare_levels planted_sepsis
 
-.PHONY: demo test deployment versions ship lint bench studies prerequisites
+.PHONY: demo test slow deployment versions ship lint bench studies python java
 
 demo: $(VENV)/.installed
 	@$(BIN)/coda-spark demo --out out/demo
 
-test: $(VENV)/.developing
-	$(BIN)/python -m $(PYTEST) --ignore tests/deployment
+test: $(VENV)/.developing | java
+	$(BIN)/python -m $(PYTEST) -m 'not slow' --ignore tests/deployment
 
-deployment: $(VENV)/.developing ship
+slow: $(VENV)/.developing | java
+	$(BIN)/python -m $(PYTEST) -m slow --ignore tests/deployment
+
+deployment: $(VENV)/.developing ship | java
 	$(BIN)/python -m $(PYTEST) tests/deployment
 
-versions: $(VENV)/.developing $(OLDEST)/.developing
+# The other targets have tested the installed PySpark, so the newest is run only if it is another.
+versions: $(VENV)/.developing $(OLDEST)/.developing | java
 	$(OLDEST)/bin/python -m $(PYTEST) -m spark --ignore tests/deployment
-	$(OLDEST)/bin/python -m pytest tests/deployment/test_jdbc.py tests/deployment/test_lost_executor.py
-	$(BIN)/python -m pip install --quiet --upgrade pyspark
-	$(BIN)/python -m $(PYTEST) -m spark --ignore tests/deployment
-	$(BIN)/python -m pytest tests/deployment/test_connect.py
+	$(OLDEST)/bin/python -m $(PYTEST) tests/deployment/test_jdbc.py tests/deployment/test_lost_executor.py
+	installed="$$($(BIN)/python -m pip show pyspark)" && $(BIN)/python -m pip install --quiet --upgrade pyspark \
+		&& if [ "$$installed" != "$$($(BIN)/python -m pip show pyspark)" ]; then \
+			$(BIN)/python -m $(PYTEST) -m spark --ignore tests/deployment \
+			&& $(BIN)/python -m pytest tests/deployment/test_connect.py; \
+		fi
 
 # Executors unpickle the driver's models, so they get its versions. Spark brings its own pyspark.
+# Only the driver reads Delta logs, and that library is large.
 ship: $(VENV)/.installed
 	rm -rf build/lib build/ship
 	$(BIN)/python -m pip wheel --quiet --no-deps --wheel-dir build/ship .
 	$(BIN)/python -m pip list --format freeze --exclude-editable > build/ship/versions.txt
 	$(BIN)/python -m pip install --quiet --target build/ship/environment -c build/ship/versions.txt build/ship/*.whl
-	rm -rf build/ship/environment/pyspark* build/ship/environment/py4j* build/ship/environment/bin
+	rm -rf build/ship/environment/pyspark* build/ship/environment/py4j* build/ship/environment/deltalake* build/ship/environment/bin
 	mkdir -p dist
 	tar -czf dist/environment.tar.gz -C build/ship/environment .
 	cp build/ship/*.whl dist/coda_spark.zip
@@ -43,25 +50,29 @@ lint: $(VENV)/.developing
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-bench: $(VENV)/.installed
+bench: $(VENV)/.installed | java
+	$(BIN)/python benchmarks/first_fit.py
 	$(BIN)/python benchmarks/search_speed.py
 	$(BIN)/python benchmarks/in_process_fit.py
 	$(BIN)/python benchmarks/spark_jobs.py
 	$(BIN)/python benchmarks/cohort_speed.py
 
-studies: $(VENV)/.installed
+studies: $(VENV)/.developing
 	for study in $(STUDIES); do $(BIN)/python benchmarks/studies/$$study.py || exit; done
 
 stop_on = $(if $(1),$(error $(1)))
 
-prerequisites:
+python:
 	$(call stop_on,$(shell $(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 10))' 2>/dev/null \
 		|| echo "Install Python 3.10 or later and name it if need be: make PYTHON=python3.12"))
+
+java: python
 	$(call stop_on,$(shell $(PYTHON) -I coda_spark/engine/java.py))
 
-$(VENV)/.installed: pyproject.toml | prerequisites
+$(VENV)/.installed: pyproject.toml | python
+	@echo "Installing coda-spark into $(VENV). This happens once, and takes a minute or two."
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --disable-pip-version-check --editable .
 	@touch $@
 
 $(VENV)/.developing: $(VENV)/.installed
@@ -69,7 +80,7 @@ $(VENV)/.developing: $(VENV)/.installed
 	@touch $@
 
 # The extras of PySpark 3.5 need NumPy 1, on which PyArrow 26 installs but does not import.
-$(OLDEST)/.developing: pyproject.toml | prerequisites
+$(OLDEST)/.developing: pyproject.toml | python
 	$(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python -m pip install --quiet --editable '.[dev]' 'pyspark==3.5.*' 'pyarrow<26'
 	@touch $@

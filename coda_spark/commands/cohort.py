@@ -1,5 +1,7 @@
 """The command that turns raw health records into one cohort table for each source."""
 
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 
@@ -8,7 +10,7 @@ from pyspark.sql import SparkSession
 from coda_spark.commands.cohort_file import CohortFile
 from coda_spark.ehr.attrition import Counts, count, describe
 from coda_spark.ehr.attrition_file import ATTRITION, ATTRITION_FORMAT
-from coda_spark.ehr.cohort import Plan
+from coda_spark.ehr.cohort import Cohort, Plan
 from coda_spark.ehr.expressions import FOR_TIMES
 from coda_spark.ehr.raw import RawTables
 from coda_spark.engine.session import spark_session
@@ -16,10 +18,11 @@ from coda_spark.errors import InputError
 from coda_spark.json_files import json_text
 from coda_spark.output.spark_parquet import for_rows, write_rows
 from coda_spark.results.printing import warning_section
-from coda_spark.stages import stage
+from coda_spark.stages import LOG, stage
 from coda_spark.version import VERSION
 
 _ROWS_IN_A_FILE = 2_000_000
+_SOURCES_AT_ONCE = 2
 _FOR_SPEED = {
     "spark.sql.codegen.wholeStage.union.enabled": "false",  # or each table gets its own copy of the judging code
     "spark.sql.inMemoryColumnarStorage.compressed": "false",
@@ -43,6 +46,23 @@ def _session(file: CohortFile, master: str | None) -> AbstractContextManager[Spa
     return spark_session(master, places, catalog=catalog, reading=FOR_TIMES | _FOR_SPEED)
 
 
+def _built(plans: Mapping[str, Plan], cleanup: ExitStack) -> tuple[dict[str, Cohort], dict[str, Counts]]:
+    """Sources side by side: while the driver plans one's queries, the tasks of another can run."""
+
+    def build(name: str) -> tuple[Cohort, Counts]:
+        built = plans[name].build(cleanup)
+        counts = count(plans[name], built)
+        LOG.info("%s: %s patients", name, f"{counts['patients']:,}")
+        return built, counts
+
+    pool = ThreadPoolExecutor(_SOURCES_AT_ONCE)
+    try:
+        cohorts, counts = zip(*pool.map(build, plans), strict=True)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # after a fault, stopping Spark ends the others
+    return dict(zip(plans, cohorts, strict=True)), dict(zip(plans, counts, strict=True))
+
+
 def cohort(file: CohortFile, out: str, master: str | None) -> Attrition:
     with _session(file, master) as spark, ExitStack() as cleanup:
         if (folder := for_rows(spark, out)) is None:
@@ -54,8 +74,7 @@ def cohort(file: CohortFile, out: str, master: str | None) -> Attrition:
                 for each in file.sources
             }
         with stage("reading the events"):
-            cohorts = {name: plan.build(cleanup) for name, plan in plans.items()}
-            counts = {name: count(plan, cohorts[name]) for name, plan in plans.items()}
+            cohorts, counts = _built(plans, cleanup)
         warnings = [f"{name}: {warning}" for name, each in counts.items() for warning in each.pop("warnings")]
         if {"mimic3", "mimic4"} <= {source.database.name for source in file.sources}:
             warnings.append("MIMIC-III and MIMIC-IV share patients under other ids. Do not use both in one fit.")

@@ -47,7 +47,7 @@ def opened(
 
     `needs_spark` is a reason of the command's own. `catalog` asks for the catalog even where no source is in it.
     """
-    reason = _named_master(master, specs) or needs_spark
+    reason = named_master(master, specs) or needs_spark
     if reason is None:
         try:
             reader = LocalReader.of(specs)
@@ -76,7 +76,8 @@ def opened(
         yield Opened(content, spark)
 
 
-def _named_master(master: str | None, specs: Sequence[SourceSpec]) -> str | None:
+def named_master(master: str | None, specs: Sequence[SourceSpec] = ()) -> str | None:
+    """How the user has asked for Spark, if they have."""
     if master:
         return "--master is given"
     if "PYSPARK_GATEWAY_PORT" in os.environ:

@@ -22,13 +22,16 @@ from tests.samples import ROOT
 def demo(tmp_path_factory):
     """The installed command, from any folder."""
     folder = tmp_path_factory.mktemp("demo")
-    command = [Path(sys.executable).with_name("coda-spark"), "demo", "--out", "demo", "--master", "local[2]"]
+    command = [Path(sys.executable).with_name("coda-spark"), "demo", "--out", "demo"]
     return folder / "demo", subprocess.run(command, cwd=folder, check=True, capture_output=True, text=True).stdout
 
 
 @pytest.mark.parametrize(("database", "patients"), list(zip(["mimic3", "eicu"], PAPER_PATIENTS, strict=True)))
 def test_the_cohort_is_the_one_that_was_hidden_in_the_tables(demo, database, patients, tmp_path):
-    built, hidden = read(demo[0] / "cohorts", database), generate(tmp_path / "again", database, patients).cohort
+    built, hidden = (
+        read(demo[0] / "cohorts", database),
+        generate(tmp_path / "again", database, patients, routine=0).cohort,
+    )
     pd.testing.assert_frame_equal(built.rows, hidden.set_index("stay_id"), check_dtype=False, rtol=0, atol=1e-3)
     assert built.rows.vasopressor.count() == patients
 
@@ -39,6 +42,18 @@ def test_the_planted_rule_comes_back_and_the_interval_covers_its_value(demo):
     assert np.mean(model.rule.predict(patients) == sepsis.best_rule(patients)) > 0.97
     assert model.honest_value.low < sepsis.true_value(sepsis.best_rule) < model.honest_value.high
     assert model.sources["eicu"].used
+
+
+def test_without_java_the_demo_still_ends_in_a_report(tmp_path, monkeypatch, capsys):
+    monkeypatch.setenv("JAVA_HOME", str(tmp_path))
+    for _ in range(2):  # the second replaces the first
+        assert main(["demo", "--patients", "1500", "1000", "--out", str(tmp_path / "demo")]) == 0
+    printed, model = capsys.readouterr(), load(tmp_path / "demo")
+    assert "With Java, Spark would have built these cohorts" in printed.out
+    assert all(f"step {step} of 3" in printed.err for step in (1, 2, 3))
+    assert model._record["rows"] == {"primary": 1500, "eicu": 1000}
+    assert sepsis.true_value(model.rule.predict) > sepsis.true_value(sepsis.best_rule) - 0.03
+    assert "vasopressor" in (tmp_path / "demo/report.html").read_text()
 
 
 def test_the_true_value_is_the_survival_of_patients_who_follow_the_rule():
