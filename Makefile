@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 OLDEST := .venv-spark35
 PYTEST := pytest --numprocesses 2 --dist loadfile
 STUDIES := efficiency other_designs honest_value guard linear_rules hidden_outcomes opposed paper_heterogeneous \
-	binning sampled_models rare_levels planted_sepsis
+	binning sampled_models rare_levels categories planted_sepsis
 
 .PHONY: demo test slow deployment versions ship lint bench studies python java
 

@@ -1,5 +1,6 @@
 """How a command logs and how it ends, for a scheduler that reads only standard error and the exit code."""
 
+import gc
 import logging
 import re
 import signal
@@ -24,7 +25,7 @@ class _Terminated(KeyboardInterrupt):
 def run(command: Callable[[], object], *, verbose: bool) -> int:
     """Prints the command's result, and returns the exit code."""
     try:
-        with _logging(verbose), _tidy_on_sigterm(), timing():
+        with _logging(verbose), _tidy_on_sigterm(), _seldom_collecting(), timing():
             text = str(command())
     except KeyboardInterrupt as stop:
         print("coda-spark: stopped.", file=sys.stderr)
@@ -76,6 +77,17 @@ def _logging(verbose: bool) -> Iterator[None]:
         LOG.addHandler(handler)
         cleanup.callback(LOG.removeHandler, handler)
         yield
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Loading the libraries makes millions of objects and no garbage, and Python would search them again and again."""
+    usual = gc.get_threshold()
+    gc.set_threshold(50_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 @contextmanager

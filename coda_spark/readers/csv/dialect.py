@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from coda_spark.cells import MISSING_WORDS, NUMBER, position
 from coda_spark.errors import InputError
@@ -47,14 +48,14 @@ class _Record:
     last_line: int
     cells: list[str]
 
-    @property
+    @cached_property
     def filled(self) -> int:
-        return sum(bool(cell.strip()) for cell in self.cells)
+        return sum(map(bool, map(str.strip, self.cells)))
 
-    @property
+    @cached_property
     def reach(self) -> int:
         """Its width without the empty cells at its end."""
-        return max(place for place, cell in enumerate(self.cells, 1) if cell.strip())
+        return next(place for place in range(len(self.cells), 0, -1) if self.cells[place - 1].strip())
 
     @property
     def has_values(self) -> bool:
@@ -152,7 +153,7 @@ def _guess(
     keys = set(map(folded, wanted))
 
     def named(record: _Record) -> bool:
-        return bool(keys) and keys <= {folded(decoded(cell, encoding)) for cell in record.cells}
+        return 0 < len(keys) <= len(record.cells) and keys <= {folded(decoded(cell, encoding)) for cell in record.cells}
 
     candidates = [record for record in records if record.line == line] if line else records[declared:]
     if not candidates:

@@ -45,7 +45,7 @@ def is_utf8(raw: str) -> bool:
 
 
 def decoded(raw: str, encoding: str | None) -> str:
-    if is_wide(encoding):
+    if is_wide(encoding) or raw.isascii():
         return raw
     if encoding == "utf-8" or (encoding is None and is_utf8(raw)):
         return raw.encode("latin-1").decode(errors="replace")
