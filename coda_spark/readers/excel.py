@@ -24,6 +24,7 @@ from coda_spark.readers.files import File
 from coda_spark.readers.source_spec import SourceSpec
 
 MAX_CELLS = 25_000_000
+_LIKE_THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{3}")
 _SHARED_TEXT = re.compile(rb"""\bt\s*=\s*["']s["'][^>]*>\s*<(?:\w+:)?v>([0-9]+)<""")
 
 
@@ -130,7 +131,8 @@ def _spelt(cell: object, decimal: str) -> str:
     if isinstance(cell, float):
         # Excel keeps 15 digits, so a longer whole number is spelt as the rounded one that it is.
         text = f"{cell:.16e}" if abs(cell) >= 1e15 else str(int(cell)) if cell.is_integer() else repr(cell)
-        return text.replace(".", decimal)
+        # A cell that holds the number 1.234 must never pass for thousands, whatever text is beside it.
+        return text.replace(".", decimal) + ("e0" if _LIKE_THOUSANDS.fullmatch(text) else "")
     return cell.isoformat(" ") if isinstance(cell, datetime) else str(cell)
 
 

@@ -99,6 +99,13 @@ def test_a_sheets_cells_follow_the_rules_of_csv_and_its_dates_stay_dates(engine,
         assert loaded.origin["excel"]["header_line"] == 3
 
 
+def test_a_typed_decimal_comma_cannot_turn_a_number_into_thousands(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", Data=[["dose", "a"], [1.234, 1], ["0,5", 1]])
+    with pytest.raises(InputError, match="1 of its values have a decimal point and 1 a decimal comma"):
+        read(None, path, using("dose"))
+    assert read(None, path, using("dose"), csv=CsvSettings(decimal=","))[0] == [(0.5,), (1.234,)]
+
+
 def test_an_id_that_excel_has_rounded_is_refused(tmp_path):
     with pytest.raises(InputError, match="1 ids were saved as rounded numbers"):
         read(None, workbook(tmp_path / "a.xlsx", Data=[["id", "a"], [2**60, 1], [7, 1]]), using("id", ids=["id"]))
