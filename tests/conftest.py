@@ -19,6 +19,10 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "spark" in item.fixturenames:
             item.add_marker("spark")
+        # A whole command or cohort takes Spark many seconds. The same commands run in process in the quick tests.
+        is_long = "master" in item.fixturenames or item.path.parent.name in ("ehr", "output")
+        if is_long and item.get_closest_marker("spark"):
+            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

@@ -35,6 +35,7 @@ def read_columnar(spec: SourceSpec, form: str, files: Sequence[File], wanted: Wa
             names = (opened.schema if form == "orc" else opened.schema_arrow).names
             needed = [names[place] for place in wanted.needed(names, spec.where)]
             table = opened.read(needed or names[:1])
+            table.validate(full=True)  # text that is not UTF-8 would fail later, and be quoted
             columns = dict(zip(table.column_names, map(as_spark_types, table.columns), strict=True))
             if len(set(names)) < len(names):
                 raise NeedsSpark(f"the columns of {spec.name} repeat a name")
@@ -130,7 +131,7 @@ def _opened(source: str, form: str, file: File) -> Iterator[Any]:
     with file.opened(source) as stream:
         try:
             yield _orc_file(stream) if form == "orc" else pq.ParquetFile(stream, coerce_int96_timestamp_unit="us")
-        except (pa.ArrowException, OSError):
+        except (pa.ArrowException, OSError, UnicodeDecodeError):
             raise InputError(
                 f"{source}: {file.path} cannot be read: the file is not {FORMATS[form].title}, or is damaged. "
                 "Check the path, the files and format."

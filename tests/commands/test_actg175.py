@@ -40,6 +40,7 @@ def test_the_fit_command_matches_pandas(trial, fitted):
     assert_same_fit(load(fitted), trial[-1])
 
 
+@pytest.mark.slow
 def test_spark_submit_matches_pandas(trial, tmp_path):
     scripts = Path(sys.executable).parent
     options = ["--properties-file", ROOT / "conf/spark-laptop.conf", "--driver-java-options", SHORT_LIVED_JVM]
@@ -49,6 +50,7 @@ def test_spark_submit_matches_pandas(trial, tmp_path):
 
 
 @pytest.mark.parametrize("partitions", [1, 7, 64])
+@pytest.mark.slow
 def test_any_partitioning_matches_pandas(trial, spark, partitions):
     _, frames, estimator, expected = trial
     assert_same_fit(estimator.fit(*(spark.createDataFrame(each).repartition(partitions) for each in frames)), expected)

@@ -27,6 +27,7 @@ def demo(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("database", "patients"), list(zip(["mimic3", "eicu"], PAPER_PATIENTS, strict=True)))
+@pytest.mark.slow
 def test_the_cohort_is_the_one_that_was_hidden_in_the_tables(demo, database, patients, tmp_path):
     built, hidden = (
         read(demo[0] / "cohorts", database),
@@ -36,6 +37,7 @@ def test_the_cohort_is_the_one_that_was_hidden_in_the_tables(demo, database, pat
     assert built.rows.vasopressor.count() == patients
 
 
+@pytest.mark.slow
 def test_the_planted_rule_comes_back_and_the_interval_covers_its_value(demo):
     model, patients = load(demo[0]), pd.read_parquet(demo[0] / "cohorts/mimic3")
     assert str(model) in demo[1]

@@ -44,6 +44,7 @@ def test_sets_and_orders_are_found_with_three_arms_and_a_source(wards, row_limit
     assert_same_value(estimator.evaluate(model.rule, primary, source).value, model.value)
 
 
+@pytest.mark.slow
 def test_spark_gives_the_same_fit_with_the_order_as_a_setting(spark):
     primary = patients(1500, 15).assign(patient=range(1500))
     settings = COLUMNS | {"row_limit": 700, "intermediates": [], "honest": False, "id": "patient"}
