@@ -50,6 +50,7 @@ class Coda:
         honest: bool = True,
         require_sources: bool = False,
         mask_below: int = 11,
+        shrink_rare: bool = True,
         **misspelt: object,
     ) -> None:
         stated = {name: setting for name, setting in locals().items() if name not in ("self", "misspelt")}

@@ -30,6 +30,7 @@ _DEFAULTS: dict[str, Any] = {
     "alpha": 0.05,
     "seed": 0,
     "row_limit": 100_000,
+    "shrink_rare": True,
     "guard": True,
     "honest": True,
     "require_sources": False,
@@ -78,6 +79,7 @@ class Settings:
     seed: int
     row_limit: int
     learners: Learners
+    shrink_rare: bool
     guard: bool
     honest: bool
     require_sources: bool
@@ -118,7 +120,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
     for name in ("treatment", "outcome", "id"):
         if name in stated and not isinstance(values[name], str):
             raise InputError(f"The setting {name!r} is not a column name. Give one name, as text.")
-    for name in ("guard", "honest", "require_sources", "level_sets"):
+    for name in ("guard", "honest", "require_sources", "level_sets", "shrink_rare"):
         if not isinstance(values[name], bool | np.bool_):
             raise InputError(f"The setting {name!r} is {values[name]!r}. Use true or false.")
         values[name] = bool(values[name])

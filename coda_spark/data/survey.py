@@ -38,7 +38,14 @@ class Survey:
         settings, encoding = self.settings, self.encoding
         covariates = {encoding.layout.names[inner]: encoding.levels.get(inner) for inner in encoding.layout.covariates}
         return Trainer(
-            settings.learners, covariates, encoding.arms, settings.method, settings.paper, folds, settings.seed
+            settings.learners,
+            covariates,
+            encoding.arms,
+            settings.method,
+            settings.paper,
+            folds,
+            settings.seed,
+            settings.shrink_rare,
         )
 
 

@@ -65,6 +65,7 @@ class Trainer:
     paper: bool
     folds: int
     seed: int
+    shrink_rare: bool = True
 
     def fit(self, primary: Rows, auxiliary: Sequence[tuple[Lending, Rows]]) -> Nuisances:
         centre = _centre(primary.y)
@@ -91,7 +92,16 @@ class Trainer:
 
     def _learner(self, role: str, rows: Rows) -> Learner:
         choice = getattr(self.learners, role)
-        return Learner.of(role, choice, self.covariates, rows.x, rows.unit, paper=self.paper, seed=self.seed)
+        return Learner.of(
+            role,
+            choice,
+            self.covariates,
+            rows.x,
+            rows.unit,
+            paper=self.paper,
+            seed=self.seed,
+            shrink_rare=self.shrink_rare,
+        )
 
     def _cross_fit(self, rows: Rows, usable: Bools, width: int, fit: Callable[[Ints], Predictor]) -> CrossFitted:
         """`fit` is given the places of the rows that train one fold's model."""

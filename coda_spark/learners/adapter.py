@@ -27,15 +27,26 @@ class Learner:
     choice: Any  # a name, or a scikit-learn estimator
     presentation: Presentation
     seed: int
+    shrink_rare: bool
 
     @staticmethod
-    def of(role: str, choice: Any, covariates: Covariates, x: Floats, unit: Ints, *, paper: bool, seed: int) -> Learner:
+    def of(
+        role: str,
+        choice: Any,
+        covariates: Covariates,
+        x: Floats,
+        unit: Ints,
+        *,
+        paper: bool,
+        seed: int,
+        shrink_rare: bool = True,
+    ) -> Learner:
         """`x` settles the columns, for every fold."""
         # Trees guard against rare levels by their leaves, and a user's estimator is left to do as it will.
-        pools_rare = choice == "auto" or (choice == "linear" and not paper)
+        pools_rare = shrink_rare and (choice == "auto" or (choice == "linear" and not paper))
         is_text = [labels is not None for labels in covariates.values()]
         design = Design.of(x, is_text, unit, pools_rare=pools_rare)
-        return Learner(role, choice, Presentation(design, covariates), seed)
+        return Learner(role, choice, Presentation(design, covariates), seed, shrink_rare)
 
     def fit_means(self, x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints) -> Predictor:
         """E(y | x, arm), for every arm."""
@@ -82,7 +93,8 @@ class Learner:
         scale = high - low if binary else y.std()
         margin = 0 if binary else (high - low) / 2
         scaled = (y - origin) / scale
-        model = fit_flexible(design.matrix(x), design.codes(x), arm, arms, scaled, unit, binary=binary, seed=self.seed)
+        inputs = design.matrix(x), design.codes(x)
+        model = fit_flexible(*inputs, arm, arms, scaled, unit, binary=binary, seed=self.seed, damp=self.shrink_rare)
 
         def means(new: Floats) -> Floats:
             return np.clip(origin + scale * model(design.matrix(new), design.codes(new)), low - margin, high + margin)
@@ -95,7 +107,16 @@ class Learner:
         inputs = design.matrix(x), design.codes(x)
         no_arm = np.zeros(len(x), np.int64)
         models = [
-            fit_flexible(*inputs, no_arm, 1, np.ascontiguousarray(target), unit, binary=True, seed=self.seed)
+            fit_flexible(
+                *inputs,
+                no_arm,
+                1,
+                np.ascontiguousarray(target),
+                unit,
+                binary=True,
+                seed=self.seed,
+                damp=self.shrink_rare,
+            )
             for target in targets.T
         ]
 

@@ -49,14 +49,17 @@ class Flexible:
 
 
 def fit_flexible(
-    x: Floats, codes: Ints, arm: Ints, arms: int, y: Floats, unit: Ints, *, binary: bool, seed: int
+    x: Floats, codes: Ints, arm: Ints, arms: int, y: Floats, unit: Ints, *, binary: bool, seed: int, damp: bool
 ) -> Flexible:
-    """`x` and `codes` are a `Design`'s. `y` is 0 or 1 if `binary`, and otherwise of the order of 1."""
+    """`x` and `codes` are a `Design`'s. `y` is 0 or 1 if `binary`, and otherwise of the order of 1.
+
+    With `damp`, rare flags are shrunk more than common ones.
+    """
     scaler = Scaler.of(x)
     z = scaler(x)
     patient = np.unique(unit, return_inverse=True)[1]
     units = _effective_rows(z.trimmed, y, patient)
-    damping = _damping(z.trimmed, units)
+    damping = _damping(z.trimmed, units) if damp else np.ones(z.trimmed.shape[1])
 
     terms, acts, basis, strong = _strong_terms(z, arm, arms, y, units, damping < 1, binary=binary)
     level_effects = LevelEffects({})

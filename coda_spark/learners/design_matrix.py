@@ -101,9 +101,10 @@ def _flagged_levels(codes: Floats, unit: Ints | None, pools_rare: bool) -> tuple
     levels, level, sizes = np.unique(codes, return_inverse=True, return_counts=True)
     rare = np.zeros(len(levels), bool)
     if unit is not None and len(levels) >= _MANY_RARE:
-        patients, patient = np.unique(unit, return_inverse=True)
+        patient = np.unique(unit, return_inverse=True)[1]
         sizes = np.bincount(np.unique(patient * len(levels) + level) % len(levels))
-        rare = is_rare(sizes, len(patients)) & pools_rare
+        # Whatever its share: a fold may by chance hold none of an arm, and a flag would then make that arm impossible.
+        rare = (sizes < RARE_BELOW) & pools_rare
     if len(levels) <= _MANY_LEVELS and rare.sum() < _MANY_RARE:
         return (levels[1:] if len(levels) <= 2 else levels), False
     commonest = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_FLAGS])

@@ -126,3 +126,32 @@ def test_a_confounder_whose_levels_are_too_small_to_learn_is_warned_of(levels, c
     result = treating_all(["age", "hospital"], hospitals(rng, 4000, rng.normal(size=levels), confounding))
     assert warned(result, "'hospital'", "too few patients to be adjusted") == warns
     assert (result.value.estimate - 1 > 3 * result.value.se) == warns
+
+
+def small_trial(seed):
+    """Twelve wards of 17 patients, and three arms: some fold is likely to lack an arm in a ward."""
+    rng = np.random.default_rng(seed)
+    ward = rng.permutation(204) % 12
+    best = np.where(ward < 6, ward % 3, 0)
+    trial = pd.DataFrame({"ward": [f"W{each}" for each in ward], "a": rng.integers(0, 3, 204), "best": best})
+    return trial.assign(y=2 * (trial.a == best) + rng.normal(0, 0.5, 204))
+
+
+def test_small_wards_get_no_propensity_near_zero_and_so_the_right_rule():
+    for trial in map(small_trial, range(8)):
+        model = Coda(covariates=["ward"], treatment="a", outcome="y", honest=False).fit(trial)
+        assert not warned(model, "propensity near zero")
+        assert (model.rule.predict(trial) == trial.best).all()
+
+
+def test_without_shrinkage_a_linear_learner_gives_each_ward_its_own_mean():
+    trial = small_trial(0)
+    settings = {"covariates": ["ward"], "treatment": "a", "outcome": "y", "folds": 1}
+    learners = {"outcome": "linear", "propensity": dict.fromkeys(range(3), 1 / 3)}
+    stratified = trial[trial.a == 0].groupby("ward").y.mean().mean()
+    plain, shrunk = (
+        Coda(**settings, learners=learners, shrink_rare=shrink).evaluate(lambda _: 0, trial).value.estimate
+        for shrink in (False, True)
+    )
+    assert plain == pytest.approx(stratified)
+    assert shrunk != pytest.approx(stratified)
