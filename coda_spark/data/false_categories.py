@@ -9,16 +9,21 @@ from coda_spark.data.profile import MAX_LEVELS, Labels
 
 _MANY_LEVELS = 100
 _OWN_LEVEL = 0.9  # an id has at least this many levels for each row
-_SHORT_SCALE = 6  # consecutive whole numbers, as in <1, 1, 2, 3, >3
+_SHORT_SCALE = 6  # numbers, as in <1, 1, 2, 3, >3
+_ROWS_A_STEP = 5  # on average. With fewer, a short list of numbers may be the first few of many
 _FEW_WORDS = 5  # spellings, beside the numbers of one measurement
 _FEW_DECIMALS = 10  # a short list of doses
 _FEW_AMOUNTS = 20  # likewise, with a unit
 
 _AMOUNT = r"[-+]?[0-9]*[.,]?[0-9]+(?:[.,][0-9]+)?(?:e[-+]?[0-9]+)?"
 _LIMIT_NAME = r"(?:[lu]?l?o[dq]|[lm]?dl|(?:the )?(?:detection )?limit(?: of \w+)?|detection|range)"
-_RELATION = r"(?:[<>]=?|=[<>]|[\u2264\u2265\u2a7d\u2a7e\uff1c\uff1e]|(?:less|more|greater) than|below|above|under|over)"
+_RELATION = (
+    r"(?:[<>]=?|=[<>]|[\u2264\u2265\u2a7d\u2a7e\uff1c\uff1e]|(?:less|more|greater) than|[lg]t|below|above|under|over)"
+)
+_AND_BEYOND = r"(?:[+<>]|(?:or|and) (?:more|less|above|below|over|under|higher|lower|older))"
+_BOUND = re.compile(rf"{_RELATION}\s*{_AMOUNT}.*|{_AMOUNT}\s*{_AND_BEYOND}", re.IGNORECASE)  # a limit with its number
 _LIMIT = re.compile(
-    rf"{_RELATION}\s*(?:{_AMOUNT}.*|{_LIMIT_NAME})|{_LIMIT_NAME}|b[dlq][dlq]|bloq|n\.?d\.?|"
+    rf"{_BOUND.pattern}|(?:{_RELATION}\s*)?{_LIMIT_NAME}|b[dlq][dlq]|bloq|n\.?d\.?|"
     r"undetect(?:able|ed)|no[tn][- ]?detect(?:able|ed)?|neg(?:ative)?|trace",
     re.IGNORECASE,
 )
@@ -84,7 +89,7 @@ def _censored(labels: Labels) -> str | None:
     if _are_codes(labels) or len(words) - len(limits) > _FEW_WORDS or len(_matching(_BAND, words)) >= len(numbers):
         return None
     decimals = [number for number in numbers if not number.isdecimal()]
-    if limits and len(numbers) > 2 and (decimals or not _is_short_scale(numbers)):
+    if limits and len(numbers) > 2 and not _is_short_scale(labels, numbers, limits):
         return (
             f"it is a measurement, and {sum(labels.levels[limit] for limit in limits):,} of its values are limits "
             "(below or above what can be measured) and not numbers. Put a number in place of each, such as the limit "
@@ -98,18 +103,27 @@ def _censored(labels: Labels) -> str | None:
     return None
 
 
-def _is_short_scale(whole_numbers: list[str]) -> bool:
-    steps = {int(number) for number in whole_numbers}
-    return max(steps) - min(steps) < len(steps) <= _SHORT_SCALE
+def _is_short_scale(labels: Labels, numbers: list[str], limits: list[str]) -> bool:
+    """A few fixed readings, as of a count, a dipstick (negative, trace, 30, 100, >=300) or a rating (ND, 0, 0.5, 1)."""
+    if len(numbers) > _SHORT_SCALE:
+        return False
+    recurring = sum(labels.levels[number] for number in numbers) >= _ROWS_A_STEP * len(numbers)
+    if not all(map(str.isdecimal, numbers)):
+        return recurring and not _matching(_BOUND, limits)
+    steps = {int(number) for number in numbers}
+    return recurring or max(steps) - min(steps) < len(steps)
 
 
 def _spelt_out(labels: Labels) -> str | None:
     """Amounts that carry their unit, such as 80 kg, and dates."""
-    amounts = filter(None, map(_WITH_UNIT.fullmatch, labels.levels))
+    amounts = list(filter(None, map(_WITH_UNIT.fullmatch, labels.levels)))
     units = Counter((amount["before"] + (amount["after"] or "")).casefold() for amount in amounts)
     del units[""]
     commonest = [spellings for _, spellings in units.most_common(3)]
-    if commonest and commonest[0] > _FEW_AMOUNTS and 2 * sum(commonest) > len(labels.levels):
+    # Beside a limit such as <0.01 ng/mL, fewer decimals show a measurement.
+    decimals = sum(not amount["amount"].isdecimal() for amount in amounts)
+    few = _SHORT_SCALE if decimals > _SHORT_SCALE and _matching(_BOUND, labels.levels) else _FEW_AMOUNTS
+    if commonest and commonest[0] > few and 2 * sum(commonest) > len(labels.levels):
         return "its values are numbers with a unit. Convert them to one unit, and write each as a plain number."
     dated = sum(1 for level in labels.levels if _DATE_OR_PAIR.match(level))
     if len(labels.levels) > _MANY_LEVELS and 2 * dated > len(labels.levels):

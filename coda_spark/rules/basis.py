@@ -18,6 +18,8 @@ from coda_spark.spark_sql import literal
 
 _TAILS = (0.05, 0.01, 0.002)  # left out of the bulk at each end; fewer where the rest would all be alike
 _FAR = 10  # widths of the bulk
+_GAP = 4  # times as far from the bulk's middle as the next value
+_MANY_VALUES = 20
 
 
 @dataclass(frozen=True)
@@ -98,11 +100,24 @@ def _round_centre(values: Floats) -> float:
 
 
 def far_out(values: Floats, reference: Floats) -> Bools:
-    """The values that lie so far beyond the bulk of `reference` that they would swamp any mean or variance."""
+    """The values that lie so far beyond the bulk of `reference` that they would swamp any mean or variance.
+
+    They must also stand apart from the rest, as the tail of a skewed lab does not.
+    """
     present = np.sort(reference[~np.isnan(reference)])
-    for share in _TAILS if len(present) else ():
-        beyond = min(math.ceil(share * len(present)), (len(present) - 1) // 2)
-        low, high = present[beyond], present[-1 - beyond]
-        if reach := _FAR * (high - low):
-            return (values < low - reach) | (values > high + reach)
+    distinct = np.unique(present)
+    far = _beyond_bulk(values, present)
+    # One code for unknown may fill more rows than a tail holds.
+    return far | _beyond_bulk(values, distinct) if len(distinct) > _MANY_VALUES else far
+
+
+def _beyond_bulk(values: Floats, ascending: Floats) -> Bools:
+    for share in _TAILS if len(ascending) else ():
+        beyond = min(math.ceil(share * len(ascending)), (len(ascending) - 1) // 2)
+        low, high = ascending[beyond], ascending[-1 - beyond]
+        if high > low:
+            widths = np.abs(values - (low + high) / 2) / (high - low)
+            outer = np.append(0.5, np.unique(widths[widths > 0.5]))  # from the bulk's edge
+            apart = outer[1:][(outer[1:] > _FAR) & (outer[1:] > _GAP * outer[:-1])]
+            return widths >= apart.min(initial=np.inf)
     return np.zeros(len(values), bool)

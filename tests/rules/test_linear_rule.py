@@ -1,11 +1,13 @@
 import json
 import math
 
+import numpy as np
 import pandas as pd
 import pytest
 
 from coda_spark import InputError
 from coda_spark.results.advice import advise
+from coda_spark.rules.basis import far_out
 from coda_spark.rules.stored import rule_from_json, rule_to_json
 
 AGE = {"column": "age `y`", "type": "number", "less": 60.0}
@@ -68,3 +70,12 @@ def test_the_text_shows_every_term():
 def test_a_damaged_rule_is_refused(term, message):
     with pytest.raises(InputError, match=message):
         rule_from_json(stored([0, 1], term), "file")
+
+
+def test_a_code_in_many_rows_is_far_out_and_a_skewed_tail_is_not():
+    rng = np.random.default_rng(0)
+    rate = np.append(rng.normal(90, 15, 800).round(), [9999] * 200)
+    assert (far_out(rate, rate) == (rate == 9999)).all()
+    lab = np.exp(2 * np.sort(rng.normal(size=(50, 2000))).mean(axis=0))
+    assert lab.max() > 20 * np.quantile(lab, 0.95)
+    assert not far_out(lab, lab).any()
