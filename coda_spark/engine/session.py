@@ -26,7 +26,7 @@ from coda_spark.stages import LOG, stage
 # A small job ends before the optimising compiler has paid for itself.
 SHORT_LIVED_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=256m -XX:+UseSerialGC"
 _LONG_LIVED_JVM = "-XX:+UseParallelGC"  # a batch job needs throughput, not short pauses
-_SMALL_BYTES = 2**23
+_SMALL_BYTES = 2**24
 
 _FOR_READING = {
     "spark.sql.csv.parser.columnPruning.enabled": "false",  # or a malformed row can pass unseen
