@@ -14,16 +14,17 @@ from coda_spark.commands.sources import open_sources
 from coda_spark.data.source import Source
 from coda_spark.errors import InputError
 from coda_spark.output.folders import Folder, on_driver
-from coda_spark.output.ownership import holds_model
+from coda_spark.output.ownership import EVALUATION_FILES, MODEL_FILES, holds_model
 from coda_spark.paths import local_path
 from coda_spark.readers.reading import Reader
-from coda_spark.results.model import EVALUATION_FILES, MODEL_FILES, Evaluation, Model
 from coda_spark.stages import stage, timing
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-R = TypeVar("R", bound=Evaluation)
+    from coda_spark.results.model import Evaluation, Model
+
+R = TypeVar("R", bound="Evaluation")
 
 
 def fit(job: Job, out: str, master: str | None) -> Model:

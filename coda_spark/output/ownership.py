@@ -7,6 +7,8 @@ from typing import Any
 from coda_spark.errors import InputError
 from coda_spark.output.stores import Store
 
+EVALUATION_FILES = ("report.html", "result.json")
+MODEL_FILES = ("rule.json", "rule.sql", *EVALUATION_FILES)
 _MANIFEST = "_coda_spark.json"  # Parquet readers skip names that start with an underscore
 
 

@@ -19,8 +19,6 @@ from coda_spark.rules.rule import Rule, warn
 from coda_spark.rules.stored import rule_from_json, rule_to_json
 
 RESULT_FORMAT = 2
-EVALUATION_FILES = ("report.html", "result.json")
-MODEL_FILES = ("rule.json", "rule.sql", *EVALUATION_FILES)
 _ATTRIBUTES = (
     "format_version",
     "kind",

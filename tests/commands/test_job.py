@@ -68,8 +68,8 @@ def test_a_newer_job_file_is_refused_for_its_version_and_not_for_its_new_keys():
 def test_the_commented_sources_of_the_template_read_too(tmp_path):
     text = re.sub(r"(?m)^# (?=\[|\w+ = )", "", TEMPLATE.read_text("utf-8"))
     (tmp_path / "job.toml").write_text(text, "utf-8")
-    *_, files, database = read_job(tmp_path / "job.toml").sources
-    assert (files.csv.separator, database.jdbc.partitions) == (";", 8)
+    *_, files, workbook, database = read_job(tmp_path / "job.toml").sources
+    assert (files.csv.separator, workbook.sheet, database.jdbc.partitions) == (";", "Patients", 8)
 
 
 @pytest.mark.parametrize("end", ["\r\n", "\r"])
