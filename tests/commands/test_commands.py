@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from coda_spark import load
-from coda_spark.results.spark_recommendations import recommend
+from coda_spark.results.advice import advise
 from tests.jobs import contents, run
 from tests.samples import ROOT, assert_same_fit, best_rule, coda, draw
 
@@ -90,7 +90,7 @@ def test_apply_reads_a_file_or_a_table_and_replaces_only_its_own_output(folder, 
 
 
 def test_apply_plans_no_python_worker(folder, spark, capsys):
-    recommend(load(folder / "model").rule, spark.table("south"), "input").explain()
+    advise(load(folder / "model").rule, spark.table("south")).frame.explain()
     plan = capsys.readouterr().out
     assert "CASE WHEN" in plan
     assert "Python" not in plan
