@@ -88,7 +88,8 @@ def _read(spec: SourceSpec, form: str, file: File, formats: Mapping[str, ValueLa
     columns, special_missing = {}, Counter[str]()
     for name in needed:
         columns[name], special_missing[name] = _column(frame[name], name, described, form)
-    labels = {name: formats[held] for name in needed if (held := _format_name(described, name)) in formats}
+    keys = {name: _format_key(described.original_variable_types.get(name)) for name in needed}
+    labels = {name: formats[key] for name, key in keys.items() if key in formats}
     ordinal = frozenset(name for name in needed if described.variable_measure.get(name) == "ordinal")
     table = pa.table([columns.get(name, pa.nulls(len(frame))) for name in names], names)
     return Coded(table, labels | described.variable_value_labels, ordinal, +special_missing)
@@ -146,11 +147,12 @@ def _formats(spec: SourceSpec, file: File, catalogs: Sequence[File]) -> Mapping[
         return {}
     with catalog.opened(spec.name) as stream:
         formats = _parsed(spec, catalog, "catalog", stream)[1].value_labels
-    return {name.upper(): labels for name, labels in formats.items()}
+    return {_format_key(name): labels for name, labels in formats.items()}
 
 
-def _format_name(described: Any, name: str) -> str:
-    return (described.original_variable_types.get(name) or "").upper().rstrip("0123456789.")
+def _format_key(name: str | None) -> str:
+    """Without the width that a variable adds to its format's name, as in SEX6."""
+    return (name or "").upper().rstrip("0123456789.")
 
 
 def _column(cells: pd.Series, name: str, described: Any, form: str) -> tuple[pa.Array, int]:

@@ -11,6 +11,7 @@ import pytest
 
 from coda_spark import InputError
 from coda_spark.errors import NeedsSpark
+from coda_spark.readers.delta import Snapshot
 from coda_spark.readers.spark_disk import SparkDisk
 from tests.readers.reading import read, using
 
@@ -89,6 +90,12 @@ def test_a_delta_table_is_read_at_its_current_version(engine, delta, form):
     rows, loaded = read(engine, delta, form=form)
     assert rows == [("a b", 1), ("c/d", 3), (None, 4)]
     assert (loaded.origin["format"], loaded.origin["version"]) == ("delta", 2)
+
+
+def test_without_the_connector_the_driver_reads_a_table_whose_files_are_not_its_rows(spark, delta, monkeypatch):
+    monkeypatch.setattr(Snapshot, "is_plain_parquet", False)
+    rows, loaded = read(spark, delta)
+    assert (rows, loaded.rows.frame.inputFiles()) == ([("a b", 1), ("c/d", 3), (None, 4)], [])
 
 
 @pytest.mark.parametrize("part", ["site=a*", "*/*.parquet"])

@@ -99,6 +99,14 @@ def test_a_sheets_cells_follow_the_rules_of_csv_and_its_dates_stay_dates(engine,
         assert loaded.origin["excel"]["header_line"] == 3
 
 
+def test_a_word_that_where_compares_with_a_number_is_refused_alike(engine, tmp_path):
+    path = workbook(tmp_path / "a.xlsx", Data=[["age", "a"], [70, 1], ["> 89", 1]])
+    with pytest.raises(
+        InputError, match="column 'age': where compares it with a number, and 1 of its values are words"
+    ):
+        read(engine, path, using("a"), where="age > 18")
+
+
 def test_a_typed_decimal_comma_cannot_turn_a_number_into_thousands(tmp_path):
     path = workbook(tmp_path / "a.xlsx", Data=[["dose", "a"], [1.234, 1], ["0,5", 1]])
     with pytest.raises(InputError, match="1 of its values have a decimal point and 1 a decimal comma"):

@@ -1,9 +1,12 @@
 """Value labels and special missing values of Stata and SPSS files."""
 
+from types import SimpleNamespace
+
 import pandas as pd
 import pyreadstat
 import pytest
 
+from coda_spark.readers import statistical
 from tests.readers.reading import read, using
 
 LABELS = {
@@ -52,3 +55,14 @@ def test_codes_can_be_asked_for(path):
 def test_two_codes_with_one_label_stay_apart(tmp_path):
     pyreadstat.write_sav(CODES, tmp_path / "a.sav", variable_value_labels={"grade": {1: "low", 2: "high", 3: "high"}})
     assert read(None, tmp_path / "a.sav", using("grade"))[0] == [("high (2)",), ("high (3)",), ("low",)]
+
+
+def test_sas_takes_its_labels_from_the_catalog_beside_it(tmp_path, monkeypatch):
+    """Only SAS writes formats and catalogs, so a Stata file with a format stands in, and the catalog is given."""
+    pyreadstat.write_dta(CODES, path := tmp_path / "a.sas7bdat", variable_format={"arm": "ARMS8."})
+    catalog = SimpleNamespace(value_labels={"ARMS.": LABELS["arm"]})
+    monkeypatch.setitem(statistical._READERS, "sas", pyreadstat.read_dta)
+    monkeypatch.setattr(pyreadstat, "read_sas7bcat", lambda *_, **__: (None, catalog))
+    assert read(None, path, using("arm"))[0] == [(0,), (1,), (1,)]
+    (tmp_path / "formats.sas7bcat").write_bytes(b"")
+    assert read(None, path, using("arm"))[0] == [("drug",), ("drug",), ("placebo",)]

@@ -9,7 +9,8 @@ from dataclasses import dataclass, field, replace
 
 import pyarrow as pa
 
-from coda_spark.readers.arrow_rows import ArrowRows, Evaluator
+from coda_spark.errors import NeedsSpark
+from coda_spark.readers.arrow_rows import ArrowRows, Evaluator, in_process
 from coda_spark.readers.columns import Wanted
 from coda_spark.readers.csv import local_cells
 from coda_spark.readers.csv.dialect import BYTE_ORDER_MARKS
@@ -68,19 +69,15 @@ class LocalRecords:
         return sum(local_cells.is_rounded(self._cells(uri, [place])[0]).true_count for uri in self.listed)
 
     def where(self, condition: Expression, tested: Sequence[Conversion], *, strict: bool) -> LocalRecords:
-        from coda_spark.readers.expressions.values import InvalidCast
-
         sizes = [self.parsed[uri].counts["rows"] for uri in self.listed]
         # The other columns are there by name alone, for a misspelling to be told its nearest.
         columns = [pa.nulls(sum(sizes))] * len(self.files.names)
         for conversion, column in zip(tested, self.converted(tested).arrow.columns, strict=True):
             columns[conversion.place] = column
-        try:
-            holds = self.evaluator(condition, pa.table(columns, self.files.names)).fill_null(False)
-        except InvalidCast:
-            if strict:
-                raise WordAsNumber from None
-            raise
+        table = pa.table(columns, self.files.names)
+        if strict:
+            _refuse_words_as_numbers(condition, table)
+        holds = self.evaluator(condition, table).fill_null(False)
         kept, start = {}, 0
         for uri, size in zip(self.listed, sizes, strict=True):
             kept[uri] = holds.slice(start, size)
@@ -124,3 +121,14 @@ class LocalRecords:
                 value = folders[own[place] - len(dialect.names)] if place in own else None
                 cells[place] = pa.repeat(pa.scalar(value, pa.string()), counts["rows"])
         return counts, cells
+
+
+def _refuse_words_as_numbers(condition: Expression, table: pa.Table) -> None:
+    """In process, even where Spark will evaluate the condition: without ANSI mode it would not tell."""
+    from coda_spark.readers.expressions.values import InvalidCast
+
+    try:
+        in_process(condition, table)
+    except NeedsSpark as doubt:
+        if isinstance(doubt, InvalidCast):
+            raise WordAsNumber from None

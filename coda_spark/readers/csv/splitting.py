@@ -12,6 +12,7 @@ from operator import itemgetter
 
 import pyarrow as pa
 
+from coda_spark.errors import NeedsSpark
 from coda_spark.readers.csv.dialect import IGNORED_IN_HEADINGS, Dialect
 from coda_spark.readers.csv.encodings import is_utf8
 from coda_spark.readers.csv.records import stray_quote, unclosed_quote
@@ -34,7 +35,10 @@ class Splitter:
             if separator == "\t" or '\t"' not in text:
                 with suppress(csv.Error):
                     return self._split(text, strict=True)
-            return self._split(_requoted(text, separator), strict=False)
+            try:
+                return self._split(_requoted(text, separator), strict=False)
+            except csv.Error:  # before Python 3.11, for a NUL
+                raise NeedsSpark("a CSV file holds characters that Python's parser refuses") from None
 
     def _split(self, text: str, *, strict: bool) -> tuple[Counter[str], dict[int, pa.Array]]:
         separator = self.dialect.separator
@@ -102,7 +106,10 @@ def _requoted(text: str, separator: str) -> str:
 
     def mended(found: re.Match[str]) -> str:
         quoted, rest = found[1], found[2].rstrip(_CONTROLS + " ")
-        return '"' + ('"' + quoted[1:-1].replace('""', '"') + '"' + rest).replace('"', '""') + '"' if rest else quoted
+        if not rest:
+            return quoted
+        meant = '"' + quoted[1:-1].replace('""', '"') + '"' + rest
+        return '"' + meant.replace('"', '""') + '"'
 
     return re.sub(rf'(?<![^{mark}\r\n]){blanks}("[^"]*(?:""[^"]*)*")(?!")([^{mark}\r\n]*)', mended, text)
 
