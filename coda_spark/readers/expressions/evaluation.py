@@ -13,11 +13,23 @@ from sqlglot import exp
 from coda_spark.errors import NeedsSpark, nearest
 from coda_spark.readers.expressions import arithmetic, logic, text, values
 from coda_spark.readers.expressions.syntax import parsed
-from coda_spark.readers.expressions.values import BOOLEAN, DATE, DOUBLE, NULL, TEXT, Term, Type, cast, integer, strict
+from coda_spark.readers.expressions.values import (
+    BOOLEAN,
+    DATE,
+    DOUBLE,
+    NULL,
+    TEXT,
+    Term,
+    Type,
+    cast,
+    constant,
+    integer,
+    strict,
+)
 from coda_spark.readers.source_spec import Expression
 
-_NOTHING = Term(NULL, lambda _: None)
-_TO_THE_END = Term(integer(32), lambda _: 2**31 - 1)
+_NOTHING = constant(NULL, None)
+_TO_THE_END = constant(integer(32), 2**31 - 1)
 _CASTS = {
     "BOOLEAN": BOOLEAN,
     "TINYINT": integer(8),
@@ -30,10 +42,6 @@ _CASTS = {
     "TIMESTAMP": values.TIMESTAMP,
     "TIMESTAMPTZ": values.TIMESTAMP,
 }
-
-
-def _constant(held: Type, value: object) -> Term:
-    return Term(held, lambda _: value)
 
 
 def _of_date(part: str) -> Callable[[Term], Term]:
@@ -96,7 +104,7 @@ _OPERATIONS: dict[object, tuple[Callable[..., Term], int, float]] = {
         2,
         3,
     ),
-    exp.Left: (lambda term, count: text.substring(term, _constant(integer(32), 1), count), 2, 2),
+    exp.Left: (lambda term, count: text.substring(term, constant(integer(32), 1), count), 2, 2),
     exp.Right: (text.last_characters, 2, 2),
     exp.StartsWith: (functools.partial(text.of_text, BOOLEAN, str.startswith), 2, 2),
     exp.EndsWith: (functools.partial(text.of_text, BOOLEAN, str.endswith), 2, 2),
@@ -146,9 +154,9 @@ class _Compiler:
         if isinstance(node, exp.Null):
             return _NOTHING
         if isinstance(node, exp.Boolean):
-            return _constant(BOOLEAN, node.this)
+            return constant(BOOLEAN, node.this)
         if isinstance(node, exp.Literal):
-            return _constant(TEXT, node.this) if node.is_string else _number(node.this)
+            return constant(TEXT, node.this) if node.is_string else _number(node.this)
         if isinstance(node, exp.Column) and not node.table and isinstance(node.this, exp.Identifier):
             return self._column(node.name)
         if isinstance(node, exp.Cast) and node.to.this.name in _CASTS and not node.args.get("format"):
@@ -199,12 +207,12 @@ class _Compiler:
 
 def _number(written: str) -> Term:
     if "e" in written.lower():
-        return _constant(DOUBLE, float(written))
+        return constant(DOUBLE, float(written))
     if written.isdigit() and int(written) < 2**63:
         # Beside a decimal, a whole number has as few digits as it needs.
-        return _constant(Type("integer", 32 if int(written) < 2**31 else 64, len(str(int(written)))), int(written))
+        return constant(Type("integer", 32 if int(written) < 2**31 else 64, len(str(int(written)))), int(written))
     scale = len(written.partition(".")[2])
-    return _constant(values.decimal(max(len(Decimal(written).as_tuple().digits), scale), scale), Decimal(written))
+    return constant(values.decimal(max(len(Decimal(written).as_tuple().digits), scale), scale), Decimal(written))
 
 
 def _type_of(held: pa.DataType, name: str) -> Type:

@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from coda_spark.errors import NeedsSpark
@@ -29,7 +28,8 @@ def compare(holds: Order, left: Term, right: Term) -> Term:
     def test(first: Any, second: Any) -> bool:
         if rough and math.isclose(first, second, rel_tol=1e-12, abs_tol=1e-12):
             raise NeedsSpark("it depends on the last digit of a logarithm or a power")
-        return holds(rank(first), rank(second))
+        has_nan = first != first or second != second
+        return holds(rank(first), rank(second)) if has_nan else holds(first, second)
 
     return strict(BOOLEAN, test, *comparable(left, right))
 
@@ -88,7 +88,7 @@ def _if_alike(first: Term, second: Term) -> Term:
             raise NeedsSpark("its IN mixes text with other values")
         return value
 
-    return replace(first, of=of)
+    return Term(BOOLEAN, of)
 
 
 def choice(conditions: Sequence[Term], results: Sequence[Term]) -> Term:
@@ -104,7 +104,7 @@ def first_present(*terms: Term) -> Term:
 
 def null_if(term: Term, other: Term) -> Term:
     equal = compare(operator.eq, term, other)
-    return replace(term, of=lambda row: None if equal.of(row) else term.of(row))
+    return Term(term.type, lambda row: None if equal.of(row) else term.of(row))
 
 
 def extreme(pick: Callable[..., Any], terms: Sequence[Term]) -> Term:

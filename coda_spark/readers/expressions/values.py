@@ -61,10 +61,19 @@ class Term:
 
     type: Type
     of: Callable[[Row], Any]
+    is_constant: bool = False
+
+
+def constant(held: Type, value: object) -> Term:
+    return Term(held, lambda _: value, is_constant=True)
 
 
 def strict(result: Type, function: Callable[..., Any], *arguments: Term) -> Term:
-    """Null where any argument is."""
+    """Null where any argument is. It is worked out once if they are all constants."""
+    first, second = arguments[0].of, arguments[-1].of
+
+    def of_two(row: Row) -> Any:  # most are, and this is twice as fast
+        return None if (left := first(row)) is None or (right := second(row)) is None else function(left, right)
 
     def of(row: Row) -> Any:
         values = []
@@ -74,7 +83,9 @@ def strict(result: Type, function: Callable[..., Any], *arguments: Term) -> Term
             values.append(value)
         return function(*values)
 
-    return Term(result, of)
+    if all(argument.is_constant for argument in arguments):
+        return constant(result, of(()))
+    return Term(result, of_two if len(arguments) == 2 else of)
 
 
 def expect(term: Term, *kinds: Kind) -> Term:
@@ -137,7 +148,7 @@ def cast(term: Term, target: Type, *, trying: bool = False) -> Term:
     """With `trying`, null for a value that does not fit."""
     source = exact(term).type.kind if target.kind != "double" else term.type.kind
     if source == "null":
-        return Term(target, term.of)
+        return constant(target, None)
     convert = _converter(source, target)
 
     def converted(value: Any) -> Any:
