@@ -112,6 +112,7 @@ def _as_csv(rows: Iterator[list[Any]], spec: SourceSpec) -> tuple[bytes, frozens
     is_title = True
     for number, row in enumerate(rows, 1):
         cells = [_spelt(cell, spec.csv.decimal or ".") for cell in row]
+        cells = cells if any(cells) else []  # a blank line, and not a row of separators
         # A title of several lines is made one, so that header_line counts the sheet's rows.
         is_title = number < spec.csv.header_line if spec.csv.header_line else is_title and sum(map(bool, cells)) < 2
         writer.writerow([" ".join(cell.split()) for cell in cells] if is_title and len(cells) > 1 else cells)

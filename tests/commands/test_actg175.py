@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -74,6 +75,8 @@ def test_each_format_gives_the_result_of_the_csv_file(trial, fitted, tmp_path, n
     model, expected = load(tmp_path / "model"), load(fitted)
     assert_same_fit(model, expected)
     assert model.honest_value.estimate == pytest.approx(expected.honest_value.estimate, abs=1e-9, rel=0)
-    assert str(model) == str(expected)
+    titles = [warning for warning in model.warnings if "skipped lines above a header" in warning]
+    assert len(titles) == (2 if name == "rows.xlsx" else 0)
+    assert str(replace(model, warnings=model.warnings[: len(model.warnings) - len(titles)])) == str(expected)
     assert main(["apply", str(fitted / "rule.json"), str(path), "--out", str(tmp_path / "rows")]) == 0
     assert list(pd.read_parquet(tmp_path / "rows").recommended) == list(expected.rule.predict(trial[0]))
