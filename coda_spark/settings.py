@@ -22,10 +22,12 @@ _DEFAULTS: dict[str, Any] = {
     "method": "he",
     "rule": "tree",
     "basis": "linear",
+    "rewards": "effects",
     "depth": 2,
     "level_sets": True,
     "min_leaf": 20,
     "max_iterations": 5,
+    "resamples": 20,
     "folds": 5,
     "alpha": 0.05,
     "seed": 0,
@@ -36,18 +38,28 @@ _DEFAULTS: dict[str, Any] = {
     "require_sources": False,
     "mask_below": 11,
 }
-_PAPER = {"min_leaf": 1, "max_iterations": 1, "folds": 1, "guard": False, "level_sets": False}
+_PAPER = {
+    "rewards": "scores",
+    "min_leaf": 1,
+    "max_iterations": 1,
+    "resamples": 0,
+    "folds": 1,
+    "guard": False,
+    "level_sets": False,
+}
 _CHOICES = {
     "direction": ("maximize", "minimize"),
     "method": ("he", "ho", "primary"),
     "preset": ("paper",),
     "rule": ("tree", "linear"),
     "basis": ("linear", "interactions", "quadratic"),
+    "rewards": ("effects", "scores"),
 }
 _RANGES = {
     "depth": (1, 3),
     "min_leaf": (1, 10**12),
     "max_iterations": (1, 100),
+    "resamples": (0, 1000),
     "folds": (1, 50),
     "seed": (0, 2**32 - 1),
     "row_limit": (100, 10**8),
@@ -69,11 +81,13 @@ class Settings:
     preset: str | None
     rule: str
     basis: str
+    rewards: str
     rule_covariates: tuple[str, ...]
     depth: int
     min_leaf: int
     level_sets: bool
     max_iterations: int
+    resamples: int
     folds: int
     alpha: float
     seed: int

@@ -59,7 +59,9 @@ class Distance:
 
 @dataclass(frozen=True)
 class SourceReport:
-    used: bool
+    used: bool  # for the value
     lends: dict[str, list[str]]  # for each arm, the intermediates that both samples have enough of
     checks: dict[str, Check] = field(default_factory=dict)
     distances: dict[str, Distance] = field(default_factory=dict)
+    informs: dict[str, float] = field(default_factory=dict)  # the rule's weight on its effect on each intermediate
+    lacks: dict[str, list[str]] = field(default_factory=dict)  # of "covariates", "intermediates" and "arms"

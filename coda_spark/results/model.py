@@ -156,7 +156,8 @@ def _honest(stored: Json) -> Value | None:
 
 def _source(stored: Json) -> SourceReport:
     checks, distances = _each(Check, stored.get("checks", {})), _each(Distance, stored.get("distances", {}))
-    return SourceReport(stored["used"], stored["lends"], checks, distances)
+    informs, lacks = stored.get("informs", {}), stored.get("lacks", {})
+    return SourceReport(stored["used"], stored["lends"], checks, distances, informs, lacks)
 
 
 def _each(kind: type, stored: Json) -> dict[str, Any]:
