@@ -64,10 +64,15 @@ class Evaluation:
             "value": asdict(self.value),
             "gains": self.gains and asdict(self.gains),
             "primary_only": {"value": asdict(self.primary_only.value), "rule": rule and rule_to_json(rule)},
-            "sources": {name: asdict(source) for name, source in self.sources.items()},
+            "sources": {name: self._source_json(source) for name, source in self.sources.items()},
             "warnings": self.warnings,
             **self._record,
         }
+
+    def _source_json(self, source: SourceReport) -> Json:
+        """A result from before the setting `rewards` is saved as it was read."""
+        newer = () if "rewards" in self._record["settings"] else ("informs", "lacks")
+        return {key: held for key, held in asdict(source).items() if held or key not in newer}
 
     def _files(self) -> dict[str, str]:
         text = json_text(self._json())
