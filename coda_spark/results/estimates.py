@@ -65,3 +65,26 @@ class SourceReport:
     distances: dict[str, Distance] = field(default_factory=dict)
     informs: dict[str, float] = field(default_factory=dict)  # the rule's weight on its effect on each intermediate
     lacks: dict[str, list[str]] = field(default_factory=dict)  # of "covariates", "intermediates" and "arms"
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A numeric split of the rule, and where the resamples put it."""
+
+    column: str
+    threshold: float
+    share: float  # of resamples that split on the column near there
+    low: float | None
+    high: float | None
+
+
+@dataclass(frozen=True)
+class Firmness:
+    """How much the rule changes when the search is repeated on resamples of the patients."""
+
+    resamples: int
+    agreement: float  # the share of patients who keep their arm, on average
+    firm: bool
+    covariates: dict[str, float]  # the share of resamples that use each
+    thresholds: list[Threshold]
+    leaves: list[float | None]  # `agreement` in each leaf of a tree, from left to right

@@ -13,7 +13,7 @@ from coda_spark.json_files import Json, check_version, json_text, read_json
 from coda_spark.output.folders import Folder
 from coda_spark.report.page import render
 from coda_spark.results.advice import advise
-from coda_spark.results.estimates import Check, Distance, Gains, PrimaryOnly, SourceReport, Value
+from coda_spark.results.estimates import Check, Distance, Firmness, Gains, PrimaryOnly, SourceReport, Threshold, Value
 from coda_spark.results.printing import Printer, section, warning_section
 from coda_spark.rules.rule import Rule, warn
 from coda_spark.rules.stored import rule_from_json, rule_to_json
@@ -85,6 +85,13 @@ class Model(Evaluation):
 
     rule: Rule
     honest_value: Value | None
+
+    @property
+    def firmness(self) -> Firmness | None:
+        """None if the search was not repeated on resamples."""
+        if not (stored := self._record.get("firmness")):
+            return None
+        return Firmness(**stored | {"thresholds": [Threshold(**each) for each in stored["thresholds"]]})
 
     def transform(self, frame: Any) -> Any:
         """A frame of the same kind (pandas, polars, Spark or pandas-on-Spark), with the column "recommended" added."""
