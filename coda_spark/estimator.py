@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from coda_spark.data.source import Source, sources_of
@@ -31,6 +32,7 @@ class Coda:
         id: str | None = None,
         categorical: Sequence[str] | None = None,
         ordered: Mapping[str, Sequence[object]] | None = None,
+        labels: Mapping[str, str | Mapping[str, Any]] | None = None,
         direction: str = "maximize",
         method: str = "he",
         preset: str | None = None,
@@ -82,4 +84,7 @@ def fit(settings: Settings, sources: Sequence[Source]) -> Model:
 
 
 def evaluate(settings: Settings, rule: GivenRule, sources: Sequence[Source]) -> Evaluation:
-    return evaluated(settings, rule, sources)[0]
+    primary, *auxiliary = sources
+    if isinstance(rule, Rule):  # its own words serve where neither the job nor the primary has any
+        primary = replace(primary, labels=primary.labels.over(rule._glossary))
+    return evaluated(settings, rule, [primary, *auxiliary])[0]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from coda_spark.errors import InputError, nearest
+from coda_spark.glossary import Glossary, read_glossary
 from coda_spark.learners.choice import Learners, describe_learners, read_learners
 
 PRIMARY = "primary"  # the name of the sample that has the outcome
@@ -18,6 +19,7 @@ _DEFAULTS: dict[str, Any] = {
     "intermediates": (),
     "categorical": (),
     "ordered": {},
+    "labels": {},
     "direction": "maximize",
     "method": "he",
     "rule": "tree",
@@ -76,6 +78,7 @@ class Settings:
     id: str | None
     categorical: tuple[str, ...]
     ordered: Mapping[str, tuple[str, ...]]  # each column's levels, lowest first
+    labels: Glossary
     direction: str
     method: str
     preset: str | None
@@ -108,10 +111,16 @@ class Settings:
         """Times an outcome, higher is better."""
         return 1 if self.direction == "maximize" else -1
 
+    @property
+    def labelled_columns(self) -> tuple[str, ...]:
+        """Those that a result may name, and so that may have a label."""
+        return (*self.covariates, self.treatment, *self.intermediates, self.outcome)
+
     def to_json(self) -> dict[str, Any]:
         plain = {name: list(value) if isinstance(value, tuple) else value for name, value in vars(self).items()}
         ordered = {column: list(levels) for column, levels in self.ordered.items()}
-        return {**plain, "ordered": ordered, "learners": describe_learners(self.learners)}
+        learners = describe_learners(self.learners)
+        return {**plain, "ordered": ordered, "labels": self.labels.to_json(), "learners": learners}
 
 
 NAMES = tuple(field.name for field in fields(Settings))
@@ -144,6 +153,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
         values[name] = _names(name, values[name])
     values["rule_covariates"] = _names("rule_covariates", stated.get("rule_covariates", values["covariates"]))
     values["ordered"] = _orders(values["ordered"])
+    values["labels"] = read_glossary(values["labels"])
     for name, (low, high) in _RANGES.items():
         if not isinstance(values[name], Integral) or isinstance(values[name], bool) or not low <= values[name] <= high:
             raise InputError(f"The setting {name!r} is {values[name]!r}. Use a whole number from {low} to {high:,}.")
@@ -155,6 +165,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
 
     settings = Settings(**values)
     _check_roles(settings)
+    _check_labels(settings)
     return settings
 
 
@@ -210,3 +221,17 @@ def _check_roles(settings: Settings) -> None:
                 raise InputError(
                     f"{setting} lists {name!r}, which is no covariate. {nearest(name, settings.covariates)}"
                 )
+
+
+def _check_labels(settings: Settings) -> None:
+    for name in settings.labels.entries:
+        if name in NAMES and name not in settings.labelled_columns:
+            raise InputError(
+                f"labels lists {name!r}, which is a setting and no column. Key each label by its column's name. "
+                "In a job file, settings go at the top, before any [section]."
+            )
+        if name not in settings.labelled_columns:
+            raise InputError(
+                f"labels lists {name!r}, which is no covariate, treatment, intermediate or outcome. "
+                f"{nearest(name, settings.labelled_columns)}"
+            )

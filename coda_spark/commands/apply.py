@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from coda_spark.cells import Label
+from coda_spark.cells import Label, label_text
 from coda_spark.commands.engines import opened
 from coda_spark.commands.provenance import rule_at
 from coda_spark.commands.sources import open_input
@@ -22,6 +22,7 @@ from coda_spark.readers.source_spec import SourceSpec
 from coda_spark.results.advice import advise
 from coda_spark.results.printing import warning_section
 from coda_spark.rules.rule import RECOMMENDED, Rule
+from coda_spark.rules.text import shown
 from coda_spark.stages import stage
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def apply(rule_file: str, spec: SourceSpec, out: str, master: str | None, *, to_
         counts = _write_here(done.rows, done.target) if run.spark is None else _write(done.rows, done.target, out)
 
     lines = [f"Wrote {sum(rows for _, rows in counts):,} rows to {out}"]
-    lines += [f"  {done.rule._treatment} = {arm!r}: {rows:,}" for arm, rows in sorted(counts)]
+    lines += [f"  {_arm_text(done.rule, arm)}: {rows:,}" for arm, rows in sorted(counts)]
     lines += [f"Left out by where: {done.read.filtered:,}"] if done.read.filtered else []
     special = done.read.origin.get("special_missing", {})
     warnings = [*done.read.notes, *done.warnings] + [
@@ -64,6 +65,12 @@ def apply(rule_file: str, spec: SourceSpec, out: str, master: str | None, *, to_
         for name, cells in special.items()
     ]
     return "\n".join([*lines, *([warning_section(warnings)] if warnings else [])])
+
+
+def _arm_text(rule: Rule, arm: Label) -> str:
+    """The table holds the raw arm, so any name for it only stands beside it."""
+    name = rule._glossary[rule._treatment].values.get(label_text(arm))
+    return f"{rule._treatment} = {arm!r}" + (f" ({shown(name)})" if name else "")
 
 
 def _target(spark: SparkSession | None, out: str, to_table: bool) -> Folder | CatalogTable | None:

@@ -54,7 +54,17 @@ def read_job(path: Path, overrides: Sequence[str] = ()) -> Job:
     refuse_oversized(_length(content.get("covariates")), _length(content.get("intermediates")), len(auxiliary))
     folder = path.absolute().parent.resolve()
     sources = [_source(name, spec, folder) for name, spec in {PRIMARY: primary, **auxiliary}.items()]
+    if overrides and isinstance(labels := content.get("labels"), dict):
+        # The label of a column that --set has left out is no mistake.
+        left_out = _columns(read_toml(path, JOB_FORMAT)) - _columns(content)
+        content["labels"] = {column: label for column, label in labels.items() if column not in left_out}
     return Job(read_settings(content), sources)
+
+
+def _columns(content: Toml) -> set[str]:
+    """Those that a job names, however malformed its settings are."""
+    roles = [content.get(role) for role in ("covariates", "treatment", "intermediates", "outcome")]
+    return {str(name) for role in roles for name in (role if isinstance(role, list) else [role]) if name}
 
 
 def _length(listed: object) -> int:

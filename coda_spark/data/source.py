@@ -12,6 +12,7 @@ from coda_spark.engine.in_process import LocalTable
 from coda_spark.engine.interface import Table
 from coda_spark.errors import InputError
 from coda_spark.frames import ACCEPTED, as_pandas, as_spark, is_pandas_on_spark
+from coda_spark.glossary import Glossary
 from coda_spark.settings import PRIMARY
 
 
@@ -25,6 +26,7 @@ class Source:
     origin: Mapping[str, Any] = field(default_factory=dict)  # where a command read it, and what it detected
     notes: Sequence[str] = ()  # warnings from reading it
     categories: Categories = field(default_factory=dict)
+    labels: Glossary = field(default_factory=Glossary)  # those that its files bring
 
 
 def sources_of(primary: object, auxiliary: object, wanted: Collection[str] | None = None) -> list[Source]:

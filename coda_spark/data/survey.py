@@ -13,6 +13,7 @@ import pandas as pd
 from coda_spark.cells import Label, Storage, position
 from coda_spark.data import refusals
 from coda_spark.data.encoding import Encoding
+from coda_spark.data.labelling import glossary_of
 from coda_spark.data.layout import Layout
 from coda_spark.data.profile import Profile
 from coda_spark.data.source import PRIMARY, Source
@@ -86,6 +87,7 @@ def survey(settings: Settings, sources: Sequence[Source], cleanup: ExitStack) ->
         for inner in layout.covariates
         if layout.kinds[inner] == "text"
     }
+    glossary_of(settings, sources[0], profiles[0], layout)  # so that a wrong label is refused before the work
     orders = _orders(settings, sources, profiles, layout)
     encoding = Encoding(layout, tuple(arm for _, arm in arms), levels, settings.seed, orders)
     return Survey(settings, sources, tables, profiles, encoding, tuple(label for label, _ in arms))

@@ -16,6 +16,7 @@ from coda_spark.checks.interval_warnings import about_borrowing, about_interval
 from coda_spark.checks.intervals import gains_of, value_of
 from coda_spark.checks.leaves import about_rule, leaf_reports
 from coda_spark.checks.training_bias import about_thinning
+from coda_spark.data.labelling import glossary_of
 from coda_spark.data.samples import Sample
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey
@@ -137,6 +138,7 @@ class Findings:
 
     def _record(self, valuation: Valuation, *, in_sample: bool) -> dict[str, Any]:
         clipped = self.inspection.clipped
+        glossary = glossary_of(self.found.settings, self.sources[0], self.found.profiles[0], self.found.encoding.layout)
         return {
             "rows": {source.name: 0 for source in self.sources} | {each.name: each.rows for each in self.samples},
             "counts": {
@@ -147,6 +149,7 @@ class Findings:
             "leaves": leaf_reports(self.found, valuation, in_sample=in_sample),
             "covariates": describe_covariates(self.found, self.samples),
             "binary_outcome": self.found.profiles[0].numbers["y"].values == {0, 1},
+            "labels": glossary.to_json(),
             "settings": self.found.settings.to_json(),
             "versions": dict(_versions()),
         }

@@ -52,13 +52,13 @@ def _covariate(study: ResultView, name: str, in_rule: bool, sources: Json) -> Co
         charts = [("", _boxes({source: column["percentiles"] for source, column in columns.items()}))]
         missing = {source: study.mask.part(each["missing"], totals[source].true) for source, each in columns.items()}
     else:
-        charts, missing = _categories(study, columns, totals)
+        charts, missing = _categories(study, name, columns, totals)
     gaps = [
         (source, percent(count, totals[source]) or _patients(count))
         for source, count in missing.items()
         if count.true and not totals[source].small
     ]
-    return Covariate(name, in_rule, charts, gaps)
+    return Covariate(study.glossary.measure(name), in_rule, charts, gaps)
 
 
 def _boxes(percentiles: dict[str, dict[str, float]]) -> Chart:
@@ -74,13 +74,14 @@ def _boxes(percentiles: dict[str, dict[str, float]]) -> Chart:
 
 
 def _categories(
-    study: ResultView, columns: Json, totals: dict[str, Count]
+    study: ResultView, name: str, columns: Json, totals: dict[str, Count]
 ) -> tuple[list[tuple[str, Chart]], dict[str, Count]]:
     overall: Counter[str] = Counter()
     for column in columns.values():
         overall.update(column["levels"])
     levels = sorted(level for level, _ in overall.most_common(_MOST_LEVELS))
-    titles, missing = [*(f"Share with “{level}”" for level in levels), "Share with a rarer value"], {}
+    titles = [*(f"Share with “{study.glossary.value(name, level)}”" for level in levels), "Share with a rarer value"]
+    missing = {}
     rows: list[list[Row]] = [[] for _ in titles]
     any_rare = False
     for source, column in columns.items():

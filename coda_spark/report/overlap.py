@@ -51,7 +51,7 @@ def _overlap(study: ResultView, source: str) -> Overlap:
     ]
     if not balances or study.too_few(source):
         return Overlap(source, arms, clipped, None, 0)
-    return Overlap(source, arms, clipped, _balance(balances), len(balances[0]))
+    return Overlap(source, arms, clipped, _balance(study, balances), len(balances[0]))
 
 
 def _effective(study: ResultView, rows: Count, stored: Json) -> str:
@@ -59,7 +59,7 @@ def _effective(study: ResultView, rows: Count, stored: Json) -> str:
     return str(study.mask.count(round(stored["effective_rows"]))) if rows.exact else "withheld"
 
 
-def _balance(balances: list[Json]) -> Chart:
+def _balance(study: ResultView, balances: list[Json]) -> Chart:
     gaps = {
         name: tuple(max(abs(each[name][time]) for each in balances) for time in ("before", "after"))
         for name in balances[0]
@@ -68,5 +68,8 @@ def _balance(balances: list[Json]) -> Chart:
     names = sorted(gaps, key=lambda name: (name != worst_after, -max(gaps[name])))[:_MOST_COVARIATES]
     names.sort(key=lambda name: -max(gaps[name]))
     axis = Axis.around([0, *(gap for name in names for gap in gaps[name])], _IMBALANCE)
-    rows = [Row(name, axis.change(*gaps[name]), f"{gaps[name][1]:.2f}", f"was {gaps[name][0]:.2f}") for name in names]
+    rows = [
+        Row(study.glossary.name(name), axis.change(*gaps[name]), f"{gaps[name][1]:.2f}", f"was {gaps[name][0]:.2f}")
+        for name in names
+    ]
     return Chart(rows, axis)

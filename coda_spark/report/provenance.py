@@ -15,7 +15,8 @@ _MOST_NAMES = 60
 def provenance(study: ResultView) -> list[tuple[str, Facts]]:
     result = study.result
     groups = [(f"Input: {name}", _input(each)) for name, each in result.get("inputs", {}).items()]
-    groups += [("Settings", _facts(study.settings)), ("Search", _facts(result.get("search", {})))]
+    groups += [("Settings", _facts(_without(study.settings, "labels"))), ("Labels", _labels(study))]
+    groups += [("Search", _facts(result.get("search", {})))]
     run: Facts = [(key, result[key]) for key in ("engine", "started") if key in result]
     run += [(stage, f"{seconds:,.1f} s") for stage, seconds in result.get("seconds", {}).items()]
     groups += [("Run", run), ("Versions", _facts(result["versions"]))]
@@ -26,6 +27,19 @@ def baseline_rule(study: ResultView) -> str:
     """The rule that the primary alone gives, if it is another."""
     stored = study.result["primary_only"]["rule"]
     return "" if stored == study.rule else str(rule_from_json(stored, "result.json"))
+
+
+def _labels(study: ResultView) -> Facts:
+    """By these the analyst finds the raw name behind each word on the page."""
+    facts = []
+    for column, entry in study.glossary.entries.items():
+        values = [f"{value} = {name}" for value, name in entry.values.items()]
+        facts.append((column, study.glossary.measure(column) + (f": {_text(values)}" if values else "")))
+    return facts
+
+
+def _without(stored: Json, key: str) -> Json:
+    return {name: value for name, value in stored.items() if name != key}
 
 
 def _input(stored: Json) -> Facts:

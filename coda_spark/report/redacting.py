@@ -6,6 +6,7 @@ import re
 from dataclasses import dataclass
 
 from coda_spark.report.flow import fit_steps
+from coda_spark.report.glossing import glossed
 from coda_spark.report.masking import MASKED, Count, Mask
 from coda_spark.report.result_view import PRIMARY, ResultView
 from coda_spark.report.tree import leaf_counts
@@ -88,4 +89,4 @@ def warnings(study: ResultView) -> list[str]:
     for warning in study.result["warnings"]:
         named = [source for source in redactors if warning.startswith((f"{source}: ", f"{source} "))]
         masked.append(redactors[max(named, key=len, default=PRIMARY)](warning))
-    return masked
+    return [glossed(warning, study.glossary, study.settings["treatment"]) for warning in masked]

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
 from coda_spark.cells import Label, label_text
+from coda_spark.glossary import Glossary, read_glossary
 from coda_spark.json_files import Json
 from coda_spark.report.masking import Count, Mask
 
 PRIMARY = "primary"
 _MASK_BELOW = 11
-_ANSWERS = ("true", "false", "yes", "no")
 
 
 def arm_key(arm: Label) -> str:
@@ -45,6 +46,10 @@ class ResultView:
         return f"{100 * (1 - self.settings['alpha']):g}%"
 
     @cached_property
+    def glossary(self) -> Glossary:
+        return read_glossary(self.result.get("labels", {}))
+
+    @cached_property
     def mask(self) -> Mask:
         return Mask(self.settings.get("mask_below", _MASK_BELOW))
 
@@ -76,10 +81,10 @@ class ResultView:
         return self.arms()[arm].small or self.mask.count(others).small
 
     def arm_name(self, arm: Label) -> str:
-        """A label such as 1 or "yes" means nothing without its column."""
-        text = arm_key(arm)
-        speaks = len(text) > 2 and any(map(str.isalpha, text)) and text.lower() not in _ANSWERS
-        return text if speaks else f"{self.settings['treatment']} = {text}"
+        return self.glossary.arm(self.settings["treatment"], arm_key(arm))
+
+    def names(self, columns: Iterable[str]) -> list[str]:
+        return list(map(self.glossary.name, columns))
 
     def arm_place(self, arm: Label) -> int:
         arms, text = list(self.result["counts"][PRIMARY]["arms"]), arm_key(arm)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from coda_spark.json_files import Json
+from coda_spark.report.glossing import glossed
 from coda_spark.report.masking import Count
 from coda_spark.report.numbers import listed
 from coda_spark.report.redacting import Redactor
@@ -45,7 +46,7 @@ def _source(study: ResultView, name: str, stored: Json) -> Source:
         return Source(name, False, None, "Not used", "plain", reason, [], [])
     redact, checks = Redactor.of(study, name), stored.get("checks", {})
     shown = [
-        Check(_QUESTIONS.get(subject, subject), _answer(check), _detail(check, redact(check["detail"])))
+        Check(_QUESTIONS.get(subject, subject), _answer(check), _detail(study, check, redact(check["detail"])))
         for subject, check in checks.items()
     ]
     standing = _standing(stored["used"], checks)
@@ -75,14 +76,15 @@ def _answer(check: Json) -> str:
     return f"No difference was found ({chance})." if check["passed"] else f"No, they differ ({chance})."
 
 
-def _detail(check: Json, detail: str) -> str:
+def _detail(study: ResultView, check: Json, detail: str) -> str:
+    detail = glossed(detail, study.glossary, study.settings["treatment"])
     return f"{'The reason' if check['p_value'] is None else 'The clearest gap'}: {detail}."
 
 
 def _lends(study: ResultView, lends: dict[str, list[str]]) -> list[str]:
     arms_of: dict[tuple[str, ...], list[str]] = {}
     for arm, names in lends.items():
-        arms_of.setdefault(tuple(names), []).append(study.arm_name(arm))
+        arms_of.setdefault(tuple(study.names(names)), []).append(study.arm_name(arm))
     return [
         f"{listed(names) or 'nothing'} for {'every treatment' if len(arms_of) == 1 else listed(arms)}"
         for names, arms in arms_of.items()

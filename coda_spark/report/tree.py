@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
+from coda_spark.glossary import Glossary
 from coda_spark.json_files import Json
 from coda_spark.report.masking import Count
 from coda_spark.report.numbers import decimals_for, fixed, percent
@@ -59,17 +60,23 @@ def tree(study: ResultView) -> Tree:
     leaves = leaves or [Leaf(study.arm_name(arm), study.arm_place(arm)) for _, arm in routes]
     drawn = leaves[:_MOST_LEAVES]
     depth = max(len(path) for path, _ in routes)
-    return Tree(_grow(rule["tree"], drawn[::-1]), depth, len(routes), len(drawn), category_notes(rule))
+    top = _grow(rule["tree"], drawn[::-1], study.glossary)
+    return Tree(top, depth, len(routes), len(drawn), category_notes(rule, study.glossary))
 
 
-def _grow(node: Json, left_to_draw: list[Leaf]) -> list[Branch] | Leaf | None:
+def _grow(node: Json, left_to_draw: list[Leaf], glossary: Glossary) -> list[Branch] | Leaf | None:
     if not left_to_draw:
         return None
     if "recommend" in node:
         return left_to_draw.pop()
     takes_missing = None if node["left_if"] == "present" else node["missing"]
     return [
-        Branch(node["column"], answer(node, side, brief=True), side == takes_missing, _grow(node[side], left_to_draw))
+        Branch(
+            glossary.name(node["column"]),
+            answer(node, side, glossary, brief=True),
+            side == takes_missing,
+            _grow(node[side], left_to_draw, glossary),
+        )
         for side in ("left", "right")
     ]
 

@@ -78,7 +78,7 @@ def _verdict(study: ResultView, one_arm: Mapping[str, Json | None]) -> tuple[str
 
 def _figures(study: ResultView, quoted: Json, one_arm: Mapping[str, Json | None], decimals: int) -> list[Figure]:
     outcome, binary = study.settings["outcome"], study.result.get("binary_outcome", False)
-    event = f"{outcome}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}1"
+    event = "\N{NO-BREAK SPACE}".join([study.glossary.name(outcome), "=", study.glossary.value(outcome, "1")])
     higher = study.settings["direction"] == "maximize"
 
     def figure(title: str, value: Json, meaning: str, *, gain: bool) -> Figure:
@@ -97,7 +97,7 @@ def _figures(study: ResultView, quoted: Json, one_arm: Mapping[str, Json | None]
             meaning += " Rules learned in this way did worse." if study.learned else " The rule does worse."
         return figure(f"Gain over {rival}", gain, meaning, gain=True)
 
-    meaning = f"The average of {outcome} under the rule."
+    meaning = f"The average of {study.glossary.measure(outcome)} under the rule."
     if binary and 0.005 < quoted["estimate"] < 0.995:
         meaning = f"About {100 * quoted['estimate']:.0f} in 100 patients have {event} under the rule."
     meaning += f" {'Higher' if higher else 'Lower'} is better."

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from coda_spark.cells import Label, label_text
+from coda_spark.glossary import Glossary
 from coda_spark.json_files import Json
 from coda_spark.report.numbers import listed
 from coda_spark.report.result_view import ResultView
@@ -19,17 +20,18 @@ def rule_sentences(study: ResultView) -> list[str]:
     rule = study.rule
     if rule is None:
         form = "an SQL expression" if "sql" in study.result else "a Python function"
-        return [f"The rule was supplied as {form} that chooses {study.settings['treatment']} for each patient."]
+        treatment = study.glossary.name(study.settings["treatment"])
+        return [f"The rule was supplied as {form} that chooses {treatment} for each patient."]
     if len(arms := _advised(rule)) == 1:
         return [f"Give everyone {study.arm_name(arms[0])}."]
     choice, columns = (
         listed(list(map(study.arm_name, arms)), "or"),
-        listed([f"“{name}”" for name in rule_columns(rule)]),
+        listed([f"“{name}”" for name in study.names(rule_columns(rule))]),
     )
     if rule["kind"] == "linear":
         return [f"Give {choice}, whichever scores highest.", f"The scores add up points for {columns}."]
     routes = list(paths(rule["tree"]))
-    ways = {arm: [_path_text(path) for path, its_arm in routes if its_arm == arm] for arm in arms}
+    ways = {arm: [_path_text(path, study.glossary) for path, its_arm in routes if its_arm == arm] for arm in arms}
     otherwise = max(reversed(arms), key=lambda arm: len(ways[arm]))
     clauses = [f"{study.arm_name(arm)} if {', or if '.join(ways[arm])}" for arm in arms if arm != otherwise]
     if len(sentence := f"Give {'; give '.join(clauses)}.") <= _SPELT_OUT:
@@ -64,27 +66,35 @@ def paths(node: Json, above: Path = ()) -> Iterator[tuple[Path, Label]]:
             yield from paths(node[side], (*above, (node, side)))
 
 
-def _path_text(path: Path) -> str:
+def _path_text(path: Path, glossary: Glossary) -> str:
     # A later bound on the same side of a number replaces the earlier one.
     kept = {
         (split["column"], side) if split["left_if"] == "at_most" else place: (split, side)
         for place, (split, side) in enumerate(path)
     }
-    return " and ".join(f"{split['column']} is {answer(split, side)}" for split, side in kept.values())
+    return " and ".join(
+        f"{glossary.name(split['column'])} is {answer(split, side, glossary)}" for split, side in kept.values()
+    )
 
 
-def answer(split: Json, side: str, *, brief: bool = False) -> str:
+def answer(split: Json, side: str, glossary: Glossary, *, brief: bool = False) -> str:
     """What the column is, on this side of a split. It may be `brief` where the other side is shown beside it."""
+    column = split["column"]
     if split["left_if"] == "present":
         answers = "recorded", "missing"
+    elif split["type"] != "text" and (sides := glossary.sides(column, split["value"])):
+        answers = _level_answers(sides[0], brief)[0], _level_answers(sides[1], brief)[0]
     elif split["type"] == "boolean":
         answers = "false", "true"
     elif split["type"] == "number":
-        answers = f"at most {label_text(split['value'])}", f"above {label_text(split['value'])}"
+        amount = glossary.amount(column, label_text(split["value"]))
+        answers = f"at most {amount}", f"above {amount}"
     elif split["left_if"] == "at_most":
-        answers = f"“{split['value']}” or lower", f"above “{split['value']}”"
+        highest = glossary.value(column, split["value"])
+        answers = f"“{highest}” or lower", f"above “{highest}”"
     else:
-        answers = _level_answers(split["value"] if split["left_if"] == "among" else [split["value"]], brief)
+        levels = split["value"] if split["left_if"] == "among" else [split["value"]]
+        answers = _level_answers([glossary.value(column, level) for level in levels], brief)
     return answers[side == "right"]
 
 
@@ -99,14 +109,14 @@ def _level_answers(levels: list[str], brief: bool) -> tuple[str, str]:
     return listed(quoted, "or"), f"none of those {len(levels):,}"
 
 
-def category_notes(rule: Json) -> list[str]:
+def category_notes(rule: Json, glossary: Glossary) -> list[str]:
     """What the picture of a tree leaves unsaid: the order of levels, and where any other level goes."""
     notes = []
     for split in (split for path, _ in paths(rule["tree"]) for split, _ in path):
-        if order := split.get("order"):
+        if order := [glossary.value(split["column"], level) for level in split.get("order", ())]:
             ends = f"from “{order[0]}” up to “{order[-1]}”"
             scale = f"{ends}: {', '.join(order)}" if len(order) <= _MOST_LEVELS else ends
-            notes.append(f"{split['column']} runs {scale}. Any other value counts as missing.")
+            notes.append(f"{glossary.name(split['column'])} runs {scale}. Any other value counts as missing.")
         elif split["type"] == "text" and split["left_if"] != "present":
             notes.append("A category that is not named, even one that the data never had, takes the other branch.")
     return list(dict.fromkeys(notes))
@@ -119,23 +129,36 @@ def score_tables(study: ResultView) -> list[tuple[str, list[tuple[float, str]]]]
         return []
     tables = []
     for place, arm in enumerate(rule["arms"][1:]):
-        points = [(term["coefficients"][place], _term_text(term["factors"])) for term in rule["terms"]]
+        points = [(term["coefficients"][place], _term_text(term["factors"], study.glossary)) for term in rule["terms"]]
         tables.append((study.arm_name(arm), [each for each in points if each[0]] or [(0, "always")]))
     return tables
 
 
-def _term_text(factors: list[Json]) -> str:
-    words = [f"\N{MULTIPLICATION SIGN} {_centred(each)}" for each in factors if "is" not in each]
-    if tests := [f"{each['column']} is {_held(each['is'])}" for each in factors if "is" in each]:
+def _term_text(factors: list[Json], glossary: Glossary) -> str:
+    words, tests = [], []
+    for factor in factors:
+        if held := _held(factor, glossary):
+            tests.append(f"{glossary.name(factor['column'])} is {held}")
+        else:
+            words.append(f"\N{MULTIPLICATION SIGN} {_centred(factor, glossary)}")
+    if tests:
         words.append(f"if {' and '.join(tests)}")
     return " ".join(words) or "to start with"
 
 
-def _centred(factor: Json) -> str:
-    name, centre = factor["column"], factor["less"]
+def _centred(factor: Json, glossary: Glossary) -> str:
+    name, centre = glossary.measure(factor["column"]), factor["less"]
     sign = "\N{MINUS SIGN}" if centre > 0 else "+"
     return f"({name} {sign} {label_text(abs(centre))})" if centre else name
 
 
-def _held(level: str | bool | None) -> str:
-    return "missing" if level is None else "true" if level is True else f"“{level}”"
+def _held(factor: Json, glossary: Glossary) -> str:
+    """What the column is where the factor is 1. Empty for a measurement."""
+    column = factor["column"]
+    if "is" in factor and factor["is"] is None:
+        return "missing"
+    if factor["type"] == "text":
+        return f"“{glossary.value(column, factor['is'])}”"
+    if indicated := glossary.indicated(column, factor.get("less", 0)):
+        return f"“{indicated}”"
+    return "true" if factor["type"] == "boolean" else ""

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from coda_spark.errors import InputError
+from coda_spark.glossary import Glossary, read_glossary
 from coda_spark.json_files import Json, check_version, json_text, read_json
 from coda_spark.output.folders import Folder
 from coda_spark.report.page import render
 from coda_spark.results.advice import advise
 from coda_spark.results.estimates import Check, Distance, Firmness, Gains, PrimaryOnly, SourceReport, Threshold, Value
-from coda_spark.results.printing import Printer, section, warning_section
+from coda_spark.results.printing import Printer, section
 from coda_spark.rules.rule import Rule, warn
 from coda_spark.rules.stored import rule_from_json, rule_to_json
 
@@ -41,11 +42,20 @@ class Evaluation:
     warnings: list[str]
     _record: Json  # the rest of result.json
 
+    def __post_init__(self) -> None:
+        """A rule is searched under raw names. It takes its result's labels here, so that it prints in them."""
+        if rule := self.primary_only.rule:
+            object.__setattr__(self, "primary_only", replace(self.primary_only, rule=rule._labelled(self._glossary)))
+
+    @property
+    def _glossary(self) -> Glossary:
+        return read_glossary(self._record.get("labels", {}))
+
     def __repr__(self) -> str:
         rule, printer = self.primary_only.rule or self._record.get("sql"), self._printer
         note = "It holds if these rows did not choose the rule."
         return _joined(
-            self.warnings and warning_section(self.warnings),
+            self.warnings and printer.warnings(self.warnings),
             rule and section("Rule", rule),
             printer.values("Value", self.value, self.primary_only.value, note),
             self.gains and printer.gains(self.gains),
@@ -54,7 +64,7 @@ class Evaluation:
 
     @property
     def _printer(self) -> Printer:
-        return Printer(self._record["settings"], self.sources)
+        return Printer(self._record["settings"], self.sources, self._glossary)
 
     def _json(self) -> Json:
         rule = self.primary_only.rule
@@ -86,6 +96,10 @@ class Model(Evaluation):
     rule: Rule
     honest_value: Value | None
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "rule", self.rule._labelled(self._glossary))
+
     @property
     def firmness(self) -> Firmness | None:
         """None if the search was not repeated on resamples."""
@@ -113,7 +127,7 @@ class Model(Evaluation):
         return _joined(
             honest,
             self.gains and printer.gains(self.gains),
-            self.warnings and warning_section(self.warnings),
+            self.warnings and printer.warnings(self.warnings),
             section("Rule", self.rule),
             baseline.rule != self.rule and section("Primary-only rule", baseline.rule),
             printer.values("In-sample value", self.value, baseline.value, note),

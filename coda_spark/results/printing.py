@@ -7,7 +7,10 @@ from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from typing import Any
 
+from coda_spark.glossary import Glossary
+from coda_spark.report.glossing import glossed
 from coda_spark.results.estimates import Gains, SourceReport, Value
+from coda_spark.rules.text import shown
 
 
 def section(title: str, *lines: object) -> str:
@@ -24,6 +27,10 @@ def warning_section(warnings: list[str]) -> str:
 class Printer:
     settings: Mapping[str, Any]
     sources: Mapping[str, SourceReport]
+    glossary: Glossary
+
+    def warnings(self, warnings: list[str]) -> str:
+        return warning_section([glossed(each, self.glossary, self.settings["treatment"]) for each in warnings])
 
     def values(self, title: str, value: Value, primary_only: Value, *notes: str) -> str:
         borrowed = any(source.used for source in self.sources.values())
@@ -32,15 +39,21 @@ class Printer:
             | {"primary only": primary_only}
         )
         better = "higher" if self.settings["direction"] == "maximize" else "lower"
-        return section(f"{title}: mean {self.settings['outcome']} under the rule ({better} is better)", *lines, *notes)
+        outcome = shown(self.glossary.measure(self.settings["outcome"]))
+        return section(f"{title}: mean {outcome} under the rule ({better} is better)", *lines, *notes)
 
     def gains(self, gains: Gains) -> str:
-        rivals = {f"{self.settings['treatment']} = {arm} for all": gain for arm, gain in gains.one_arm.items()}
+        rivals = {f"{self._arm(arm)} for all": gain for arm, gain in gains.one_arm.items()}
         lines = self._lines(rivals | {"the care given": gains.given_care})
         return section("Gain of the rule (positive is better) over", *lines)
 
     def rows(self, rows: Mapping[str, int]) -> str:
         return section("Rows", *(f"{name}: {count:,}{self._standing(name)}" for name, count in rows.items()))
+
+    def _arm(self, arm: str) -> str:
+        """As the printed rule names it."""
+        treatment = self.settings["treatment"]
+        return shown(self.glossary.arm(treatment, arm)) if self.glossary.entries else f"{treatment} = {arm}"
 
     def _standing(self, name: str) -> str:
         if (source := self.sources.get(name)) is None:

@@ -13,6 +13,7 @@ from coda_spark.cells import label_text
 from coda_spark.rules.basis import Factor, Term, term_values
 from coda_spark.rules.features import Feature
 from coda_spark.rules.rule import Rule
+from coda_spark.rules.sentences import linear_sentences
 from coda_spark.rules.sql_cells import Cell
 from coda_spark.rules.text import shown
 from coda_spark.spark_sql import literal
@@ -73,6 +74,8 @@ class LinearRule(Rule):
         return replace(self, _features=tuple(used), _terms=terms, _coefficients=coefficients)
 
     def __repr__(self) -> str:
+        if self._glossary.entries:
+            return linear_sentences(self)
         treatment = shown(self._treatment)
         if not any(self._terms):
             return f"everyone: {treatment} = {self._arms[self._leaf(np.zeros((1, 0)))[0]]!r}"

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from coda_spark.arrays import Floats, Ints
 from coda_spark.cells import Label
 from coda_spark.errors import InputError
 from coda_spark.frames import as_pandas
+from coda_spark.glossary import Glossary
 from coda_spark.rules.features import Columns, Feature
 from coda_spark.rules.spelling import about_unseen, count_unseen, seen_levels
 from coda_spark.rules.sql_cells import Cell, Format1Cell
@@ -32,6 +33,7 @@ class Rule(ABC):
     _arms: tuple[Label, ...]
     _features: tuple[Feature, ...]
     _format: int = field(default=RULE_FORMAT, kw_only=True)  # decides how cells are read, and so is kept when saved
+    _glossary: Glossary = field(default_factory=Glossary, kw_only=True, compare=False)  # only for printing
 
     def predict(self, frame: Any) -> NDArray[Any]:
         """The recommended treatment for each row of a pandas or polars frame. Columns are found by name."""
@@ -50,6 +52,10 @@ class Rule(ABC):
     @property
     def _columns(self) -> list[str]:
         return list(dict.fromkeys(feature.column for feature in self._features))
+
+    def _labelled(self, glossary: Glossary) -> Rule:
+        """It keeps only the words that it prints."""
+        return replace(self, _glossary=glossary.only([self._treatment, *self._columns]))
 
     def _recommended(self, columns: Columns) -> NDArray[Any]:
         labels = np.array(self._arms, object if isinstance(self._arms[0], str) else None)

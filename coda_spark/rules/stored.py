@@ -7,6 +7,7 @@ from typing import Any
 
 from coda_spark.cells import Label
 from coda_spark.errors import InputError
+from coda_spark.glossary import Glossary, read_glossary
 from coda_spark.json_files import Json, check_version, read_json
 from coda_spark.rules.basis import Factor
 from coda_spark.rules.features import Feature
@@ -23,7 +24,8 @@ def rule_to_json(rule: Rule) -> Json:
     kind, body = ("tree", _write_tree(rule)) if isinstance(rule, TreeRule) else ("linear", _write_terms(rule))
     header = {"format_version": rule._format, "kind": kind, "treatment": rule._treatment, "arms": list(rule._arms)}
     seen = {column: _write_digests(digests) for column, digests in seen_levels(rule._features).items()}
-    return header | body | ({"seen": seen} if seen else {})
+    labels = rule._glossary.to_json() if rule._format > 1 else {}
+    return header | body | ({"labels": labels} if labels else {}) | ({"seen": seen} if seen else {})
 
 
 def _write_digests(digests: frozenset[int]) -> str:
@@ -93,10 +95,18 @@ def rule_from_json(stored: Json, origin: str) -> Rule:
             rule = _read_terms(treatment, tuple(arms), stored["terms"])
         seen = _read_digests(stored.get("seen", {}) if stored["format_version"] > 1 else {})
         features = tuple(replace(feature, seen=seen.get(feature.column)) for feature in rule._features)
-        return replace(rule, _features=features, _format=stored["format_version"])._pruned()
+        rule = replace(rule, _features=features, _format=stored["format_version"])._pruned()
+        return rule._labelled(_read_labels(stored.get("labels", {})))
     except (KeyError, TypeError, ValueError, OverflowError) as fault:
         cause = f"{fault} is missing" if isinstance(fault, KeyError) else fault
         raise InputError(f"{origin} is not a rule ({cause}). Use a rule.json that fit wrote.") from None
+
+
+def _read_labels(labels: object) -> Glossary:
+    try:
+        return read_glossary(labels)
+    except InputError:  # whose remedy is for a job file
+        raise ValueError("labels is malformed") from None
 
 
 def _read_digests(seen: Json) -> dict[str, frozenset[int]]:

@@ -1,4 +1,4 @@
-"""A tree in words."""
+"""A tree in words, under the raw names of its columns and arms."""
 
 import math
 from collections.abc import Sequence
@@ -47,16 +47,21 @@ def _conditions(split: Split, feature: Feature, *, brief: bool = False) -> tuple
     elif feature.ordered:
         highest = feature.levels[int(split.threshold)]
         left, right = f"<= {highest!r}", f"> {highest!r}"
-    elif len(feature.levels) == 1:
-        left, right = f"is {feature.levels[0]!r}", f"is not {feature.levels[0]!r}"
-    elif len(feature.levels) <= FEW_LEVELS:
-        left, right = f"is {_either(feature.levels)}", f"is none of {', '.join(map(repr, feature.levels))}"
     else:
-        some = f"{len(feature.levels):,} levels ({', '.join(map(repr, feature.levels[:_EXAMPLES]))}, ...)"
-        left, right = f"is one of {some}" if brief else f"is {_either(feature.levels)}", f"is none of {some}"
+        left, right = level_tests(feature.levels, brief=brief)
     if split.missing_left:
         return f"{name} {left} (or missing)", f"{name} {right}"
     return f"{name} {left}", f"{name} {right} (or missing)"
+
+
+def level_tests(levels: Sequence[str], *, brief: bool = False) -> tuple[str, str]:
+    """That a category is among these levels, and that it is not."""
+    if len(levels) == 1:
+        return f"is {levels[0]!r}", f"is not {levels[0]!r}"
+    if len(levels) <= FEW_LEVELS:
+        return f"is {_either(levels)}", f"is none of {', '.join(map(repr, levels))}"
+    some = f"{len(levels):,} levels ({', '.join(map(repr, levels[:_EXAMPLES]))}, ...)"
+    return f"is one of {some}" if brief else f"is {_either(levels)}", f"is none of {some}"
 
 
 def _either(levels: Sequence[str]) -> str:

@@ -10,6 +10,7 @@ from coda_spark.arrays import Floats, Ints
 from coda_spark.rules.features import Feature
 from coda_spark.rules.nodes import Leaf, Node, Split, leaf_arms, leaf_of
 from coda_spark.rules.rule import Rule
+from coda_spark.rules.sentences import tree_sentences
 from coda_spark.rules.sql import tree_sql
 from coda_spark.rules.sql_cells import Cell
 from coda_spark.rules.text import leaf_descriptions, tree_text
@@ -46,6 +47,8 @@ class TreeRule(Rule):
         return replace(self, _features=tuple(used), _root=kept)
 
     def __repr__(self) -> str:
+        if self._glossary.entries:
+            return tree_sentences(self)
         return tree_text(self._root, self._features, self._treatment, self._arms)
 
 

@@ -1,0 +1,138 @@
+"""The clinician's words for columns and their values, as the setting `labels` and the JSON files spell them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from coda_spark.errors import InputError, nearest
+
+TRUTHS = {"false": "0", "true": "1"}  # the values of a boolean covariate are named as numbers
+_KEYS = ("name", "unit", "values")
+_ANSWERS = ("true", "false", "yes", "no")
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The words for one column. None is not stated, and empty text sets aside what a file says."""
+
+    name: str | None = None
+    unit: str | None = None
+    values: Mapping[str, str] = field(default_factory=dict)  # by the value as text; of the treatment, the arms
+
+    def over(self, other: Entry) -> Entry:
+        name = other.name if self.name is None else self.name
+        unit = other.unit if self.unit is None else self.unit
+        return Entry(name, unit, {**other.values, **self.values})
+
+    def to_json(self) -> dict[str, Any]:
+        stored = {"name": self.name, "unit": self.unit, "values": dict(self.values) or None}
+        return {key: held for key, held in stored.items() if held is not None}
+
+
+@dataclass(frozen=True)
+class Glossary:
+    """Whatever has no entry keeps its raw name."""
+
+    entries: Mapping[str, Entry] = field(default_factory=dict)
+
+    def __getitem__(self, column: str) -> Entry:
+        return self.entries.get(column, Entry())
+
+    def name(self, column: str) -> str:
+        return self[column].name or column
+
+    def measure(self, column: str) -> str:
+        """Such as "weight in kg"."""
+        unit = self[column].unit
+        return f"{self.name(column)} in {unit}" if unit else self.name(column)
+
+    def amount(self, column: str, number: str) -> str:
+        """Such as "70 kg"."""
+        unit = self[column].unit or ""
+        return f"{number} {unit}" if unit not in ("", "%") else number + unit
+
+    def value(self, column: str, text: str) -> str:
+        named = self[column].values
+        return named.get(text) or named.get(TRUTHS.get(text, text)) or text
+
+    def arm(self, treatment: str, text: str) -> str:
+        """An arm such as 1 or "yes" means nothing without its column."""
+        name = self.value(treatment, text)
+        speaks = len(name) > 2 and any(map(str.isalpha, name)) and name.lower() not in _ANSWERS
+        return name if speaks else f"{self.name(treatment)} = {name}"
+
+    def sides(self, column: str, threshold: float) -> tuple[list[str], list[str]] | None:
+        """The names of a numeric column's values up to a threshold, and above it. None unless each side has one."""
+        named = self._numbers(column)
+        low = [name for number, name in named if number <= threshold]
+        high = [name for number, name in named if number > threshold]
+        return (low, high) if low and high else None
+
+    def indicated(self, column: str, centre: float) -> str | None:
+        """The name of the value at which a column less its centre is 1, if at its only other value that is 0."""
+        named = self._numbers(column)
+        return named[1][1] if [number - centre for number, _ in named] == [0, 1] else None
+
+    def _numbers(self, column: str) -> list[tuple[float, str]]:
+        try:
+            return sorted((float(value), name) for value, name in self[column].values.items())
+        except ValueError:  # the levels of a category
+            return []
+
+    def over(self, other: Glossary) -> Glossary:
+        return Glossary({column: self[column].over(other[column]) for column in {**other.entries, **self.entries}})
+
+    def only(self, columns: Iterable[str]) -> Glossary:
+        return Glossary({column: self.entries[column] for column in columns if column in self.entries})
+
+    def renamed(self, names: Mapping[str, str]) -> Glossary:
+        """A column that takes another's name does not take its label."""
+        kept = {column: entry for column, entry in self.entries.items() if column not in (*names, *names.values())}
+        return Glossary(kept | {new: self.entries[old] for old, new in names.items() if old in self.entries})
+
+    def to_json(self) -> dict[str, Any]:
+        return {column: entry.to_json() for column, entry in self.entries.items()}
+
+
+def read_glossary(given: object) -> Glossary:
+    if not isinstance(given, Mapping) or not all(isinstance(column, str) for column in given):
+        raise InputError(
+            "The setting 'labels' is not a table of columns and their names. "
+            'Write it as { bun = { name = "blood urea nitrogen", unit = "mg/dL" } }.'
+        )
+    return Glossary({column: _entry(f"labels, column {column!r}", entry) for column, entry in given.items()})
+
+
+def _entry(where: str, given: object) -> Entry:
+    if isinstance(given, str):
+        return Entry(one_line(given))
+    if not isinstance(given, Mapping):
+        raise InputError(f"{where}: give its name as text, or a table of name, unit and values.")
+    for key in given:
+        if key not in _KEYS:
+            hint = 'Names of arms or levels go in values, as in values = { 0 = "placebo", 1 = "aspirin" }.'
+            raise InputError(f"{where}: there is no key {key!r}. {nearest(key, _KEYS)} {hint}")
+    name, unit = (_text(f"{where}: its {key}", given[key]) if key in given else None for key in ("name", "unit"))
+    return Entry(name, unit, _values(where, given["values"]) if "values" in given else {})
+
+
+def _values(where: str, given: object) -> dict[str, str]:
+    from coda_spark.cells import label_text  # it loads pandas, which reading a job file seldom needs
+
+    if not isinstance(given, Mapping):
+        raise InputError(f'{where}: values is not a table. Write it as {{ 0 = "placebo", 1 = "aspirin" }}.')
+    if any(isinstance(name, Mapping) for name in given.values()):
+        raise InputError(f'{where}: put a value that holds a dot in quotes, as in {{ "0.5" = "half dose" }}.')
+    return {label_text(value): _text(f"{where}: the name of {value!r}", name) for value, name in given.items()}
+
+
+def _text(subject: str, given: object) -> str:
+    if not isinstance(given, str):
+        raise InputError(f"{subject} is not text. Write it in quotes.")
+    return one_line(given)
+
+
+def one_line(text: str) -> str:
+    return " ".join(text.split())
