@@ -14,6 +14,7 @@ import pyarrow as pa
 from coda_spark.commands.engines import named_master
 from coda_spark.commands.fit import fit
 from coda_spark.commands.job import read_job
+from coda_spark.ehr.concepts import dictionary_text
 from coda_spark.ehr.design import COVARIATES, INTERMEDIATES
 from coda_spark.engine.java import java_problem
 from coda_spark.errors import InputError
@@ -64,7 +65,9 @@ def demo(out: str, patients: Sequence[int], master: str | None) -> str:
     Thread(target=_load_the_search, daemon=True).start()
 
     LOG.info("step 1 of 3: generating raw ICU tables")
-    hidden = _generate(target, patients)
+    # Only the cohort command leaves the record by which a fit knows a cohort, and labels it unasked.
+    job = f"{_JOB}\n{dictionary_text('labels')}" if no_java else _JOB
+    hidden = _generate(target, patients, job)
     with ExitStack() as running:
         if no_java:
             LOG.info("step 2 of 3: taking the cohorts that the tables were generated from, as Spark has no Java")
@@ -98,9 +101,9 @@ def _load_the_search() -> None:
     policy_tree(numbers, np.sin(numbers), depth=2, min_leaf=2)
 
 
-def _generate(target: Folder, patients: Sequence[int]) -> dict[str, pd.DataFrame]:
+def _generate(target: Folder, patients: Sequence[int], job: str) -> dict[str, pd.DataFrame]:
     """The raw tables and the files that describe them. Returns the cohort that each database hides."""
-    texts = {"demo-cohorts.toml": _COHORTS, "demo.toml": _JOB}
+    texts = {"demo-cohorts.toml": _COHORTS, "demo.toml": job}
     with target.drafting([*texts, "examples", "generated"]) as draft:
         hidden = {
             database: generate(Path(draft.path, "generated", database), database, count, routine=_ROUTINE_ROWS).cohort

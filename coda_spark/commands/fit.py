@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, TypeVar
 
 from coda_spark.commands.engines import opened
 from coda_spark.commands.job import Job
-from coda_spark.commands.provenance import inputs, rule_at
+from coda_spark.commands.provenance import inputs, rule_at, with_cohort_labels
 from coda_spark.commands.sources import open_sources
 from coda_spark.data.source import Source
 from coda_spark.errors import InputError
@@ -67,7 +67,8 @@ def _run(
     is_local = local and local_path(rule_file or "") is not None
     needs_spark = None if is_local else "the rule or the output is not a local file"
     with timing() as seconds, opened(job.read_sources, master, read, needs_spark=needs_spark) as run:
-        folder, sources = run.content
+        folder, (primary, *auxiliary) = run.content
+        sources = [with_cohort_labels(run.spark, primary, job.sources[0].rename), *auxiliary]
         result = analyse(run.spark, sources)
         record = {
             "inputs": inputs(run.spark, sources, result._record["counts"]),

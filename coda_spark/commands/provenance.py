@@ -6,11 +6,13 @@ import json
 import posixpath
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from coda_spark.data.source import Source
 from coda_spark.ehr.attrition_file import ATTRITION, ATTRITION_FORMAT
+from coda_spark.ehr.concepts import cohort_labels
 from coda_spark.errors import InputError
 from coda_spark.json_files import MAX_JSON_BYTES, Json, parse_json
 from coda_spark.paths import literal_path, local_path, without_escapes
@@ -48,14 +50,25 @@ def inputs(spark: SparkSession | None, sources: Sequence[Source], counts: Mappin
     }
 
 
+def with_cohort_labels(spark: SparkSession | None, source: Source, rename: Mapping[str, str]) -> Source:
+    """A table that the cohort command wrote takes the words of the cohorts' dictionary."""
+    return replace(source, labels=cohort_labels().renamed(rename)) if _cohort_record(spark, source.origin) else source
+
+
 def _attrition(spark: SparkSession | None, origin: Mapping[str, str], rows: int) -> Json:
     """Of a table that the cohort command wrote, if the record beside it still describes it."""
+    record = _cohort_record(spark, origin)
+    return {"attrition": record} if record.get("patients") == rows else {}
+
+
+def _cohort_record(spark: SparkSession | None, origin: Mapping[str, str]) -> Json:
+    """Empty for any table but one that the cohort command wrote."""
     if origin["format"] == "parquet":
         parent, name = posixpath.split(without_escapes(origin["location"]).rstrip("/"))
         with suppress(OSError, ValueError, LookupError, TypeError):
             record = json.loads(_content(spark, parent, ATTRITION))
-            if record["format_version"] <= ATTRITION_FORMAT and record["sources"][name]["patients"] == rows:
-                return {"attrition": record["sources"][name] | {key: record[key] for key in ("design", "windows")}}
+            if record["format_version"] <= ATTRITION_FORMAT:
+                return record["sources"][name] | {key: record[key] for key in ("design", "windows")}
     return {}
 
 

@@ -9,6 +9,7 @@ import pandas as pd
 
 from coda_spark.commands.cohort import cohort
 from coda_spark.commands.cohort_file import read_cohort_file
+from coda_spark.ehr.concepts import cohort_labels
 from coda_spark.ehr.design import COVARIATES, INTERMEDIATES
 from coda_spark.errors import InputError
 from coda_spark.estimator import Coda
@@ -87,7 +88,7 @@ def _fit_all(primary: pd.DataFrame, auxiliary: Mapping[str, pd.DataFrame], subsa
 
     def fit(patients: pd.DataFrame, method: str) -> Model:
         roles: dict[str, Any] = {"covariates": COVARIATES, "intermediates": INTERMEDIATES, "outcome": "survived"}
-        coda = Coda(**roles, treatment="vasopressor", method=method, preset=preset)
+        coda = Coda(**roles, treatment="vasopressor", labels=cohort_labels().to_json(), method=method, preset=preset)
         return coda.fit(patients, None if method == "primary" else auxiliary)
 
     samples = {"all": primary}

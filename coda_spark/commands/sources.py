@@ -50,7 +50,15 @@ def _open(reader: Reader, spec: SourceSpec, wanted: Wanted, settings: Settings, 
             Expression.rule(spec.name, sql), [rows.names.index(name) for name in settings.covariates]
         )
     return Source(
-        spec.name, rows.table(), spec.recode, loaded.filtered, given, loaded.origin, loaded.notes, loaded.categories
+        spec.name,
+        rows.table(),
+        spec.recode,
+        loaded.filtered,
+        given,
+        loaded.origin,
+        loaded.notes,
+        loaded.categories,
+        loaded.labels,
     )
 
 

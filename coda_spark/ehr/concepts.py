@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from importlib import resources
 
+from coda_spark.glossary import Glossary, read_glossary
 from coda_spark.toml_files import Toml, parse_toml
 
 Conversion = tuple[float, float]  # an offset, and then a factor
@@ -24,8 +25,16 @@ class Concept:
     units: Mapping[str, Conversion | None]  # None for a unit of another quantity
 
 
+def dictionary_text(name: str) -> str:
+    return (resources.files("coda_spark.ehr") / "dictionary" / f"{name}.toml").read_text("utf-8")
+
+
 def dictionary(name: str) -> Toml:
-    return parse_toml((resources.files("coda_spark.ehr") / "dictionary" / f"{name}.toml").read_text("utf-8"))
+    return parse_toml(dictionary_text(name))
+
+
+def cohort_labels() -> Glossary:
+    return read_glossary(dictionary("labels")["labels"])
 
 
 def conversions(units: Toml) -> dict[str, Conversion]:

@@ -25,4 +25,4 @@ def read(reader: Reader, spec: SourceSpec, wanted: Wanted) -> Read:
     for name in wanted.names:
         position(rows.names, name, spec.name)
     categories = {spec.rename.get(name, name): order for name, order in loaded.categories.items()}
-    return replace(loaded, rows=rows, categories=categories)
+    return replace(loaded, rows=rows, categories=categories, labels=loaded.labels.renamed(spec.rename))

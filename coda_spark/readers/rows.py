@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from coda_spark.cells import Categories, position
 from coda_spark.engine.interface import Table
+from coda_spark.glossary import Glossary
 from coda_spark.readers.columns import Wanted, matched
 from coda_spark.readers.source_spec import Expression, SourceSpec
 
@@ -39,9 +40,10 @@ class Rows(Protocol):
 class Read:
     rows: Rows
     filtered: int = 0  # rows that `where` left out
-    origin: Mapping[str, Any] = field(default_factory=dict)  # these three as in `Source`
+    origin: Mapping[str, Any] = field(default_factory=dict)  # these four as in `Source`
     notes: Sequence[str] = ()
     categories: Categories = field(default_factory=dict)
+    labels: Glossary = field(default_factory=Glossary)
 
 
 def narrowed(rows: Rows, spec: SourceSpec, wanted: Wanted) -> Read:

@@ -49,6 +49,7 @@ class Coded:
     labels: Mapping[str, ValueLabels]
     ordinal: frozenset[str]
     special_missing: Counter[str]  # for each column, the cells that hold a code for missing
+    titles: Mapping[str, str]  # the variable labels
 
 
 def read_statistical(
@@ -64,7 +65,8 @@ def read_statistical(
                 )
     table = joined(spec, [part.table for part in parts])
     table = pa.table(list(map(_whole_if_possible, table.columns)), table.column_names)
-    return Coded(table, labels, parts[0].ordinal, sum((part.special_missing for part in parts), Counter()))
+    titles = {name: title for part in reversed(parts) for name, title in part.titles.items()}
+    return Coded(table, labels, parts[0].ordinal, sum((part.special_missing for part in parts), Counter()), titles)
 
 
 def _read(spec: SourceSpec, form: str, file: File, formats: Mapping[str, ValueLabels], wanted: Wanted) -> Coded:
@@ -92,7 +94,8 @@ def _read(spec: SourceSpec, form: str, file: File, formats: Mapping[str, ValueLa
     labels = {name: formats[key] for name, key in keys.items() if key in formats}
     ordinal = frozenset(name for name in needed if described.variable_measure.get(name) == "ordinal")
     table = pa.table([columns.get(name, pa.nulls(len(frame))) for name in names], names)
-    return Coded(table, labels | described.variable_value_labels, ordinal, +special_missing)
+    titles = {name: title for name, title in described.column_names_to_labels.items() if title}
+    return Coded(table, labels | described.variable_value_labels, ordinal, +special_missing, titles)
 
 
 def _parsed(spec: SourceSpec, file: File, form: str, stream: IO[bytes], **options: Any) -> tuple[pd.DataFrame, Any]:

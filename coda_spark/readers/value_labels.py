@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from coda_spark.cells import PADDING, label_text
+from coda_spark.glossary import Entry, Glossary, one_line
 from coda_spark.readers.arrow_rows import ArrowRows, Evaluator
 from coda_spark.readers.columns import Wanted, matched
 from coda_spark.readers.rows import Read, narrowed
@@ -25,6 +26,7 @@ def read_labelled(coded: Coded, spec: SourceSpec, wanted: Wanted, evaluator: Eva
     worded = _compared_with_words(spec.where) if coded.labels else ()
     categories: dict[str, tuple[str, ...] | None] = {}
     notes: list[str] = []
+    value_names: dict[str, dict[str, str]] = {}  # of the columns that keep their codes
     for place, (own, name) in enumerate(zip(own_names, names, strict=True)):
         if spec.value_labels is False or not coded.labels.get(own):
             continue
@@ -41,12 +43,19 @@ def read_labelled(coded: Coded, spec: SourceSpec, wanted: Wanted, evaluator: Eva
             categories[name] = tuple(text.to_pylist()) if own in coded.ordinal else None
         elif name in wanted.names and name not in (*wanted.idle, *wanted.ids, *wanted.coded):
             notes += _about_codes(f"{spec.name}, column {name!r}:", labels, len(present))
+            value_names[name] = {label_text(code): one_line(label) for code, label in labels.items()}
 
     rows = ArrowRows(pa.table(shown, own_names), evaluator, pa.table(tested, own_names))
     special = {name: coded.special_missing[own] for own, name in zip(own_names, names, strict=True)}
     special = {name: count for name, count in special.items() if count}
     origin = {"special_missing": special} if special else {}
-    return replace(narrowed(rows, spec, wanted), origin=origin, notes=notes, categories=categories)
+    entries = {
+        name: Entry(one_line(coded.titles.get(own, "")) or None, values=value_names.get(name, {}))
+        for own, name in zip(own_names, names, strict=True)
+        if name in wanted.names
+    }
+    loaded = narrowed(rows, spec, wanted)
+    return replace(loaded, origin=origin, notes=notes, categories=categories, labels=Glossary(entries))
 
 
 def _compared_with_words(condition: str | None) -> list[str]:
