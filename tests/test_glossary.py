@@ -64,7 +64,7 @@ def test_the_printout_and_the_page_use_the_labels():
     assert f"Give no vasopressor if serum lactate is at most {threshold} mmol/L." in page["summary"]
     assert "The average of time at home in days" in page["summary"]
     assert "over no vasopressor" in page["rule"]
-    assert "It lends urine output" in page["sources"]
+    assert "To the value: urine output" in page["sources"]
     assert "place of admission" in page["overlap"]
     for words in ("serum lactate in mmol/L", "Share with “a general ward”", "Share with “on a ventilator”"):
         assert words in page["covariates"]

@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING
 
 from coda_spark.json_files import Json
 from coda_spark.report.covariates import covariates
+from coda_spark.report.firmness import firmness
 from coda_spark.report.flow import flows
 from coda_spark.report.numbers import listed, plain
 from coda_spark.report.overlap import overlaps
 from coda_spark.report.provenance import baseline_rule, provenance
 from coda_spark.report.redacting import warnings
 from coda_spark.report.result_view import ResultView
+from coda_spark.report.search import levels, searched_on
 from coda_spark.report.sources import sources
 from coda_spark.report.tree import tree
 from coda_spark.report.values import values
@@ -39,6 +41,9 @@ def render(result: Json) -> str:
         tree=tree(study),
         scores=score_tables(study),
         baseline_rule=baseline_rule(study),
+        searched_on=searched_on(study),
+        levels=levels(study),
+        firmness=firmness(study),
         sources=sources(study),
         overlaps=overlaps(study),
         covariates=covariates(study),

@@ -16,7 +16,8 @@ def provenance(study: ResultView) -> list[tuple[str, Facts]]:
     result = study.result
     groups = [(f"Input: {name}", _input(each)) for name, each in result.get("inputs", {}).items()]
     groups += [("Settings", _facts(_without(study.settings, "labels"))), ("Labels", _labels(study))]
-    groups += [("Search", _facts(result.get("search", {})))]
+    idle = ("iterations", "stable") if study.searched_on == "effects" else ()  # that search does not iterate
+    groups += [("Search", _facts(_without(result.get("search", {}), "levels", *idle)))]
     run: Facts = [(key, result[key]) for key in ("engine", "started") if key in result]
     run += [(stage, f"{seconds:,.1f} s") for stage, seconds in result.get("seconds", {}).items()]
     groups += [("Run", run), ("Versions", _facts(result["versions"]))]
@@ -38,8 +39,8 @@ def _labels(study: ResultView) -> Facts:
     return facts
 
 
-def _without(stored: Json, key: str) -> Json:
-    return {name: value for name, value in stored.items() if name != key}
+def _without(stored: Json, *keys: str) -> Json:
+    return {name: value for name, value in stored.items() if name not in keys}
 
 
 def _input(stored: Json) -> Facts:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,7 +40,29 @@ class ResultView:
 
     @property
     def borrowed(self) -> bool:
+        """For the value."""
         return any(source["used"] for source in self.result["sources"].values())
+
+    @property
+    def helpers(self) -> list[str]:
+        """The sources that gave something to the value or to the rule."""
+        return [name for name, source in self.result["sources"].items() if source["used"] or source.get("informs")]
+
+    @property
+    def helped(self) -> bool:
+        """Whether the primary-only figures are others. A source may inform only the rules behind the honest value."""
+        alone = self.result["primary_only"]
+        if not self.result["sources"]:
+            return False
+        if self.helpers or self.rule != alone["rule"]:
+            return True
+        honest, baseline = self.result.get("honest_value"), alone.get("honest_value")
+        return bool(honest and baseline and not math.isclose(honest["estimate"], baseline["estimate"], abs_tol=1e-12))
+
+    @property
+    def searched_on(self) -> str | None:
+        """Either "effects" or "scores". None for an evaluated rule, and for an older result."""
+        return self.result.get("search", {}).get("rewards")
 
     @property
     def level(self) -> str:
@@ -60,11 +83,18 @@ class ResultView:
             "patients" if all(each["patients"] == each["used"] for each in self.result["counts"].values()) else "rows"
         )
 
+    def unmasked(self) -> ResultView:
+        return ResultView(self.result | {"settings": self.settings | {"mask_below": 1}})
+
     def used(self, source: str) -> Count:
         return self.mask.count(self.result["rows"][source])
 
     def too_few(self, source: str) -> bool:
         return self.mask.count(self.result["counts"][source]["patients"]).small
+
+    @property
+    def estimates_withheld(self) -> bool:
+        return self.too_few(PRIMARY) or self.mask.count(self.result.get("held_out_patients", 0)).small
 
     def arms(self, source: str = PRIMARY) -> dict[str, Count]:
         counts = self.result["counts"][source]["arms"]

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from coda_spark.json_files import Json
+from coda_spark.report.contributions import contributions
 from coda_spark.report.glossing import glossed
 from coda_spark.report.masking import Count
-from coda_spark.report.numbers import listed
 from coda_spark.report.redacting import Redactor
 from coda_spark.report.result_view import ResultView
 
@@ -27,12 +27,12 @@ class Check:
 @dataclass(frozen=True)
 class Source:
     name: str
-    used: bool
+    informs: bool
     rows: Count | None  # None if it was not read
     status: str
     tone: str
     reason: str
-    lends: list[str]
+    contributions: list[tuple[str, str]]
     checks: list[Check]
 
 
@@ -49,11 +49,16 @@ def _source(study: ResultView, name: str, stored: Json) -> Source:
         Check(_QUESTIONS.get(subject, subject), _answer(check), _detail(study, check, redact(check["detail"])))
         for subject, check in checks.items()
     ]
-    standing = _standing(stored["used"], checks)
-    return Source(name, stored["used"], study.used(name), *standing, _lends(study, stored["lends"]), shown)
+    status, tone, reason = _standing(stored)
+    informs = bool(stored.get("informs"))
+    if informs and not stored["used"]:
+        status, tone = "Used for the rule only", "plain"
+    return Source(name, informs, study.used(name), status, tone, reason, contributions(study, name), shown)
 
 
-def _standing(used: bool, checks: Json) -> tuple[str, str, str]:
+def _standing(stored: Json) -> tuple[str, str, str]:
+    """As a lender to the value."""
+    used, checks = stored["used"], stored.get("checks", {})
     failed = [check for check in checks.values() if not check["passed"]]
     if used and not checks:
         return "Used unchecked", "caution", "It was not compared with the primary data."
@@ -63,10 +68,16 @@ def _standing(used: bool, checks: Json) -> tuple[str, str, str]:
     if used:
         return "Used", "good", "It passed the checks. They cannot see small differences."
     if any(check["p_value"] is not None for check in failed):
-        return "Refused", "bad", "It differs from the primary data, so borrowing could bias the result."
+        return "Refused", "bad", "It differs from the primary data, so borrowing could bias the value."
     if failed:
         return "Refused", "bad", "Too few of its patients can be compared with the primary data."
-    return "Not used", "plain", "It has too few patients with usable early results to lend anything."
+    if stored.get("lacks", {}).get("covariates"):
+        return (
+            "Not used",
+            "plain",
+            "Borrowing for the value compares patients on every characteristic, and it lacks some.",
+        )
+    return "Not used", "plain", "It has too few patients with usable early results to lend to the value."
 
 
 def _answer(check: Json) -> str:
@@ -79,13 +90,3 @@ def _answer(check: Json) -> str:
 def _detail(study: ResultView, check: Json, detail: str) -> str:
     detail = glossed(detail, study.glossary, study.settings["treatment"])
     return f"{'The reason' if check['p_value'] is None else 'The clearest gap'}: {detail}."
-
-
-def _lends(study: ResultView, lends: dict[str, list[str]]) -> list[str]:
-    arms_of: dict[tuple[str, ...], list[str]] = {}
-    for arm, names in lends.items():
-        arms_of.setdefault(tuple(study.names(names)), []).append(study.arm_name(arm))
-    return [
-        f"{listed(names) or 'nothing'} for {'every treatment' if len(arms_of) == 1 else listed(arms)}"
-        for names, arms in arms_of.items()
-    ]

@@ -8,6 +8,7 @@ from statistics import NormalDist
 
 from coda_spark.glossary import Glossary
 from coda_spark.json_files import Json
+from coda_spark.report.firmness import leaf_agreements
 from coda_spark.report.masking import Count
 from coda_spark.report.numbers import decimals_for, fixed, percent
 from coda_spark.report.result_view import PRIMARY, ResultView, arm_key
@@ -31,6 +32,7 @@ class Leaf:
     share: str = ""
     followed: Count | None = None
     benefit: Benefit | None = None
+    agreement: str = ""
 
 
 @dataclass(frozen=True)
@@ -92,8 +94,9 @@ def _leaves(study: ResultView) -> list[Leaf]:
             percent(rows, total),
             followed,
             _benefit(study, leaf, decimals),
+            agreement,
         )
-        for leaf, (rows, followed) in zip(stored, leaf_counts(study), strict=True)
+        for leaf, (rows, followed), agreement in zip(stored, leaf_counts(study), leaf_agreements(study), strict=True)
     ]
 
 

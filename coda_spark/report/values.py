@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from coda_spark.json_files import Json
 from coda_spark.report.numbers import decimals_for, fixed
 from coda_spark.report.plots import BLUE, GREY, ORANGE, WHOLE_PAGE, Axis, Chart, Row
-from coda_spark.report.result_view import PRIMARY, ResultView
+from coda_spark.report.result_view import ResultView
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Values:
 def values(study: ResultView) -> Values:
     result, key = study.result, "honest_value" if study.learned else "value"
     quoted, baseline = result.get(key), result["primary_only"].get(key)
-    if study.too_few(PRIMARY) or study.mask.count(result.get("held_out_patients", 0)).small:
+    if study.estimates_withheld:
         verdict = f"The estimates are withheld, because they rest on fewer than {study.mask.limit:,} patients."
         return Values(True, verdict, False, [], None, "", None, None)
     decimals, in_sample = decimals_for([(quoted or result["value"])["se"]]), None
@@ -117,9 +117,10 @@ def _narrowing(value: Json, baseline: Json) -> str:
 
 
 def _pair(study: ResultView, value: Json, baseline: Json, decimals: int, *colours: str) -> Chart:
-    if not study.borrowed:
+    if not study.helped:
         return _chart([("Primary data only", baseline, colours[0])], decimals, gain=False)
-    entries = ("With borrowing", value, colours[0]), ("Primary data only", baseline, colours[1])
+    title = "With borrowing" if study.borrowed else "With other sources"
+    entries = (title, value, colours[0]), ("Primary data only", baseline, colours[1])
     return _chart(entries, decimals, gain=False)
 
 

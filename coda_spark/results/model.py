@@ -13,6 +13,7 @@ from coda_spark.glossary import Glossary, read_glossary
 from coda_spark.json_files import Json, check_version, json_text, read_json
 from coda_spark.output.folders import Folder
 from coda_spark.report.page import render
+from coda_spark.report.result_view import ResultView
 from coda_spark.results.advice import advise
 from coda_spark.results.estimates import Check, Distance, Firmness, Gains, PrimaryOnly, SourceReport, Threshold, Value
 from coda_spark.results.printing import Printer, section
@@ -59,12 +60,13 @@ class Evaluation:
             rule and section("Rule", rule),
             printer.values("Value", self.value, self.primary_only.value, note),
             self.gains and printer.gains(self.gains),
+            printer.sources(),
             printer.rows(self._record["rows"]),
         )
 
     @property
     def _printer(self) -> Printer:
-        return Printer(self._record["settings"], self.sources, self._glossary)
+        return Printer(ResultView(self._json()).unmasked())
 
     def _json(self) -> Json:
         rule = self.primary_only.rule
@@ -129,8 +131,11 @@ class Model(Evaluation):
             self.gains and printer.gains(self.gains),
             self.warnings and printer.warnings(self.warnings),
             section("Rule", self.rule),
+            printer.search(),
+            printer.firmness(),
             baseline.rule != self.rule and section("Primary-only rule", baseline.rule),
             printer.values("In-sample value", self.value, baseline.value, note),
+            printer.sources(),
             printer.rows(self._record["rows"]),
         )
 

@@ -5,11 +5,14 @@ from __future__ import annotations
 import textwrap
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass
-from typing import Any
 
-from coda_spark.glossary import Glossary
+from coda_spark.json_files import Json
+from coda_spark.report.contributions import contributions
+from coda_spark.report.firmness import firmness, leaf_agreements
 from coda_spark.report.glossing import glossed
-from coda_spark.results.estimates import Gains, SourceReport, Value
+from coda_spark.report.result_view import ResultView
+from coda_spark.report.search import searched_on
+from coda_spark.results.estimates import Gains, Value
 from coda_spark.rules.text import shown
 
 
@@ -23,23 +26,26 @@ def warning_section(warnings: list[str]) -> str:
     )
 
 
+def _informs_or_lacks(source: Json) -> bool:
+    return bool(source.get("informs") or source.get("lacks"))
+
+
 @dataclass(frozen=True)
 class Printer:
-    settings: Mapping[str, Any]
-    sources: Mapping[str, SourceReport]
-    glossary: Glossary
+    study: ResultView  # unmasked, since the terminal keeps exact counts
+
+    @property
+    def settings(self) -> Json:
+        return self.study.settings
 
     def warnings(self, warnings: list[str]) -> str:
-        return warning_section([glossed(each, self.glossary, self.settings["treatment"]) for each in warnings])
+        return warning_section([glossed(each, self.study.glossary, self.settings["treatment"]) for each in warnings])
 
     def values(self, title: str, value: Value, primary_only: Value, *notes: str) -> str:
-        borrowed = any(source.used for source in self.sources.values())
-        lines = self._lines(
-            ({f"with borrowing ({self.settings['method']})": value} if borrowed else {})
-            | {"primary only": primary_only}
-        )
+        name = f"with borrowing ({self.settings['method']})" if self.study.borrowed else "with other sources"
+        lines = self._lines(({name: value} if self.study.helped else {}) | {"primary only": primary_only})
         better = "higher" if self.settings["direction"] == "maximize" else "lower"
-        outcome = shown(self.glossary.measure(self.settings["outcome"]))
+        outcome = shown(self.study.glossary.measure(self.settings["outcome"]))
         return section(f"{title}: mean {outcome} under the rule ({better} is better)", *lines, *notes)
 
     def gains(self, gains: Gains) -> str:
@@ -47,22 +53,67 @@ class Printer:
         lines = self._lines(rivals | {"the care given": gains.given_care})
         return section("Gain of the rule (positive is better) over", *lines)
 
+    def search(self) -> str:
+        lines = [searched_on(self.study)] if self.study.searched_on else []
+        if levels := self.study.result.get("search", {}).get("levels"):
+            lines += ["Gain of each level over one fewer (positive is better):", *self._levels(levels)]
+        return section("Search", *lines) if lines else ""
+
+    def firmness(self) -> str:
+        if not (view := firmness(self.study)):
+            return ""
+        lines = [view.verdict, view.basis]
+        if len(leaves := leaf_agreements(self.study)) > 1 and any(leaves):
+            lines.append("In each leaf, from the top: " + ", ".join(share or "no patients" for share in leaves))
+        if view.covariates:
+            lines.append("Half-samples whose rule uses")
+            lines += [f"  {shown(name)}: {share}" for name, share in view.covariates]
+            lines += [f"  and {view.unlisted:,} more in model.firmness and result.json"] if view.unlisted else []
+        if view.cuts:
+            lines.append("Half-samples with a threshold near the rule's (and its 10th to 90th percentile)")
+            lines += [shown(f"  {cut.where}: {cut.share} ({cut.spread})") for cut in view.cuts]
+        return section("Firmness", *lines)
+
+    def sources(self) -> str:
+        """Only where there is more to say than `rows` does."""
+        sources = self.study.result["sources"]
+        read = [name for name in sources if name in self.study.result["counts"]]
+        if not read or not (self.study.searched_on or any(map(_informs_or_lacks, sources.values()))):
+            return ""
+        blocks = [
+            section(shown(name), *(shown(f"{title}: {text}") for title, text in contributions(self.study, name)))
+            for name in read
+        ]
+        if any(source.get("informs") for source in sources.values()):
+            blocks.append("A weight is in units of the outcome, for each unit of the source's effect.")
+        return section("What each source gave", *blocks)
+
     def rows(self, rows: Mapping[str, int]) -> str:
         return section("Rows", *(f"{name}: {count:,}{self._standing(name)}" for name, count in rows.items()))
 
     def _arm(self, arm: str) -> str:
         """As the printed rule names it."""
-        treatment = self.settings["treatment"]
-        return shown(self.glossary.arm(treatment, arm)) if self.glossary.entries else f"{treatment} = {arm}"
+        if self.study.glossary.entries:
+            return shown(self.study.arm_name(arm))
+        return f"{self.settings['treatment']} = {arm}"
+
+    def _levels(self, levels: list[Json]) -> list[str]:
+        lines = []
+        for level in levels:
+            held_out = {"  held out": Value(**level["held_out"])} if level["held_out"] else {}
+            kept = "kept" if level["kept"] else "not kept"
+            lines.append(f"level {level['depth']}, {kept}: {level['gain'] + 0.0:.3g} on the rows that chose the tree")
+            lines += self._lines(held_out) if held_out else []
+        return lines
 
     def _standing(self, name: str) -> str:
-        if (source := self.sources.get(name)) is None:
+        if (source := self.study.result["sources"].get(name)) is None:
             return ""
-        if not source.used:
-            return " (not used)"
-        if not source.checks:
+        if not source["used"]:
+            return " (used for the rule only)" if source.get("informs") else " (not used)"
+        if not source["checks"]:
             return " (used unchecked)"
-        passed = all(check.passed for check in source.checks.values())
+        passed = all(check["passed"] for check in source["checks"].values())
         return " (passed the checks, which cannot see small differences)" if passed else " (used, but failed a check)"
 
     def _lines(self, values: Mapping[str, Value]) -> list[str]:

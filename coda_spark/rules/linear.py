@@ -74,11 +74,9 @@ class LinearRule(Rule):
         return replace(self, _features=tuple(used), _terms=terms, _coefficients=coefficients)
 
     def __repr__(self) -> str:
-        if self._glossary.entries:
+        if self._glossary.entries or not any(self._terms):
             return linear_sentences(self)
         treatment = shown(self._treatment)
-        if not any(self._terms):
-            return f"everyone: {treatment} = {self._arms[self._leaf(np.zeros((1, 0)))[0]]!r}"
         if len(self._arms) == 2:
             lines = ["score =", *self._sum_text(self._coefficients[0])]
             lines += [f"if score > 0: {treatment} = {self._arms[1]!r}", f"otherwise: {treatment} = {self._arms[0]!r}"]

@@ -11,9 +11,7 @@ FEW_LEVELS = 8  # a longer list is written out only once
 _EXAMPLES = 3
 
 
-def tree_text(node: Node, features: Sequence[Feature], treatment: str, arms: Sequence[Label]) -> str:
-    if isinstance(node, Leaf):
-        return f"everyone: {shown(treatment)} = {arms[node.arm]!r}"
+def tree_text(node: Split, features: Sequence[Feature], treatment: str, arms: Sequence[Label]) -> str:
     lines = []
     for condition, side in zip(_conditions(node, features[node.feature]), (node.left, node.right), strict=True):
         if isinstance(side, Leaf):

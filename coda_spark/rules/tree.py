@@ -47,7 +47,7 @@ class TreeRule(Rule):
         return replace(self, _features=tuple(used), _root=kept)
 
     def __repr__(self) -> str:
-        if self._glossary.entries:
+        if self._glossary.entries or isinstance(self._root, Leaf):
             return tree_sentences(self)
         return tree_text(self._root, self._features, self._treatment, self._arms)
 

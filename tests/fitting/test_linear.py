@@ -71,7 +71,7 @@ def test_a_change_of_unit_and_origin_hardly_changes_the_rule():
 
 def test_where_one_arm_is_best_for_all_the_rule_says_so():
     primary, _ = draw()
-    assert str(coda(rule="linear").fit(primary.assign(y=primary.y + 100 * primary.a)).rule) == "everyone: a = 1"
+    assert str(coda(rule="linear").fit(primary.assign(y=primary.y + 100 * primary.a)).rule) == "Give everyone a = 1."
 
 
 def test_a_basis_that_is_too_large_or_has_no_use_is_refused():

@@ -94,3 +94,28 @@ def deep():
     for level in range(16):
         tree = split("lactate", 5 - level / 4, ["albumin", "saline"][level % 2], tree)
     return stored(coda().evaluate(rule_of(tree), clinic(600)))
+
+
+def _gain(estimate, se=0.05):
+    return {"estimate": estimate, "se": se, "low": estimate - 2 * se, "high": estimate + 2 * se}
+
+
+def effects_record(leaves, covariates=("lactate", "age", "ward", "ventilated")):
+    """What a search on effects records, in figures that a test can look for."""
+    levels = [
+        {"depth": 1, "gain": 0.812, "held_out": _gain(0.7), "kept": True},
+        {"depth": 2, "gain": 0.021, "held_out": _gain(-0.04), "kept": False},
+        {"depth": 3, "gain": 0.0, "held_out": None, "kept": False},
+    ]
+    firmness = {
+        "resamples": 20,
+        "agreement": 0.91,
+        "firm": True,
+        "covariates": dict(zip(covariates, (0.35, 0.1, 0.85, 0.0), strict=True)),
+        "thresholds": [
+            {"column": covariates[0], "threshold": 2.7, "share": 0.8, "low": 2.4000000000000004, "high": 3.1}
+        ],
+        "leaves": [0.97 - place / 10 for place in range(leaves)],
+    }
+    search = {"iterations": 0, "stable": True, "binned": False, "rewards": "effects", "levels": levels}
+    return {"search": search, "firmness": firmness}

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from coda_spark.report.page import render
-from tests.report.fits import crowded, deep, usual
+from tests.report.fits import LONG, crowded, deep, effects_record, usual
 from tests.samples import DATA
 
 pytestmark = pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
@@ -36,7 +36,8 @@ def chromium(folder, page, *flags):
 def test_no_text_overflows_or_overlaps_wide_or_narrow(tmp_path):
     """Frames set the widths, because a headless window is never as narrow as a phone."""
     linear = json.loads((DATA / "format-1-linear/result.json").read_text())
-    results = {"usual": usual(), "crowded": crowded(), "deep": deep(), "linear": linear}
+    busy = crowded() | effects_record(len(crowded()["leaves"]), LONG)
+    results = {"usual": usual(), "crowded": busy, "deep": deep(), "linear": linear}
     pages = {name: html.escape(render(result)) for name, result in results.items()}
     frames = "".join(
         f'<iframe name="{name} {width}" width="{width}" srcdoc="{page}"></iframe>'

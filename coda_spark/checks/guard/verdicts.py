@@ -45,7 +45,9 @@ def _about_checks(name: str, made: dict[str, Check], *, used: bool, thinned: boo
     for subject, check in made.items():
         if check.passed:
             continue
-        verdict = "With guard off it is used anyway, so the interval may be wrong." if used else "It lends nothing."
+        verdict = "It lends nothing to the value."
+        if used:
+            verdict = "With guard off it is used anyway, so the interval may be wrong."
         if check.p_value is None:
             yield f"{name}: its {subject} could not be checked against the primary's ({check.detail}). {verdict}"
             continue
