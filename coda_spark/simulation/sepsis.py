@@ -9,7 +9,10 @@ from scipy.special import expit
 from coda_spark.arrays import Floats, Ints
 from coda_spark.ehr.design import COVARIATES
 
-PLANTED = "give a vasopressor if gcs <= 10 and age <= 75, or if gcs > 10 and bun > 35"
+PLANTED = (
+    "give a vasopressor if Glasgow coma scale is at most 10 and age is at most 75 years, "
+    "or if Glasgow coma scale is above 10 and blood urea nitrogen is above 35 mg/dL"
+)
 _EFFECT = 1.5  # on the log odds: enough for a fifth of the patients, as in the honest value, to find the rule
 _GAPS = {"weight": 0.05, "temperature": 0.03, "glucose": 0.03, "wbc": 0.04}  # none of these decides anything
 

@@ -55,7 +55,7 @@ def test_without_java_the_demo_still_ends_in_a_report(tmp_path, monkeypatch, cap
     assert all(f"step {step} of 3" in printed.err for step in (1, 2, 3))
     assert model._record["rows"] == {"primary": 1500, "eicu": 1000}
     assert sepsis.true_value(model.rule.predict) > sepsis.true_value(sepsis.best_rule) - 0.03
-    assert "vasopressor" in (tmp_path / "demo/report.html").read_text()
+    assert "Give a vasopressor" in (tmp_path / "demo/report.html").read_text()
 
 
 def test_the_true_value_is_the_survival_of_patients_who_follow_the_rule():
