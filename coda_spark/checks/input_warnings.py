@@ -10,6 +10,7 @@ from typing import Any
 from scipy.special import chdtrc
 
 from coda_spark.checks.odd_values import about_odd_values
+from coda_spark.data.lacks import lacking
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
@@ -81,23 +82,36 @@ def _about_spelling(found: Survey) -> Iterator[str]:
 
 
 def _about_lending(found: Survey, sample: Sample, lending: Lending) -> Iterator[str]:
-    arms = found.encoding.arms
+    arms, lacks = found.encoding.arms, lacking(found, sample)
+    if covariates := lacks.get("covariates"):
+        yield (
+            f"{sample.name} lends nothing to the value: it lacks {', '.join(map(repr, covariates))} of the covariates "
+            "(absent, or missing in every row), and borrowing compares patients who are alike in all of them. "
+            "Add what it lacks, under the primary's name, if the site has it."
+        )
+        return
+    absent = lacks.get("intermediates", [])
+    for name in absent:
+        yield f"{sample.name} lends nothing for {name!r}: it lacks that intermediate (absent, or missing in every row)."
+    if len(absent) == len(found.settings.intermediates):
+        return
     silent = lending.lends.sum(axis=1) == 0
     for arm in compress(arms, silent):
-        yield (
-            f"{sample.name} lends nothing for arm {arm!r} ({sample.profile.labels['a'].levels[arm]:,} rows): "
-            f"both samples need {MIN_PATIENTS} patients in the arm with an intermediate that varies."
-        )
+        if arm in lacks.get("arms", []):
+            yield f"{sample.name} lends nothing for arm {arm!r}: it never gives that arm."
+        else:
+            yield (
+                f"{sample.name} lends nothing for arm {arm!r} ({sample.profile.labels['a'].levels[arm]:,} rows): "
+                f"both samples need {MIN_PATIENTS} patients in the arm with an intermediate that varies."
+            )
     for name, lends in zip(found.settings.intermediates, lending.lends.T, strict=True):
-        if lacking := list(compress(arms, ~lends & ~silent)):
-            yield f"{sample.name} lends nothing for {name!r} in arms {lacking}: it is constant or mostly missing."
+        if name not in absent and (thin := list(compress(arms, ~lends & ~silent))):
+            yield f"{sample.name} lends nothing for {name!r} in arms {thin}: it is constant or mostly missing."
 
 
 def _about_covariates(found: Survey, primary: Sample, sample: Sample) -> Iterator[str]:
     for inner, name in zip(found.encoding.layout.covariates, found.settings.covariates, strict=True):
-        if sample.profile.missing(inner) == sample.rows and primary.profile.missing(inner) < primary.rows:
-            yield f"{sample.name}: {name!r} is missing in every row, so its patients look unlike the primary's."
-        elif inner in sample.profile.labels:
+        if inner in sample.profile.labels:
             ours = primary.profile.labels[inner].levels
             theirs = sample.profile.labels[inner].levels
             unseen = sum(rows for level, rows in theirs.items() if level not in ours)

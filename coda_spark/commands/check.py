@@ -1,7 +1,7 @@
 """The command that makes every check of a fit, and describes the data, without fitting."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -11,8 +11,9 @@ from coda_spark.checks import input_warnings
 from coda_spark.commands.engines import opened
 from coda_spark.commands.job import Job
 from coda_spark.commands.sources import open_sources
+from coda_spark.data.lacks import lacking
 from coda_spark.data.samples import Sample, gather
-from coda_spark.data.source import Source
+from coda_spark.data.source import PRIMARY, Source
 from coda_spark.data.survey import Survey, survey
 from coda_spark.fitting.nuisance_training import lendings
 from coda_spark.fitting.rule_space import Space
@@ -29,7 +30,14 @@ def check(job: Job, master: str | None) -> str:
         warnings = list(input_warnings.about_data(found, samples, lendings(samples, len(found.labels))))
     warnings = list(dict.fromkeys([*(note for source in found.sources for note in source.notes), *warnings]))
     sections = [_describe(found, *pair) for pair in zip(found.sources, samples, strict=True)]
-    return "\n\n".join([*sections, *([warning_section(warnings)] if warnings else []), "The job is ready to fit."])
+    return "\n\n".join([*sections, *([warning_section(warnings)] if warnings else []), _verdict(found, samples)])
+
+
+def _verdict(found: Survey, samples: Sequence[Sample]) -> str:
+    barred = [sample.name for sample in samples if "covariates" in lacking(found, sample)]
+    if barred and found.settings.require_sources:
+        return f"A fit would stop: require_sources is on, and a covariate is lacking in {', '.join(barred)}."
+    return "The job is ready to fit."
 
 
 def _origin(origin: Mapping[str, Any]) -> list[str]:
@@ -51,9 +59,12 @@ def _origin(origin: Mapping[str, Any]) -> list[str]:
 
 def _describe(found: Survey, source: Source, sample: Sample) -> str:
     counts, layout, profile = input_warnings.counts(found, sample), found.encoding.layout, sample.profile
+    lacks = {} if source.name == PRIMARY else lacking(found, sample)
     columns = {}
     for inner, kind in layout.kinds.items():
-        if inner in profile.labels:
+        if layout.names[inner] in (*lacks.get("covariates", ()), *lacks.get("intermediates", ())):
+            columns[shown(layout.names[inner])] = ("lacking", profile.missing(inner), "")
+        elif inner in profile.labels:
             columns[shown(layout.names[inner])] = (
                 f"text, {len(profile.labels[inner].levels)} levels",
                 profile.missing(inner),
@@ -70,6 +81,7 @@ def _describe(found: Survey, source: Source, sample: Sample) -> str:
             f"left out: {counts['filtered']:,} by where, {counts['missing_treatment']:,} with no treatment, "
             f"{counts['missing_outcome']:,} with no outcome",
             "arms: " + ", ".join(f"{arm!r} ({rows:,})" for arm, rows in counts["arms"].items()),
+            *(f"lacks {kind}: {', '.join(map(repr, names))}" for kind, names in lacks.items()),
             *table.to_string().split("\n"),
         ]
     )

@@ -35,16 +35,16 @@ def open_sources(reader: Reader, job: Job, sql: str | None = None) -> list[Sourc
     for spec in job.read_sources[1:]:
         # `recode` names the arms as the file shows them. Without it, they must be spelt as in the primary.
         coded = [] if is_text(settings.treatment) or spec.recode else [settings.treatment]
-        sources.append(
-            _open(reader, spec, Wanted(shared, numbers, text, ids, others=False, coded=coded), settings, sql)
-        )
+        optional = {*settings.covariates, *measured} - set(spec.rename.values())  # what is renamed must be there
+        wanted = Wanted(shared, numbers, text, ids, others=False, coded=coded, optional=optional)
+        sources.append(_open(reader, spec, wanted, settings, sql))
     return sources
 
 
 def _open(reader: Reader, spec: SourceSpec, wanted: Wanted, settings: Settings, sql: str | None) -> Source:
     loaded = read(reader, spec, wanted)
     rows, given = loaded.rows, None
-    if sql is not None:
+    if sql is not None and set(settings.covariates) <= set(rows.names):  # a source that lacks one is not scored
         given = len(rows.names)
         rows = rows.with_result(
             Expression.rule(spec.name, sql), [rows.names.index(name) for name in settings.covariates]

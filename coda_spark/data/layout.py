@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from coda_spark.cells import Kind, Storage, position, refuse_storage
 from coda_spark.data.limits import refuse_oversized
 from coda_spark.data.source import PRIMARY, Source
 from coda_spark.engine.interface import Table
+from coda_spark.errors import InputError
+from coda_spark.readers.absent_columns import expected
 from coda_spark.settings import Settings
+
+_MOST_LISTED = 8
 
 
 @dataclass(frozen=True)
@@ -49,11 +54,26 @@ class Layout:
         return [inner for inner in self.names if inner[0] == "m"]
 
     def select(self, source: Source) -> Table:
-        numbers: dict[str, int] = {}
-        labels = {} if source.given is None else {"given": source.given}
-        for inner, name in self.names.items():
-            if inner != "y" or source.name == PRIMARY:
-                place = position(source.table.columns, name, source.name)
+        """A column that an auxiliary source lacks is missing in every row."""
+        names = {inner: name for inner, name in self.names.items() if inner != "y" or source.name == PRIMARY}
+        optional = () if source.name == PRIMARY else [self.names[inner] for inner in self.kinds]
+        needed = expected(source.table.columns, list(names.values()), optional, source.name)
+        numbers: dict[str, int | None] = {}
+        labels: dict[str, int | None] = {} if source.given is None else {"given": source.given}
+        for inner, name in names.items():
+            place = position(source.table.columns, name, source.name) if name in needed else None
+            if place is not None:
                 refuse_storage(source.name, name, source.table.storage(place))
-                (labels if self.kinds.get(inner, "text") == "text" else numbers)[inner] = place
+            (labels if self.kinds.get(inner, "text") == "text" else numbers)[inner] = place
+        for role, inners in (("covariates", self.covariates), ("intermediates", self.intermediates)):
+            _refuse_all_absent(source.name, role, [names[inner] for inner in inners], needed)
         return source.table.select(numbers, labels)
+
+
+def _refuse_all_absent(source: str, role: str, names: Sequence[str], held: Sequence[str]) -> None:
+    if names and set(names).isdisjoint(held):
+        listed = ", ".join(map(repr, names[:_MOST_LISTED])) + (", ..." if len(names) > _MOST_LISTED else "")
+        raise InputError(
+            f"{source}: there is no column for any of the {role} ({listed}), and a source needs at least one. "
+            "Give its columns the primary's names (rename, in a job file), or leave the source out."
+        )

@@ -113,6 +113,9 @@ class Profile:
     def missing(self, inner: str) -> int:
         return self.numbers[inner].missing if inner in self.numbers else self.labels[inner].missing
 
+    def is_empty(self, inner: str) -> bool:
+        return self.missing(inner) == self.used
+
     @staticmethod
     def of(batch: pd.DataFrame, kinds: Mapping[str, Kind], recode: Mapping[str, str]) -> Profile:
         treatment, has_outcome = treatment_and_outcome(batch, recode)
@@ -142,6 +145,13 @@ class Profile:
             labels={inner: summary + other.labels[inner] for inner, summary in self.labels.items()},
             words_left_out=self.words_left_out + other.words_left_out,
         )
+
+
+def lacking_covariates(primary: Profile, source: Profile) -> list[str]:
+    """Their inner names, in order. One that is empty in the primary too adjusts for nothing, so nobody lacks it."""
+    covariates = [inner for inner in (*source.numbers, *source.labels) if inner[0] == "x"]
+    empty = [inner for inner in covariates if source.is_empty(inner) and not primary.is_empty(inner)]
+    return sorted(empty, key=lambda inner: int(inner[1:]))
 
 
 def is_response(inner: str) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from coda_spark.data import refusals
 from coda_spark.data.encoding import COPY, GROUP, Locate
-from coda_spark.data.profile import Profile
+from coda_spark.data.profile import Profile, lacking_covariates
 from coda_spark.data.sampling import Drawn, Sampler, shares
 from coda_spark.data.source import PRIMARY
 from coda_spark.data.survey import Survey
@@ -46,11 +46,13 @@ def gather(found: Survey, cleanup: ExitStack, locate: Locate | None = None) -> l
     settings, encoding, samples = found.settings, found.encoding, []
     quotas = [settings.row_limit, *shares(settings.row_limit, [profile.used for profile in found.profiles[1:]])]
     for source, raw, profile, quota in zip(found.sources, found.tables, found.profiles, quotas, strict=True):
-        columns = [*encoding.columns(outcome=source.name == PRIMARY), *([GROUP] if locate else [])]
-        encode = partial(encoding.encode, profile=profile, recode=source.recode, locate=locate)
+        # A source that lacks a covariate is never scored, and the rule may need that covariate.
+        its_locate = None if lacking_covariates(found.profiles[0], profile) else locate
+        columns = [*encoding.columns(outcome=source.name == PRIMARY), *([GROUP] if its_locate else [])]
+        encode = partial(encoding.encode, profile=profile, recode=source.recode, locate=its_locate)
         sampler, patients = Sampler(encoding, quota, profile.used), profile.used
         table = raw.mapped(encode)
-        if settings.id is None and locate is None:  # encoding twice is cheaper than writing the rows
+        if settings.id is None and its_locate is None:  # encoding twice is cheaper than writing the rows
             drawn = table.reduce(sampler, sampler.merge)
         else:
             table, drawn = table.derive(partial(_with_draw, sampler=sampler), sampler.merge)

@@ -24,8 +24,11 @@ class LocalTable:
     def storage(self, place: int) -> Storage:
         return storage_of(self.frame.iloc[:, place])
 
-    def select(self, numbers: Mapping[str, int], labels: Mapping[str, int]) -> LocalTable:
-        columns = {name: self.frame.iloc[:, place].array for name, place in {**numbers, **labels}.items()}
+    def select(self, numbers: Mapping[str, int | None], labels: Mapping[str, int | None]) -> LocalTable:
+        columns = {
+            name: np.full(len(self.frame), np.nan) if place is None else self.frame.iloc[:, place].array
+            for name, place in {**numbers, **labels}.items()
+        }
         return LocalTable(pd.DataFrame(columns, copy=False))
 
     def keep(self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T]) -> tuple[Kept[pd.DataFrame], T | None]:

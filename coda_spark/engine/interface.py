@@ -30,8 +30,11 @@ class Table(Protocol):
     def storage(self, place: int) -> Storage:
         """How the column at this place is held."""
 
-    def select(self, numbers: Mapping[str, int], labels: Mapping[str, int]) -> Table:
-        """The columns at these places under new names, in a form that reaches pandas without loss."""
+    def select(self, numbers: Mapping[str, int | None], labels: Mapping[str, int | None]) -> Table:
+        """The columns at these places under new names, in a form that reaches pandas without loss.
+
+        A column whose place is None is missing in every row.
+        """
 
     def keep(self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T]) -> tuple[Kept[pd.DataFrame], T | None]:
         """The rows, and their merged summaries, or None for no rows."""

@@ -26,8 +26,10 @@ class SparkTable:
     def storage(self, place: int) -> Storage:
         return storage_of_type(self.frame.schema.fields[place].dataType)
 
-    def select(self, numbers: Mapping[str, int], labels: Mapping[str, int]) -> SparkTable:
-        def column(name: str, place: int) -> Column:
+    def select(self, numbers: Mapping[str, int | None], labels: Mapping[str, int | None]) -> SparkTable:
+        def column(name: str, place: int | None) -> Column:
+            if place is None:
+                return F.lit(None).cast("double")
             cell = F.col(f"c{place}")
             if isinstance(self.frame.schema.fields[place].dataType, sql.FloatType | sql.BinaryType):
                 return cell  # a cast would add digits to the one, and lose the other's letters if it is not UTF-8

@@ -1,7 +1,11 @@
 """The nuisance models, trained on the driver."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from coda_spark.data.profile import lacking_covariates
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.inference.doubly_robust import Scorer
@@ -9,11 +13,15 @@ from coda_spark.inference.lending import Lending
 
 
 def lendings(samples: Sequence[Sample], arms: int) -> list[Lending]:
-    primary = samples[0]
-    return [
-        Lending.of(each.name, (primary.rows, each.rows), (primary.training, each.training), arms)
-        for each in samples[1:]
-    ]
+    return [_lending(samples[0], source, arms) for source in samples[1:]]
+
+
+def _lending(primary: Sample, source: Sample, arms: int) -> Lending:
+    lending = Lending.of(source.name, (primary.rows, source.rows), (primary.training, source.training), arms)
+    # The controls have mean zero only if the intermediates agree given all of the covariates.
+    if lacking_covariates(primary.profile, source.profile):
+        return replace(lending, lends=np.zeros_like(lending.lends))
+    return lending
 
 
 def train(found: Survey, samples: Sequence[Sample], lent: Sequence[Lending]) -> tuple[list[Sample], Scorer]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import platform
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from coda_spark.checks.intervals import gains_of, value_of
 from coda_spark.checks.leaves import about_rule, leaf_reports
 from coda_spark.checks.training_bias import about_thinning
 from coda_spark.data.labelling import glossary_of
+from coda_spark.data.lacks import lacking
 from coda_spark.data.samples import Sample
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey
@@ -134,7 +135,9 @@ class Findings:
             )
 
     def _sources(self) -> dict[str, SourceReport]:
-        return {source.name: SourceReport(False, {}) for source in self.sources[1:]} | self.inspection.sources
+        reports = {source.name: SourceReport(False, {}) for source in self.sources[1:]} | self.inspection.sources
+        lacks = {sample.name: lacking(self.found, sample) for sample in self.samples}
+        return {name: replace(report, lacks=lacks.get(name, {})) for name, report in reports.items()}
 
     def _record(self, valuation: Valuation, *, in_sample: bool) -> dict[str, Any]:
         clipped = self.inspection.clipped

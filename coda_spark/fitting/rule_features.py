@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from coda_spark.arrays import Floats
+from coda_spark.data.profile import lacking_covariates
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.rules.features import Feature, differs
@@ -46,12 +47,14 @@ class Features:
     @staticmethod
     def of(found: Survey, searched: Sequence[Sample]) -> Features:
         layout = found.encoding.layout
+        # The rows of a source that lacks a covariate never reach the search, so its gaps must not shape it.
+        profiles = [each.profile for each in searched if not lacking_covariates(found.profiles[0], each.profile)]
         readings: list[Reading] = []
         for inner in layout.covariates:
             name, kind = layout.names[inner], layout.kinds[inner]
             if name not in found.settings.rule_covariates:
                 continue
-            has_gaps = any(sample.profile.missing(inner) for sample in searched)
+            has_gaps = any(profile.missing(inner) for profile in profiles)
             if kind == "text":
                 readings += _text_readings(found, searched[0], inner, has_gaps)
                 continue

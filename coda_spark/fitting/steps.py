@@ -107,7 +107,7 @@ def _scored_and_checked(
     with stage("scoring"):
         scored, inspection = score(found, lenders, scorer, features, cleanup)
     if settings.require_sources:
-        require_sources(samples, inspection.sources)
+        require_sources(found, samples, inspection.sources)
     allowed = [name for name, source in inspection.sources.items() if source.used]
     bias = possible_bias(samples[0], scorer, settings.folds)
     findings = Findings(found, sources, samples, lent, inspection, scorer.nuisances.outcome_centre, bias)

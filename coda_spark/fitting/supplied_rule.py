@@ -13,6 +13,7 @@ import pandas as pd
 from coda_spark.arrays import Ints
 from coda_spark.cells import label_text, look_up, refuse_bad_numbers
 from coda_spark.data.encoding import GROUP, Encoding, Locate
+from coda_spark.data.profile import lacking_covariates
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.errors import InputError, nearest
@@ -48,6 +49,9 @@ def prepare(rule: GivenRule, found: Survey) -> tuple[Locate, Assignment]:
         assignment = Assignment(stored_leaf, tuple(map(arms.__getitem__, recommended)), rule._leaf_descriptions())
         return partial(_leaves, rule, encoding), assignment
 
+    if isinstance(rule, SqlRule):
+        _refuse_unapplied(found)
+
     # A comparison gives true and false, which stand for arms 1 and 0.
     spellings = {word: arms[digit] for word, digit in (("true", "1"), ("false", "0")) if digit in arms} | arms
 
@@ -74,6 +78,8 @@ def about_spelling(rule: GivenRule, found: Survey) -> list[str]:
     inners = {found.encoding.layout.names[inner]: inner for inner in found.encoding.layout.covariates}
     warnings = []
     for source, table, profile in zip(found.sources, found.tables, found.profiles, strict=True):
+        if lacking_covariates(found.profiles[0], profile):  # the rule is not applied to it
+            continue
         for column, seen in seen_levels(rule._features).items():
             if inners[column] in profile.labels:
                 counts, rows = profile.labels[inners[column]].levels, profile.used
@@ -110,8 +116,21 @@ def _refuse_unfit_rule(rule: Rule, recommended: Sequence[str], found: Survey) ->
             )
 
 
+def _refuse_unapplied(found: Survey) -> None:
+    """The expression is worked out only in sources that have a column for every covariate."""
+    for source, profile in zip(found.sources, found.profiles, strict=True):
+        if source.given is None and not lacking_covariates(found.profiles[0], profile):
+            absent = next(name for name in found.settings.covariates if name not in source.table.columns)
+            raise InputError(
+                f"{source.name}: there is no column {absent!r}, and in the primary it is missing in every row. "
+                "Leave it out of covariates."
+            )
+
+
 def refuse_unassigned(samples: Sequence[Sample], found: Survey) -> None:
     for sample in samples:
+        if lacking_covariates(found.profiles[0], sample.profile):  # the rule was not applied to it
+            continue
         if lost := sample.table.reduce(lambda batch: int((batch[GROUP] < 0).sum()), operator.add):
             raise InputError(
                 f"{sample.name}: for {lost:,} rows the rule gives nothing, or a label that is not in column "

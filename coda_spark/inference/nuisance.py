@@ -80,6 +80,10 @@ class Trainer:
         pairs = zip(rows.m.T, centres, strict=True)
         return tuple(self._means("intermediates", rows, values, centre) for values, centre in pairs)
 
+    def source_propensity(self, rows: Rows) -> Model:
+        """pi_U. It is zero for an arm that the source never gives."""
+        return self._propensity("auxiliary_propensity", rows)
+
     def _source(self, primary: Rows, rows: Rows, lending: Lending, centres: Floats) -> SourceModels:
         """No other source takes part, so one that is unlike the primary cannot spoil this one's models."""
         both = Rows.join([primary, rows])
@@ -87,7 +91,7 @@ class Trainer:
         squares = np.split((both.m - centres - at_given_arm(theta, both)) ** 2, [len(primary)])
         noise = np.array([[_centre(column, np.mean) for column in sample.T] for sample in squares])
         treated = both if self.paper and self.method == "he" else rows
-        propensity = self._propensity("auxiliary_propensity", treated)
+        propensity = self.source_propensity(treated)
         return SourceModels(lending, theta, propensity, self._sampling(both, len(primary), lending), noise)
 
     def _learner(self, role: str, rows: Rows) -> Learner:

@@ -12,7 +12,7 @@ from coda_spark.errors import InputError
 
 @dataclass(frozen=True)
 class Wanted:
-    names: Sequence[str] = ()  # each must be there
+    names: Sequence[str] = ()  # each must be there, unless it is optional
     numbers: Collection[str] = ()  # those of them that cannot be anything else
     categories: Collection[str] = ()  # those that stay text
     ids: Collection[str] = ()  # those that stay text, with every digit
@@ -20,6 +20,7 @@ class Wanted:
     others: bool = True  # whether the remaining columns are needed too, to be passed through
     pointed: Collection[str] = ()  # the categories in which 7.0 is known to be a code, and not 7
     coded: Collection[str] = ()  # those that are wanted as codes, whatever value labels they have
+    optional: Collection[str] = ()  # the job's columns that this source may lack
 
     def under(self, names: Mapping[str, str]) -> Wanted:
         """With these columns under other names."""

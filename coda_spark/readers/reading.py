@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from coda_spark.cells import position
+from coda_spark.readers.absent_columns import expected
 from coda_spark.readers.columns import Wanted
 from coda_spark.readers.rows import Read
 from coda_spark.readers.source_spec import SourceSpec
@@ -22,7 +23,7 @@ def read(reader: Reader, spec: SourceSpec, wanted: Wanted) -> Read:
     idle = [name for name in spec.rename if name not in own.names]  # must be there, and is left as it is written
     loaded = reader.read(spec, replace(own, names=list(dict.fromkeys([*own.names, *idle])), idle=idle))
     rows = loaded.rows.renamed([spec.rename.get(name, name) for name in loaded.rows.names])
-    for name in wanted.names:
+    for name in expected(rows.names, wanted.names, wanted.optional, spec.name):
         position(rows.names, name, spec.name)
     categories = {spec.rename.get(name, name): order for name, order in loaded.categories.items()}
     return replace(loaded, rows=rows, categories=categories, labels=loaded.labels.renamed(spec.rename))

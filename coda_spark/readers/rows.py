@@ -9,6 +9,7 @@ from typing import Any, Protocol
 from coda_spark.cells import Categories, position
 from coda_spark.engine.interface import Table
 from coda_spark.glossary import Glossary
+from coda_spark.readers.absent_columns import expected
 from coda_spark.readers.columns import Wanted, matched
 from coda_spark.readers.source_spec import Expression, SourceSpec
 
@@ -49,7 +50,8 @@ class Read:
 def narrowed(rows: Rows, spec: SourceSpec, wanted: Wanted) -> Read:
     """The rows that `where` keeps, and the columns that are wanted, spelt as they are asked for."""
     names = matched(rows.names, wanted.names, spec.name)
-    places = {name: position(names, name, spec.name) for name in wanted.names}
+    needed = expected(names, wanted.names, wanted.optional, spec.name)
+    places = {name: position(names, name, spec.name) for name in needed}
     rows = rows.renamed(names)
     filtered = 0
     if spec.where is not None:

@@ -16,6 +16,7 @@ from coda_spark.readers.csv import local_cells
 from coda_spark.readers.csv.dialect import BYTE_ORDER_MARKS
 from coda_spark.readers.csv.encodings import carrier, is_utf8
 from coda_spark.readers.csv.files import CsvFiles, head_of
+from coda_spark.readers.csv.headers import expected_in_all
 from coda_spark.readers.csv.number_shapes import NONE, Shape, union
 from coda_spark.readers.csv.records import Conversion, Survey, WordAsNumber
 from coda_spark.readers.csv.splitting import Splitter
@@ -42,7 +43,8 @@ class LocalRecords:
     @staticmethod
     def of(spec: SourceSpec, files: Sequence[File], wanted: Wanted, evaluator: Evaluator) -> LocalRecords:
         heads = {file.uri: head_of(spec, file) for file in files}
-        found = CsvFiles.of(spec, heads, list(files[0].partitions), wanted.names)
+        folders = list(files[0].partitions)
+        found = CsvFiles.of(spec, heads, folders, expected_in_all(spec, heads, folders, wanted))
         listed = {file.uri: file for file in files if file.uri in found.dialects}
         return LocalRecords(found, listed, evaluator, {uri: _Parsed() for uri in listed})
 

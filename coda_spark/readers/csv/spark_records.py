@@ -21,6 +21,7 @@ from coda_spark.readers.csv import spark_cells
 from coda_spark.readers.csv.dialect import IGNORED_IN_HEADINGS, Dialect
 from coda_spark.readers.csv.encodings import carrier, is_wide, utf16_of
 from coda_spark.readers.csv.files import MAX_HEAD_BYTES, CsvFiles, head_lines, head_of
+from coda_spark.readers.csv.headers import expected_in_all
 from coda_spark.readers.csv.number_shapes import Shape
 from coda_spark.readers.csv.records import Conversion, Survey, WordAsNumber, stray_quote, unclosed_quote
 from coda_spark.readers.files import File
@@ -66,7 +67,8 @@ class SparkRecords:
         # Spark ends a line at any byte that looks like a carriage return, which in UTF-16 may be half a letter.
         wide = _heads(spark, [uri for uri, head in remote.items() if utf16_of(head)], head_lines(spec), "\n")
         folders = spark.read.text(spec.location).columns[1:] if "=" in files[0].uri else []
-        return SparkRecords(spark, spec.location, CsvFiles.of(spec, heads | remote | wide, folders, wanted.names))
+        names = expected_in_all(spec, heads | remote | wide, folders, wanted)
+        return SparkRecords(spark, spec.location, CsvFiles.of(spec, heads | remote | wide, folders, names))
 
     def survey(self, places: Sequence[int], passed: Collection[int] = ()) -> Survey:
         shape = spark_cells.shape_of("cell")
