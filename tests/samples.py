@@ -34,6 +34,7 @@ def assert_same_value(first, second, shift=0.0, tolerance=1e-6):
 def assert_same_fit(first, second):
     assert first.rule == second.rule
     assert first.primary_only.rule == second.primary_only.rule
+    assert first.firmness == second.firmness
     assert_same_value(first.value, second.value)
     assert_same_value(first.primary_only.value, second.primary_only.value)
     assert (first.honest_value is None) == (second.honest_value is None)

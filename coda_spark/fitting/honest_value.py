@@ -6,7 +6,7 @@ import numpy as np
 
 from coda_spark.arrays import Ints, places, take_rows
 from coda_spark.data.samples import Sample
-from coda_spark.fitting.iterative_search import Learned
+from coda_spark.fitting.learned import Learned
 from coda_spark.fitting.scored_rows import ScoredRows
 from coda_spark.fitting.value_pass import Assignment, Request
 from coda_spark.inference.rows import BLOCKS, block_of
@@ -28,12 +28,14 @@ def honest_requests(blocks: Sequence[int], earlier: Sequence[Learned]) -> list[R
     if not blocks:
         return []
     return [
-        Request(_in_sequence(blocks, [search.rule for search in earlier]), borrow=True, gains=True),
-        Request(_in_sequence(blocks, [search.baseline for search in earlier]), borrow=False),
+        Request(in_sequence(blocks, [search.rule for search in earlier]), borrow=True, gains=True),
+        Request(in_sequence(blocks, [search.baseline for search in earlier]), borrow=False),
     ]
 
 
-def _in_sequence(blocks: Sequence[int], rules: Sequence[Rule]) -> Assignment:
+def in_sequence(blocks: Sequence[int], rules: Sequence[Rule]) -> Assignment:
+    """Each block under its own rule. The leaves are the arms."""
+
     def arm(rows: ScoredRows) -> Ints:
         arms = np.full(len(rows), -1, np.int64)
         for block, rule in zip(blocks, rules, strict=True):

@@ -10,22 +10,13 @@ import numpy as np
 
 from coda_spark.arrays import Floats
 from coda_spark.fitting.histogram_search import Target, search_blocks
+from coda_spark.fitting.learned import Learned
 from coda_spark.fitting.rewards import Adjustment, Rewards, reward_scale
 from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.scored_rows import Scored, ScoredRows, borrowing_from, patient_numbers
 from coda_spark.inference.calibration import Calibration
 from coda_spark.inference.valuation import Sums, calibrated
 from coda_spark.rules.rule import Rule
-
-
-@dataclass(frozen=True)
-class Learned:
-    baseline: Rule  # for the primary sample alone
-    rule: Rule
-    adjustment: Adjustment  # of the last search
-    iterations: int
-    unsettled: float  # the share of primary rows whose arm the last iteration changed
-    binned: bool = False  # whether `rule` comes from histograms
 
 
 def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list[Learned]:
@@ -38,7 +29,8 @@ def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list
     for stage in stages:
         rows = [sample.held.only(sample.columns.places)[sample.held.block < stage] for sample in scored]
         min_leaf = math.ceil(settings.min_leaf * len(rows[0]) / primary.rows)
-        learned.append(_Stage(space, rows, shares, scale, max(min_leaf, 1)).iterate())
+        search = Stage(space, rows, shares, scale, max(min_leaf, 1)).iterate()
+        learned.append(replace(search, quieted_by=[source.sample.name for source in scored[1:]]))
 
     # Where the driver held only part of the rows, they have settled beta, and all rows now choose the tree.
     searched = space.searched(scored)
@@ -56,7 +48,7 @@ def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list
 
 
 @dataclass(frozen=True)
-class _Stage:
+class Stage:
     space: Space
     held: Sequence[ScoredRows]
     shares: Sequence[float]  # of each sample that the driver holds, before any block is left out
@@ -69,9 +61,9 @@ class _Stage:
 
         # Step 1: the best rule for the primary sample alone.
         adjustment = self.space.no_adjustment
-        baseline = self._search([primary.only([0])], adjustment, None)
+        baseline = self.search([primary.only([0])], adjustment, None)
         if len(self.held) == 1:
-            return Learned(baseline, baseline, adjustment, 0, 0.0)
+            return Learned(baseline, baseline, adjustment)
 
         rule = previous = baseline
         seen = {rule: self._calibrate(rule)}
@@ -82,7 +74,7 @@ class _Stage:
             adjustment = self._adjustment(seen[rule].beta)
             # Step 3: the best rule for the calibrated rewards.
             previous = rule
-            rule = self._search(self.space.searched(self.held), adjustment, rule) if adjustment.beta.any() else baseline
+            rule = self.search(self.space.searched(self.held), adjustment, rule) if adjustment.beta.any() else baseline
             # Step 4: repeat until the rule stays. One that was seen before starts a cycle.
             if rule in seen:
                 break
@@ -107,7 +99,7 @@ class _Stage:
             sums.append(Sums.of(scores, rows.units, np.zeros(len(rows), np.int64)))
         return calibrated(sums, self.shares, paper=self.space.settings.paper)
 
-    def _search(self, samples: Sequence[ScoredRows], adjustment: Adjustment, rival: Rule | None) -> Rule:
+    def search(self, samples: Sequence[ScoredRows], adjustment: Adjustment, rival: Rule | None) -> Rule:
         losses = []
         for place, rows in enumerate(samples):
             controls = rows.scores.shape[2] - 1

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 import platform
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from importlib import metadata
 from typing import Any, NamedTuple
 
 from coda_spark.checks import input_warnings
 from coda_spark.checks.descriptions import describe_covariates
+from coda_spark.checks.firmness import about_firmness
 from coda_spark.checks.inspection import Inspection
 from coda_spark.checks.interval_warnings import about_borrowing, about_interval
 from coda_spark.checks.intervals import gains_of, value_of
@@ -22,16 +23,34 @@ from coda_spark.data.samples import Sample
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey
 from coda_spark.fitting.honest_value import HONEST_FROM
-from coda_spark.fitting.iterative_search import Learned
+from coda_spark.fitting.learned import Learned
 from coda_spark.fitting.supplied_rule import GivenRule, SqlRule
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
 from coda_spark.inference.valuation import Valuation
-from coda_spark.results.estimates import Gains, PrimaryOnly, SourceReport, Value
+from coda_spark.json_files import Json
+from coda_spark.results.estimates import Firmness, Gains, PrimaryOnly, SourceReport, Value
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.rules.rule import Rule
 from coda_spark.version import VERSION
 
 _UNSETTLED = 0.1  # of patients, whose arm the last iteration changed
+
+
+class Search(NamedTuple):
+    learned: Learned
+    levels: list[Json]
+    firmness: Firmness | None
+
+    def record(self) -> Json:
+        search = {
+            "rewards": "scores" if self.learned.smoothed is None else "effects",
+            "iterations": self.learned.iterations,
+            "stable": not self.learned.unsettled,
+            "binned": self.learned.binned,
+            "quieted_by": list(self.learned.quieted_by),
+            "levels": self.levels,
+        }
+        return {"search": search, "firmness": self.firmness and asdict(self.firmness)}
 
 
 class Honest(NamedTuple):
@@ -49,7 +68,8 @@ class Findings:
     centre: float
     possible_bias: float
 
-    def model(self, learned: Learned, final: Valuation, baseline: Valuation, honest: Honest | None) -> Model:
+    def model(self, search: Search, final: Valuation, baseline: Valuation, honest: Honest | None) -> Model:
+        learned = search.learned
         rule, first = learned.rule._pruned(), learned.baseline._pruned()
         warnings = self._warnings(final)
         if first != rule:
@@ -58,16 +78,16 @@ class Findings:
             honest = None
         gains = gains_of(self.found, honest.borrowing) if honest else None
         warnings += [*self._about_search(learned), *self._about_honest(honest), *self._about_gains(gains, final)]
-        search = {"iterations": learned.iterations, "stable": not learned.unsettled, "binned": learned.binned}
+        warnings += about_firmness(search.firmness)
         held_out = honest.baseline.patients if honest else 0
         return Model(
             value=self._value(final if final.value.beta.any() or first != rule else baseline),
             honest_value=self._value(honest.borrowing) if honest else None,
             gains=gains,
             primary_only=PrimaryOnly(first, self._value(baseline), self._value(honest.baseline) if honest else None),
-            sources=self._sources(),
+            sources=self._sources(learned.informs),
             warnings=warnings,
-            _record=self._record(final, in_sample=True) | {"search": search, "held_out_patients": held_out},
+            _record=self._record(final, in_sample=True) | search.record() | {"held_out_patients": held_out},
             rule=rule,
         )
 
@@ -77,7 +97,7 @@ class Findings:
             value=self._value(final if final.value.beta.any() else baseline),  # equal to the last digit
             gains=gains,
             primary_only=PrimaryOnly(rule if isinstance(rule, Rule) else None, self._value(baseline)),
-            sources=self._sources(),
+            sources=self._sources({}),
             warnings=[
                 *self._warnings(final),
                 *about_borrowing(final, "the value"),
@@ -134,10 +154,18 @@ class Findings:
                 f"{arm!r} (gain {gain.estimate:.3g}, interval {gain.low:.3g} to {gain.high:.3g})."
             )
 
-    def _sources(self) -> dict[str, SourceReport]:
+    def _sources(self, informs: Mapping[str, Mapping[int, float]]) -> dict[str, SourceReport]:
         reports = {source.name: SourceReport(False, {}) for source in self.sources[1:]} | self.inspection.sources
         lacks = {sample.name: lacking(self.found, sample) for sample in self.samples}
-        return {name: replace(report, lacks=lacks.get(name, {})) for name, report in reports.items()}
+        return {
+            name: replace(report, informs=self._by_name(informs.get(name, {})), lacks=lacks.get(name, {}))
+            for name, report in reports.items()
+        }
+
+    def _by_name(self, weights: Mapping[int, float]) -> dict[str, float]:
+        """The search negates an outcome that is minimised."""
+        layout, sign = self.found.encoding.layout, self.found.settings.sign
+        return {layout.names[layout.intermediates[place]]: sign * weight for place, weight in sorted(weights.items())}
 
     def _record(self, valuation: Valuation, *, in_sample: bool) -> dict[str, Any]:
         clipped = self.inspection.clipped

@@ -19,18 +19,19 @@ from coda_spark.fitting.rewards import Adjustment
 from coda_spark.fitting.rule_features import Features
 from coda_spark.rules.basis import Term, choose_terms, far_out, term_values
 from coda_spark.rules.linear import MAX_COEFFICIENTS, LinearRule
-from coda_spark.rules.nodes import Node
+from coda_spark.rules.nodes import Leaf, Node
 from coda_spark.rules.rule import Rule
 from coda_spark.rules.tree import TreeRule
 from coda_spark.search.axes import Scale
 from coda_spark.search.coded_rows import CodedRows
-from coda_spark.search.cost import refuse_slow_search
+from coda_spark.search.cost import linear_seconds, refuse_slow_search, search_seconds
 from coda_spark.search.histograms import Histograms, choose_bins
 from coda_spark.search.rows import search_rows
 from coda_spark.search.sums import search_sums
 from coda_spark.settings import Settings
 
 T = TypeVar("T")
+_FEWEST_SEARCHED = 300  # rows
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Space:
         held = [space.features.read(pd.DataFrame(each.training.x, columns=covariates)) for each in searched]
         if settings.rule == "linear":
             return replace(space, terms=space._terms(held[0]))
+        if settings.rewards == "effects":  # the sources' rows then reach the rule through their models alone
+            searched, held = searched[:1], held[:1]
         return replace(space, bins=space._bins(searched, held))
 
     def _terms(self, primary: Floats) -> tuple[Term, ...]:
@@ -68,15 +71,30 @@ class Space:
         whole = all(sample.complete for sample in searched)
         if searched[0].complete:
             rows = np.vstack(held if whole else held[:1])
-            scales = [
-                features.categories.get(place) or Scale(np.unique(column[~np.isnan(column)]), gaps[place])
-                for place, column in enumerate(rows.T)
-            ]
+            scales = self._scales(rows)
             refuse_slow_search(scales, len(rows), arms, settings.depth, self._searches(whole and len(searched) > 1))
         if whole:
             return ()
         known = [reading.values for reading in features.readings]
         return choose_bins(held[0], known, gaps, arms, settings.depth, features.categories)
+
+    def _scales(self, rows: Floats) -> list[Scale]:
+        return [
+            self.features.categories.get(place) or Scale(np.unique(column[~np.isnan(column)]), reading.has_gaps)
+            for place, (column, reading) in enumerate(zip(rows.T, self.features.readings, strict=True))
+        ]
+
+    def rows_within(self, seconds: float, features: Floats) -> int:
+        """How many of these rows, from the first, one search can take in that time."""
+        rows = len(features)
+        while rows > _FEWEST_SEARCHED and self._seconds(features[:rows]) > seconds:
+            rows = max(rows // 2, _FEWEST_SEARCHED)
+        return rows
+
+    def _seconds(self, features: Floats) -> float:
+        if self.settings.rule == "linear":
+            return linear_seconds(len(features), len(self.terms), len(self.arms))
+        return search_seconds(self._scales(features), len(features), len(self.arms), self.settings.depth)
 
     def _searches(self, calibrated: bool) -> float:
         """About how many searches of all rows a fit amounts to: the honest stages add two, and calibration repeats."""
@@ -120,6 +138,15 @@ class Space:
 
     def tree(self, root: Node) -> Rule:
         return TreeRule(self.settings.treatment, self.arms, self.features.named, root)
+
+    def one_arm(self, arm: int) -> Rule:
+        if self.settings.rule == "tree":
+            return self.tree(Leaf(arm))
+        intercepts = tuple((float(other == arm),) for other in range(1, len(self.arms)))
+        return LinearRule(self.settings.treatment, self.arms, self.features.named, ((),), intercepts)
+
+    def to_depth(self, depth: int) -> Space:
+        return replace(self, settings=replace(self.settings, depth=depth))
 
     def _best_linear(self, features: Floats, loss: Ints, primary: Bools, rival: Rule | None) -> Rule:
         from coda_spark.search.linear import search_linear

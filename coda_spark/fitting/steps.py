@@ -7,23 +7,31 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
+from coda_spark.checks.firmness import firmness_of
 from coda_spark.checks.guard.verdicts import require_sources
 from coda_spark.checks.training_bias import possible_bias
 from coda_spark.data.samples import Sample, gather
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey, survey
 from coda_spark.fitting import supplied_rule
+from coda_spark.fitting.effect_rows import EffectRows
+from coda_spark.fitting.effect_search import learn_on_effects
 from coda_spark.fitting.honest_value import held_out_blocks, honest_requests
-from coda_spark.fitting.iterative_search import Learned, learn
+from coda_spark.fitting.iterative_search import learn
+from coda_spark.fitting.learned import Learned
+from coda_spark.fitting.level_gains import level_gains
 from coda_spark.fitting.nuisance_training import lendings, train
-from coda_spark.fitting.result_assembly import Findings, Honest
+from coda_spark.fitting.resampling import resampled
+from coda_spark.fitting.result_assembly import Findings, Honest, Search
 from coda_spark.fitting.rule_features import Features
 from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.score_pass import score
 from coda_spark.fitting.scored_rows import Scored, borrowing_from
 from coda_spark.fitting.value_pass import Assignment, Request, value
+from coda_spark.inference.doubly_robust import Scorer
 from coda_spark.inference.rows import BLOCKS
 from coda_spark.inference.valuation import Valuation
+from coda_spark.results.estimates import Firmness
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.settings import Settings
 from coda_spark.stages import stage
@@ -48,12 +56,17 @@ def fitted(settings: Settings, sources: Sequence[Source]) -> Iterator[Fit]:
         with stage("sampling"):
             samples = gather(found, cleanup)
         space = Space.of(found, samples)
-        scored, findings = _scored_and_checked(found, sources, samples, space.features, cleanup)
+        scored, findings, scorer = _scored_and_checked(found, sources, samples, space.features, cleanup)
 
         # Steps 1 to 4 of the paper: on all rows, and for the honest value on the blocks before each held-out one.
         blocks = held_out_blocks(samples[0]) if settings.honest else ()
         with stage("searching"):
-            *earlier, learned = learn(space, scored, [*blocks, BLOCKS])
+            effects = None
+            if settings.rewards == "effects":
+                effects = EffectRows.of(found, samples, scorer, space.features, scored[0].columns.controls.keys())
+            *earlier, learned = learn_in_stages(space, scored, effects, [*blocks, BLOCKS])
+            levels = level_gains(found, scored[0].held, blocks, earlier, learned)
+            search = Search(learned, levels, _firmness(space, scored, effects, learned))
 
         # The calibrated value of each rule, and its standard error.
         requests = [
@@ -63,8 +76,19 @@ def fitted(settings: Settings, sources: Sequence[Source]) -> Iterator[Fit]:
         ]
         with stage("valuing"):
             final, baseline, *held_out = value(scored, requests, findings.centre, paper=settings.paper)
-        model = findings.model(learned, final, baseline, Honest(*held_out) if held_out else None)
+        model = findings.model(search, final, baseline, Honest(*held_out) if held_out else None)
         yield Fit(model, final, earlier, space, scored, findings)
+
+
+def learn_in_stages(
+    space: Space, scored: Sequence[Scored], effects: EffectRows | None, stages: Sequence[int]
+) -> list[Learned]:
+    return learn_on_effects(space, scored, effects, stages) if effects else learn(space, scored, stages)
+
+
+def _firmness(space: Space, scored: Sequence[Scored], effects: EffectRows | None, learned: Learned) -> Firmness | None:
+    others = resampled(space, scored, effects, learned)
+    return firmness_of(learned.rule, others, scored[0].held.features, space.settings.mask_below) if others else None
 
 
 def evaluated(
@@ -79,7 +103,7 @@ def evaluated(
         with stage("sampling"):
             samples = gather(found, cleanup, locate)
             supplied_rule.refuse_unassigned(samples, found)
-        scored, findings = _scored_and_checked(found, sources, samples, None, cleanup)
+        scored, findings, _ = _scored_and_checked(found, sources, samples, None, cleanup)
         evaluation, valuation = value_given(rule, assignment, scored, findings)
         return replace(evaluation, warnings=[*spelling, *evaluation.warnings]), valuation
 
@@ -95,7 +119,7 @@ def value_given(
 
 def _scored_and_checked(
     found: Survey, sources: Sequence[Source], samples: Sequence[Sample], features: Features | None, cleanup: ExitStack
-) -> tuple[list[Scored], Findings]:
+) -> tuple[list[Scored], Findings, Scorer]:
     """Train the nuisance models, give every row its doubly robust scores, and keep the sources that may lend."""
     settings = found.settings
     lent = lendings(samples, len(found.labels))
@@ -111,4 +135,4 @@ def _scored_and_checked(
     allowed = [name for name, source in inspection.sources.items() if source.used]
     bias = possible_bias(samples[0], scorer, settings.folds)
     findings = Findings(found, sources, samples, lent, inspection, scorer.nuisances.outcome_centre, bias)
-    return borrowing_from(scored, allowed), findings
+    return borrowing_from(scored, allowed), findings, scorer

@@ -10,11 +10,16 @@ import numpy as np
 from coda_spark.arrays import Bools, Floats, Ints
 
 BLOCKS = 5
-_GROUPS = 10
+GROUPS = 10
 
 
 def fold_of(unit: Ints, folds: int) -> Ints:
     return (unit >> 8) % folds  # the lowest bits pick the rows on which boosting is validated
+
+
+def lot_of(unit: Ints) -> Floats:
+    """The top 52 bits of a unit, which a column of doubles holds exactly."""
+    return (unit >> 11).astype(float)
 
 
 def block_of(lot: Floats) -> Ints:
@@ -24,7 +29,7 @@ def block_of(lot: Floats) -> Ints:
 
 def group_of(lot: Floats) -> Ints:
     """The groups over which beta is cross-validated. They are independent of the folds and the blocks."""
-    return (lot.astype(np.int64) >> 23) % _GROUPS
+    return (lot.astype(np.int64) >> 23) % GROUPS
 
 
 @dataclass(frozen=True)
@@ -50,8 +55,7 @@ class Rows:
 
     @property
     def lot(self) -> Floats:
-        """The top 52 bits of `unit`, which a column of doubles holds exactly."""
-        return (self.unit >> 11).astype(float)
+        return lot_of(self.unit)
 
     def arm_share(self, arms: int) -> Floats:
         return np.bincount(self.arm, minlength=arms) / max(len(self), 1)

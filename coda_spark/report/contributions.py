@@ -21,8 +21,7 @@ def contributions(study: ResultView, name: str) -> list[tuple[str, str]]:
 def _to_rule(study: ResultView, name: str) -> str:
     source = study.result["sources"][name]
     if not (weights := source.get("informs")):
-        # The scores of a search are calibrated as those of the value are.
-        return "only what it lends to the value, which can make the search less noisy" if source["used"] else "nothing"
+        return "less noise in the search, but nothing about who responds" if study.quieted_by(name) else "nothing"
     withheld = study.too_few(name) or study.too_few(PRIMARY)
     effects = [
         f"{study.glossary.measure(column)} (weight {'withheld' if withheld else format(weight, '.3g')})"

@@ -17,7 +17,7 @@ def provenance(study: ResultView) -> list[tuple[str, Facts]]:
     groups = [(f"Input: {name}", _input(each)) for name, each in result.get("inputs", {}).items()]
     groups += [("Settings", _facts(_without(study.settings, "labels"))), ("Labels", _labels(study))]
     idle = ("iterations", "stable") if study.searched_on == "effects" else ()  # that search does not iterate
-    groups += [("Search", _facts(_without(result.get("search", {}), "levels", *idle)))]
+    groups += [("Search", _facts(_without(result.get("search", {}), "levels", "quieted_by", *idle)))]
     run: Facts = [(key, result[key]) for key in ("engine", "started") if key in result]
     run += [(stage, f"{seconds:,.1f} s") for stage, seconds in result.get("seconds", {}).items()]
     groups += [("Run", run), ("Versions", _facts(result["versions"]))]

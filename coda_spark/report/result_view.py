@@ -46,7 +46,7 @@ class ResultView:
     @property
     def helpers(self) -> list[str]:
         """The sources that gave something to the value or to the rule."""
-        return [name for name, source in self.result["sources"].items() if source["used"] or source.get("informs")]
+        return [name for name, source in self.result["sources"].items() if source["used"] or self.helped_rule(name)]
 
     @property
     def helped(self) -> bool:
@@ -63,6 +63,12 @@ class ResultView:
     def searched_on(self) -> str | None:
         """Either "effects" or "scores". None for an evaluated rule, and for an older result."""
         return self.result.get("search", {}).get("rewards")
+
+    def helped_rule(self, source: str) -> bool:
+        return bool(self.result["sources"][source].get("informs")) or self.quieted_by(source)
+
+    def quieted_by(self, source: str) -> bool:
+        return source in self.result.get("search", {}).get("quieted_by", ())
 
     @property
     def level(self) -> str:

@@ -51,7 +51,7 @@ def _source(study: ResultView, name: str, stored: Json) -> Source:
     ]
     status, tone, reason = _standing(stored)
     informs = bool(stored.get("informs"))
-    if informs and not stored["used"]:
+    if study.helped_rule(name) and not stored["used"]:
         status, tone = "Used for the rule only", "plain"
     return Source(name, informs, study.used(name), status, tone, reason, contributions(study, name), shown)
 

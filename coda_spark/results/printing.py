@@ -110,7 +110,7 @@ class Printer:
         if (source := self.study.result["sources"].get(name)) is None:
             return ""
         if not source["used"]:
-            return " (used for the rule only)" if source.get("informs") else " (not used)"
+            return " (used for the rule only)" if self.study.helped_rule(name) else " (not used)"
         if not source["checks"]:
             return " (used unchecked)"
         passed = all(check["passed"] for check in source["checks"].values())

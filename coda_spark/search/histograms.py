@@ -50,7 +50,7 @@ def choose_bins(
             if category := (categories or {}).get(place):
                 scales.append(category)
             elif values is None or len(values) > most_levels:
-                scales.append(Scale(np.append(_quantile_tops(column, bins), np.inf), missing))
+                scales.append(Scale(np.append(quantile_tops(column, bins), np.inf), missing))
             else:
                 scales.append(Scale(np.append(values, np.inf), missing, every_level=True))
         if (numbers := size(_cut_short(scales, MANY_LEVELS))) <= limit:
@@ -78,10 +78,12 @@ def cells_in(scales: Sequence[Scale], depth: int) -> float:
     return float(np.poly([-float(scale.levels) for scale in scales])[min(depth, len(scales))])
 
 
-def _quantile_tops(column: Floats, bins: int) -> Floats:
+def quantile_tops(column: Floats, bins: int) -> Floats:
     """Round numbers near the quantiles: within an eighth of a bin, and on the value itself where rows are tied."""
     values = np.sort(column[~np.isnan(column)])
     marks = values[np.arange(8 * bins) * len(values) // (8 * bins)] if len(values) else values
+    if len(values) < 8 * bins:  # marks would coincide, and leave a patient's own value as an edge
+        marks = np.quantile(values, np.arange(8 * bins) / (8 * bins)) if len(values) else values
     tops = [roundest(float(low), float(high)) for low, high in list(pairwise(marks))[8::8]]
     # A value that fills a bin is split off from below as well as from above.
     tied = marks[:-8][marks[:-8] == marks[8:]]

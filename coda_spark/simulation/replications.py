@@ -40,9 +40,10 @@ def replicate(cell: Cell, seed: int, replication: int) -> list[dict[str, Any]]:
     rng = np.random.default_rng([seed, cell.scenario, cell.primary_rows, replication])
     primary = scenario.draw(rng, cell.primary_rows, primary=True)
     auxiliary = scenario.draw(rng, AUXILIARY_ROWS, primary=False, support=LIKE if like else UNLIKE)
-    # The paper has no row for the honest value.
+    # The paper's tables are of a search on scores, and have no row for the honest value or for firmness.
+    as_in_the_paper = {"rewards": "scores", "honest": False, "resamples": 0}
     settings = read_settings(
-        scenario.columns | {"method": "ho" if like else "he", "preset": cell.preset, "honest": False}
+        scenario.columns | as_in_the_paper | {"method": "ho" if like else "he", "preset": cell.preset}
     )
 
     def best_arm(rows: ScoredRows) -> Ints:

@@ -27,8 +27,9 @@ def test_the_test_of_means_is_a_wald_test_on_patients_sums():
 
 @pytest.mark.parametrize("method", ["he", "ho"])
 def test_given_a_like_and_an_unlike_source_it_borrows_from_the_like_one_alone(method):
-    model = coda(method=method).fit(PRIMARY, {"unlike": OTHER.eval("m = 1000 * m + 50"), "like": LIKE})
-    assert_same_fit(model, coda(method=method).fit(PRIMARY, {"like": LIKE}))
+    estimator = coda(method=method, rewards="scores")  # on effects, the unlike one may still inform the rule
+    model = estimator.fit(PRIMARY, {"unlike": OTHER.eval("m = 1000 * m + 50"), "like": LIKE})
+    assert_same_fit(model, estimator.fit(PRIMARY, {"like": LIKE}))
     assert [source.used for source in model.sources.values()] == [False, True]
     assert warned(model, "unlike failed", "intermediates", "'m'", "lends nothing")
     assert "unlike: 1,500 (not used)" in str(model)

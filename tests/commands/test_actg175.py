@@ -78,5 +78,6 @@ def test_each_format_gives_the_result_of_the_csv_file(trial, fitted, tmp_path, n
     titles = [warning for warning in model.warnings if "skipped lines above a header" in warning]
     assert len(titles) == (2 if name == "rows.xlsx" else 0)
     assert str(replace(model, warnings=model.warnings[: len(model.warnings) - len(titles)])) == str(expected)
-    assert main(["apply", str(fitted / "rule.json"), str(path), "--out", str(tmp_path / "rows")]) == 0
+    sheet = ["--set=sheet=Patients"] if name == "rows.xlsx" else []  # a rule of one arm has no column to find it by
+    assert main(["apply", str(fitted / "rule.json"), str(path), *sheet, "--out", str(tmp_path / "rows")]) == 0
     assert list(pd.read_parquet(tmp_path / "rows").recommended) == list(expected.rule.predict(trial[0]))

@@ -43,12 +43,13 @@ def test_awkward_columns_and_repeated_patients_fit_alike_on_both_engines(spark):
     assert (recommended.recommended == local.rule.predict(recommended)).all()
 
 
-def test_histograms_and_tied_rows_fit_alike_on_both_engines_and_leave_nothing_cached(spark):
+@pytest.mark.parametrize("rewards", ["effects", "scores"])
+def test_histograms_and_tied_rows_fit_alike_on_both_engines_and_leave_nothing_cached(spark, rewards):
     frames = [frame.round(0) for frame in draw(rows=(1500, 2500))]
-    estimator = coda(row_limit=600, max_iterations=2)
+    estimator = coda(row_limit=600, max_iterations=2, rewards=rewards, resamples=4)
     spark.catalog.clearCache()
     distributed = estimator.fit(*(spark.createDataFrame(frame).repartition(5, "a") for frame in frames))
-    assert distributed._json()["search"]["binned"]
+    assert distributed._json()["search"]["binned"] == (rewards == "scores")
     assert_same_fit(estimator.fit(*frames), distributed)
     assert spark._jsparkSession.sharedState().cacheManager().isEmpty()
 

@@ -7,6 +7,8 @@ import pytest
 from coda_spark.fitting import histogram_search
 from tests.samples import assert_same_fit, best_rule, coda, draw, warned
 
+ON_SCORES = {"rewards": "scores", "resamples": 0}
+
 
 def trial(best_arm, rows=20_000):
     """Next to no noise, so that the best rule can be found to the row."""
@@ -26,13 +28,13 @@ def trial(best_arm, rows=20_000):
 )
 def test_thresholds_inside_bins_and_a_rare_flag_are_found(depth, best_arm, wrong):
     frame, columns = trial(best_arm), {"covariates": ["x1", "x2", "flag", "age"], "intermediates": []}
-    model = coda(**columns, depth=depth, row_limit=2000, learners="linear", honest=False).fit(frame)
+    model = coda(**columns, depth=depth, row_limit=2000, learners="linear", honest=False, **ON_SCORES).fit(frame)
     assert model._json()["search"]["binned"]
     assert np.mean(model.rule.predict(frame) != best_arm(frame)) <= wrong
 
 
 def test_histograms_that_need_several_passes_give_the_same_fit(monkeypatch):
-    estimator, frames = coda(row_limit=500, depth=3, max_iterations=1), draw(rows=(1500, 1000))
+    estimator, frames = coda(row_limit=500, depth=3, max_iterations=1, **ON_SCORES), draw(rows=(1500, 1000))
     together = estimator.fit(*frames)
     monkeypatch.setattr(histogram_search, "MAX_NUMBERS", 1)
     assert_same_fit(estimator.fit(*frames), together)

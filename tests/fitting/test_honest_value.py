@@ -10,6 +10,7 @@ from coda_spark.fitting.steps import fitted
 from coda_spark.simulation.scenarios import SCENARIO_1
 from tests.samples import best_rule, coda, draw, warned
 
+ON_SCORES = {"rewards": "scores", "resamples": 0}
 NO_EFFECT = replace(SCENARIO_1, outcome=replace(SCENARIO_1.outcome, effect=lambda x1, x2: 0 * x1), covariates=5)
 
 
@@ -37,7 +38,7 @@ def test_each_block_is_scored_by_the_best_tree_for_the_blocks_before_it():
 
 @pytest.mark.parametrize("row_limit", [100_000, 350])
 def test_under_pure_noise_the_honest_value_holds_where_the_in_sample_one_does_not(row_limit):
-    estimator = coda(covariates=NO_EFFECT.covariate_names, row_limit=row_limit, max_iterations=1)
+    estimator = coda(covariates=NO_EFFECT.covariate_names, row_limit=row_limit, max_iterations=1, **ON_SCORES)
     models = [estimator.fit(*draw(seed, (400, 400), NO_EFFECT)) for seed in range(16)]
     optimism = np.mean([model.value.estimate - model.honest_value.estimate for model in models])
     assert optimism > 0.15

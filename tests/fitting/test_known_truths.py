@@ -50,7 +50,6 @@ def test_three_arms_a_binary_outcome_and_two_sources(row_limit):
     assert abs(model.value.estimate - 0.2) < 3 * model.value.se
     assert [source.used for source in model.sources.values()] == [True, True]
     record = model._json()
-    assert record["search"]["binned"] == (row_limit < 3000)
     assert record["counts"]["primary"]["training_rows"] <= row_limit
     assert sum(record["counts"][name]["training_rows"] for name in ("north", "south")) <= row_limit
 

@@ -118,4 +118,4 @@ def effects_record(leaves, covariates=("lactate", "age", "ward", "ventilated")):
         "leaves": [0.97 - place / 10 for place in range(leaves)],
     }
     search = {"iterations": 0, "stable": True, "binned": False, "rewards": "effects", "levels": levels}
-    return {"search": search, "firmness": firmness}
+    return {"search": search | {"quieted_by": ["north"]}, "firmness": firmness}

@@ -37,8 +37,8 @@ def test_the_page_opens_with_the_rule_the_honest_value_the_gain_and_the_warnings
     places = [summary.index(each) for each in expected]
     assert places == sorted(places)
     assert result["warnings"]
-    order = ["summary", "warnings", "rule", "values", "in-sample", "sources", "overlap", "covariates", "attrition"]
-    assert page.ids == [*order, "settings"]
+    order = ["summary", "warnings", "rule", "values", "in-sample", "search", "levels", "firmness", "sources"]
+    assert page.ids == [*order, "overlap", "covariates", "attrition", "settings"]
 
 
 def test_the_sections_hold_the_figures_of_the_result():
@@ -54,7 +54,7 @@ def test_the_sections_hold_the_figures_of_the_result():
         value = values["honest_value"]
         assert f"{label} {value['estimate']:.2f} ({interval(value)})" in page["values"]
     assert "north Used 900 patients" in page["sources"]
-    assert "south Refused 500 patients" in page["sources"]
+    assert "south Used for the rule only 500 patients" in page["sources"]
     assert result["sources"]["south"]["checks"]["intermediates"]["detail"] in page["sources"]
     for source, arms in result["overlap"].items():
         for arm, each in arms.items():

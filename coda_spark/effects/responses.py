@@ -1,0 +1,75 @@
+"""What a sample shows of the effect of treatment, once its nuisance models are taken off (Robinson's transformation).
+
+    Y - sum_a pi(a, X) mu(X, a) = sum_a (1[A = a] - pi(a, X)) tau(X, a) + noise
+
+For two arms, least squares on this is least squares on the doubly robust scores, weighted by overlap.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Responses:
+    features: Floats  # rows x features
+    exposure: Floats  # rows x arms: 1[A = a] - pi(a, X)
+    response: Floats
+    unit: Ints  # the patient's hash
+
+    @staticmethod
+    def of(features: Floats, arm: Ints, y: Floats, means: Floats, propensity: Floats, unit: Ints) -> Responses:
+        """`means` and `propensity` are rows x arms. A row without `y` stays, and counts for nothing."""
+        chances = propensity / propensity.sum(axis=1, keepdims=True)
+        present = ~np.isnan(y)
+        exposure = (np.eye(chances.shape[1])[arm] - chances) * present[:, None]
+        return Responses(features, exposure, np.where(present, y - (chances * means).sum(axis=1), 0), unit)
+
+    @staticmethod
+    def join(parts: Sequence[Responses]) -> Responses:
+        return Responses(*(np.concatenate([vars(part)[name] for part in parts]) for name in vars(parts[0])))
+
+    def __len__(self) -> int:
+        return len(self.response)
+
+    def __getitem__(self, chosen: Bools | Ints) -> Responses:
+        return Responses(*(values[chosen] for values in vars(self).values()))
+
+    @property
+    def counted(self) -> Bools:
+        return np.count_nonzero(self.exposure, axis=1) > 0
+
+    @property
+    def given(self) -> Bools:
+        """For each arm, whether anyone had it."""
+        return self.exposure.max(axis=0, initial=0) > 0
+
+    def times(self, scale: float) -> Responses:
+        return replace(self, response=scale * self.response)
+
+    @property
+    def spread(self) -> float:
+        return float(self.response[self.counted].std() or 1)
+
+    def standardised(self) -> Responses:
+        return self.centred().times(1 / self.spread)
+
+    def centred(self) -> Responses:
+        counted = self.counted
+        return replace(self, response=(self.response - self.response.sum() / max(counted.sum(), 1)) * counted)
+
+    def explained(self, effect: Floats) -> Floats:
+        """The part of the response that an effect, rows x arms, accounts for."""
+        return np.einsum("ra,ra->r", self.exposure, effect)
+
+    def contrasts(self) -> Floats:
+        """Contrasts x arms: each arm that was given against the rest. Two arms have just one."""
+        given = np.eye(self.exposure.shape[1])[self.given]
+        if len(given) < 2:
+            return given[:0]
+        return (given[1:] - given[0]) / 2 if len(given) == 2 else given

@@ -1,0 +1,70 @@
+"""CODA's calibration, for effects: the noise that the outcome shares with the primary's intermediates is taken off.
+
+A source tells an intermediate's effect from its noise. Each side is in its own standard deviations and the sign is
+free, so a source that records the intermediate on another scale serves too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import chdtrc
+
+from coda_spark.arrays import Floats
+from coda_spark.effects.lessons import Lesson
+from coda_spark.effects.regression import surely_varies
+from coda_spark.effects.responses import Responses
+
+LEAST_ROWS = 0.5  # at the sources, for each of the primary's: fewer would take off little
+_LEVEL = 0.002  # of the test that the primary's effect is the source's
+_CONFIRMED = 2.0  # in chi-squared, by which a refused source must predict who responds
+
+
+def without_shared_noise(
+    outcome: Responses,
+    intermediates: Mapping[int, Responses],
+    lessons: Sequence[Lesson],
+    trusted: Collection[str],
+    categories: Collection[int],
+) -> tuple[Responses, set[str]]:
+    """And the sources that served. Those that are `trusted` need only not be contradicted by the primary."""
+    noises, shares, served = [], [], set[str]()
+    for place, ours in intermediates.items():
+        rows = int(ours.counted.sum())
+        for lesson in lessons:
+            if lesson.intermediate == place and lesson.has_every_arm and lesson.rows >= LEAST_ROWS * rows > 0:
+                share = lesson.rows / (lesson.rows + rows)
+                noise = _noise(ours.standardised(), lesson, share, all(name in trusted for name in lesson.sources))
+                if noise is not None and not surely_varies(noise, categories):
+                    noises.append(noise.response)
+                    shares.append(share)  # the source's fit has noise of its own
+                    served.update(lesson.sources)
+                    break
+    if not noises:
+        return outcome, served
+    design = np.column_stack([*noises, outcome.exposure])
+    beta = np.linalg.lstsq(design, outcome.response, rcond=None)[0][: len(noises)]
+    return replace(outcome, response=outcome.response - (beta * shares) @ noises), served
+
+
+def _noise(ours: Responses, lesson: Lesson, share: float, trusted: bool) -> Responses | None:
+    """What the source's effect leaves of the primary's responses, or None if the two do not agree."""
+    effect = sum(lesson.at(ours.features), np.tile(lesson.constant, (len(ours), 1)))
+    predicted = ours.explained(effect)
+    predicted *= 1 if trusted or predicted @ ours.response >= 0 else -1
+    noise = ours.response - predicted
+    variance = max(float(noise @ noise) / int(ours.counted.sum()), 1e-12)
+    along, rank = _projection(np.column_stack([ours.exposure, predicted]), noise)
+    if chdtrc(rank, share * float(along @ along) / variance) < _LEVEL:
+        return None
+    varying = predicted - _projection(ours.exposure, predicted)[0]
+    if not trusted and varying @ (2 * ours.response - varying) / variance < _CONFIRMED:
+        return None
+    return replace(ours, response=noise)
+
+
+def _projection(columns: Floats, values: Floats) -> tuple[Floats, int]:
+    coefficients, _, rank, _ = np.linalg.lstsq(columns, values, rcond=1e-8)
+    return columns @ coefficients, int(rank)

@@ -1,0 +1,86 @@
+"""What the driver's rows show of the effects of treatment: on the outcome, and at each source on the intermediates."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.data.samples import Sample
+from coda_spark.data.sampling import shares
+from coda_spark.data.survey import Survey
+from coda_spark.effects.responses import Responses
+from coda_spark.effects.shared_noise import LEAST_ROWS
+from coda_spark.fitting.rule_features import Features
+from coda_spark.inference.doubly_robust import Scorer
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.rows import Rows, lot_of
+
+_SOURCE_ROWS = 30_000  # in all: more would add little to a hint that the primary must still weigh
+_FOLDS = 2
+
+
+@dataclass(frozen=True)
+class EffectRows:
+    outcome: Responses  # larger is better
+    intermediates: Mapping[int, Responses]  # the primary's, by place
+    sources: Mapping[str, Mapping[int, Responses]]  # for the intermediates that each has
+    lenders: Collection[str]  # the sources that the guard let through
+
+    @staticmethod
+    def of(
+        found: Survey, samples: Sequence[Sample], scorer: Scorer, features: Features, lenders: Collection[str]
+    ) -> EffectRows:
+        def read(rows: Rows) -> Floats:
+            return features.read(pd.DataFrame(rows.x, columns=found.encoding.layout.covariates))
+
+        rows, nuisances = samples[0].training, scorer.nuisances
+        ours, x = scorer.predictions(rows), read(rows)
+        outcome = Responses.of(x, rows.arm, rows.y - nuisances.outcome_centre, ours.outcome, ours.propensity, rows.unit)
+
+        quotas = shares(_SOURCE_ROWS, [len(sample.training) for sample in samples[1:]])
+        # A sample's rows are in the order of their hashes.
+        theirs = {each.name: each.training[:quota] for each, quota in zip(samples[1:], quotas, strict=True)}
+        sources = {name: _on_intermediates(found, each, read(each)) for name, each in theirs.items()}
+        worth_it = any(sources.values()) and sum(quotas) >= LEAST_ROWS * len(rows)
+        intermediates = _on_intermediates(found, rows, x, ours.propensity) if worth_it else {}
+        return EffectRows(outcome.times(found.settings.sign), intermediates, sources, lenders)
+
+    def among(self, part_of: Callable[[Floats], Ints], parts: Collection[int]) -> EffectRows:
+        """The patients of every sample whose lots put them in one of these parts."""
+
+        def kept(responses: Responses) -> Responses:
+            return responses[np.isin(part_of(lot_of(responses.unit)), list(parts))]
+
+        def each_kept(by_place: Mapping[int, Responses]) -> dict[int, Responses]:
+            return {place: kept(responses) for place, responses in by_place.items()}
+
+        sources = {name: each_kept(by_place) for name, by_place in self.sources.items()}
+        return EffectRows(kept(self.outcome), each_kept(self.intermediates), sources, self.lenders)
+
+
+def _on_intermediates(
+    found: Survey, rows: Rows, features: Floats, propensity: Floats | None = None
+) -> dict[int, Responses]:
+    """A sample's own models take off its own levels and its own way of choosing treatment."""
+    arms = range(len(found.labels))
+    shown = [
+        place
+        for place, m in enumerate(rows.m.T)
+        if sum(rows.patients((rows.arm == arm) & ~np.isnan(m)) >= MIN_PATIENTS for arm in arms) > 1
+        and np.nanmax(m) > np.nanmin(m)
+    ]
+    if not shown:
+        return {}
+    trainer = found.trainer(min(_FOLDS, found.settings.folds))
+    propensity = trainer.source_propensity(rows)(rows) if propensity is None else propensity
+    rows = Rows(rows.x, rows.arm, rows.m[:, shown], rows.y, rows.unit)
+    centres = np.nanmean(rows.m, axis=0)
+    models = trainer.intermediates(rows, centres)
+    return {
+        place: Responses.of(features, rows.arm, m, model(rows), propensity, rows.unit)
+        for place, m, model in zip(shown, (rows.m - centres).T, models, strict=True)
+    }

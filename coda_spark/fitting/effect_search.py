@@ -1,0 +1,82 @@
+"""The search on fitted effects: each stage models who responds from its own rows, and takes the simplest good rule."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+from coda_spark.effects.borrowing import fit_informed
+from coda_spark.effects.lessons import Lesson, lessons_of
+from coda_spark.effects.regression import Effect, fit_effect
+from coda_spark.effects.responses import Responses
+from coda_spark.effects.shared_noise import without_shared_noise
+from coda_spark.fitting.challenge import challenged
+from coda_spark.fitting.effect_rows import EffectRows
+from coda_spark.fitting.iterative_search import learn
+from coda_spark.fitting.learned import Choice, Learned
+from coda_spark.fitting.rule_space import Space
+from coda_spark.fitting.scored_rows import Scored, borrowing_from
+from coda_spark.fitting.simplest_rule import Chooser, price_of_a_split
+from coda_spark.inference.rows import block_of
+from coda_spark.rules.rule import Rule
+
+_SECONDS = 1.0  # above the row limit, for each search as `search.cost` reckons it
+
+
+def learn_on_effects(space: Space, scored: Sequence[Scored], rows: EffectRows, stages: Sequence[int]) -> list[Learned]:
+    """Once for each stage: on the rows, of all samples, whose block comes before it."""
+    primary = scored[0].sample
+    most_rows = primary.rows if primary.complete else space.rows_within(_SECONDS, rows.outcome.features)
+    search = EffectSearch(space, len(rows.outcome), primary.rows, most_rows)
+    smoothed = [search.learn(rows.among(block_of, range(stage))) for stage in stages]
+
+    # A model of the effects may miss some however many rows there are, so the unbiased scores can overrule it.
+    on_scores = learn(space, borrowing_from(scored, ()), stages)
+    return challenged(space, scored[0], stages, smoothed, on_scores)
+
+
+@dataclass(frozen=True)
+class EffectSearch:
+    space: Space
+    held_rows: int  # of the primary, on the driver
+    primary_rows: int
+    most_rows: int  # that are searched: fitted effects have no noise to average out, so a sample serves
+
+    def learn(self, rows: EffectRows) -> Learned:
+        alone = self._choose(rows.outcome, fit_effect(rows.outcome, self._categories), every_depth=True)
+        learned = Learned(alone.rule, alone.rule, self.space.no_adjustment, smoothed=rows.outcome, levels=alone.levels)
+        lessons = self.lessons(rows)
+        outcome, quieted = without_shared_noise(
+            rows.outcome, rows.intermediates, lessons, rows.lenders, self._categories
+        )
+        if not quieted and not any(lesson.parts for lesson in lessons):
+            return learned
+        informed = fit_informed(outcome, self._categories, lessons)
+        rule, levels = self._choose(outcome, informed.effect, every_depth=True)
+        informs = informed.weights if rule._pruned()._columns or rule != alone.rule else {}
+        return replace(learned, rule=rule, smoothed=outcome, levels=levels, informs=informs, quieted_by=sorted(quieted))
+
+    def rule_for(self, outcome: Responses, lessons: Sequence[Lesson]) -> Rule:
+        """The last step of `learn` alone."""
+        effect = fit_informed(outcome, self._categories, lessons).effect
+        return self._choose(outcome, effect, every_depth=False).rule
+
+    def lessons(self, rows: EffectRows) -> list[Lesson]:
+        return lessons_of(rows.sources, self._categories)
+
+    @property
+    def _categories(self) -> Collection[int]:
+        return self.space.features.categories
+
+    def _choose(self, outcome: Responses, effect: Effect, *, every_depth: bool) -> Choice:
+        searched = min(len(outcome), self.most_rows)
+        min_leaf, price = self._min_leaf(searched, len(outcome)), price_of_a_split(effect.noise, len(outcome))
+        chooser = Chooser(self.space, outcome.features[:searched], effect.values[:searched], min_leaf, price)
+        return chooser.choose(every_depth=every_depth)
+
+    def _min_leaf(self, searched: int, stage_rows: int) -> int:
+        """Of a sample's rows, with a margin so that the leaf is large enough among all of the stage's too."""
+        among_all = self.space.settings.min_leaf * stage_rows / self.held_rows
+        expected = self.space.settings.min_leaf * searched / self.primary_rows
+        return max(math.ceil(min(among_all, expected + 3 * math.sqrt(expected) + 3)), 1)

@@ -1,0 +1,62 @@
+"""What each further level of a tree gains: by the rewards that were searched, and on held-out patients."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import asdict
+from itertools import pairwise
+
+import numpy as np
+
+from coda_spark.checks.intervals import guarded_se
+from coda_spark.data.survey import Survey
+from coda_spark.fitting.honest_value import in_sequence
+from coda_spark.fitting.learned import Learned
+from coda_spark.fitting.scored_rows import ScoredRows
+from coda_spark.inference.intervals import wald
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.moments import GroupedMoments, patients_with
+from coda_spark.json_files import Json
+from coda_spark.results.estimates import Value
+from coda_spark.rules.tree import TreeRule
+from coda_spark.search.pruning import depth_of
+
+
+def level_gains(
+    found: Survey, primary: ScoredRows, blocks: Sequence[int], earlier: Sequence[Learned], learned: Learned
+) -> list[Json]:
+    """`earlier` has a search for each held-out block."""
+    if not isinstance(learned.rule, TreeRule):
+        return []
+    gains = []
+    for depth, (shallower, deeper) in enumerate(pairwise(learned.levels), start=1):
+        held_out = _held_out(found, primary, blocks, earlier, depth) if blocks else None
+        gains.append(
+            {
+                "depth": depth,
+                "gain": deeper.worth - shallower.worth,
+                "held_out": held_out and asdict(held_out),
+                "kept": depth <= depth_of(learned.rule._root),
+            }
+        )
+    return gains
+
+
+def _held_out(
+    found: Survey, primary: ScoredRows, blocks: Sequence[int], earlier: Sequence[Learned], depth: int
+) -> Value | None:
+    """None if the level changes the arm of too few patients to measure."""
+    rows = primary.only([0])[np.isin(primary.block, blocks)]
+    shallower, deeper = (
+        in_sequence(blocks, [search.levels[level].rule for search in earlier]).leaf(rows)
+        for level in (depth - 1, depth)
+    )
+    changed = shallower != deeper
+    if patients_with(changed[:, None], rows.units)[0] < MIN_PATIENTS:
+        return None
+    assert rows.weights is not None
+    gain = GroupedMoments.of(rows.at(deeper) - rows.at(shallower), rows.units, np.zeros(len(rows), np.int64)).summary()
+    load = sum(rows.weights[changed, arm[changed]].sum() for arm in (shallower, deeper)) / len(rows)
+    estimate = found.settings.sign * float(gain.mean[0]) + 0.0
+    se = guarded_se(found, float(np.sqrt(gain.covariance[0, 0] / gain.count)), gain.count / float(load))
+    return Value(estimate, se, *wald(estimate, se, found.settings.alpha))

@@ -1,0 +1,104 @@
+"""The search again, on random halves of the patients that the driver holds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.effects.responses import Responses
+from coda_spark.fitting.effect_rows import EffectRows
+from coda_spark.fitting.effect_search import EffectSearch
+from coda_spark.fitting.iterative_search import Stage
+from coda_spark.fitting.learned import Learned
+from coda_spark.fitting.rewards import reward_scale
+from coda_spark.fitting.rule_space import Space
+from coda_spark.fitting.scored_rows import Scored
+from coda_spark.inference.rows import BLOCKS, GROUPS, block_of, group_of, lot_of
+from coda_spark.rules.nodes import Leaf, Node
+from coda_spark.rules.rule import Rule
+from coda_spark.rules.tree import TreeRule
+from coda_spark.search.histograms import quantile_tops
+from coda_spark.search.pruning import splits_of
+
+_LESSONS = 4  # halves of the sources, which take turns: each costs far more than a half of the primary
+_SECONDS = 0.1  # for each search on effects, as `search.cost` reckons it
+_CUTS = {1: 512, 2: 64, 3: 12}  # by depth: of each number, in a search on scores
+
+
+def resampled(space: Space, scored: Sequence[Scored], rows: EffectRows | None, learned: Learned) -> list[Rule]:
+    """Each rule is searched as `learned.rule` was."""
+    rng, cells = np.random.default_rng(space.settings.seed), BLOCKS * GROUPS
+    halves = [rng.permutation(cells)[: cells // 2] for _ in range(space.settings.resamples)]
+    if not halves:
+        return []
+    if rows and learned.smoothed is not None:
+        return _on_effects(space, scored[0].sample.rows, rows, learned.smoothed, halves)
+    return _on_scores(space, scored, learned, halves)
+
+
+def _cell(block: Ints, group: Ints) -> Ints:
+    return block * GROUPS + group
+
+
+def _cell_of(lot: Floats) -> Ints:
+    return _cell(block_of(lot), group_of(lot))
+
+
+def _on_effects(
+    space: Space, primary_rows: int, rows: EffectRows, outcome: Responses, halves: list[Ints]
+) -> list[Rule]:
+    search = EffectSearch(space, len(outcome), primary_rows, space.rows_within(_SECONDS, outcome.features))
+    lessons = [search.lessons(rows.among(_cell_of, half)) for half in halves[:_LESSONS]]
+    cell = _cell_of(lot_of(outcome.unit))
+    return [search.rule_for(outcome[np.isin(cell, half)], lessons[turn % _LESSONS]) for turn, half in enumerate(halves)]
+
+
+def _on_scores(space: Space, scored: Sequence[Scored], learned: Learned, halves: list[Ints]) -> list[Rule]:
+    """With beta as the fit left it. Scores are noisy, so no row can be spared: the numbers are coarsened instead."""
+    primary = scored[0].sample
+    searched = space.searched(scored) if learned.adjustment.beta.any() else scored[:1]
+    held = [each.held.only(each.columns.places if learned.adjustment.beta.any() else [0]) for each in searched]
+    adjustment = learned.adjustment if learned.adjustment.beta.any() else space.no_adjustment
+    cuts = _cuts(space, held[0].features, learned.rule) if isinstance(learned.rule, TreeRule) else {}
+    held = [replace(rows, features=_coarsened(rows.features, cuts)) for rows in held]
+    shares = [len(each.held) / each.sample.rows for each in searched]
+    min_leaf = max(round(space.settings.min_leaf * shares[0] / 2), 1)
+    scale = reward_scale(primary) * space.settings.sign
+    rules = []
+    for half in halves:
+        rows = [each[np.isin(_cell(each.block, each.group), half)] for each in held]
+        rule = Stage(space, rows, shares, scale, min_leaf).search(rows, adjustment, None)
+        rules.append(space.tree(_on_cuts(rule._root, cuts)) if isinstance(rule, TreeRule) else rule)
+    return rules
+
+
+def _cuts(space: Space, features: Floats, rule: TreeRule) -> dict[int, Floats]:
+    """For each number of many values: round numbers near its quantiles, and the rule's own thresholds."""
+    cuts = {}
+    for place, column in enumerate(features.T):
+        if place not in space.features.categories and len(np.unique(column)) > _CUTS[space.settings.depth]:
+            quantiles = quantile_tops(column, _CUTS[space.settings.depth])
+            own = [split.threshold for split in splits_of(rule._root) if split.feature == place]
+            cuts[place] = np.union1d(quantiles, [each for each in own if np.isfinite(each)])
+    return cuts
+
+
+def _coarsened(features: Floats, cuts: dict[int, Floats]) -> Floats:
+    """Each value becomes the number of cuts below it."""
+    coarse = features.copy(order="F")
+    for place, edges in cuts.items():
+        present = ~np.isnan(coarse[:, place])
+        coarse[present, place] = np.searchsorted(edges, coarse[present, place])
+    return coarse
+
+
+def _on_cuts(tree: Node, cuts: dict[int, Floats]) -> Node:
+    """A tree on coarsened features, as one on the features themselves."""
+    if isinstance(tree, Leaf):
+        return tree
+    coarsened = tree.feature in cuts and np.isfinite(tree.threshold)
+    threshold = float(cuts[tree.feature][int(tree.threshold)]) if coarsened else tree.threshold
+    return replace(tree, threshold=threshold, left=_on_cuts(tree.left, cuts), right=_on_cuts(tree.right, cuts))

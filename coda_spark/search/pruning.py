@@ -1,0 +1,51 @@
+"""Trees with some of their branches taken off."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+
+from coda_spark.arrays import Floats
+from coda_spark.rules.nodes import Leaf, Node, Split, arm_of, leaf_arms
+
+
+def prunings(tree: Node, totals: Floats) -> Iterator[Node]:
+    """Every one, the simplest first. `totals` is the reward of each leaf's rows: leaves x arms."""
+    yield Leaf(int(totals.sum(axis=0).argmax()))
+    if isinstance(tree, Split):
+        on_left, on_right = np.split(totals, [len(leaf_arms(tree.left))])
+        for left, right in product(prunings(tree.left, on_left), prunings(tree.right, on_right)):
+            if isinstance(left, Split) or left != right:
+                yield replace(tree, left=left, right=right)
+
+
+def without_idle_splits(tree: Node, features: Floats) -> Node:
+    """A split is idle if one of its branches alone gives these rows the same arms."""
+    if isinstance(tree, Leaf):
+        return tree
+    arms, goes_left = arm_of(tree, features), tree.goes_left(features[:, tree.feature])
+    for branch in (tree.left, tree.right):
+        if (arm_of(branch, features) == arms).all():
+            return without_idle_splits(branch, features)
+    left, right = (
+        without_idle_splits(tree.left, features[goes_left]),
+        without_idle_splits(tree.right, features[~goes_left]),
+    )
+    return replace(tree, left=left, right=right)
+
+
+def arms_by_leaf(tree: Node, pruned: Node) -> list[int]:
+    """The arm that one of a tree's prunings gives to each of that tree's leaves."""
+    if isinstance(pruned, Leaf):
+        return [pruned.arm] * len(leaf_arms(tree))
+    assert isinstance(tree, Split)
+    return arms_by_leaf(tree.left, pruned.left) + arms_by_leaf(tree.right, pruned.right)
+
+
+def splits_of(tree: Node) -> list[Split]:
+    return [] if isinstance(tree, Leaf) else [tree, *splits_of(tree.left), *splits_of(tree.right)]
+
+
+def depth_of(tree: Node) -> int:
+    return 0 if isinstance(tree, Leaf) else 1 + max(depth_of(tree.left), depth_of(tree.right))
