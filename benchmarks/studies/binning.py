@@ -23,7 +23,8 @@ def cliff(x1, x2):
 
 def replicate(effect, depth, rows, covariates, rng):
     scenario = replace(SCENARIO_1, outcome=replace(SCENARIO_1.outcome, effect=effect), covariates=covariates)
-    settings = read_settings(scenario.columns | {"depth": depth, "honest": False, "row_limit": rows // 4})
+    search = {"depth": depth, "rewards": "scores", "honest": False, "resamples": 0, "row_limit": rows // 4}
+    settings = read_settings(scenario.columns | search)
     with fitted(settings, sources_of(scenario.draw(rng, rows, primary=True), None)) as fit:
         space, (scored,), refined = fit.space, fit.scored, fit.model.rule
         every_row = scored.held.join(scored.table.batches)

@@ -1,13 +1,12 @@
 """Designs with a known effect of treatment, on which a rule's regret can be worked out."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, ndtr, softmax
-
-_TEST_PATIENTS = 100_000
 
 
 @dataclass(frozen=True)
@@ -34,9 +33,9 @@ class Design:
         names = list(self.covariates(np.random.default_rng(0), 10))
         return {"covariates": names, "treatment": "a", "intermediates": ["m"], "outcome": "y"}
 
-    def regret(self, rule):
+    def regret(self, rule, patients=20_000):
         """The best possible value less that of a function from covariates to arms."""
-        x = self.covariates(np.random.default_rng(2**31), _TEST_PATIENTS)
+        x = _test_patients(self.covariates, patients)
         means = _by_arm(self.effect(x)) + np.asarray(self.baseline(x))[:, None]
         means = expit(means) if self.yes_or_no else means
         return float(np.mean(means.max(axis=1) - means[np.arange(len(x)), np.asarray(rule(x), int)]))
@@ -52,6 +51,11 @@ class Design:
         if self.yes_or_no:
             return x.assign(a=arm, m=1 * (ndtr(noise[1] / 1.5) < expit(m)), y=1 * (ndtr(noise[0] / 1.5) < expit(y)))
         return x.assign(a=arm, m=m + noise[1], y=y + noise[0])
+
+
+@functools.cache
+def _test_patients(covariates, rows):
+    return covariates(np.random.default_rng(2**31), rows)
 
 
 def _by_arm(others):
@@ -88,6 +92,8 @@ SIMPLE = {
     "Pocket": POCKET,
     "Unrelated": on_uniform(_pocket, lambda x: np.sign(x.x6)),
 }
+# The hardest case for splits that must earn their place: a full tree, at the edge of what the rows can show.
+FULL_TREE = on_uniform(lambda x: 0.8 * np.where(x.x5 > 0.3, np.sign(x.x7 + 0.4), np.sign(0.6 - x.x9)))
 UNLIKE_SOURCES = {
     "Pocket, shifted": replace(POCKET, at_source=lambda m: m + 1),
     "Pocket, rescaled": replace(POCKET, at_source=lambda m: 10 * m),
@@ -103,8 +109,8 @@ def _patients(rng, rows):
     return pd.DataFrame(
         {
             "age": np.rint(np.clip(64 + 14 * z[0], 18, 95)),
-            "creatinine": np.round(np.exp(0.2 + 0.6 * z[1]), 1),
-            "lactate": np.round(np.exp(0.6 + 0.7 * z[2]), 1),
+            "creatinine": np.round(0.05 + np.exp(0.2 + 0.6 * z[1]), 1),
+            "lactate": np.round(0.05 + np.exp(0.6 + 0.7 * z[2]), 1),
             "urea": np.rint(np.exp(3.1 + 0.6 * z[3])),
             "pressure": np.rint(80 - 14 * z[4]),
             "crp": np.where(rng.random(rows) < 0.2, np.nan, np.rint(np.exp(3.5 + 1.1 * z[5]))),

@@ -6,6 +6,7 @@ from coda_spark.simulation.scenarios import OPPOSED
 
 VARIANTS = {
     "default": {},
+    'rewards = "scores"': {"rewards": "scores"},
     'method = "ho"': {"method": "ho"},
     'method = "primary"': {"method": "primary"},
     'method = "ho", preset = "paper"': {"method": "ho", "preset": "paper"},
@@ -14,7 +15,10 @@ VARIANTS = {
 
 def replicate(rng):
     frames = OPPOSED.draw(rng, 500, primary=True), OPPOSED.draw(rng, 2000, primary=False)
-    models = {name: coda_for(OPPOSED, honest=False, **settings).fit(*frames) for name, settings in VARIANTS.items()}
+    models = {
+        name: coda_for(OPPOSED, honest=False, resamples=0, **settings).fit(*frames)
+        for name, settings in VARIANTS.items()
+    }
     return {name: OPPOSED.true_value(model.rule.predict) for name, model in models.items()}
 
 

@@ -14,7 +14,9 @@ BEST = sepsis.true_value(sepsis.best_rule)
 
 def replicate(rng):
     frames = [hidden_cohort(rng, size, primary=not place) for place, size in enumerate(PAPER_PATIENTS)]
-    coda = Coda(covariates=COVARIATES, treatment="vasopressor", intermediates=INTERMEDIATES, outcome="survived")
+    coda = Coda(
+        covariates=COVARIATES, treatment="vasopressor", intermediates=INTERMEDIATES, outcome="survived", resamples=0
+    )
     model = coda.fit(*frames)
     figures = {
         "patients given the planted arm": np.mean(model.rule.predict(frames[0]) == sepsis.best_rule(frames[0])),

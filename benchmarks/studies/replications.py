@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 
 from coda_spark import Coda
 from coda_spark.simulation.scenarios import LIKE, UNLIKE
-from coda_spark.simulation.tables import mean_with_error, median_with_error
+from coda_spark.simulation.tables import mean_with_error, median_with_error, ratio_with_error
 
 SUPPORT = {"ho": LIKE, "he": UNLIKE}  # of the source's covariates
 os.environ["NUMBA_NUM_THREADS"] = "1"  # for the workers, which have a core each
@@ -41,6 +41,10 @@ def run(cases, replications=500):
         print(name, *(f"  {figure:<40} {_text(figure, values)}" for figure, values in records[name].items()), sep="\n")
         print(flush=True)
     return records
+
+
+def print_ratio(name, over, under):
+    print("{}: {:.3f} ({:.3f})".format(name, *ratio_with_error(over, under)))
 
 
 def _one_thread():

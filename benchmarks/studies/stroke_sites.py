@@ -1,0 +1,42 @@
+"""The International Stroke Trial, with one country as the primary and the other large ones as auxiliary sources."""
+
+import functools
+from pathlib import Path
+
+import pandas as pd
+
+from coda_spark import Coda
+
+TABLE = Path(__file__).parents[2] / "../shared/data/ist/IST.csv.gz"
+COVARIATES = ["AGE", "SEX", "RSBP", "RDELAY", "RCONSC", "RSLEEP", "RCT", "RVISINF", "STYPE", "RATRIAL", "RASP3"]
+COVARIATES += [f"RDEF{deficit}" for deficit in range(1, 8)]
+COLUMNS = {"covariates": COVARIATES, "treatment": "RXASP", "outcome": "independent"}
+LABELS = {
+    "AGE": {"name": "age", "unit": "years"},
+    "RSBP": {"name": "systolic blood pressure", "unit": "mmHg"},
+    "RXASP": {"values": {"Y": "aspirin", "N": "no aspirin"}},
+    "independent": "survival without dependence at six months",
+}
+
+
+@functools.cache
+def trial():
+    table = pd.read_csv(TABLE, encoding="latin-1", low_memory=False)
+    return table.assign(
+        independent=table.OCCODE.map({1: 0, 2: 0, 3: 1, 4: 1}),  # 0 and 9 mean unknown
+        home=1 * ((table.DALIVE == "Y") & (table.DALIVED <= 14)),
+    )
+
+
+def main():
+    sites = {country: patients for country, patients in trial().groupby("COUNTRY") if len(patients) >= 300}
+    primary = sites.pop("UK")
+    for rewards in ("effects", "scores"):
+        coda = Coda(**COLUMNS, intermediates=["ID14", "STRK14", "home"], labels=LABELS, rewards=rewards)
+        model = coda.fit(primary, sites)
+        print(f"rewards = {rewards!r}", model, sep="\n")
+        print(f"Denied aspirin: {(model.rule.predict(primary) == 'N').mean():.1%}\n")
+
+
+if __name__ == "__main__":
+    main() if TABLE.exists() else print("Skipped: docs/stroke.md says where to put the table.")
