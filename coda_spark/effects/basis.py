@@ -26,7 +26,8 @@ _BESIDE_ODDS = 2.0
 class Basis:
     """Curves evaluated on the rows, and the pairs of them that are candidates. The first column is 1."""
 
-    def __init__(self, features: Floats, shapes: Sequence[Shapes]) -> None:
+    def __init__(self, features: Floats, shapes: Sequence[Shapes], count: int) -> None:
+        """The prior is shared among `count` features, of which `shapes` may be only some."""
         self.features = features
         steps = [step for each in shapes for step in each.steps]
         lines = [each.line for each in shapes if each.line]
@@ -43,11 +44,10 @@ class Basis:
         share = np.array([0, *step_shares, *[0] * len(lines), *bend_shares, *step_shares])
         self.kind = np.repeat([_ONE, _STEP, _LINE, _BEND, _STEP], [1, len(steps), len(lines), len(bends), len(steps)])
         self.feature = np.array([-1, *(curve.feature for curve in self.curves if curve)])
-        self.step_log_prior = np.array(step_shares) - np.log(features.shape[1])
-        self.first, self.second, self.log_prior = self._candidates(share)
+        self.step_log_prior = np.array(step_shares) - np.log(count)
+        self.first, self.second, self.log_prior = self._candidates(share, count)
 
-    def _candidates(self, share: Floats) -> tuple[Ints, Ints, Floats]:
-        count = self.features.shape[1]
+    def _candidates(self, share: Floats, count: int) -> tuple[Ints, Ints, Floats]:
         by_kinds = np.zeros((4, 4))
         for (one, other), odds in _ODDS.items():
             rivals = count if one == _ONE else count * (count + 1) / (2 if one == other else 1)

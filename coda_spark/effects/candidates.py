@@ -19,8 +19,9 @@ class Candidates:
     def __init__(self, responses: Responses, categories: Collection[int]) -> None:
         self._features = features = responses.features
         self._contrasts = [(contrast, responses.exposure @ contrast) for contrast in responses.contrasts()]
-        self._codes = {place: level_codes(features[:, place]) for place in categories}
-        numbers = [place for place in range(features.shape[1]) if place not in categories]
+        self.places = _distinct(features)
+        self._codes = {place: level_codes(features[:, place]) for place in self.places if place in categories}
+        numbers = [place for place in self.places if place not in categories]
         self._numbers = {place: Shapes.of_number(place, features[:, place]) for place in numbers}
         self._lines = [shapes.line for shapes in self._numbers.values() if shapes.line]
         self._line_values = np.array([line(features) for line in self._lines]).reshape(-1, len(features))
@@ -35,7 +36,8 @@ class Candidates:
                 for place, codes in self._codes.items()
             }
             if basis is None or self._codes or len(shapes) > PAIRED:
-                basis = Basis(self._features, [shapes[place] for place in self._promising(shapes, exposure, residual)])
+                promising = [shapes[place] for place in self._promising(shapes, exposure, residual)]
+                basis = Basis(self._features, promising, max(len(self.places), 1))
             families.append(Products.of(basis, contrast, exposure, frozenset(self._numbers)))
             if len(self._lines) > 2:
                 families.append(Slopes.of(self._lines, self._line_values, contrast, exposure))
@@ -49,7 +51,7 @@ class Candidates:
         if len(shapes) <= PAIRED:
             return sorted(shapes)
         weights, scores = exposure**2, exposure * residual / (residual.std() or 1)
-        strength = np.full(len(shapes), -np.inf)
+        strength = np.full(self._features.shape[1], -np.inf)
         for place, each in shapes.items():
             if each.steps:
                 steps = np.array([step(self._features) for step in each.steps])
@@ -62,4 +64,13 @@ class Candidates:
             gains = ((lines * scores) @ lines.T) ** 2 / np.where(squares > 0, squares, np.inf)
             at = [line.feature for line in self._lines]
             strength[at] = np.maximum(strength[at], gains.max(axis=1) - 2 * np.log(len(lines)))
-        return sorted(np.argsort(-strength, kind="stable")[:PAIRED].tolist())
+        return sorted(sorted(self.places, key=lambda place: -strength[place])[:PAIRED])
+
+
+def _distinct(features: Floats) -> list[int]:
+    """The places of those that vary and repeat no earlier one. The others must not take a share of the prior."""
+    first: dict[bytes, int] = {}
+    for place, column in enumerate(features.T):
+        if (column != column[0]).any() and not np.isnan(column).all():
+            first.setdefault(column.tobytes(), place)
+    return list(first.values())

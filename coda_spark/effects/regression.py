@@ -51,7 +51,7 @@ def fit_effect(
     if responses.counted.sum() >= _FEWEST_ROWS and len(responses.contrasts()):
         candidates = Candidates(responses, categories)
         hinted = [Hints.of(hints, responses, fit.constants)] if hints else []
-        for _ in range(2 if responses.features.shape[1] > PAIRED else 1):  # other features may show in what is left
+        for _ in range(2 if len(candidates.places) > PAIRED else 1):  # other features may show in what is left
             if not fit.grow([*candidates.families(fit.residual()), *hinted]):
                 break
     sized = fit.sized()

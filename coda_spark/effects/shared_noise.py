@@ -19,7 +19,8 @@ from coda_spark.effects.responses import Responses
 
 LEAST_ROWS = 0.5  # at the sources, for each of the primary's: fewer would take off little
 _LEVEL = 0.002  # of the test that the primary's effect is the source's
-_CONFIRMED = 2.0  # in chi-squared, by which a refused source must predict who responds
+_BETTER = 2.0  # in chi-squared
+_CLEAR, _IN_PART = 3.0, 1.5  # t statistics: the one that the source predicts, and the one that the primary has
 
 
 def without_shared_noise(
@@ -60,9 +61,13 @@ def _noise(ours: Responses, lesson: Lesson, share: float, trusted: bool) -> Resp
     if chdtrc(rank, share * float(along @ along) / variance) < _LEVEL:
         return None
     varying = predicted - _projection(ours.exposure, predicted)[0]
-    if not trusted and varying @ (2 * ours.response - varying) / variance < _CONFIRMED:
-        return None
-    return replace(ours, response=noise)
+    return replace(ours, response=noise) if trusted or _confirmed(varying, ours.response, variance) else None
+
+
+def _confirmed(varying: Floats, response: Floats, variance: float) -> bool:
+    """Whether the primary shows who responds as the source does: better than no effect, or a clear effect in part."""
+    cross, square = float(varying @ response) / variance, float(varying @ varying) / variance
+    return 2 * cross - square > _BETTER or (square > _CLEAR**2 and cross > _IN_PART * square**0.5)
 
 
 def _projection(columns: Floats, values: Floats) -> tuple[Floats, int]:

@@ -51,7 +51,7 @@ def test_the_sums_of_all_candidates_are_those_of_each_alone(power):
     rng = np.random.default_rng(0)
     x, weights = rng.lognormal(size=(200, 2)), rng.normal(size=200)
     x[:30, 1] = np.nan
-    basis = Basis(x, [Shapes.of_number(place, column) for place, column in enumerate(x.T)])
+    basis = Basis(x, [Shapes.of_number(place, column) for place, column in enumerate(x.T)], 2)
     columns = [np.prod([curve(x) for curve in basis.factors(each)], axis=0) for each in range(len(basis.first))]
     assert basis.sums(weights, power) == pytest.approx(np.array(columns) ** power @ weights, abs=1e-3)
 

@@ -150,3 +150,8 @@ def test_the_order_of_the_sources_changes_nothing():
     others["large"] = patients(pocket, 2100, 13).drop(columns="x1")
     first, second = (fit(patients(pocket, 200), dict(each)) for each in (others.items(), reversed(others.items())))
     assert first.rule == second.rule
+
+
+def test_with_no_rule_covariate_that_varies_the_rule_is_one_arm():
+    model = fit(patients(lambda x: 1, 300).assign(x4=1.0), rule_covariates=["x4"], resamples=2)
+    assert str(model.rule) == "Give everyone a = 1."
