@@ -65,7 +65,7 @@ def fit(folder, master=None, fits=1, bare_passes=3, layout=lambda frame: frame, 
                 spark.sparkContext.setJobGroup("bare", "")
                 bare += [timed(_bare_pass, frames)[0] for _ in range(bare_passes)]
                 spark.sparkContext.setJobGroup(f"fit {run}", "")
-                took, model = timed(Coda(**SCENARIO.columns).fit, *frames)
+                took, model = timed(Coda(**SCENARIO.columns, rewards="scores", resamples=0).fit, *frames)
                 seconds.append(took)
         traffic = _traffic(Path(log), f"fit {fits - 1}")
     return {"seconds": seconds, "bare": bare, "model": model, "peak": peak_bytes(), **traffic}

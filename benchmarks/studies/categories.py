@@ -55,7 +55,9 @@ def regret(rule, new):
 
 def fit(frame, **settings):
     columns = {"covariates": ["age", "lab", "diagnosis"], "treatment": "drug", "outcome": "y"}
-    return Coda(**columns, honest=False, resamples=0, learners={"propensity": {0: 0.5, 1: 0.5}}, **settings).fit(frame)
+    return Coda(
+        **columns, honest=False, rewards="scores", resamples=0, learners={"propensity": {0: 0.5, 1: 0.5}}, **settings
+    ).fit(frame)
 
 
 def replicate(design, rng):
@@ -63,8 +65,7 @@ def replicate(design, rng):
     frame, new = draw(rng, rows, *shape), draw(rng, 20_000, *shape)
     return {
         "regret": regret(fit(frame).rule, new),
-        "regret on scores": regret(fit(frame, rewards="scores").rule, new),
-        "on scores, level_sets = false": regret(fit(frame, rewards="scores", level_sets=False).rule, new),
+        "regret, level_sets = false": regret(fit(frame, level_sets=False).rule, new),
     }
 
 

@@ -9,7 +9,7 @@ from coda_spark.simulation.scenarios import SCENARIOS
 
 def replicate(number, basis, rng):
     scenario = SCENARIOS[number]
-    coda = coda_for(scenario, rule="linear", basis=basis, honest=False, resamples=0)
+    coda = coda_for(scenario, rule="linear", basis=basis, honest=False, rewards="scores", resamples=0)
     model = coda.fit(scenario.draw(rng, 1000, primary=True), scenario.draw(rng, 2000, primary=False))
     value = scenario.true_value(model.rule.predict)
     return {
@@ -24,6 +24,5 @@ if __name__ == "__main__":
         {
             "Scenario 2, linear basis (best 1.333)": partial(replicate, 2, "linear"),
             "Scenario 1, interactions (best 1)": partial(replicate, 1, "interactions"),
-        },
-        replications=100,
+        }
     )

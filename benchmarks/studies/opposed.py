@@ -1,12 +1,11 @@
-"""The true value of learned rules where treatment moves the intermediate three times as far as the outcome."""
+"""The true value of rules on the scores, where treatment moves the intermediate three times as far as the outcome."""
 
 from replications import coda_for, run
 
 from coda_spark.simulation.scenarios import OPPOSED
 
 VARIANTS = {
-    "default": {},
-    'rewards = "scores"': {"rewards": "scores"},
+    'method = "he"': {},
     'method = "ho"': {"method": "ho"},
     'method = "primary"': {"method": "primary"},
     'method = "ho", preset = "paper"': {"method": "ho", "preset": "paper"},
@@ -16,7 +15,7 @@ VARIANTS = {
 def replicate(rng):
     frames = OPPOSED.draw(rng, 500, primary=True), OPPOSED.draw(rng, 2000, primary=False)
     models = {
-        name: coda_for(OPPOSED, honest=False, resamples=0, **settings).fit(*frames)
+        name: coda_for(OPPOSED, honest=False, rewards="scores", resamples=0, **settings).fit(*frames)
         for name, settings in VARIANTS.items()
     }
     return {name: OPPOSED.true_value(model.rule.predict) for name, model in models.items()}

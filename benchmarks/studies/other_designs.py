@@ -66,7 +66,7 @@ def replicate(design, method, truth, rng):
     primary = design.draw(rng, 500, primary=True)
     source = design.draw(rng, 2000, primary=False, shift=0.4 * (method == "he"))
     columns = {"covariates": COVARIATES, "treatment": "a", "intermediates": ["m"], "outcome": "y", "method": method}
-    settings, sources = read_settings(columns | {"resamples": 0}), sources_of(primary, source)
+    settings, sources = read_settings(columns | {"rewards": "scores", "resamples": 0}), sources_of(primary, source)
     result, _ = evaluated(settings, design.rule, sources)
     figures = interval(result.value, truth) | {
         "width over primary-only": (result.value.high - result.value.low)

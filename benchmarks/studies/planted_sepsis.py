@@ -1,4 +1,4 @@
-"""Default fits on the generated sepsis cohorts, at the paper's size."""
+"""Fits on the scores of the generated sepsis cohorts, at the paper's size."""
 
 import numpy as np
 from replications import run
@@ -15,7 +15,12 @@ BEST = sepsis.true_value(sepsis.best_rule)
 def replicate(rng):
     frames = [hidden_cohort(rng, size, primary=not place) for place, size in enumerate(PAPER_PATIENTS)]
     coda = Coda(
-        covariates=COVARIATES, treatment="vasopressor", intermediates=INTERMEDIATES, outcome="survived", resamples=0
+        covariates=COVARIATES,
+        treatment="vasopressor",
+        intermediates=INTERMEDIATES,
+        outcome="survived",
+        rewards="scores",
+        resamples=0,
     )
     model = coda.fit(*frames)
     figures = {

@@ -78,6 +78,11 @@ class Findings:
             honest = None
         gains = gains_of(self.found, honest.borrowing) if honest else None
         warnings += [*self._about_search(learned), *self._about_honest(honest), *self._about_gains(gains, final)]
+        if honest and len(_advised(honest.borrowing)) == 1 < len(_advised(final)):
+            warnings.append(
+                "The rules behind the honest value, learned from fewer patients, gave everyone one arm. So that value "
+                "and its gains say nothing about the printed rule's splits."
+            )
         warnings += about_firmness(search.firmness)
         held_out = honest.baseline.patients if honest else 0
         return Model(
