@@ -31,8 +31,9 @@ def replicate(strength, rng):
         "honest lies above the final rule's": model.honest_value.low > final,
         **interval(model.primary_only.honest_value, baseline, "primary-only honest"),
         **interval(model.value, final, "in-sample"),
-        **{  # either arm for all is worth 0
-            f"gain over arm {arm} covers": interval(gain, target)["covers"] for arm, gain in model.gains.one_arm.items()
+        **{  # either arm for all is worth 0; rules that all give that arm have a gain of exactly 0
+            f"gain over arm {arm} covers": interval(gain, round(target, 9))["covers"]
+            for arm, gain in model.gains.one_arm.items()
         },
         "gain over the care given covers": interval(model.gains.given_care, target - care)["covers"],
         "says personalising is unsupported": any("support personalising" in each for each in model.warnings),
@@ -41,4 +42,4 @@ def replicate(strength, rng):
 
 if __name__ == "__main__":
     effects = {"no effect": 0, "weak effect": 0.25, "strong effect": 1}
-    run({name: partial(replicate, strength) for name, strength in effects.items()})
+    run({name: partial(replicate, strength) for name, strength in effects.items()}, replications=400)
