@@ -23,6 +23,11 @@ def replicate(strength, rng):
     target = np.mean([scenario.true_value(each.rule.predict) for each in earlier])
     baseline = np.mean([scenario.true_value(each.baseline.predict) for each in earlier])
     care = scenario.true_value(lambda x: expit(0.4 + 0.2 * x.x1 - 0.2 * x.x2))
+
+    def over(arm):
+        """Rounded, since rules that all give that arm have a gain of exactly 0."""
+        return round(target - scenario.true_value(lambda x: np.full(len(x), int(arm))), 9)
+
     return {
         "true value of the final rule": final,
         "of the validated rules": target,
@@ -31,8 +36,8 @@ def replicate(strength, rng):
         "honest lies above the final rule's": model.honest_value.low > final,
         **interval(model.primary_only.honest_value, baseline, "primary-only honest"),
         **interval(model.value, final, "in-sample"),
-        **{  # either arm for all is worth 0; rules that all give that arm have a gain of exactly 0
-            f"gain over arm {arm} covers": interval(gain, round(target, 9))["covers"]
+        **{
+            f"gain over arm {arm} covers": interval(gain, over(arm))["covers"]
             for arm, gain in model.gains.one_arm.items()
         },
         "gain over the care given covers": interval(model.gains.given_care, target - care)["covers"],
