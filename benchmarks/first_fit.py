@@ -19,6 +19,8 @@ SETTINGS = {
     "treatment": "RXASP",
     "intermediates": ["ID14", "STRK14"],
     "outcome": "OCCODE",  # from 1, dead, to 4, recovered
+    "rewards": "scores",
+    "resamples": 0,
 }
 JOB = """
 [primary]
