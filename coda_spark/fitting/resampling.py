@@ -64,8 +64,8 @@ def _on_scores(space: Space, scored: Sequence[Scored], learned: Learned, halves:
     adjustment = learned.adjustment if learned.adjustment.beta.any() else space.no_adjustment
     cuts = _cuts(space, held[0].features, learned.rule) if isinstance(learned.rule, TreeRule) else {}
     held = [replace(rows, features=_coarsened(rows.features, cuts)) for rows in held]
-    shares = [len(each.held) / each.sample.rows for each in searched]
-    min_leaf = max(round(space.settings.min_leaf * shares[0] / 2), 1)
+    shares = [1.0] * len(held)  # as if whole, so that they are not binned: the bins are not of coarsened numbers
+    min_leaf = max(round(space.settings.min_leaf * len(held[0]) / primary.rows / 2), 1)
     scale = reward_scale(primary) * space.settings.sign
     rules = []
     for half in halves:

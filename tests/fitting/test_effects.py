@@ -95,9 +95,9 @@ def test_the_scores_overrule_a_model_of_the_effects_that_cannot_see_the_truth(ro
     assert model.firmness.firm
 
 
-@pytest.mark.parametrize("rewards", ["effects", "scores"])
-def test_a_clear_rule_is_firm_and_its_thresholds_lie_near_the_truth(rewards):
-    model = fit(patients(pocket, 4000), rewards=rewards, resamples=10)
+@pytest.mark.parametrize(("rewards", "row_limit"), [("effects", 100_000), ("scores", 100_000), ("scores", 3900)])
+def test_a_clear_rule_is_firm_and_its_thresholds_lie_near_the_truth(rewards, row_limit):
+    model = fit(patients(pocket, 4000), rewards=rewards, resamples=10, row_limit=row_limit)
     firmness = model.firmness
     assert firmness.covariates["x1"] == firmness.covariates["x2"] == 1
     cut = max((each for each in firmness.thresholds if each.column == "x1"), key=lambda each: each.share)
