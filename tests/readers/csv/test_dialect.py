@@ -70,7 +70,7 @@ def test_what_settles_a_header(content, wanted, stated, expected):
         ("age,age\n1,2\n", ["age"], "2 columns are named 'age'"),
         (",".join(f"c{n}" for n in range(MAX_COLUMNS + 1)), [], "more than 5,000 columns"),
         (b"PK\x03\x04secret", [], "workbook"),
-        (gzip.compress(b"secret"), [], "End its name with .gz"),
+        (gzip.compress(b"secret", mtime=0), [], "End its name with .gz"),
     ],
     ids=lambda value: str(value)[:20],
 )
