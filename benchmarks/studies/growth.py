@@ -23,4 +23,4 @@ def replicate(name, rows, rng):
 
 if __name__ == "__main__":
     sizes = (600, 6000, 60_000, 600_000)
-    run({f"{name}, {rows:,} rows": partial(replicate, name, rows) for name in DESIGNS for rows in sizes}, 10)
+    run({f"{name}, {rows:,} rows": partial(replicate, name, rows) for name in DESIGNS for rows in sizes}, 100)
