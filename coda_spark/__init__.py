@@ -3,16 +3,24 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from coda_spark.errors import InputError
+from coda_spark.errors import InputError, Waiting
 
 if TYPE_CHECKING:
     from coda_spark.estimator import Coda
+    from coda_spark.federation.remote import Remote
+    from coda_spark.federation.site import answer
     from coda_spark.results.model import load
     from coda_spark.search.policy import policy_tree
 
-__all__ = ["Coda", "InputError", "load", "policy_tree"]
+__all__ = ["Coda", "InputError", "Remote", "Waiting", "answer", "load", "policy_tree"]
 
-_HOMES = {"Coda": "estimator", "load": "results.model", "policy_tree": "search.policy"}
+_HOMES = {
+    "Coda": "estimator",
+    "Remote": "federation.remote",
+    "answer": "federation.site",
+    "load": "results.model",
+    "policy_tree": "search.policy",
+}
 
 
 def __getattr__(name: str) -> object:

@@ -19,6 +19,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _demo(parsed: argparse.Namespace) -> object:
+    if parsed.sites is not None:
+        from coda_spark.commands.demo_network import demo_network
+
+        return demo_network(parsed.out, parsed.patients, parsed.sites, parsed.master)
     from coda_spark.commands.demo import demo
 
     return demo(parsed.out, parsed.patients, parsed.master)
@@ -53,6 +57,15 @@ def _on_a_job(parsed: argparse.Namespace) -> object:
     return evaluate(job, parsed.rule, parsed.sql, parsed.out, parsed.master)
 
 
+def _answer(parsed: argparse.Namespace) -> object:
+    from coda_spark.commands.job import read_site_file
+
+    site = read_site_file(parsed.job, parsed.set)
+    from coda_spark.commands.answer import answer
+
+    return answer(site, parsed.folder, parsed.master)
+
+
 def _apply(parsed: argparse.Namespace) -> object:
     from coda_spark.commands.job import input_spec
 
@@ -69,7 +82,7 @@ def _simulate(parsed: argparse.Namespace) -> object:
 
 
 _COMMANDS = {"demo": _demo, "cohort": _cohort, "sepsis": _sepsis, "apply": _apply, "simulate": _simulate}
-_COMMANDS |= dict.fromkeys(("check", "fit", "evaluate"), _on_a_job)
+_COMMANDS |= dict.fromkeys(("check", "fit", "evaluate"), _on_a_job) | {"answer": _answer}
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -93,6 +106,9 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("demo", "run the whole pipeline on generated tables", job=None, out="folder for them and the results")
     sizes = "in the two cohorts (default: the paper's, {} {})".format(*PAPER_PATIENTS)
     sub.add_argument("--patients", nargs=2, type=int, default=PAPER_PATIENTS, metavar="N", help=sizes)
+    sub.add_argument(
+        "--sites", type=int, metavar="N", help="play N sites that keep their rows, and share the second cohort"
+    )
     sub = command("cohort", "turn raw health records into cohorts", job="COHORT", out="folder for a table a source")
     sub.add_argument("--sources", nargs="+", metavar="NAME", help="build only these (default: all in the file)")
     _sepsis_flags(command("sepsis", "run the paper's sepsis analysis", job="COHORT", out="folder for the results"))
@@ -102,6 +118,8 @@ def _parser() -> argparse.ArgumentParser:
     given = evaluating.add_mutually_exclusive_group(required=True)
     given.add_argument("--rule", metavar="FILE", help="a rule.json")
     given.add_argument("--sql", metavar="EXPR", help="a Spark SQL expression on the covariates that gives an arm")
+    sub = command("answer", "answer a lead's requests, from rows that stay here", job="SITE", out=None)
+    sub.add_argument("folder", type=Path, metavar="FOLDER", help="holds the requests, and gets the replies")
     applying = command("apply", "add a rule's recommendations to a table", job=None, out=None)
     applying.add_argument("rule", metavar="RULE.json", help="written by fit")
     applying.add_argument("input", metavar="INPUT", help="a file, folder, pattern, catalog table or JDBC url")

@@ -16,6 +16,14 @@ class PassingFault(RuntimeError):
     """A fault of the machines and not of the input, so the same run may succeed later."""
 
 
+class Waiting(Exception):
+    """A run needs replies from sites that keep their rows. `sites` names them. Run it again once they have answered."""
+
+    def __init__(self, message: str, sites: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.sites = list(sites)
+
+
 class NeedsSpark(Exception):
     """This cannot be done in process with certainty of Spark's result. The message completes "because ..."."""
 

@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from coda_spark.data.source import Source, sources_of
+from coda_spark.data.source import Source, by_name, sources_of
 from coda_spark.errors import InputError
+from coda_spark.federation.remote import Remote
+from coda_spark.fitting.sites import Network
 from coda_spark.fitting.steps import evaluated, fitted
 from coda_spark.fitting.supplied_rule import GivenRule
 from coda_spark.results.model import Evaluation, Model
@@ -61,30 +63,43 @@ class Coda:
         self._settings = read_settings(stated | misspelt)
 
     def fit(self, primary: Any, auxiliary: Any = None) -> Model:
-        """Learn a rule. Each frame is pandas, polars, Arrow or Spark; `auxiliary` is a frame, {name: frame} or None."""
-        return fit(self._settings, self._sources(primary, auxiliary))
+        """Learn a rule. Each frame is pandas, polars, Arrow or Spark; `auxiliary` is a frame, {name: frame} or None.
+
+        A `Remote` stands for the frame of a site that keeps its rows. Until it has answered, this raises `Waiting`.
+        """
+        return fit(self._settings, *self._sources(primary, auxiliary))
 
     def evaluate(self, rule: GivenRule, primary: Any, auxiliary: Any = None) -> Evaluation:
         """The value of a fitted rule, or of a function from a pandas frame of covariates to labels."""
         if not isinstance(rule, Rule) and not callable(rule):
             raise InputError(f"A {type(rule).__name__} is no rule. Pass model.rule, or a function of a pandas frame.")
-        evaluation = evaluate(self._settings, rule, self._sources(primary, auxiliary))
+        evaluation = evaluate(self._settings, rule, *self._sources(primary, auxiliary))
         warn(sentence for sentence in evaluation.warnings if UNSEEN in sentence)
         return evaluation
 
-    def _sources(self, primary: Any, auxiliary: Any) -> list[Source]:
+    def _sources(self, primary: Any, auxiliary: Any) -> tuple[list[Source], dict[str, Remote]]:
         settings = self._settings
         named = [*settings.covariates, *settings.intermediates, settings.treatment, settings.outcome, settings.id]
-        return sources_of(primary, auxiliary, {name for name in named if name is not None})
+        sites = {name: source for name, source in by_name(auxiliary).items() if isinstance(source, Remote)}
+        frames = {name: source for name, source in by_name(auxiliary).items() if name not in sites}
+        return sources_of(primary, frames, {name for name in named if name is not None}), sites
 
 
-def fit(settings: Settings, sources: Sequence[Source]) -> Model:
-    with fitted(settings, sources) as done:
+def fit(settings: Settings, sources: Sequence[Source], sites: Mapping[str, Remote]) -> Model:
+    with fitted(settings, sources, _network(settings, sites)) as done:
         return done.model
 
 
-def evaluate(settings: Settings, rule: GivenRule, sources: Sequence[Source]) -> Evaluation:
+def evaluate(settings: Settings, rule: GivenRule, sources: Sequence[Source], sites: Mapping[str, Remote]) -> Evaluation:
     primary, *auxiliary = sources
     if isinstance(rule, Rule):  # its own words serve where neither the job nor the primary has any
         primary = replace(primary, labels=primary.labels.over(rule._glossary))
-    return evaluated(settings, rule, [primary, *auxiliary])[0]
+    return evaluated(settings, rule, [primary, *auxiliary], _network(settings, sites))[0]
+
+
+def _network(settings: Settings, sites: Mapping[str, Remote]) -> Network | None:
+    if not sites or settings.method == "primary":
+        return None
+    from coda_spark.federation.lead import Lead
+
+    return Lead(settings, sites)

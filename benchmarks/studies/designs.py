@@ -26,7 +26,7 @@ class Design:
 
     def draw(self, rng):
         """The primary and the source."""
-        primary, source = (self._sample(rng, rows) for rows in self.rows)
+        primary, source = (self.sample(rng, rows) for rows in self.rows)
         return primary, source.drop(columns="y").assign(m=self.at_source(source.m))
 
     def columns(self):
@@ -36,11 +36,17 @@ class Design:
     def regret(self, rule, patients=20_000):
         """The best possible value less that of a function from covariates to arms."""
         x = _test_patients(self.covariates, patients)
-        means = _by_arm(self.effect(x)) + np.asarray(self.baseline(x))[:, None]
-        means = expit(means) if self.yes_or_no else means
+        means = self._means(x)
         return float(np.mean(means.max(axis=1) - means[np.arange(len(x)), np.asarray(rule(x), int)]))
 
-    def _sample(self, rng, rows):
+    def true_value(self, rule):
+        return _best_value(self) - self.regret(rule)
+
+    def _means(self, x):
+        means = _by_arm(self.effect(x)) + np.asarray(self.baseline(x))[:, None]
+        return expit(means) if self.yes_or_no else means
+
+    def sample(self, rng, rows):
         x = self.covariates(rng, rows)
         chances = softmax(_by_arm(self.log_odds(x)), axis=1)
         arm = (rng.random((rows, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
@@ -56,6 +62,11 @@ class Design:
 @functools.cache
 def _test_patients(covariates, rows):
     return covariates(np.random.default_rng(2**31), rows)
+
+
+@functools.cache
+def _best_value(design):
+    return float(design._means(design.covariates(np.random.default_rng(2**31), 1_000_000)).max(axis=1).mean())
 
 
 def _by_arm(others):
@@ -163,3 +174,39 @@ def with_unrelated_source(design):
         return [np.where(x.pulse > 100, 0.8, -0.4) * (-1) ** arm for arm in range(others)]
 
     return replace(design, intermediate_effect=effect)
+
+
+def _hospital(design, rows, admits, log_odds):
+    """Another site of the same disease. `admits` is the log odds that it sees a patient."""
+
+    def covariates(rng, count):
+        pool = design.covariates(rng, 12 * count)
+        return pool[rng.random(len(pool)) < expit(admits(pool))].head(count).reset_index(drop=True)
+
+    return replace(design, covariates=covariates, log_odds=log_odds), rows
+
+
+_LABORATORY = replace(CLINICAL["Laboratory"], correlation=0.7)
+_THREE_ARMS = replace(CLINICAL["Three arms"], correlation=0.7)
+# Each has a design for the primary, and sites that differ from it in their patients and their habits of treatment.
+NETWORKS = {
+    "Four hospitals": (
+        _LABORATORY,
+        [
+            _hospital(_LABORATORY, 1500, lambda x: 1.5 * _severity(x), lambda x: 0.5 + 0.3 * _severity(x)),
+            _hospital(_LABORATORY, 1200, lambda x: -1.5 * _severity(x), lambda x: -0.8 + 0.5 * (x.sex == "M")),
+            _hospital(_LABORATORY, 800, lambda x: np.where(x.age >= 60, 9, -99), lambda x: 0.03 * (70 - x.age)),
+            _hospital(_LABORATORY, 500, lambda x: np.where(x.ward == "C", -99, 0.0), lambda x: np.log(x.lactate) - 0.5),
+        ],
+    ),
+    "Three arms, three hospitals": (
+        _THREE_ARMS,
+        [
+            _hospital(
+                _THREE_ARMS, 2500, lambda x: 0.05 * (x.age - 64), lambda x: [-0.5 * _severity(x), 0.4 + 0 * x.age]
+            ),
+            _hospital(_THREE_ARMS, 2000, lambda x: np.log(x.urea / 22), lambda x: [0.3 + 0 * x.age, -99 + 0 * x.age]),
+            _hospital(_THREE_ARMS, 1000, lambda x: 2.0 * (x.sex == "F") - 1, lambda x: [-x.pulse / 200, _severity(x)]),
+        ],
+    ),
+}

@@ -13,6 +13,7 @@ from coda_spark.cells import label_text
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.rows import one_row_each
 
 _PERCENTS = (10, 25, 50, 75, 90)
 _MOST_LEVELS = 100  # the commonest are listed, and the rest are counted together
@@ -20,26 +21,24 @@ _MOST_LEVELS = 100  # the commonest are listed, and the rest are counted togethe
 
 def describe_covariates(found: Survey, samples: Sequence[Sample]) -> dict[str, Any]:
     """From the rows that the driver already holds, in an order of their own, so it costs no pass."""
-    fewest = max(found.settings.mask_below, MIN_PATIENTS)
-    levels = [_levels(found, inner) for inner in found.encoding.layout.covariates]
     described = {}
     for sample in samples:
-        x = _one_row_each(sample)
-        columns = zip(found.settings.covariates, x.T, levels, strict=True)
-        described[sample.name] = {
-            "patients": len(x),
-            "sampled": not sample.complete,
-            "columns": {name: _column(values, its_levels, fewest) for name, values, its_levels in columns},
-        }
+        # A patient with many rows could otherwise fill a whole tail.
+        x = sample.training.x[one_row_each(sample.training.unit)] if sample.clustered else sample.training.x
+        described[sample.name] = describe(found, x, sampled=not sample.complete)
     return described
 
 
-def _one_row_each(sample: Sample) -> Floats:
-    """A patient with many rows could otherwise fill a whole tail. Their hash picks the row."""
-    if not sample.clustered:
-        return sample.training.x
-    units, first, rows = np.unique(sample.training.unit, return_index=True, return_counts=True)
-    return sample.training.x[first + units % rows]
+def describe(found: Survey, x: Floats, *, sampled: bool) -> dict[str, Any]:
+    """`x` has a row for each patient. Each column is described alone."""
+    fewest = max(found.settings.mask_below, MIN_PATIENTS)
+    levels = [_levels(found, inner) for inner in found.encoding.layout.covariates]
+    columns = zip(found.settings.covariates, x.T, levels, strict=True)
+    return {
+        "patients": len(x),
+        "sampled": sampled,
+        "columns": {name: _column(values, its_levels, fewest) for name, values, its_levels in columns},
+    }
 
 
 def _levels(found: Survey, inner: str) -> dict[float, str] | None:

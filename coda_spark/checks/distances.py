@@ -6,7 +6,6 @@ import numpy as np
 
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
-from coda_spark.inference.controls import Pair
 from coda_spark.inference.doubly_robust import Scorer
 from coda_spark.inference.lending import MIN_PATIENTS
 from coda_spark.inference.nuisance import at_given_arm
@@ -17,20 +16,23 @@ _MOST_ROWS = 20_000  # training rows come in the order of their hashes, so the f
 
 def distances(found: Survey, scored: Sequence[Sample], scorer: Scorer) -> list[dict[str, Distance]]:
     """Each sample's own model is taken to the primary's patients, who count as far as the source has their like."""
-    if len(scored) == 1:
+    if not scorer.nuisances.sources:
         return []
     trainer = found.trainer(folds=1)
     centres = scorer.nuisances.intermediate_centres
     samples = [sample.training[:_MOST_ROWS] for sample in scored]
-    fitted = [at_given_arm(trainer.intermediates(rows, centres), samples[0]) for rows in samples]
+    fitted = (at_given_arm(trainer.intermediates(rows, centres), samples[0]) for rows in samples)
+    own = next(fitted)
     ours = scorer.predictions(samples[0])
     found_apart = []
-    for source, theirs in zip(scorer.nuisances.sources, fitted[1:], strict=True):
-        weights = Pair(ours, source, 0).evidence()[:, 0]
+    for source in scorer.nuisances.sources:
+        weights, _, theta = scorer.pair(ours, source, 0).evidence().swapaxes(0, 1)
+        site = source.stand_in  # whose theta is its own already
+        theirs = theta + (site.nuisances.intermediate_centres - centres) if site else next(fitted)
         apart = {}
         for at, name in enumerate(found.settings.intermediates):
             if samples[0].patients(weights[:, at] > 0) >= MIN_PATIENTS:
-                square = float(np.average((theirs - fitted[0])[:, at] ** 2, weights=weights[:, at]))
+                square = float(np.average((theirs - own)[:, at] ** 2, weights=weights[:, at]))
                 apart[name] = Distance(square**0.5, square / float(source.residual_variance[:, at].sum()))
         found_apart.append(apart)
     return found_apart

@@ -43,7 +43,7 @@ def about_data(found: Survey, samples: Sequence[Sample], lent: Sequence[Lending]
     yield from _about_spelling(found)
     yield from about_odd_values(found, samples)
     for sample, lending in zip(samples[1:], lent, strict=True):
-        yield from _about_lending(found, sample, lending)
+        yield from about_lending(found, lending, lacking(found, sample), sample.profile.labels["a"].levels)
         yield from _about_covariates(found, samples[0], sample)
     yield from _about_settings(found, samples)
 
@@ -81,32 +81,38 @@ def _about_spelling(found: Survey) -> Iterator[str]:
             )
 
 
-def _about_lending(found: Survey, sample: Sample, lending: Lending) -> Iterator[str]:
-    arms, lacks = found.encoding.arms, lacking(found, sample)
+def about_lending(
+    found: Survey,
+    lending: Lending,
+    lacks: Mapping[str, Sequence[str]],
+    arm_rows: Mapping[str, int],
+    fewest: int = MIN_PATIENTS,
+) -> Iterator[str]:
+    arms, source = found.encoding.arms, lending.name
     if covariates := lacks.get("covariates"):
         yield (
-            f"{sample.name} lends nothing to the value: it lacks {', '.join(map(repr, covariates))} of the covariates "
+            f"{source} lends nothing to the value: it lacks {', '.join(map(repr, covariates))} of the covariates "
             "(absent, or missing in every row), and borrowing compares patients who are alike in all of them. "
             "Add what it lacks, under the primary's name, if the site has it."
         )
         return
     absent = lacks.get("intermediates", [])
     for name in absent:
-        yield f"{sample.name} lends nothing for {name!r}: it lacks that intermediate (absent, or missing in every row)."
+        yield f"{source} lends nothing for {name!r}: it lacks that intermediate (absent, or missing in every row)."
     if len(absent) == len(found.settings.intermediates):
         return
     silent = lending.lends.sum(axis=1) == 0
     for arm in compress(arms, silent):
         if arm in lacks.get("arms", []):
-            yield f"{sample.name} lends nothing for arm {arm!r}: it never gives that arm."
+            yield f"{source} lends nothing for arm {arm!r}: it never gives that arm."
         else:
             yield (
-                f"{sample.name} lends nothing for arm {arm!r} ({sample.profile.labels['a'].levels[arm]:,} rows): "
-                f"both samples need {MIN_PATIENTS} patients in the arm with an intermediate that varies."
+                f"{source} lends nothing for arm {arm!r} ({arm_rows[arm]:,} rows): "
+                f"both samples need {fewest} patients in the arm with an intermediate that varies."
             )
     for name, lends in zip(found.settings.intermediates, lending.lends.T, strict=True):
         if name not in absent and (thin := list(compress(arms, ~lends & ~silent))):
-            yield f"{sample.name} lends nothing for {name!r} in arms {thin}: it is constant or mostly missing."
+            yield f"{source} lends nothing for {name!r} in arms {thin}: it is constant or mostly missing."
 
 
 def _about_covariates(found: Survey, primary: Sample, sample: Sample) -> Iterator[str]:

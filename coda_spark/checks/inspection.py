@@ -8,7 +8,7 @@ from typing import Any
 
 from coda_spark.arrays import Ints
 from coda_spark.checks.distances import distances
-from coda_spark.checks.guard.comparisons import Probe
+from coda_spark.checks.guard.comparisons import Evidence, Probe
 from coda_spark.checks.guard.verdicts import judge
 from coda_spark.checks.overlap import Scales, about_overlap
 from coda_spark.checks.small_levels import about_small_levels
@@ -16,7 +16,7 @@ from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.inference.doubly_robust import Scorer, Scores
 from coda_spark.inference.rows import Rows
-from coda_spark.results.estimates import SourceReport
+from coda_spark.results.estimates import Distance, SourceReport
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,7 @@ class Inspection:
     overlap: dict[str, dict[str, Any]]
     clipped: dict[str, int]
     warnings: list[str]
+    unjudged: dict[str, tuple[Evidence, dict[str, Distance]]]  # the primary's side, for each site that keeps its rows
 
 
 @dataclass(frozen=True)
@@ -37,24 +38,28 @@ class Inspector:
     probes: Sequence[Probe]
 
     def __call__(self, rows: Rows, scores: Scores, units: Ints | None) -> list[Any]:
-        pairs = zip(self.probes, scores.evidence, strict=True)
-        return [self.scales(rows, scores), *(probe(rows, scores.fitted, evidence, units) for probe, evidence in pairs)]
+        by_source = zip(self.probes, scores.predictions, scores.evidence, strict=True)
+        probed = [probe(ours.rows, ours.outcome, evidence, units) for probe, ours, evidence in by_source]
+        return [self.scales(rows, scores.weights, scores.clipped), *probed]
 
 
-def inspectors_for(found: Survey, samples: Sequence[Sample]) -> list[Inspector]:
+def inspectors_for(found: Survey, samples: Sequence[Sample], of_sites: Sequence[Probe]) -> list[Inspector]:
     probes = [Probe.of(found, samples[0], source) for source in samples[1:]]
-    by_sample = zip(samples, [probes, *([probe] for probe in probes)], strict=True)
-    return [Inspector(Scales.of(found, sample), its_probes) for sample, its_probes in by_sample]
+    by_sample = zip(samples, [[*probes, *of_sites], *([probe] for probe in probes)], strict=True)
+    return [Inspector(Scales.of(found, sample.training.x), its_probes) for sample, its_probes in by_sample]
 
 
 def inspect(
     found: Survey, samples: Sequence[Sample], scorer: Scorer, inspectors: Sequence[Inspector], sums: Sequence[list[Any]]
 ) -> Inspection:
     """`sums` holds, for each sample, the total of what its inspector returned."""
-    inspection = Inspection({}, {}, {}, [])
+    inspection = Inspection({}, {}, {}, [], {})
     primary_evidence = sums[0][1:]
     for place, apart in enumerate(distances(found, samples, scorer)):
         lending = scorer.nuisances.sources[place].lending
+        if scorer.nuisances.sources[place].stand_in:
+            inspection.unjudged[lending.name] = primary_evidence[place], apart
+            continue
         _, source_evidence = sums[1 + place]
         verdict = judge(found, samples, lending, inspectors[0].probes[place], primary_evidence[place], source_evidence)
         inspection.sources[lending.name] = replace(verdict.report, distances=apart)

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from coda_spark.arrays import Additive, Floats, Ints
-from coda_spark.data.samples import Sample
+from coda_spark.arrays import Additive, Bools, Floats, Ints
 from coda_spark.data.survey import Survey
-from coda_spark.inference.doubly_robust import Scores
 from coda_spark.inference.lending import MIN_PATIENTS
 from coda_spark.inference.rows import Rows
 from coda_spark.learners.design_matrix import Design
@@ -19,6 +17,19 @@ from coda_spark.learners.design_matrix import Design
 _LEAST_EFFECTIVE_SHARE = 1 / 3
 _IMBALANCE = 0.25  # standard deviations
 _BEYOND_CHANCE = 4  # standard errors
+
+
+class Counted(Protocol):
+    """A sample, or a site that keeps its rows."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def rows(self) -> int: ...
+
+    @property
+    def patients(self) -> int: ...
 
 
 @dataclass(frozen=True)
@@ -53,17 +64,16 @@ class Scales:
     centre: Floats
 
     @staticmethod
-    def of(found: Survey, sample: Sample) -> Scales:
-        x = sample.training.x
+    def of(found: Survey, x: Floats) -> Scales:
         design = Design.of(x, found.encoding.is_text)
         return Scales(design, design.matrix(x).mean(axis=0))
 
-    def __call__(self, rows: Rows, scores: Scores) -> Weighing:
+    def __call__(self, rows: Rows, inverse_propensity: Floats, is_clipped: Bools) -> Weighing:
         matrix = self.design.matrix(rows.x) - self.centre
         matrix = np.vstack([np.ones(len(rows)), matrix.T]).T
-        given = (rows.arm == np.arange(scores.weights.shape[1])[:, None]).astype(float)
-        weights = given * scores.weights.T
-        clipped = np.asfortranarray(scores.clipped)
+        given = (rows.arm == np.arange(inverse_propensity.shape[1])[:, None]).astype(float)
+        weights = given * inverse_propensity.T
+        clipped = np.asfortranarray(is_clipped)
         return Weighing(
             plain=given @ matrix,
             weighted=weights @ matrix,
@@ -96,7 +106,7 @@ def _largest(differences: Floats) -> dict[str, float]:
     return {"before": before, "after": after}
 
 
-def about_overlap(found: Survey, sample: Sample, report: dict[str, Any], any_clipped: int) -> Iterator[str]:
+def about_overlap(found: Survey, sample: Counted, report: dict[str, Any], any_clipped: int) -> Iterator[str]:
     if any_clipped:
         action = "not clipped under the preset" if found.settings.preset else "clipped"
         yield (
@@ -112,7 +122,7 @@ def about_overlap(found: Survey, sample: Sample, report: dict[str, Any], any_cli
     yield from _about_balance(sample, report)
 
 
-def _about_balance(sample: Sample, report: dict[str, Any]) -> Iterator[str]:
+def _about_balance(sample: Counted, report: dict[str, Any]) -> Iterator[str]:
     effective = sum(figures["effective_rows"] for figures in report.values())
     arms = list(report)
     for arm in arms[1:] if len(arms) == 2 else arms:  # two arms mirror each other

@@ -23,13 +23,17 @@ from coda_spark.rules.text import shown
 
 
 def check(job: Job, master: str | None) -> str:
+    sites = {} if job.settings.method == "primary" else job.sites
     with opened(job.read_sources, master, lambda reader, _: open_sources(reader, job)) as run, ExitStack() as cleanup:
-        found = survey(job.settings, run.content, cleanup)
+        found = survey(job.settings, run.content, cleanup, has_sites=bool(sites))
         samples = gather(found, cleanup)
         Space.of(found, samples)
         warnings = list(input_warnings.about_data(found, samples, lendings(samples, len(found.labels))))
     warnings = list(dict.fromkeys([*(note for source in found.sources for note in source.notes), *warnings]))
     sections = [_describe(found, *pair) for pair in zip(found.sources, samples, strict=True)]
+    sections += [
+        f"{name}: keeps its rows, and is asked through {shown(str(site.folder))}" for name, site in sites.items()
+    ]
     return "\n\n".join([*sections, *([warning_section(warnings)] if warnings else []), _verdict(found, samples)])
 
 

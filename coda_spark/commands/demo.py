@@ -1,6 +1,5 @@
 """The whole pipeline on generated raw tables, where the truth is known."""
 
-import textwrap
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from importlib import resources
@@ -87,12 +86,9 @@ def demo(out: str, patients: Sequence[int], master: str | None) -> str:
         LOG.info("step 3 of 3: learning a rule")
         model = fit(read_job(Path(out, "demo.toml")), out, master)
 
-    learned, best = sepsis.true_value(model.rule.predict), sepsis.true_value(sepsis.best_rule)
-    planted = textwrap.fill(f"The best rule is to {sepsis.PLANTED}.", 110)
     ending = f"\n\n{_WITH_JAVA}\n{no_java}." if no_java else ""
     return (
-        f"{attrition}{model}\n\nThe data are generated, so the truth is known.\n"
-        f"{planted}\nIt is worth {best:.3f}, and the learned one {learned:.3f}.\n"
+        f"{attrition}{model}\n\n{sepsis.verdict(model.rule.predict)}\n"
         f"The tables, the cohorts and the results are in {out}. Open {Path(out, 'report.html')}.{ending}"
     )
 

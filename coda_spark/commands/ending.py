@@ -11,10 +11,10 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import NoReturn
 
-from coda_spark.errors import InputError, PassingFault, SourceRefused
+from coda_spark.errors import InputError, PassingFault, SourceRefused, Waiting
 from coda_spark.stages import LOG, timing
 
-_CODES = {SourceRefused: 3, InputError: 2, PassingFault: 75}  # the last is EX_TEMPFAIL
+_CODES = {Waiting: 4, SourceRefused: 3, InputError: 2, PassingFault: 75}  # the last is EX_TEMPFAIL
 _UNKNOWN = 1
 
 
@@ -41,7 +41,7 @@ def run(command: Callable[[], object], *, verbose: bool) -> int:
 def _failed(fault: Exception, verbose: bool) -> int:
     if verbose:
         traceback.print_exception(fault)
-    if known := fault if isinstance(fault, InputError | PassingFault) else _in_our_words(fault):
+    if known := fault if isinstance(fault, tuple(_CODES)) else _in_our_words(fault):
         print(f"coda-spark: {_printable(str(known))}", file=sys.stderr)
         return next(code for kind, code in _CODES.items() if isinstance(known, kind))
     if not verbose:

@@ -31,7 +31,7 @@ def fit(job: Job, out: str, master: str | None) -> Model:
     def analyse(_: SparkSession | None, sources: Sequence[Source]) -> Model:
         from coda_spark import estimator  # only now, so that a mistake in a source is told at once
 
-        return estimator.fit(job.settings, sources)
+        return estimator.fit(job.settings, sources, job.sites)
 
     return _run(analyse, job, out, MODEL_FILES, master)
 
@@ -43,7 +43,7 @@ def evaluate(job: Job, rule_file: str | None, sql: str | None, out: str, master:
         from coda_spark import estimator
         from coda_spark.fitting.supplied_rule import SqlRule
 
-        return estimator.evaluate(job.settings, fetch(spark) if fetch else SqlRule(str(sql)), sources)
+        return estimator.evaluate(job.settings, fetch(spark) if fetch else SqlRule(str(sql)), sources, job.sites)
 
     return _run(analyse, job, out, EVALUATION_FILES, master, rule_file, sql)
 

@@ -2,14 +2,15 @@
 
 import os
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from coda_spark.data.limits import refuse_oversized
 from coda_spark.errors import InputError, nearest
-from coda_spark.paths import literal_path, located
+from coda_spark.federation.remote import MIN_COUNT, SITE, Remote
+from coda_spark.paths import literal_path, local_path, located
 from coda_spark.readers.csv.settings import CSV_KEYS, CsvSettings
 from coda_spark.readers.formats import FORMATS, is_file_name, refuse_foreign_keys
 from coda_spark.readers.jdbc_settings import JdbcSettings, refuse_password
@@ -23,13 +24,14 @@ _ANY = {"path": str, "table": str, "format": str, "where": str, "rename": dict, 
 _OF_FORMATS = CSV_KEYS | {"sheet": (str, int), "value_labels": bool}
 _JDBC = dict.fromkeys(("url", "user", "password_env", "partition_column", "driver", "jar"), str) | {"partitions": int}
 _KEYS = _ANY | _OF_FORMATS | _JDBC
-_TEXT_KEYS = [key for key, shape in _KEYS.items() if shape is str] + ["sheet"]
+_TEXT_KEYS = [key for key, shape in _KEYS.items() if shape is str] + ["sheet", "exchange", "record"]
 
 
 @dataclass(frozen=True)
 class Job:
     settings: Settings
     sources: Sequence[SourceSpec]  # the primary comes first
+    sites: Mapping[str, Remote] = field(default_factory=dict)  # those that keep their rows
 
     @property
     def read_sources(self) -> Sequence[SourceSpec]:
@@ -53,12 +55,52 @@ def read_job(path: Path, overrides: Sequence[str] = ()) -> Job:
             raise InputError(f"{path}: a source is named {name!r}. Name it with printable characters.")
     refuse_oversized(_length(content.get("covariates")), _length(content.get("intermediates")), len(auxiliary))
     folder = path.absolute().parent.resolve()
+    sites = {
+        name: _remote(name, auxiliary.pop(name), folder) for name in list(auxiliary) if "exchange" in auxiliary[name]
+    }
     sources = [_source(name, spec, folder) for name, spec in {PRIMARY: primary, **auxiliary}.items()]
     if overrides and isinstance(labels := content.get("labels"), dict):
         # The label of a column that --set has left out is no mistake.
         left_out = _columns(read_toml(path, JOB_FORMAT)) - _columns(content)
         content["labels"] = {column: label for column, label in labels.items() if column not in left_out}
-    return Job(read_settings(content), sources)
+    return Job(read_settings(content), sources, sites)
+
+
+def _remote(name: str, section: Toml, folder: Path) -> Remote:
+    if others := [key for key in section if key in _KEYS]:
+        raise InputError(
+            f"{name}: a site that keeps its rows reads them itself, so {others[0]} goes in the site's own file."
+        )
+    spec = checked(section, name, {"exchange": str, "wait": bool})
+    return Remote(_local_folder(f"{name}: exchange", spec["exchange"], folder), wait=spec.get("wait", True))
+
+
+def _local_folder(subject: str, stated: str, folder: Path) -> Path:
+    if (path := local_path(stated)) is None:
+        raise InputError(f"{subject} is not a local folder. Name one on the driver, and copy its files from there.")
+    return folder / os.path.expanduser(path)
+
+
+@dataclass(frozen=True)
+class SiteFile:
+    """What a site that keeps its rows states."""
+
+    source: SourceSpec
+    min_count: int
+    id: str | None
+    record: Path | None
+
+
+def read_site_file(path: Path, overrides: Sequence[str] = ()) -> SiteFile:
+    content = read_toml(path, JOB_FORMAT, overrides, [*_TEXT_KEYS, "id"])
+    if "source" not in content:
+        raise InputError(f"{path} has no source. Add a [source] section with a path or a table.")
+    site = checked(content, str(path), {"source": dict, "min_count": int, "id": str, "record": str})
+    if misplaced := sorted(site["source"].keys() & {"min_count", "record"}):
+        raise InputError(f"{path}: {misplaced[0]} goes at the top, before [source].")
+    folder = path.absolute().parent.resolve()
+    record = _local_folder(f"{path}: record", site["record"], folder) if "record" in site else None
+    return SiteFile(_source(SITE, site["source"], folder), site.get("min_count", MIN_COUNT), site.get("id"), record)
 
 
 def _columns(content: Toml) -> set[str]:

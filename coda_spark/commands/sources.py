@@ -12,7 +12,6 @@ from coda_spark.readers.reading import Reader, read
 from coda_spark.readers.rows import Read
 from coda_spark.readers.source_spec import Expression, SourceSpec
 from coda_spark.rules.rule import Rule
-from coda_spark.settings import Settings
 
 
 def open_sources(reader: Reader, job: Job, sql: str | None = None) -> list[Source]:
@@ -23,7 +22,7 @@ def open_sources(reader: Reader, job: Job, sql: str | None = None) -> list[Sourc
     measured = [*settings.intermediates, settings.outcome]
     categories = [*settings.categorical, *settings.ordered]
     wanted = Wanted([*shared, settings.outcome], measured, categories, ids, others=False)
-    primary = _open(reader, job.read_sources[0], wanted, settings, sql)
+    primary = _open(reader, job.read_sources[0], wanted, settings.covariates, sql)
 
     # The primary's types decide how the others are read.
     def is_text(name: str) -> bool:
@@ -31,24 +30,27 @@ def open_sources(reader: Reader, job: Job, sql: str | None = None) -> list[Sourc
 
     text = list(filter(is_text, settings.covariates))
     numbers = [name for name in (*settings.covariates, *settings.intermediates) if name not in text]
-    sources = [primary]
-    for spec in job.read_sources[1:]:
-        # `recode` names the arms as the file shows them. Without it, they must be spelt as in the primary.
-        coded = [] if is_text(settings.treatment) or spec.recode else [settings.treatment]
-        optional = {*settings.covariates, *measured} - set(spec.rename.values())  # what is renamed must be there
-        wanted = Wanted(shared, numbers, text, ids, others=False, coded=coded, optional=optional)
-        sources.append(_open(reader, spec, wanted, settings, sql))
-    return sources
+    coded = [] if is_text(settings.treatment) else [settings.treatment]
+    wanted = Wanted(shared, numbers, text, ids, others=False, coded=coded, optional={*settings.covariates, *measured})
+    others = (open_auxiliary(reader, spec, wanted, settings.covariates, sql) for spec in job.read_sources[1:])
+    return [primary, *others]
 
 
-def _open(reader: Reader, spec: SourceSpec, wanted: Wanted, settings: Settings, sql: str | None) -> Source:
+def open_auxiliary(
+    reader: Reader, spec: SourceSpec, wanted: Wanted, covariates: Sequence[str] = (), sql: str | None = None
+) -> Source:
+    # `recode` names the arms as the file shows them. Without it, they must be spelt as in the primary.
+    coded = () if spec.recode else wanted.coded
+    optional = set(wanted.optional) - set(spec.rename.values())  # what is renamed must be there
+    return _open(reader, spec, replace(wanted, coded=coded, optional=optional), covariates, sql)
+
+
+def _open(reader: Reader, spec: SourceSpec, wanted: Wanted, covariates: Sequence[str], sql: str | None) -> Source:
     loaded = read(reader, spec, wanted)
     rows, given = loaded.rows, None
-    if sql is not None and set(settings.covariates) <= set(rows.names):  # a source that lacks one is not scored
+    if sql is not None and set(covariates) <= set(rows.names):  # a source that lacks one is not scored
         given = len(rows.names)
-        rows = rows.with_result(
-            Expression.rule(spec.name, sql), [rows.names.index(name) for name in settings.covariates]
-        )
+        rows = rows.with_result(Expression.rule(spec.name, sql), [rows.names.index(name) for name in covariates])
     return Source(
         spec.name,
         rows.table(),

@@ -31,15 +31,19 @@ class Source:
 
 def sources_of(primary: object, auxiliary: object, wanted: Collection[str] | None = None) -> list[Source]:
     """The primary comes first. Only the `wanted` columns need be read."""
+    return [source_of(name, frame, wanted) for name, frame in {PRIMARY: primary, **by_name(auxiliary)}.items()]
+
+
+def by_name(auxiliary: object) -> Mapping[str, Any]:
     named = {} if auxiliary is None else auxiliary if isinstance(auxiliary, Mapping) else {"auxiliary": auxiliary}
     refuse_oversized(auxiliary=len(named))
     for name in named:
         if not isinstance(name, str) or name == PRIMARY:
             raise InputError(f"An auxiliary source is named {name!r}. Name each with text other than {PRIMARY!r}.")
-    return [_source(name, frame, wanted) for name, frame in {PRIMARY: primary, **named}.items()]
+    return named
 
 
-def _source(name: str, frame: Any, wanted: Collection[str] | None) -> Source:
+def source_of(name: str, frame: Any, wanted: Collection[str] | None) -> Source:
     if (local := as_pandas(frame, wanted)) is not None:
         return Source(name, LocalTable(local), categories=categories_of(local))
     if (distributed := as_spark(frame)) is not None:

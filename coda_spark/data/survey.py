@@ -17,7 +17,7 @@ from coda_spark.data.labelling import glossary_of
 from coda_spark.data.layout import Layout
 from coda_spark.data.profile import Profile
 from coda_spark.data.source import PRIMARY, Source
-from coda_spark.engine.interface import Kept
+from coda_spark.engine.interface import Kept, Table
 from coda_spark.errors import InputError
 from coda_spark.inference.nuisance import Trainer
 from coda_spark.settings import Settings
@@ -50,28 +50,25 @@ class Survey:
         )
 
 
-def survey(settings: Settings, sources: Sequence[Source], cleanup: ExitStack) -> Survey:
-    """The only read of the sources themselves."""
+def survey(settings: Settings, sources: Sequence[Source], cleanup: ExitStack, *, has_sites: bool = False) -> Survey:
+    """The only read of the sources themselves. `has_sites` says that there are others, which keep their rows."""
     if settings.method == "primary":
         sources = sources[:1]
-    if len(sources) > 1 and not settings.intermediates:
+    borrowing = len(sources) > 1 or has_sites
+    if borrowing and not settings.intermediates:
         raise InputError(
             "Auxiliary sources lend through intermediates, and none is named. "
             'Set intermediates, or set method = "primary".'
         )
     for name in settings.intermediates:  # a misspelling is an error even where nothing is borrowed
         position(sources[0].table.columns, name, PRIMARY)
-    layout = Layout.of(settings, sources[0], borrowing=len(sources) > 1)
+    layout = Layout.of(settings, sources[0], borrowing=borrowing)
     selected, tables = [layout.select(source) for source in sources], []
 
     profiles: list[Profile] = []
     for source, table in zip(sources, selected, strict=True):
-        kept, profile = table.keep(partial(Profile.of, kinds=layout.kinds, recode=source.recode), operator.add)
-        cleanup.callback(kept.release)
+        kept, profile = profiled(source, table, layout, cleanup)
         tables.append(kept)
-        if profile is None:
-            raise InputError(f"{source.name}: there are no rows. Check the table and any filter on it.")
-        refusals.refuse_bad_columns(source.name, profile, layout)
         if profiles:
             refusals.refuse_unlike_answers(source.name, profile, profiles[0], layout)
             refusals.refuse_unknown_arms(
@@ -91,6 +88,16 @@ def survey(settings: Settings, sources: Sequence[Source], cleanup: ExitStack) ->
     orders = _orders(settings, sources, profiles, layout)
     encoding = Encoding(layout, tuple(arm for _, arm in arms), levels, settings.seed, orders)
     return Survey(settings, sources, tables, profiles, encoding, tuple(label for label, _ in arms))
+
+
+def profiled(source: Source, table: Table, layout: Layout, cleanup: ExitStack) -> tuple[Kept[pd.DataFrame], Profile]:
+    """`table` is what the layout selects from the source."""
+    kept, profile = table.keep(partial(Profile.of, kinds=layout.kinds, recode=source.recode), operator.add)
+    cleanup.callback(kept.release)
+    if profile is None:
+        raise InputError(f"{source.name}: there are no rows. Check the table and any filter on it.")
+    refusals.refuse_bad_columns(source.name, profile, layout)
+    return kept, profile
 
 
 def _orders(

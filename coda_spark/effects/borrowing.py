@@ -26,7 +26,7 @@ class Informed:
 
 def fit_informed(outcome: Responses, categories: Collection[int], lessons: Sequence[Lesson]) -> Informed:
     lessons = [lesson for lesson in lessons if lesson.parts]
-    parts = [lesson.at(outcome.features) for lesson in lessons]
+    parts = [lesson.at(outcome) for lesson in lessons]
     offered = [(place, hint) for place, lesson in enumerate(lessons) for hint in _hints(parts[place], lesson.share)]
     effect = fit_effect(outcome, categories, [hint for _, hint in offered])
     taken = np.zeros(len(offered))

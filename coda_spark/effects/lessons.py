@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,13 +27,15 @@ class Lesson(NamedTuple):
     constant: Floats  # for each arm
     parts: Sequence[Sequence[Term]]
     arms: Ints  # for each arm, the one whose effect it takes
+    recode: Callable[[Floats], Floats] | None = None  # if the terms are of a site's covariates, and not of features
 
     @property
     def has_every_arm(self) -> bool:
         return len(set(self.arms)) == len(self.arms)
 
-    def at(self, features: Floats) -> list[Floats]:
+    def at(self, rows: Responses) -> list[Floats]:
         """Each part: rows x arms."""
+        features = self.recode(rows.covariates) if self.recode else rows.features
         return [effect_of(terms, features, len(self.arms))[:, self.arms] for terms in self.parts]
 
 
@@ -43,7 +45,7 @@ def lessons_of(sources: Mapping[str, Mapping[int, Responses]], categories: Colle
     lessons = []
     for place in intermediates:
         shown = {name: each[place] for name, each in sources.items() if place in each and each[place].response.any()}
-        for names, share in _groups(shown):
+        for names, share in groups_of({name: int(each.counted.sum()) for name, each in shown.items()}):
             lessons += _taught(place, {name: shown[name] for name in names}, share / len(intermediates), categories)
     return lessons
 
@@ -60,24 +62,23 @@ def _taught(place: int, shown: Mapping[str, Responses], share: float, categories
         if slope > _LEAST_SLOPE:
             units[name] = each.spread * max(slope, 1)
     rows, parts = int(joined.counted.sum()), [part.terms for part in effect.parts]
-    variants = _stand_ins(joined.given)
+    variants = arm_variants(joined.given)
     return [
         Lesson(place, tuple(shown), units, share / len(variants), rows, effect.constant, parts, arms)
         for arms in variants
     ]
 
 
-def _groups(shown: Mapping[str, Responses]) -> Iterator[tuple[list[str], float]]:
+def groups_of(rows: Mapping[str, int]) -> Iterator[tuple[list[str], float]]:
     """All sources together, as small ones show nothing alone, and each large one, as it may be unlike the rest."""
-    rows = {name: int(each.counted.sum()) for name, each in shown.items()}
-    large = [name for name in shown if len(shown) > 1 and rows[name] >= _LEAST_SHARE_ALONE * sum(rows.values())]
-    if shown:
-        yield list(shown), 0.5 if large else 1.0
+    large = [name for name in rows if len(rows) > 1 and rows[name] >= _LEAST_SHARE_ALONE * sum(rows.values())]
+    if rows:
+        yield list(rows), 0.5 if large else 1.0
     for name in large:
         yield [name], 0.5 / len(large)
 
 
-def _stand_ins(given: Bools) -> list[Ints]:
+def arm_variants(given: Bools) -> list[Ints]:
     """An arm that the source never gave may act as any that it did."""
     arms = np.arange(len(given))
     return [arms] if given.all() else [np.where(given, arms, other) for other in arms[given]]

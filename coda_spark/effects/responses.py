@@ -21,6 +21,7 @@ class Responses:
     exposure: Floats  # rows x arms: 1[A = a] - pi(a, X)
     response: Floats
     unit: Ints  # the patient's hash
+    covariates: Floats  # all of them, for models that were made elsewhere; with no such model, no columns
 
     @staticmethod
     def of(features: Floats, arm: Ints, y: Floats, means: Floats, propensity: Floats, unit: Ints) -> Responses:
@@ -28,7 +29,8 @@ class Responses:
         chances = propensity / propensity.sum(axis=1, keepdims=True)
         present = ~np.isnan(y)
         exposure = (np.eye(chances.shape[1])[arm] - chances) * present[:, None]
-        return Responses(features, exposure, np.where(present, y - (chances * means).sum(axis=1), 0), unit)
+        response = np.where(present, y - (chances * means).sum(axis=1), 0)
+        return Responses(features, exposure, response, unit, features[:, :0])
 
     @staticmethod
     def join(parts: Sequence[Responses]) -> Responses:

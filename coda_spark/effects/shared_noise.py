@@ -52,7 +52,7 @@ def without_shared_noise(
 
 def _noise(ours: Responses, lesson: Lesson, share: float, trusted: bool) -> Responses | None:
     """What the source's effect leaves of the primary's responses, or None if the two do not agree."""
-    effect = sum(lesson.at(ours.features), np.tile(lesson.constant, (len(ours), 1)))
+    effect = sum(lesson.at(ours), np.tile(lesson.constant, (len(ours), 1)))
     predicted = ours.explained(effect)
     predicted *= 1 if trusted or predicted @ ours.response >= 0 else -1
     noise = ours.response - predicted

@@ -40,7 +40,9 @@ def challenged(
     summarise = partial(_by_pair_of_leaves, matches=matches)
     sums = summarise(primary.held) if primary.sample.complete else primary.table.reduce(summarise, add_each)
     held = primary.held.features
-    winners = [_Match(space, *match[1:], each, held).winner() for match, each in zip(matches, sums, strict=True)]
+    distinct = dict(zip(matches, sums, strict=True))
+    won = {match: _Match(space, *match[1:], cells, held).winner() for match, cells in distinct.items()}
+    winners = [won[match] for match in matches]
     judged = []
     for ours, theirs, baseline, best in zip(smoothed, on_scores, winners[::2], winners[1::2], strict=True):
         learned = replace(theirs, rule=best.rule, levels=best.levels) if best else ours

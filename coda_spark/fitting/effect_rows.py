@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,12 +12,14 @@ from coda_spark.arrays import Floats, Ints
 from coda_spark.data.samples import Sample
 from coda_spark.data.sampling import shares
 from coda_spark.data.survey import Survey
+from coda_spark.effects.lessons import Lesson
 from coda_spark.effects.responses import Responses
 from coda_spark.effects.shared_noise import LEAST_ROWS
 from coda_spark.fitting.rule_features import Features
+from coda_spark.fitting.sites import Taught
 from coda_spark.inference.doubly_robust import Scorer
 from coda_spark.inference.lending import MIN_PATIENTS
-from coda_spark.inference.rows import Rows, lot_of
+from coda_spark.inference.rows import Rows, block_of, lot_of
 
 _SOURCE_ROWS = 30_000  # in all: more would add little to a hint that the primary must still weigh
 _FOLDS = 2
@@ -29,10 +31,17 @@ class EffectRows:
     intermediates: Mapping[int, Responses]  # the primary's, by place
     sources: Mapping[str, Mapping[int, Responses]]  # for the intermediates that each has
     lenders: Collection[str]  # the sources that the guard let through
+    taught: Taught  # by the sites that keep their rows
+    lessons: Sequence[Lesson] = ()  # those of `taught` that go with these rows
 
     @staticmethod
     def of(
-        found: Survey, samples: Sequence[Sample], scorer: Scorer, features: Features, lenders: Collection[str]
+        found: Survey,
+        samples: Sequence[Sample],
+        scorer: Scorer,
+        features: Features,
+        lenders: Collection[str],
+        taught: Taught,
     ) -> EffectRows:
         def read(rows: Rows) -> Floats:
             return features.read(pd.DataFrame(rows.x, columns=found.encoding.layout.covariates))
@@ -46,10 +55,17 @@ class EffectRows:
         theirs = {each.name: each.training[:quota] for each, quota in zip(samples[1:], quotas, strict=True)}
         sources = {name: _on_intermediates(found, each, read(each)) for name, each in theirs.items()}
         worth_it = any(sources.values()) and sum(quotas) >= LEAST_ROWS * len(rows)
+        worth_it |= taught.most_rows >= LEAST_ROWS * len(rows)
         intermediates = _on_intermediates(found, rows, x, ours.propensity) if worth_it else {}
-        return EffectRows(outcome.times(found.settings.sign), intermediates, sources, lenders)
+        if taught.most_rows:
+            outcome = replace(outcome, covariates=rows.x)
+            intermediates = {place: replace(each, covariates=rows.x) for place, each in intermediates.items()}
+        return EffectRows(outcome.times(found.settings.sign), intermediates, sources, lenders, taught)
 
-    def among(self, part_of: Callable[[Floats], Ints], parts: Collection[int]) -> EffectRows:
+    def before(self, stage: int) -> EffectRows:
+        return self.among(block_of, range(stage), self.taught.by_stage.get(stage, ()))
+
+    def among(self, part_of: Callable[[Floats], Ints], parts: Collection[int], lessons: Sequence[Lesson]) -> EffectRows:
         """The patients of every sample whose lots put them in one of these parts."""
 
         def kept(responses: Responses) -> Responses:
@@ -59,7 +75,9 @@ class EffectRows:
             return {place: kept(responses) for place, responses in by_place.items()}
 
         sources = {name: each_kept(by_place) for name, by_place in self.sources.items()}
-        return EffectRows(kept(self.outcome), each_kept(self.intermediates), sources, self.lenders)
+        return EffectRows(
+            kept(self.outcome), each_kept(self.intermediates), sources, self.lenders, self.taught, lessons
+        )
 
 
 def _on_intermediates(

@@ -18,7 +18,6 @@ from coda_spark.fitting.learned import Choice, Learned
 from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.scored_rows import Scored, borrowing_from
 from coda_spark.fitting.simplest_rule import Chooser, price_of_a_split
-from coda_spark.inference.rows import block_of
 from coda_spark.rules.rule import Rule
 
 _SECONDS = 1.0  # above the row limit, for each search as `search.cost` reckons it
@@ -29,7 +28,7 @@ def learn_on_effects(space: Space, scored: Sequence[Scored], rows: EffectRows, s
     primary = scored[0].sample
     most_rows = primary.rows if primary.complete else space.rows_within(_SECONDS, rows.outcome.features)
     search = EffectSearch(space, len(rows.outcome), primary.rows, most_rows)
-    smoothed = [search.learn(rows.among(block_of, range(stage))) for stage in stages]
+    smoothed = [search.learn(rows.before(stage)) for stage in stages]
 
     # A model of the effects may miss some however many rows there are, so the unbiased scores can overrule it.
     on_scores = learn(space, borrowing_from(scored, ()), stages)
@@ -63,7 +62,9 @@ class EffectSearch:
         return self._choose(outcome, effect, every_depth=False).rule
 
     def lessons(self, rows: EffectRows) -> list[Lesson]:
-        return lessons_of(rows.sources, self._categories)
+        """The sources at hand and the sites that keep their rows share the prior."""
+        kinds = [kind for kind in (lessons_of(rows.sources, self._categories), rows.lessons) if kind]
+        return [lesson._replace(share=lesson.share / len(kinds)) for kind in kinds for lesson in kind]
 
     @property
     def _categories(self) -> Collection[int]:

@@ -8,7 +8,8 @@ from coda_spark.arrays import Ints, places, take_rows
 from coda_spark.data.samples import Sample
 from coda_spark.fitting.learned import Learned
 from coda_spark.fitting.scored_rows import ScoredRows
-from coda_spark.fitting.value_pass import Assignment, Request
+from coda_spark.fitting.sites import Question
+from coda_spark.fitting.value_pass import Assignment, Request, Sent
 from coda_spark.inference.rows import BLOCKS, block_of
 from coda_spark.rules.rule import Rule
 
@@ -23,12 +24,17 @@ def held_out_blocks(primary: Sample) -> range:
     return range(first, BLOCKS) if (block_of(primary.training.lot) < first).sum() > 1 else range(0)
 
 
-def honest_requests(blocks: Sequence[int], earlier: Sequence[Learned]) -> list[Request]:
+def honest_questions(blocks: Sequence[int], earlier: Sequence[Learned]) -> list[Question]:
+    """For the sites that keep their rows."""
+    return [Question(blocks, [search.rule for search in earlier], True, "the honest value")] if blocks else []
+
+
+def honest_requests(blocks: Sequence[int], earlier: Sequence[Learned], sent: Sent) -> list[Request]:
     """With borrowing and without, or none if no block is held out. `earlier` has a search for each block."""
     if not blocks:
         return []
     return [
-        Request(in_sequence(blocks, [search.rule for search in earlier]), borrow=True, gains=True),
+        Request(in_sequence(blocks, [search.rule for search in earlier]), borrow=True, gains=True, of_sites=sent),
         Request(in_sequence(blocks, [search.baseline for search in earlier]), borrow=False),
     ]
 

@@ -10,6 +10,7 @@ from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.inference.doubly_robust import Scorer
 from coda_spark.inference.lending import Lending
+from coda_spark.inference.nuisance import SourceModels
 
 
 def lendings(samples: Sequence[Sample], arms: int) -> list[Lending]:
@@ -24,11 +25,14 @@ def _lending(primary: Sample, source: Sample, arms: int) -> Lending:
     return lending
 
 
-def train(found: Survey, samples: Sequence[Sample], lent: Sequence[Lending]) -> tuple[list[Sample], Scorer]:
+def train(
+    found: Survey, samples: Sequence[Sample], lent: Sequence[Lending], of_sites: Sequence[SourceModels]
+) -> tuple[list[Sample], Scorer]:
     """The samples to score, which are the primary and each source that has something to lend, and their scorer."""
     settings = found.settings
     trainer = found.trainer(settings.folds)
     lenders = [(lending, each) for lending, each in zip(lent, samples[1:], strict=True) if lending.lends.any()]
     nuisances = trainer.fit(samples[0].training, [(lending, each.training) for lending, each in lenders])
+    nuisances = replace(nuisances, sources=(*nuisances.sources, *of_sites))
     scorer = Scorer(nuisances, settings.method, trainer.paper, isinstance(settings.learners.propensity, Mapping))
     return [samples[0], *(each for _, each in lenders)], scorer

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
@@ -51,7 +52,8 @@ def _on_effects(
     space: Space, primary_rows: int, rows: EffectRows, outcome: Responses, halves: list[Ints]
 ) -> list[Rule]:
     search = EffectSearch(space, len(outcome), primary_rows, space.rows_within(_SECONDS, outcome.features))
-    lessons = [search.lessons(rows.among(_cell_of, half)) for half in halves[:_LESSONS]]
+    turns = zip(halves[:_LESSONS], cycle(rows.taught.by_half or [()]))
+    lessons = [search.lessons(rows.among(_cell_of, half, of_sites)) for half, of_sites in turns]
     cell = _cell_of(lot_of(outcome.unit))
     return [search.rule_for(outcome[np.isin(cell, half)], lessons[turn % _LESSONS]) for turn, half in enumerate(halves)]
 
@@ -59,9 +61,10 @@ def _on_effects(
 def _on_scores(space: Space, scored: Sequence[Scored], learned: Learned, halves: list[Ints]) -> list[Rule]:
     """With beta as the fit left it. Scores are noisy, so no row can be spared: the numbers are coarsened instead."""
     primary = scored[0].sample
-    searched = space.searched(scored) if learned.adjustment.beta.any() else scored[:1]
-    held = [each.held.only(each.columns.places if learned.adjustment.beta.any() else [0]) for each in searched]
-    adjustment = learned.adjustment if learned.adjustment.beta.any() else space.no_adjustment
+    adjustment, held = space.no_adjustment, [scored[0].held.only([0])]
+    if learned.adjustment.beta.any():
+        adjustment = learned.adjustment
+        held = [each.held.only(each.columns.places) for each in space.searched(scored)]
     cuts = _cuts(space, held[0].features, learned.rule) if isinstance(learned.rule, TreeRule) else {}
     held = [replace(rows, features=_coarsened(rows.features, cuts)) for rows in held]
     shares = [1.0] * len(held)  # as if whole, so that they are not binned: the bins are not of coarsened numbers

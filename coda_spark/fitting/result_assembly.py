@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from coda_spark.checks import input_warnings
 from coda_spark.checks.descriptions import describe_covariates
 from coda_spark.checks.firmness import about_firmness
+from coda_spark.checks.guard.verdicts import require_sources
 from coda_spark.checks.inspection import Inspection
 from coda_spark.checks.interval_warnings import about_borrowing, about_interval
 from coda_spark.checks.intervals import gains_of, value_of
@@ -24,6 +25,7 @@ from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey
 from coda_spark.fitting.honest_value import HONEST_FROM
 from coda_spark.fitting.learned import Learned
+from coda_spark.fitting.sites import Roster
 from coda_spark.fitting.supplied_rule import GivenRule, SqlRule
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
 from coda_spark.inference.valuation import Valuation
@@ -63,10 +65,20 @@ class Findings:
     found: Survey
     sources: Sequence[Source]
     samples: Sequence[Sample]
+    roster: Roster
     lent: Sequence[Lending]
     inspection: Inspection
     centre: float
     possible_bias: float
+
+    @property
+    def lenders(self) -> list[str]:
+        """Those that the guard has let through so far."""
+        return [name for name, source in self.inspection.sources.items() if source.used]
+
+    def require(self, names: Sequence[str]) -> None:
+        if self.found.settings.require_sources:
+            require_sources({name: report for name, report in self._sources({}).items() if name in names})
 
     def model(self, search: Search, final: Valuation, baseline: Valuation, honest: Honest | None) -> Model:
         learned = search.learned
@@ -118,6 +130,8 @@ class Findings:
     def _warnings(self, valuation: Valuation) -> list[str]:
         return [
             *input_warnings.about_data(self.found, self.samples, self.lent),
+            *self.roster.warnings,
+            *(f"{name} did not answer, and the run went on without it." for name in self.roster.silent),
             *self.inspection.warnings,
             *about_thinning(self.samples[0], self.possible_bias, valuation.value.se),
             *about_rule(self.found, valuation, "the rule"),
@@ -160,8 +174,10 @@ class Findings:
             )
 
     def _sources(self, informs: Mapping[str, Mapping[int, float]]) -> dict[str, SourceReport]:
-        reports = {source.name: SourceReport(False, {}) for source in self.sources[1:]} | self.inspection.sources
-        lacks = {sample.name: lacking(self.found, sample) for sample in self.samples}
+        lacks = {sample.name: lacking(self.found, sample) for sample in self.samples[1:]}
+        lacks |= {site.name: site.lacks for site in self.roster.sites}
+        names = [*(source.name for source in self.sources[1:]), *lacks, *self.roster.silent]
+        reports = dict.fromkeys(names, SourceReport(False, {})) | self.inspection.sources
         return {
             name: replace(report, informs=self._by_name(informs.get(name, {})), lacks=lacks.get(name, {}))
             for name, report in reports.items()
@@ -175,13 +191,13 @@ class Findings:
     def _record(self, valuation: Valuation, *, in_sample: bool) -> dict[str, Any]:
         clipped = self.inspection.clipped
         glossary = glossary_of(self.found.settings, self.sources[0], self.found.profiles[0], self.found.encoding.layout)
-        return {
+        record: dict[str, Any] = {
             "rows": {source.name: 0 for source in self.sources} | {each.name: each.rows for each in self.samples},
             "counts": {
                 each.name: input_warnings.counts(self.found, each) | {"clipped_propensities": clipped.get(each.name, 0)}
                 for each in self.samples
             },
-            "overlap": self.inspection.overlap,
+            "overlap": dict(self.inspection.overlap),
             "leaves": leaf_reports(self.found, valuation, in_sample=in_sample),
             "covariates": describe_covariates(self.found, self.samples),
             "binary_outcome": self.found.profiles[0].numbers["y"].values == {0, 1},
@@ -189,6 +205,21 @@ class Findings:
             "settings": self.found.settings.to_json(),
             "versions": dict(_versions()),
         }
+        for site in self.roster.sites:
+            record["rows"][site.name] = site.rows
+            record["counts"][site.name] = site.counts
+            record["overlap"] |= {site.name: site.overlap} if site.overlap else {}
+            record["covariates"][site.name] = site.covariates
+        record["rows"] |= dict.fromkeys(self.roster.silent, 0)
+        return record | ({"sites": sites} if (sites := self._sites()) else {})
+
+    def _sites(self) -> Json:
+        """Those that keep their rows."""
+        sites: Json = {name: {"min_count": None, "silent": True} for name in self.roster.silent}
+        for site in self.roster.sites:
+            silent = site.lender is not None and site.name not in self.inspection.sources
+            sites[site.name] = {"min_count": site.min_count, "silent": silent}
+        return sites
 
 
 def _advised(valuation: Valuation) -> set[int]:

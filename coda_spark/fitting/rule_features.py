@@ -84,7 +84,7 @@ def _text_readings(found: Survey, primary: Sample, inner: str, has_gaps: bool) -
     """For a tree, one feature that holds the level. Otherwise a flag for each level that may be tested."""
     settings, name = found.settings, found.encoding.layout.names[inner]
     encoded, order = found.encoding.levels[inner], found.encoding.orders.get(inner, ())
-    patients = _patients_by_level(found, primary, inner)
+    patients = patients_by_level(found, primary, inner)
     seen = frozenset(map(digest, [*patients, *order]))
 
     if settings.rule == "tree" and order and (settings.level_sets or name in settings.ordered):
@@ -94,7 +94,7 @@ def _text_readings(found: Survey, primary: Sample, inner: str, has_gaps: bool) -
         yield Reading(feature, inner, has_gaps or bool(np.isnan(ranks[:-1]).any()), values, ranks)
         return
 
-    common = [level for level in _commonest_first(patients) if patients[level] >= settings.mask_below]
+    common = [level for level in commonest_first(patients) if patients[level] >= settings.mask_below]
     if settings.rule == "tree" and settings.level_sets:
         # Ties go to the earlier level, and a histogram that lacks room drops the last.
         levels = (*sorted(common[:MANY_LEVELS]), *common[MANY_LEVELS:])
@@ -111,7 +111,7 @@ def _text_readings(found: Survey, primary: Sample, inner: str, has_gaps: bool) -
         yield Reading(feature, inner, has_gaps, _FLAG, feature.places(encoded))
 
 
-def _patients_by_level(found: Survey, primary: Sample, inner: str) -> Mapping[str, int]:
+def patients_by_level(found: Survey, primary: Sample, inner: str) -> Mapping[str, int]:
     """Where patients have several rows, only those that the driver holds can be counted, which errs towards rare."""
     rows = primary.profile.labels[inner].levels
     if not primary.clustered:
@@ -123,5 +123,5 @@ def _patients_by_level(found: Survey, primary: Sample, inner: str) -> Mapping[st
     return {level: int(count) for level, count in zip(encoded, counts, strict=True) if level in rows}
 
 
-def _commonest_first(patients: Mapping[str, int]) -> list[str]:
+def commonest_first(patients: Mapping[str, int]) -> list[str]:
     return sorted(patients, key=lambda level: (-patients[level], level))

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from coda_spark.arrays import add_each
+from coda_spark.checks.guard.comparisons import Probe
 from coda_spark.checks.inspection import Inspection, Inspector, inspect, inspectors_for
 from coda_spark.data.encoding import GROUP, Encoding
 from coda_spark.data.samples import Sample
@@ -25,12 +26,18 @@ from coda_spark.inference.rows import block_of, fold_of, group_of
 
 
 def score(
-    found: Survey, samples: Sequence[Sample], scorer: Scorer, features: Features | None, cleanup: ExitStack
+    found: Survey,
+    samples: Sequence[Sample],
+    scorer: Scorer,
+    of_sites: Sequence[Probe],
+    features: Features | None,
+    cleanup: ExitStack,
 ) -> tuple[list[Scored], Inspection]:
     """One pass over each sample scores its rows, sums what the checks need, and brings the driver its share."""
-    inspectors = inspectors_for(found, samples)
+    inspectors = inspectors_for(found, samples, of_sites)
+    sources = [None, *scorer.nuisances.sources[: len(samples) - 1]]  # the others keep their rows
     scored, sums = [], []
-    for sample, source, inspector in zip(samples, [None, *scorer.nuisances.sources], inspectors, strict=True):
+    for sample, source, inspector in zip(samples, sources, inspectors, strict=True):
         ceiling = -1 if features is None else np.inf if sample.complete else sample.training.lot.max()
         compute = _Pass(
             found.encoding, scorer, source, features, inspector, found.settings.folds, sample.clustered, ceiling
@@ -39,8 +46,8 @@ def score(
         cleanup.callback(table.release)
         if summary.fault:
             raise InputError(f"{sample.name}: {summary.fault}")
-        lenders = samples[1:] if source is None else [sample]
-        columns = ScoreColumns.of([lender.name for lender in lenders], scorer.width)
+        lenders = scorer.nuisances.sources if source is None else [source]
+        columns = ScoreColumns.of([lender.lending.name for lender in lenders], scorer.width)
         scored.append(Scored(sample, table, ScoredRows.join(summary.held), columns))
         sums.append(summary.inspected)
     return scored, inspect(found, samples, scorer, inspectors, sums)

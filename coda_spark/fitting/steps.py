@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from coda_spark.checks.firmness import firmness_of
-from coda_spark.checks.guard.verdicts import require_sources
 from coda_spark.checks.training_bias import possible_bias
 from coda_spark.data.samples import Sample, gather
 from coda_spark.data.source import Source
@@ -16,7 +15,7 @@ from coda_spark.data.survey import Survey, survey
 from coda_spark.fitting import supplied_rule
 from coda_spark.fitting.effect_rows import EffectRows
 from coda_spark.fitting.effect_search import learn_on_effects
-from coda_spark.fitting.honest_value import held_out_blocks, honest_requests
+from coda_spark.fitting.honest_value import held_out_blocks, honest_questions, honest_requests
 from coda_spark.fitting.iterative_search import learn
 from coda_spark.fitting.learned import Learned
 from coda_spark.fitting.level_gains import level_gains
@@ -27,7 +26,9 @@ from coda_spark.fitting.rule_features import Features
 from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.score_pass import score
 from coda_spark.fitting.scored_rows import Scored, borrowing_from
-from coda_spark.fitting.value_pass import Assignment, Request, value
+from coda_spark.fitting.site_verdicts import heard
+from coda_spark.fitting.sites import Network, Question, Roster
+from coda_spark.fitting.value_pass import Assignment, Request, Sent, value
 from coda_spark.inference.doubly_robust import Scorer
 from coda_spark.inference.rows import BLOCKS
 from coda_spark.inference.valuation import Valuation
@@ -48,42 +49,47 @@ class Fit(NamedTuple):
 
 
 @contextmanager
-def fitted(settings: Settings, sources: Sequence[Source]) -> Iterator[Fit]:
+def fitted(settings: Settings, sources: Sequence[Source], network: Network | None = None) -> Iterator[Fit]:
     """Learn a rule and estimate its value. The scored tables live until the context closes."""
     with ExitStack() as cleanup:
         with stage("profiling"):
-            found = survey(settings, sources, cleanup)
+            found = survey(settings, sources, cleanup, has_sites=network is not None)
         with stage("sampling"):
             samples = gather(found, cleanup)
         space = Space.of(found, samples)
-        scored, findings, scorer = _scored_and_checked(found, sources, samples, space.features, cleanup)
+        blocks = held_out_blocks(samples[0]) if settings.honest else ()
+        stages = [*blocks, BLOCKS]
+        on_effects = settings.rewards == "effects"
+        roster = network.first_round(found, samples[0], stages if on_effects else ()) if network else Roster()
+        scored, findings, scorer = _scored_and_checked(found, sources, samples, roster, space.features, cleanup)
+        at_hand = borrowing_from(scored, findings.lenders)  # the sites are not judged yet
 
         # Steps 1 to 4 of the paper: on all rows, and for the honest value on the blocks before each held-out one.
-        blocks = held_out_blocks(samples[0]) if settings.honest else ()
         with stage("searching"):
             effects = None
-            if settings.rewards == "effects":
-                effects = EffectRows.of(found, samples, scorer, space.features, scored[0].columns.controls.keys())
-            *earlier, learned = learn_in_stages(space, scored, effects, [*blocks, BLOCKS])
+            if on_effects:
+                trusted = [*findings.lenders, *(lender.models.lending.name for lender in roster.lenders)]
+                effects = EffectRows.of(found, samples, scorer, space.features, trusted, roster.taught)
+                *earlier, learned = learn_on_effects(space, at_hand, effects, stages)
+            else:
+                *earlier, learned = learn(space, at_hand, stages)
+        questions = [Question(range(BLOCKS), [learned.rule] * BLOCKS, False, "the in-sample value")]
+        findings, sent = heard(findings, network, questions + honest_questions(blocks, earlier))
+        with stage("searching"):
             levels = level_gains(found, scored[0].held, blocks, earlier, learned)
-            search = Search(learned, levels, _firmness(space, scored, effects, learned))
+            search = Search(learned, levels, _firmness(space, at_hand, effects, learned))
 
         # The calibrated value of each rule, and its standard error.
+        scored = _lending(scored, findings)
         requests = [
-            Request(Assignment.of(learned.rule), borrow=True),
+            Request(Assignment.of(learned.rule), borrow=True, of_sites=sent[0]),
             Request(Assignment.of(learned.baseline), borrow=False),
-            *honest_requests(blocks, earlier),
+            *honest_requests(blocks, earlier, sent[-1]),
         ]
         with stage("valuing"):
             final, baseline, *held_out = value(scored, requests, findings.centre, paper=settings.paper)
         model = findings.model(search, final, baseline, Honest(*held_out) if held_out else None)
         yield Fit(model, final, earlier, space, scored, findings)
-
-
-def learn_in_stages(
-    space: Space, scored: Sequence[Scored], effects: EffectRows | None, stages: Sequence[int]
-) -> list[Learned]:
-    return learn_on_effects(space, scored, effects, stages) if effects else learn(space, scored, stages)
 
 
 def _firmness(space: Space, scored: Sequence[Scored], effects: EffectRows | None, learned: Learned) -> Firmness | None:
@@ -92,47 +98,64 @@ def _firmness(space: Space, scored: Sequence[Scored], effects: EffectRows | None
 
 
 def evaluated(
-    settings: Settings, rule: supplied_rule.GivenRule, sources: Sequence[Source]
+    settings: Settings, rule: supplied_rule.GivenRule, sources: Sequence[Source], network: Network | None = None
 ) -> tuple[Evaluation, Valuation]:
     """The same steps for a rule that is given, and so without the search."""
+    questions = [Question(range(BLOCKS), [supplied_rule.as_data(rule)] * BLOCKS, True, "the value")] if network else []
     with ExitStack() as cleanup:
         with stage("profiling"):
-            found = survey(settings, sources, cleanup)
+            found = survey(settings, sources, cleanup, has_sites=network is not None)
         locate, assignment = supplied_rule.prepare(rule, found)
         spelling = supplied_rule.about_spelling(rule, found)
         with stage("sampling"):
             samples = gather(found, cleanup, locate)
             supplied_rule.refuse_unassigned(samples, found)
-        scored, findings, _ = _scored_and_checked(found, sources, samples, None, cleanup)
-        evaluation, valuation = value_given(rule, assignment, scored, findings)
+        roster = network.first_round(found, samples[0], ()) if network else Roster()
+        scored, findings, _ = _scored_and_checked(found, sources, samples, roster, None, cleanup)
+        findings, sent = heard(findings, network, questions)
+        evaluation, valuation = value_given(rule, assignment, _lending(scored, findings), findings, *sent)
         return replace(evaluation, warnings=[*spelling, *evaluation.warnings]), valuation
 
 
 def value_given(
-    rule: supplied_rule.GivenRule, assignment: Assignment, scored: Sequence[Scored], findings: Findings
+    rule: supplied_rule.GivenRule,
+    assignment: Assignment,
+    scored: Sequence[Scored],
+    findings: Findings,
+    sent: Sent = (),
 ) -> tuple[Evaluation, Valuation]:
-    requests = [Request(assignment, borrow=True, gains=True), Request(assignment, borrow=False)]
+    requests = [Request(assignment, borrow=True, gains=True, of_sites=sent), Request(assignment, borrow=False)]
     with stage("valuing"):
         final, baseline = value(scored, requests, findings.centre, paper=findings.found.settings.paper)
     return findings.evaluation(rule, final, baseline), final
 
 
 def _scored_and_checked(
-    found: Survey, sources: Sequence[Source], samples: Sequence[Sample], features: Features | None, cleanup: ExitStack
+    found: Survey,
+    sources: Sequence[Source],
+    samples: Sequence[Sample],
+    roster: Roster,
+    features: Features | None,
+    cleanup: ExitStack,
 ) -> tuple[list[Scored], Findings, Scorer]:
-    """Train the nuisance models, give every row its doubly robust scores, and keep the sources that may lend."""
+    """Train the nuisance models, give every row its doubly robust scores, and judge the sources at hand."""
     settings = found.settings
     lent = lendings(samples, len(found.labels))
     with stage("training"):
         import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
 
         cleanup.enter_context(one_native_thread())
-        lenders, scorer = train(found, samples, lent)
+        lenders, scorer = train(found, samples, lent, [lender.models for lender in roster.lenders])
     with stage("scoring"):
-        scored, inspection = score(found, lenders, scorer, features, cleanup)
-    if settings.require_sources:
-        require_sources(found, samples, inspection.sources)
-    allowed = [name for name, source in inspection.sources.items() if source.used]
+        probes = [lender.probe for lender in roster.lenders]
+        scored, inspection = score(found, lenders, scorer, probes, features, cleanup)
     bias = possible_bias(samples[0], scorer, settings.folds)
-    findings = Findings(found, sources, samples, lent, inspection, scorer.nuisances.outcome_centre, bias)
-    return borrowing_from(scored, allowed), findings, scorer
+    findings = Findings(found, sources, samples, roster, lent, inspection, scorer.nuisances.outcome_centre, bias)
+    findings.require([sample.name for sample in samples[1:]])
+    return scored, findings, scorer
+
+
+def _lending(scored: Sequence[Scored], findings: Findings) -> list[Scored]:
+    """The primary and the sources that may lend, once all are judged."""
+    findings.require([*(site.name for site in findings.roster.sites), *findings.roster.silent])
+    return borrowing_from(scored, findings.lenders)

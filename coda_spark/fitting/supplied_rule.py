@@ -34,6 +34,16 @@ class SqlRule:
 GivenRule = Rule | SqlRule | Callable[[pd.DataFrame], object]
 
 
+def as_data(rule: GivenRule) -> Rule:
+    """For a site that keeps its rows."""
+    if not isinstance(rule, Rule):
+        raise InputError(
+            f"The rule is {'a SQL expression' if isinstance(rule, SqlRule) else 'a function'}, and a site that keeps "
+            "its rows runs no code. Give it as a rule.json or a fitted rule, or leave those sites out."
+        )
+    return rule
+
+
 def prepare(rule: GivenRule, found: Survey) -> tuple[Locate, Assignment]:
     """How to find a raw row's leaf while it is encoded, and how to read that leaf back."""
     encoding = found.encoding

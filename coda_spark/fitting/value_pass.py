@@ -11,8 +11,10 @@ import numpy as np
 from coda_spark.arrays import Additive, Floats, Ints, add_each
 from coda_spark.fitting.scored_rows import Scored, ScoredRows
 from coda_spark.inference.moments import GroupedMoments, patients_with
-from coda_spark.inference.valuation import Leaves, Sums, Valuation, calibrated
+from coda_spark.inference.valuation import Leaves, Summarised, Sums, Valuation, calibrated
 from coda_spark.rules.rule import Rule
+
+Sent = Sequence[Sequence[Summarised]]  # from each site that keeps its rows and lends: for a value, then for each gain
 
 
 @dataclass(frozen=True)
@@ -34,20 +36,23 @@ class Request:
     assignment: Assignment
     borrow: bool
     gains: bool = False
+    of_sites: Sent = ()
 
 
 def value(scored: Sequence[Scored], requests: Sequence[Request], centre: float, *, paper: bool) -> list[Valuation]:
     """`centre` was taken off the outcome before scoring, and stays off."""
     outcome = scored[0].sample.profile.numbers["y"]
     totals = []
+    asked = [replace(request, of_sites=()) for request in requests]
     for sample in scored:
         summer = _Summer(sample.columns.places, centre, (outcome.low, outcome.high))
-        totals.append(sample.table.reduce(partial(summer, requests=requests), add_each))
+        totals.append(sample.table.reduce(partial(summer, requests=asked), add_each))
     valuations = []
     for request, *by_sample in zip(requests, *totals, strict=True):
         leaves, *ours = by_sample[0]
-        fits = [calibrated(sums, paper=paper) for sums in zip(ours, *filter(None, by_sample[1:]), strict=True)]
-        patients = int(ours[0].moments.summary().count)
+        by_target = zip(ours, *filter(None, by_sample[1:]), *request.of_sites, strict=True)
+        fits = [calibrated(sums, paper=paper) for sums in by_target]
+        patients = int(ours[0].summary.count)
         assignment = request.assignment
         valuations.append(Valuation(assignment.arms, assignment.descriptions, leaves, fits[0], fits[1:], patients))
     return valuations

@@ -89,9 +89,10 @@ class Pair:
         clip = clip_for(self.source.lending.arm_share[1])
         residual = self._weighted_residual(np.maximum(self.propensity, clip) if self.side else ours.clipped_propensity)
         # Where one sample hardly gives an arm, the other's residuals have nothing to be compared with.
-        comparable = ((self.propensity >= clip) & (ours.propensity >= ours.clipped_propensity))[:, :, None]
+        comparable = (self.propensity >= clip) & (ours.propensity >= ours.clipped_propensity)
+        comparable &= self._in_primary < 1 - TINY  # nor where a site has said that it has no such patients
         blocks = [
-            residual * comparable * self.informative,
+            residual * comparable[:, :, None] * self.informative,
             self.theta * lends,
             (ours.outcome * lends.any(axis=1))[:, :, None],
         ]

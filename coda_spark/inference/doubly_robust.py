@@ -5,7 +5,7 @@ v(a) = mu(X, a) + 1[A = a] (Y - mu(X, a)) / pi_P(a, X)
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Scores:
     outcome: Floats  # v: rows x arms; zero outside the primary
     controls: list[Floats]  # z: for each source, rows x arms x controls
     evidence: list[Floats]  # for each source, `Pair.evidence`
+    predictions: list[Predictions]  # for each source, the primary's models as its controls use them
     fitted: Floats  # mu: rows x arms
     weights: Floats  # rows x arms: one over the propensity in the row's own sample
     clipped: Bools  # rows x arms: that sample's propensity is below its clip
@@ -49,21 +50,27 @@ class Scorer:
     def predictions(self, rows: Rows) -> Predictions:
         return Predictions(self.nuisances, rows, clips=not (self.paper or self.known_propensity))
 
+    def pair(self, ours: Predictions, source: SourceModels, side: int) -> Pair:
+        if stand_in := source.stand_in:
+            ours = Predictions(stand_in.nuisances, replace(ours.rows, x=stand_in.coarsen(ours.rows.x)), clips=True)
+        return Pair(ours, source, side)
+
     def __call__(self, rows: Rows, source: SourceModels | None) -> Scores:
         """Rows of `source` get its controls. Primary rows, with no `source`, get those of every source in turn."""
         ours = self.predictions(rows)
         if source is None:
-            pairs = [Pair(ours, lender, 0) for lender in self.nuisances.sources]
+            pairs = [self.pair(ours, lender, 0) for lender in self.nuisances.sources]
             residual = (rows.y - self.nuisances.outcome_centre)[:, None] - ours.outcome
             propensity = ours.clipped_propensity
             outcome = ours.outcome + ours.given * residual / propensity
             clipped = (ours.propensity < clip_for(self.nuisances.arm_share)) & (not self.known_propensity)
         else:
-            pairs = [Pair(ours, source, 1)]
+            pairs = [self.pair(ours, source, 1)]
+            ours = pairs[0].ours
             clip = clip_for(source.lending.arm_share[1])
             propensity = np.maximum(pairs[0].propensity, TINY if self.paper else clip)
             outcome = np.zeros(ours.given.shape, order="F")
             clipped = (pairs[0].propensity < clip) & source.lending.lends.any(axis=1)
         controls = [_CONTROLS[self.paper, self.method](pair) for pair in pairs]
         evidence = [pair.evidence() for pair in pairs]
-        return Scores(outcome, controls, evidence, ours.outcome, 1 / propensity, clipped)
+        return Scores(outcome, controls, evidence, [pair.ours for pair in pairs], ours.outcome, 1 / propensity, clipped)

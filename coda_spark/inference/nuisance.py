@@ -44,6 +44,15 @@ class SourceModels:
     propensity: Model  # pi_U; under the paper's HE, pi of the two samples together
     sampling: Model  # r(X) = P(primary | X); a constant under HO
     residual_variance: Floats  # s^2: (primary, source) x intermediates
+    stand_in: StandIn | None = None  # for a source that keeps its rows; its theta is then its own
+
+
+@dataclass(frozen=True)
+class StandIn:
+    """The primary's models as a site was sent them. The controls of both samples must use the same ones."""
+
+    nuisances: Nuisances
+    coarsen: Callable[[Floats], Any]  # the covariates as these models, and the site's, read them
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,12 @@ def group_of(lot: Floats) -> Ints:
     return (lot.astype(np.int64) >> 23) % GROUPS
 
 
+def one_row_each(unit: Ints) -> Ints:
+    """The place of a row of each patient, which their hash picks. A patient's rows must be together."""
+    units, first, rows = np.unique(unit, return_index=True, return_counts=True)
+    return first + units % rows
+
+
 @dataclass(frozen=True)
 class Rows:
     x: Floats  # covariates; text is the number of its level

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from coda_spark.arrays import Additive, Floats, Ints
 from coda_spark.inference.calibration import Calibration, calibrate
 from coda_spark.inference.lending import MIN_PATIENTS
-from coda_spark.inference.moments import GroupedMoments, patients_with
+from coda_spark.inference.moments import GroupedMoments, Summary, patients_with
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,17 @@ class Sums(Additive):
     @staticmethod
     def of(values: Floats, units: Ints | None, group: Ints) -> Sums:
         return Sums(GroupedMoments.of(values, units, group), patients_with(values[:, 1:] != 0, units))
+
+    @property
+    def summary(self) -> Summary:
+        return self.moments.summary()
+
+
+class Summarised(NamedTuple):
+    """The same from a site that keeps its rows. A control that it withheld has no support."""
+
+    summary: Summary
+    support: Ints
 
 
 @dataclass(frozen=True)
@@ -57,9 +69,9 @@ class Valuation:
         return self.patients * self.leaves.powers[0] / np.maximum(self.leaves.loads, 1e-9)
 
 
-def calibrated(sums: Sequence[Sums], shares: Sequence[float] = (), *, paper: bool) -> Calibration:
+def calibrated(sums: Sequence[Sums | Summarised], shares: Sequence[float] = (), *, paper: bool) -> Calibration:
     """The primary comes first. If the sums are of `shares` of the samples, beta is still that for the whole."""
-    primary, *auxiliary = (sample.moments.summary() for sample in sums)
+    primary, *auxiliary = (sample.summary for sample in sums)
     for place, share in enumerate(shares[1:]):
         auxiliary[place] = replace(auxiliary[place], count=auxiliary[place].count * shares[0] / (share or 1))
     # A control that lives on a handful of patients would only erase their noise from the standard error.

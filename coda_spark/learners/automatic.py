@@ -8,7 +8,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ from coda_spark.learners.design_matrix import RARE_BELOW, is_rare
 from coda_spark.learners.level_effects import LevelEffects, fit_level_effects
 from coda_spark.learners.links import LOGISTIC_PENALTY, deviances, newton_step
 from coda_spark.learners.scaling import Scaler, Standardised
-from coda_spark.learners.terms import EVERY_ARM, Term, evaluate, select
+from coda_spark.learners.terms import EVERY_ARM, Choice, Term, evaluate, select
 
 _BOOST_FROM = 500  # patients
 
@@ -58,10 +58,10 @@ def fit_flexible(
     scaler = Scaler.of(x)
     z = scaler(x)
     patient = np.unique(unit, return_inverse=True)[1]
-    units = _effective_rows(z.trimmed, y, patient)
+    units = effective_rows(z.trimmed, y, patient)
     damping = _damping(z.trimmed, units) if damp else np.ones(z.trimmed.shape[1])
 
-    terms, acts, basis, strong = _strong_terms(z, arm, arms, y, units, damping < 1, binary=binary)
+    terms, acts, basis, strong = strong_terms(z, arm, arms, y, units, damping < 1, binary=binary)
     level_effects = LevelEffects({})
     if codes.shape[1]:
         strong, level_effects = fit_level_effects(codes, arm, arms, patient, basis, strong, y, binary=binary)
@@ -74,14 +74,11 @@ def fit_flexible(
     for scopes in shared_then_own:
         step, weight = newton_step(link, y, binary)  # one step for all arms, so that their order cannot matter
         for scope in scopes:
-            # The ridge gets only what the strong terms cannot express, so that they stay unpenalised.
             scoped = z.trimmed * scope[arm, None]
             scoped *= damping
-            expressed = _least_squares(basis, scoped, weight)
-            scoped -= basis @ expressed
-            slopes = _ridge(scoped, step, weight, units / len(y))
-            link = link + scoped @ slopes
-            strong = strong - expressed @ slopes
+            slopes, expressed, added = ridge_beside(basis, scoped, step, weight, units)
+            link = link + added
+            strong = strong - expressed
             weak += np.outer(slopes * damping, scope)
 
     coefficients = np.vstack([strong[:arms], strong[arms:, None] * acts, weak])
@@ -91,6 +88,17 @@ def fit_flexible(
     return Flexible(scaler, terms, coefficients, level_effects, trees, binary)
 
 
+def ridge_beside(basis: Floats, z: Floats, step: Floats, weight: Floats, units: int) -> tuple[Floats, Floats, Floats]:
+    """The slopes, what they take over from the coefficients of `basis`, and what they add to each row.
+
+    The ridge gets only what `basis` cannot express, so that it stays unpenalised. `z` is overwritten.
+    """
+    expressed = _least_squares(basis, z, weight)
+    z -= basis @ expressed
+    slopes = _ridge(z, step, weight, units / len(step))
+    return slopes, expressed @ slopes, z @ slopes
+
+
 class _Strong(NamedTuple):
     terms: tuple[Term, ...]
     acts: Floats  # terms x arms: 1 where the term acts
@@ -98,11 +106,19 @@ class _Strong(NamedTuple):
     coefficients: Floats
 
 
-def _strong_terms(
-    z: Standardised, arm: Ints, arms: int, y: Floats, units: int, rare: Bools, *, binary: bool
+def strong_terms(
+    z: Standardised,
+    arm: Ints,
+    arms: int,
+    y: Floats,
+    units: int,
+    rare: Bools,
+    *,
+    binary: bool,
+    admits: Callable[[Choice], bool] = lambda _: True,
 ) -> _Strong:
     groups = [np.flatnonzero(arm == which) for which in range(arms)]
-    chosen = select(z, groups, y, units, rare)
+    chosen = list(filter(admits, select(z, groups, y, units, rare)))
     terms = [choice.term for choice in chosen]
     acts = np.array([[choice.arm in (EVERY_ARM, which) for which in range(arms)] for choice in chosen], float)
     acts = acts.reshape(-1, arms)
@@ -129,7 +145,7 @@ def _damping(z: Floats, units: int) -> Floats:
     return np.where(is_flag & is_rare(patients, units), np.sqrt(patients / RARE_BELOW), 1.0)
 
 
-def _effective_rows(z: Floats, y: Floats, patient: Ints) -> int:
+def effective_rows(z: Floats, y: Floats, patient: Ints) -> int:
     """What the rows are worth for learning slopes: one a patient if they are copies, all if independent."""
     patients = int(patient.max()) + 1
     if patients == len(y):

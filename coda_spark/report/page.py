@@ -22,7 +22,7 @@ from coda_spark.report.values import values
 from coda_spark.report.wording import rule_sentences, score_tables
 
 if TYPE_CHECKING:
-    from jinja2 import Template
+    from jinja2 import Environment
 
 # Control characters, marks that reverse the text around them, and halves of characters that UTF-8 cannot hold.
 _UNSHOWABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
@@ -32,7 +32,8 @@ _LONG_WORD = 16
 def render(result: Json) -> str:
     """The content of result.json as one page that needs no script, and no other file."""
     study = ResultView(result)
-    page = _template().render(
+    return filled(
+        "page.html",
         study=study,
         settings=study.settings,
         sentences=rule_sentences(study),
@@ -50,11 +51,15 @@ def render(result: Json) -> str:
         flows=flows(study),
         provenance=provenance(study),
     )
+
+
+def filled(template: str, **content: object) -> str:
+    page = _environment().get_template(template).render(**content)
     return _UNSHOWABLE.sub(lambda match: ascii(match[0])[1:-1], page)
 
 
 @functools.cache
-def _template() -> Template:
+def _environment() -> Environment:
     import jinja2  # here, because executors import the package and draw nothing
 
     environment = jinja2.Environment(
@@ -66,7 +71,7 @@ def _template() -> Template:
         keep_trailing_newline=True,
     )
     environment.filters.update(breakable=_breakable, listed=listed, plain=plain)
-    return environment.get_template("page.html")
+    return environment
 
 
 def _breakable(text: str) -> str:

@@ -41,8 +41,9 @@ def sources(study: ResultView) -> list[Source]:
 
 
 def _source(study: ResultView, name: str, stored: Json) -> Source:
+    site = study.result.get("sites", {}).get(name)
     if name not in study.result["counts"]:
-        reason = "The analysis was set to use the primary data alone."
+        reason = "It did not answer." if site else "The analysis was set to use the primary data alone."
         return Source(name, False, None, "Not used", "plain", reason, [], [])
     redact, checks = Redactor.of(study, name), stored.get("checks", {})
     shown = [
@@ -50,6 +51,9 @@ def _source(study: ResultView, name: str, stored: Json) -> Source:
         for subject, check in checks.items()
     ]
     status, tone, reason = _standing(stored)
+    if site:
+        reason = "It did not answer the second request." if site["silent"] else reason
+        reason += f" It kept its rows, and sent only summaries of {site['min_count']} patients or more."
     informs = bool(stored.get("informs"))
     if study.helped_rule(name) and not stored["used"]:
         status, tone = "Used for the rule only", "plain"

@@ -109,6 +109,10 @@ class Printer:
     def _standing(self, name: str) -> str:
         if (source := self.study.result["sources"].get(name)) is None:
             return ""
+        if self.study.result.get("sites", {}).get(name, {}).get("silent"):
+            return (
+                " (did not answer the second request)" if name in self.study.result["counts"] else " (did not answer)"
+            )
         if not source["used"]:
             return " (used for the rule only)" if self.study.helped_rule(name) else " (not used)"
         if not source["checks"]:

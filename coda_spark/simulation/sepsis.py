@@ -1,5 +1,6 @@
 """Made-up patients with sepsis, for whom the best rule and every rule's value are known."""
 
+import textwrap
 from collections.abc import Callable
 
 import numpy as np
@@ -27,6 +28,14 @@ def true_value(rule: Callable[[pd.DataFrame], object]) -> float:
     odds = _log_odds(x, np.asarray(rule(x[list(COVARIATES)]), float))
     points, weights = np.polynomial.hermite_e.hermegauss(15)
     return float(expit(odds[:, None] + 1.2 * points).mean(axis=0) @ weights / weights.sum())
+
+
+def verdict(learned: Callable[[pd.DataFrame], object]) -> str:
+    planted = textwrap.fill(f"The best rule is to {PLANTED}.", 110)
+    return (
+        f"The data are generated, so the truth is known.\n{planted}\n"
+        f"It is worth {true_value(best_rule):.3f}, and the learned one {true_value(learned):.3f}."
+    )
 
 
 def draw(rng: np.random.Generator, patients: int, *, primary: bool) -> pd.DataFrame:

@@ -119,8 +119,8 @@ def test_the_rule_that_is_scored_on_a_block_has_seen_none_of_its_outcomes(settin
     primary, source = (patients(pocket, 1200, seed).assign(id=np.arange(1200) + 2000 * seed) for seed in (0, 1))
     train, scorers = steps.train, []
 
-    def train_once(found, samples, lent):
-        lenders, scorer = train(found, samples, lent)
+    def train_once(*arguments):
+        lenders, scorer = train(*arguments)
         scorers.append(scorer)
         return lenders, scorers[0]
 

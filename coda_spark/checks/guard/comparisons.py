@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,7 +22,7 @@ from coda_spark.results.estimates import Check
 # very draws where the primary alone is furthest off, so they would cost coverage where the sites are alike.
 LEVELS = {"intermediates": 0.03, "covariates": 0.01}
 CHECK_FROM = 30  # patients of each sample
-_PAIRED = 16  # columns
+PAIRED = 16  # columns
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,8 @@ class Evidence(Additive):
 class Probe:
     """The functions of the covariates along which one source and the primary are compared."""
 
-    design: Design
-    scaler: Scaler
+    standardise: Callable[[Floats], Floats]  # the covariates to z: rows x columns
+    names: Sequence[str]  # of the columns
     pairs: Ints  # 2 x pairs: the columns whose products are compared too
     like_covariates: bool  # whether the method assumes them
 
@@ -45,26 +46,23 @@ class Probe:
         x = Rows.join([primary.training, source.training]).x
         design = Design.of(x, found.encoding.is_text)
         # The search is drawn to wherever the samples differ, so the rule's own covariates come first.
-        unused = [
-            name not in found.settings.rule_covariates for name, _, _ in design.origins(found.settings.covariates)
-        ]
-        paired = np.argsort(unused, kind="stable")[:_PAIRED]
+        origins = design.origins(found.settings.covariates)
+        unused = [name not in found.settings.rule_covariates for name, _, _ in origins]
+        paired = np.argsort(unused, kind="stable")[:PAIRED]
         pairs = paired[np.array(np.triu_indices(len(paired)))]
-        return Probe(design, Scaler.of(design.matrix(x)), pairs, found.settings.method == "ho")
+        scaler = Scaler.of(design.matrix(x))
+        names = [column_name(*origin) for origin in origins] or ["a constant"]
+        names += [names[skewed.column] for skewed in scaler.skewed]
+        return Probe(lambda new: scaler(design.matrix(new)).trimmed, names, pairs, found.settings.method == "ho")
 
     def __call__(self, rows: Rows, fitted: Floats, evidence: Floats, units: Ints | None) -> Evidence:
-        z = self.scaler(self.design.matrix(rows.x)).trimmed
-        arm = rows.arm
+        z = self.standardise(rows.x)
         tilt, residual, theta = evidence.transpose(1, 2, 0)
-        effect = fitted[np.arange(len(arm)), arm] - fitted.mean(axis=1)
-        width = z.shape[1]
-        # 1, each column, each pair, the effect and theta.
-        first = np.concatenate([np.zeros(1 + width, np.int64), 1 + self.pairs[0], [0, 0]])
-        second = np.concatenate([np.arange(1 + width), 1 + self.pairs[1], [1 + width, 2 + width]])
 
         def gaps(tilt: Floats, residual: Floats, theta: Floats) -> Gaps:
-            directions = Directions(np.vstack([np.ones(len(arm)), z.T, effect, theta]).T, first, second)
-            return Gaps.of(tilt, residual, directions, arm, fitted.shape[1], units)
+            return Gaps.of(
+                tilt, residual, self.directions(z, rows.arm, fitted, theta), rows.arm, fitted.shape[1], units
+            )
 
         functions = z[:, :0]
         if self.like_covariates:
@@ -73,19 +71,23 @@ class Probe:
             patients_with(tilt.T != 0, units), Totals.of(functions, units), list(map(gaps, tilt, residual, theta))
         )
 
-    def names(self, found: Survey) -> list[str]:
-        """Of the columns of z."""
-        names = [
-            f"{'the missingness' if missing else 'a category'} of {name!r}" if flag else repr(name)
-            for name, flag, missing in self.design.origins(found.settings.covariates)
-        ] or ["a constant"]
-        return names + [names[skewed.column] for skewed in self.scaler.skewed]
+    def directions(self, z: Floats, arm: Ints, fitted: Floats, theta: Floats) -> Directions:
+        """1, each column, each pair, the fitted effect and theta."""
+        width = z.shape[1]
+        effect = fitted[np.arange(len(arm)), arm] - fitted.mean(axis=1)
+        first = np.concatenate([np.zeros(1 + width, np.int64), 1 + self.pairs[0], [0, 0]])
+        second = np.concatenate([np.arange(1 + width), 1 + self.pairs[1], [1 + width, 2 + width]])
+        return Directions(np.vstack([np.ones(len(arm)), z.T, effect, theta]).T, first, second)
+
+
+def column_name(covariate: str, is_flag: bool, of_missing: bool) -> str:
+    return f"{'the missingness' if of_missing else 'a category'} of {covariate!r}" if is_flag else repr(covariate)
 
 
 def checks(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> dict[str, Check]:
     made = {"intermediates": _intermediates(found, probe, primary, source)}
     if probe.like_covariates:
-        made["covariates"] = _covariates(found, probe, primary, source)
+        made["covariates"] = _covariates(probe, primary, source)
     return made
 
 
@@ -104,7 +106,7 @@ def _intermediates(found: Survey, probe: Probe, primary: Evidence, source: Evide
     if finding.direction is None:
         detail = f"given the covariates, its mean {name!r} in arm {arm!r} is {_by(finding.difference)}"
     else:
-        names = probe.names(found)
+        names = probe.names
         products = (f"{names[first]} times {names[second]}" for first, second in probe.pairs.T)
         along = [*names, *products, "the fitted effect of treatment", f"the fitted {name!r}"][finding.direction]
         detail = (
@@ -113,11 +115,11 @@ def _intermediates(found: Survey, probe: Probe, primary: Evidence, source: Evide
     return Check(finding.p_value >= LEVELS["intermediates"], finding.p_value, finding.difference, detail)
 
 
-def _covariates(found: Survey, probe: Probe, primary: Evidence, source: Evidence) -> Check:
+def _covariates(probe: Probe, primary: Evidence, source: Evidence) -> Check:
     if min(primary.covariates.patients, source.covariates.patients) < CHECK_FROM:
         return Check(False, None, None, f"it or the primary has too few patients: the check needs {CHECK_FROM} of each")
     finding = compare_covariates(primary.covariates, source.covariates)
-    names = probe.names(found)
+    names = probe.names
     functions = [*(f"mean of {name}" for name in names), *(f"spread of {name}" for name in names)]
     function = functions[finding.column] if finding.column < len(functions) else "mean predicted outcome"
     detail = f"its {function} is {_by(finding.difference)} standard deviations"

@@ -5,7 +5,6 @@ from itertools import compress
 from typing import NamedTuple
 
 from coda_spark.checks.guard.comparisons import Evidence, Probe, checks
-from coda_spark.data.lacks import lacking
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.errors import SourceRefused
@@ -59,17 +58,16 @@ def _about_checks(name: str, made: dict[str, Check], *, used: bool, thinned: boo
         yield f"{name} failed the check for comparable {subject}: {check.detail} ({chance}). {verdict} {remedy}"
 
 
-def require_sources(found: Survey, samples: Sequence[Sample], reports: Mapping[str, SourceReport]) -> None:
-    for sample in samples[1:]:
-        report = reports.get(sample.name, SourceReport(False, {}))
+def require_sources(reports: Mapping[str, SourceReport]) -> None:
+    for source, report in reports.items():
         if not report.used:
             failed = [
                 f"it failed the check of {name} ({it.detail})" for name, it in report.checks.items() if not it.passed
             ]
-            cause = "; ".join(failed) or "it has too little in common with the primary"
-            if covariates := lacking(found, sample).get("covariates"):
+            cause = "; ".join(failed) or "it has too little in common with the primary, or did not answer"
+            if covariates := report.lacks.get("covariates"):
                 cause = f"it lacks {', '.join(map(repr, covariates))} of the covariates"
             raise SourceRefused(
-                f"{sample.name} cannot lend, and require_sources is on: {cause}. "
+                f"{source} cannot lend, and require_sources is on: {cause}. "
                 "Mend that source, leave it out, or set require_sources = false to go on without it."
             )

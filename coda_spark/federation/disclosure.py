@@ -1,0 +1,62 @@
+"""The disclosure rule: no number rests on fewer than `min_count` patients, or mostly on one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.inference.moments import by_unit
+
+_FEW_VALUES = 4
+_PLATEAU = 0.2  # of patients, who have one value of a factor
+
+
+@dataclass(frozen=True)
+class Reliance:
+    """How the sum of each column is spread over the patients. It merges across batches."""
+
+    patients: Ints  # who add anything
+    squares: Floats  # the sum of the squares of what each adds
+    largest: Floats  # of those squares
+
+    @staticmethod
+    def of(values: Floats, units: Ints | None) -> Reliance:
+        squares = by_unit(values, units).T ** 2
+        return Reliance(np.count_nonzero(squares, axis=1), squares.sum(axis=1), squares.max(axis=1, initial=0))
+
+    def __add__(self, other: Reliance) -> Reliance:
+        largest = np.maximum(self.largest, other.largest)
+        return Reliance(self.patients + other.patients, self.squares + other.squares, largest)
+
+    def is_few(self, fewest: int) -> Bools:
+        return (self.patients > 0) & (self.patients < fewest)
+
+    def is_thin(self, fewest: int) -> Bools:
+        """A sum to which nobody adds tells of nobody."""
+        return self.is_few(fewest) | (self.largest > self.squares / 2) | ~np.isfinite(self.squares)
+
+
+def masked(count: int, fewest: int) -> int:
+    """A reply does not tell a few from none."""
+    return int(count) if count >= fewest else 0
+
+
+def sides_of(factor: Floats) -> Ints:
+    """The sets of patients that a factor of a model sets apart: by each of a few values, or by its commonest."""
+    _, sides, sizes = np.unique(factor, return_inverse=True, return_counts=True)
+    if len(sizes) <= _FEW_VALUES:
+        return sides
+    return (sides == sizes.argmax()) * int(sizes.max() >= _PLATEAU * len(factor))
+
+
+def sets_few_apart(sides: Sequence[Ints], by_arm: Floats, arm: Ints, fewest: int) -> bool:
+    """Whether a term, with these `sides_of` its factors, tells of a few patients in an arm in which it acts."""
+    sizes, alike = np.unique(by_arm, return_inverse=True)
+    cell = alike[arm]
+    for side in sides:
+        cell = cell * _FEW_VALUES + side
+    patients = np.bincount(cell[(sizes != 0)[alike[arm]]])
+    return bool(((patients > 0) & (patients < fewest)).any())

@@ -1,0 +1,156 @@
+"""The exchange folder: numbered requests and replies, each a sealed file of JSON."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from coda_spark.errors import InputError, PassingFault
+from coda_spark.json_files import Json, check_version, parse_json, read_limited
+from coda_spark.output.folders import Folder
+from coda_spark.version import VERSION
+
+MESSAGE_FORMAT = 1
+MAX_MESSAGE_BYTES = 2**24
+_REQUEST = re.compile(r"request-([1-9][0-9]{0,5})\.json")
+_REMEDIES = {
+    "request": "Get the file again from the lead, whose run writes it afresh once it is removed.",
+    "reply": "Get the file again from the site, where `coda-spark answer` writes it afresh.",
+}
+
+
+def digest(content: object) -> str:
+    text = json.dumps(content, sort_keys=True, separators=(",", ":"), allow_nan=False)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def sealed(kind: str, site: str, round_: int, body: Json) -> Json:
+    content = {"format_version": MESSAGE_FORMAT, "kind": kind, "site": site, "round": round_, "release": VERSION} | body
+    return content | {"seal": digest(content)}
+
+
+def message_text(content: Json) -> str:
+    """A line for each field, so that a reviewer can find their way in it."""
+    lines = (f"{json.dumps(key)}: {json.dumps(value, separators=(',', ':'))}" for key, value in content.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+@dataclass(frozen=True)
+class Message:
+    path: Path
+    content: Json
+
+    @property
+    def seal(self) -> str:
+        return self.content["seal"]
+
+    @property
+    def round(self) -> int:
+        return self.content["round"]
+
+    @staticmethod
+    def read(path: Path, kind: str) -> Message:
+        raw = read_limited(path, MAX_MESSAGE_BYTES)
+        try:
+            content = parse_json(raw, str(path))
+        except InputError:
+            raise InputError(f"{path} is cut off, or is not JSON. {_REMEDIES[kind]}") from None
+        check_version(content, MESSAGE_FORMAT, str(path))
+        if content.get("kind") != kind:
+            raise InputError(f"{path} is not a {kind}. {_REMEDIES[kind]}")
+        message = Message(path, content)
+        with message.understood():
+            if digest({key: value for key, value in content.items() if key != "seal"}) != message.seal:
+                raise InputError(f"{path} was edited after it was written: its seal does not match. {_REMEDIES[kind]}")
+            if message.round not in (1, 2) or not isinstance(content["site"], str):
+                raise ValueError("round or site is wrong")
+        return message
+
+    @contextmanager
+    def understood(self) -> Iterator[None]:
+        """Around whatever reads its fields. Anyone can seal a file, so a seal does not vouch for them."""
+        try:
+            yield
+        except InputError as fault:
+            if str(self.path) in str(fault):
+                raise
+            raise InputError(f"{self.path}: {fault}") from None
+        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as fault:
+            cause = f"{fault} is missing" if isinstance(fault, KeyError) else fault
+            kind = self.content["kind"]
+            raise InputError(f"{self.path} is not a valid {kind} ({cause}). {_REMEDIES[kind]}") from None
+
+
+@dataclass(frozen=True)
+class Exchange:
+    folder: Path
+
+    @staticmethod
+    def at(folder: str | os.PathLike[str]) -> Exchange:
+        Folder.local(folder)  # refuses what cannot be written
+        return Exchange(Path(folder))
+
+    def requests(self) -> list[Message]:
+        """Oldest first."""
+        return [Message.read(self.folder / f"request-{number}.json", "request") for number in self._numbers()]
+
+    def _numbers(self) -> list[int]:
+        names = os.listdir(self.folder) if self.folder.is_dir() else []
+        return sorted(int(found[1]) for name in names if (found := _REQUEST.fullmatch(name)))
+
+    def ask(self, content: Json) -> Message:
+        """No request is ever replaced."""
+        path = self.folder / f"request-{max(self._numbers(), default=0) + 1}.json"
+        return write_message(path, content)
+
+    def reply_to(self, request: Message) -> Message | None:
+        path = reply_path(request)
+        if not path.exists():
+            return None
+        reply = Message.read(path, "reply")
+        with reply.understood():
+            theirs, ours = reply.content, request.content
+            if theirs["site"] != ours["site"]:
+                fault = f"is from another site: {theirs['site']!r}, and not {ours['site']!r}"
+            elif theirs["study"] != digest(ours["study"]):
+                fault = "is from another study, with other columns or another primary"
+            elif theirs["request"] != request.seal or reply.round != request.round:
+                fault = f"is stale: it answers another request than {request.path.name}"
+            else:
+                return reply
+        raise InputError(f"{path} {fault}. Have the site answer {request.path.name}, and put its reply there.")
+
+
+def reply_path(request: Message) -> Path:
+    return request.path.with_name(request.path.name.replace("request", "reply"))
+
+
+def write_message(path: Path, content: Json) -> Message:
+    text = message_text(content)
+    if len(text) > MAX_MESSAGE_BYTES:
+        raise InputError(
+            f"{path} would be larger than the limit of {MAX_MESSAGE_BYTES // 2**20} MB. "
+            "The study needs fewer covariates or intermediates."
+        )
+    write_whole(path, text)
+    return Message(path, json.loads(text))
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Whatever copies the folder never sees half a file."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        Folder.local(path.parent).write({draft.name: text})
+        draft.replace(path)
+    except OSError as fault:
+        with suppress(OSError):
+            draft.unlink()
+        raise PassingFault(f"{path} cannot be written ({fault.strerror}). Make room, and run it again.") from None

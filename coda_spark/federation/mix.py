@@ -1,0 +1,80 @@
+"""The mix of patients, and r(X) = P(primary | X) from two mixes, with no rows pooled.
+
+A mix is the patients in each cell, and the correlations between covariates. Rows that have just that mix are made up
+for each sample, and the usual logistic model tells the two sets apart.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.federation.disclosure import sets_few_apart, sides_of
+from coda_spark.federation.grid import Grid
+from coda_spark.federation.models import CellModel, Fitter
+
+CORRELATED = 30  # covariates, from the first
+_MOST_ROWS = 5000  # that are made up for a sample
+
+
+def correlations(grid: Grid, cells: Ints, fewest: int) -> Floats:
+    """Of the normal scores of one row for each patient, to two places. NaN where it would give a small count away."""
+    scores = [each.normal_scores[column] for each, column in zip(grid.by_covariate[:CORRELATED], cells.T, strict=False)]
+    centred = np.array(scores) - np.mean(scores, axis=1, keepdims=True)
+    centred /= np.maximum(np.linalg.norm(centred, axis=1, keepdims=True), 1e-9)
+    found = (centred @ centred.T).round(2) + 0.0
+    coarse = {place: sides_of(scores[place]) for place in range(len(scores)) if grid.by_covariate[place].is_coarse}
+    for first in coarse:
+        for second in coarse:
+            if sets_few_apart([coarse[first], coarse[second]], np.ones(1), np.zeros(len(cells), np.int64), fewest):
+                found[first, second] = np.nan
+    return found
+
+
+@dataclass(frozen=True)
+class Coarsener:
+    """Covariates to cells, with one more column that is 1 for a patient whose like the site does not have."""
+
+    grid: Grid
+    cut: Bools  # covariates x (below, above): whether strays of that kind are set aside
+
+    @staticmethod
+    def for_primary(grid: Grid, x: Floats, fewest: int) -> Coarsener:
+        """The site's outer cells hold its tails, so strays are set aside only where the primary has more than those."""
+        tail = max(fewest / grid.patients, 0.01)
+        cut = [
+            (cells.strays(column).mean(axis=1) > tail) | (cells.other is not None)
+            for cells, column in zip(grid.by_covariate, x.T, strict=True)
+        ]
+        return Coarsener(grid, np.array(cut))
+
+    def __call__(self, x: Floats) -> Ints:
+        outside = np.zeros(len(x), bool)
+        for place in np.flatnonzero(self.cut.any(axis=1)).tolist():
+            outside |= self.grid.by_covariate[place].strays(x[:, place])[self.cut[place]].any(axis=0)
+        return np.vstack([self.grid.cells(x).T, outside]).T
+
+
+def sampling_model(grid: Grid, correlated: Floats, site_rows: int, primary: Ints, primary_rows: float) -> CellModel:
+    """The chances of (the primary, the site). `primary` has the cells of a row for each patient who is not outside."""
+    ours = Grid(tuple(each.counting(column) for each, column in zip(grid.by_covariate, primary.T, strict=False)))
+    our_correlations = np.where(np.isnan(correlated), np.nan, correlations(ours, primary, 1))
+    samples = [_made_up(ours, our_correlations), _made_up(grid, correlated)]
+    label = np.repeat([0, 1], list(map(len, samples)))
+    model = Fitter(grid, np.vstack(samples), np.arange(len(label)), 1).chances(label, 2)
+    shift = np.log(site_rows / primary_rows * len(samples[0]) / len(samples[1]))
+    return replace(model, constant=model.constant + shift * np.array([-1, 1]))
+
+
+def _made_up(grid: Grid, correlated: Floats) -> Ints:
+    rows, known = min(grid.patients, _MOST_ROWS), len(correlated)
+    latent = np.random.default_rng(0).standard_normal((rows, len(grid.by_covariate)))
+    if rows > known:  # so that chance adds no correlation of its own
+        latent[:, :known] = np.linalg.qr(latent[:, :known] - latent[:, :known].mean(axis=0))[0]
+    spectrum, rotation = np.linalg.eigh(np.where(np.eye(known), 1, np.nan_to_num(correlated)))
+    latent[:, :known] = latent[:, :known] @ (rotation * np.sqrt(spectrum.clip(1e-6))) @ rotation.T
+    shares = (latent.argsort(axis=0).argsort(axis=0) + 0.5) / rows
+    pairs = zip(grid.by_covariate, shares.T, strict=True)
+    return np.array([np.searchsorted(each.patients.cumsum() / grid.patients, share) for each, share in pairs]).T

@@ -1,0 +1,158 @@
+"""Nuisance models that can cross: a constant and terms for each arm, each term a product of tables over cells.
+
+They are the automatic learner's strong terms and ridge, on a site's cells, less any term that tells of a few patients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.federation.disclosure import sets_few_apart, sides_of
+from coda_spark.federation.fields import count, listed, numbers, require, rounded
+from coda_spark.federation.grid import Factor, Grid
+from coda_spark.inference.rows import Rows, one_row_each
+from coda_spark.json_files import Json
+from coda_spark.learners import terms as learned
+from coda_spark.learners.automatic import effective_rows, ridge_beside, strong_terms
+from coda_spark.learners.links import newton_step
+from coda_spark.learners.scaling import Standardised
+
+Link = Literal["identity", "logistic", "classes"]  # the last is logistic, and then scaled to add up to 1
+
+_NEVER = -50.0  # the log odds of an arm that is not given
+_MOST_TERMS = 25_000
+_LARGEST = 1e110
+
+
+class Term(NamedTuple):
+    by_arm: Floats
+    factors: tuple[Factor, ...]
+
+
+@dataclass(frozen=True)
+class CellModel:
+    link: Link
+    scale: float
+    constant: Floats  # for each arm
+    terms: Sequence[Term] = ()
+
+    def __call__(self, rows: Rows) -> Floats:
+        """Rows x arms. The rows' covariates are cells."""
+        return self.at(rows.x)  # type: ignore[arg-type]
+
+    def at(self, cells: Ints) -> Floats:
+        products = np.empty((len(self.terms), len(cells)))
+        for product, term in zip(products, self.terms, strict=True):
+            product[:] = term.factors[0](cells)
+            for factor in term.factors[1:]:
+                product *= factor(cells)
+        by_arm = np.reshape([term.by_arm for term in self.terms], (-1, len(self.constant)))
+        means = by_arm.T @ products + self.constant[:, None]
+        if self.link != "identity":
+            means = expit(means.clip(_NEVER, None))
+        return (means * (1 / means.sum(axis=0) if self.link == "classes" else self.scale)).T
+
+    def to_json(self) -> Json:
+        terms = [
+            {
+                "by_arm": rounded(term.by_arm),
+                "factors": [{"covariate": each.covariate, "by_cell": rounded(each.by_cell)} for each in term.factors],
+            }
+            for term in self.terms
+        ]
+        return {"link": self.link, "scale": rounded(self.scale), "constant": rounded(self.constant), "terms": terms}
+
+    @staticmethod
+    def from_json(stored: Json, grid: Grid, arms: int, links: Sequence[Link]) -> CellModel:
+        def bounded(value: object, *shape: int) -> Floats:
+            return numbers(value, *shape, least=-1e9, most=1e9)
+
+        def factor(each: Json) -> Factor:
+            covariate = count(each["covariate"], len(grid.by_covariate) - 1)
+            return Factor(covariate, bounded(each["by_cell"], len(grid.by_covariate[covariate].patients)))
+
+        require(stored["link"] in links, "a model's link is wrong")
+        terms = [
+            Term(bounded(term["by_arm"], arms), tuple(map(factor, listed(term["factors"], dict, 2))))
+            for term in listed(stored["terms"], dict, _MOST_TERMS)
+        ]
+        require(all(term.factors for term in terms), "a term has no factor")
+        scale = float(numbers(stored["scale"], least=0, most=_LARGEST))
+        return CellModel(stored["link"], scale, bounded(stored["constant"], arms), terms)
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Of models of one sample's rows. A patient's rows are together."""
+
+    grid: Grid
+    cells: Ints
+    unit: Ints
+    fewest: int
+
+    def among(self, chosen: np.ndarray) -> Fitter:
+        return Fitter(self.grid, self.cells[chosen], self.unit[chosen], self.fewest)
+
+    def means(self, y: Floats, arm: Ints, arms: int) -> CellModel:
+        """E(y | cells, arm). A `y` of two values is logistic if the lower one is zero."""
+        top = float(y.max())
+        if y.min() == top:
+            return CellModel("identity", abs(top), np.full(arms, np.sign(top)))
+        binary = top > 0 and bool(np.isin(y, (0, top)).all())
+        scale = top if binary else float(np.sqrt(np.mean(y**2)))
+        return CellModel("logistic" if binary else "identity", scale, *self._fit(y / scale, arm, arms, binary=binary))
+
+    def chances(self, label: Ints, classes: int) -> CellModel:
+        """P(label | cells): one model for two classes, and otherwise one for each against the rest."""
+        seen, each = np.unique(label), np.eye(classes)
+        contrasts = [each[seen[1]] - each[seen[0]]] if len(seen) == 2 else each[seen[: len(seen) * (len(seen) > 1)]]
+        constant = np.where(np.isin(np.arange(classes), seen), 0, _NEVER)
+        terms: list[Term] = []
+        for contrast in contrasts:
+            target = (contrast[label] > 0).astype(float)
+            intercept, found = self._fit(target, np.zeros(len(label), np.int64), 1, binary=True)
+            constant = constant + intercept * contrast
+            terms += [Term(term.by_arm * contrast, term.factors) for term in found]
+        return CellModel("classes", 1.0, constant, terms)
+
+    def _fit(self, y: Floats, arm: Ints, arms: int, *, binary: bool) -> tuple[Floats, list[Term]]:
+        columns = [column.factor for column in self.grid.columns]
+        z = self.grid.standardised(self.cells)
+        units = effective_rows(z, y, np.unique(self.unit, return_inverse=True)[1])
+        counted = one_row_each(self.unit)
+        cells, counted_arm = self.cells[counted], arm[counted]
+
+        def is_safe(factors: Sequence[Factor], acts: Floats) -> bool:
+            return not sets_few_apart([sides_of(each(cells)) for each in factors], acts, counted_arm, self.fewest)
+
+        def admits(choice: learned.Choice) -> bool:
+            acts = np.ones(arms) if choice.arm == learned.EVERY_ARM else np.eye(arms)[choice.arm]
+            return is_safe(_factors(choice.term, columns), acts)
+
+        none_rare = np.zeros(len(columns), bool)
+        strong = strong_terms(Standardised(z, z), arm, arms, y, units, none_rare, binary=binary, admits=admits)
+        coefficients = strong.coefficients
+        terms = []
+        if safe := [place for place, column in enumerate(columns) if is_safe([column], np.ones(arms))]:
+            step = newton_step(strong.basis @ coefficients, y, binary)
+            slopes, expressed, _ = ridge_beside(strong.basis, z[:, safe], *step, units)
+            coefficients = coefficients - expressed
+            weak = zip(safe, slopes.tolist(), strict=True)
+            terms = [Term(np.full(arms, slope), (columns[place],)) for place, slope in weak if abs(slope) > 1e-9]
+        for term, acts, size in zip(strong.terms, strong.acts, coefficients[arms:], strict=True):
+            terms.append(Term(size * acts, _factors(term, columns)))
+        return coefficients[:arms], terms
+
+
+def _factors(term: learned.Term, columns: Sequence[Factor]) -> tuple[Factor, ...]:
+    if term.shape == "product":
+        return columns[term.column], columns[term.other]
+    covariate, table = columns[term.column]
+    by_cell = learned.evaluate(Standardised(table[:, None], table[:, None]), [term._replace(column=0)])
+    return (Factor(covariate, by_cell[:, 0]),)

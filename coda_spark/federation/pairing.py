@@ -1,0 +1,135 @@
+"""The primary's side of one site's controls, as the second request sends it, and the models that both then use."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.checks.guard.comparisons import PAIRED, Probe, column_name
+from coda_spark.data.samples import Sample
+from coda_spark.federation.fields import count, flags, numbers, require, rounded
+from coda_spark.federation.grid import Grid
+from coda_spark.federation.mix import Coarsener, sampling_model
+from coda_spark.federation.models import CellModel, Fitter
+from coda_spark.federation.portrait import Portrait
+from coda_spark.federation.site_rows import TRAINING_ROWS, centre_of, fences
+from coda_spark.federation.study import Coder, Study
+from coda_spark.fitting.sites import Lender
+from coda_spark.inference.lending import MIN_PATIENTS, Holdings, Lending, variances
+from coda_spark.inference.nuisance import Nuisances, SourceModels, StandIn
+from coda_spark.inference.rows import Rows, one_row_each
+from coda_spark.json_files import Json
+from coda_spark.settings import Settings
+
+
+@dataclass(frozen=True)
+class LeadModels:
+    """They only weight the controls, whose mean is zero whatever the weights. The scores keep their own models."""
+
+    method: str
+    holdings: Holdings
+    variance: Floats  # of each intermediate
+    residual_variance: Floats  # about the site's theta
+    cut: Bools  # as in `Coarsener`
+    propensity: CellModel
+    outcome: CellModel  # zero under "he", whose controls do not use it
+    sampling: CellModel  # of (primary, site); constant under "ho"
+
+    @staticmethod
+    def of(settings: Settings, primary: Sample, holdings: Holdings, coder: Coder, site: Portrait) -> LeadModels | None:
+        """None if the site has the like of too few primary patients."""
+        rows, arms, grid = primary.training[:TRAINING_ROWS], len(holdings.arm_share), site.grid
+        x = coder(rows.x)
+        coarsener = Coarsener.for_primary(grid, x, site.min_count)
+        fitter = Fitter(grid, coarsener(x), rows.unit, settings.mask_below)
+        inside = fitter.cells[:, -1] == 0
+        if rows.patients(inside) < max(MIN_PATIENTS, settings.mask_below):
+            return None
+        alike, arm = fitter.among(inside), rows.arm[inside]
+
+        if settings.method == "ho":
+            low, high = fences(rows.y, settings.mask_below)
+            usual = (rows.y >= low) & (rows.y <= high)
+            outcome = fitter.among(usual).means(rows.y[usual] - centre_of(rows.y[usual]), rows.arm[usual], arms)
+            sampling = CellModel("classes", 1.0, np.log(holdings.rows / site.census.used) * np.array([1, -1]))
+        else:
+            outcome = CellModel("identity", 0.0, np.zeros(arms))
+            patients = alike.cells[one_row_each(alike.unit)]
+            sampling = sampling_model(
+                grid, site.correlations, site.census.used, patients, holdings.rows * inside.mean()
+            )
+
+        lends = holdings.enough & site.holdings.enough
+        theta = np.array([model.at(alike.cells)[np.arange(len(arm)), arm] for model in site.intermediates]).T
+        squares = np.where(lends[arm], (rows.m[inside] - site.centres - theta) ** 2, np.nan)
+        noise = np.nansum(squares, axis=0) / np.maximum((~np.isnan(squares)).sum(axis=0), 1)
+        variance = variances(primary.training.m, lends)
+        propensity = alike.chances(arm, arms)
+        return LeadModels(settings.method, holdings, variance, noise, coarsener.cut, propensity, outcome, sampling)
+
+    def to_json(self) -> Json:
+        return {
+            "method": self.method,
+            "rows": self.holdings.rows,
+            "arm_share": rounded(self.holdings.arm_share),
+            "enough": self.holdings.enough.tolist(),
+            "observed": rounded(self.holdings.observed),
+            "variance": rounded(self.variance),
+            "residual_variance": rounded(self.residual_variance),
+            "cut": self.cut.tolist(),
+            "propensity": self.propensity.to_json(),
+            "outcome": self.outcome.to_json(),
+            "sampling": self.sampling.to_json(),
+        }
+
+    @staticmethod
+    def from_json(stored: Json, study: Study, grid: Grid) -> LeadModels:
+        arms, width = len(study.arms), len(study.intermediates)
+        require(stored["method"] in ("he", "ho") and stored["rows"], "method or rows is wrong")
+        holdings = Holdings(
+            count(stored["rows"]),
+            flags(stored["enough"], arms, width),
+            numbers(stored["observed"], arms, width, least=1e-9, most=1),
+            numbers(stored["arm_share"], arms, least=0, most=1),
+        )
+        return LeadModels(
+            stored["method"],
+            holdings,
+            numbers(stored["variance"], width, least=0),
+            numbers(stored["residual_variance"], width, least=0),
+            flags(stored["cut"], len(study.covariates), 2),
+            CellModel.from_json(stored["propensity"], grid, arms, ("classes",)),
+            CellModel.from_json(stored["outcome"], grid, arms, ("identity", "logistic")),
+            CellModel.from_json(stored["sampling"], grid, 2, ("classes",)),
+        )
+
+
+def paired(name: str, study: Study, lead: LeadModels, site: Portrait, coder: Coder) -> Lender:
+    """`coder` is of the sample that will be scored. Both models must be as they were read from the messages."""
+    coarsener, chances = Coarsener(site.grid, lead.cut), lead.sampling
+
+    def coarsen(x: Floats) -> Ints:
+        return coarsener(coder(x))
+
+    def sampling(rows: Rows) -> Floats:
+        return np.where(rows.x[:, -1], 1.0, chances(rows)[:, 0])
+
+    nuisances = Nuisances(lead.outcome, lead.propensity, lead.holdings.arm_share, (), 0.0, site.centres)
+    lending = Lending.between(name, lead.holdings, site.holdings, lead.variance)
+    noise = np.array([lead.residual_variance, site.residual_variance])
+    models = SourceModels(lending, tuple(site.intermediates), site.propensity, sampling, noise)
+    return Lender(replace(models, stand_in=StandIn(nuisances, coarsen)), _probe(study, site.grid, lead.method))
+
+
+def _probe(study: Study, grid: Grid, method: str) -> Probe:
+    """Only measurements are multiplied: a product of two flags may be a few patients'."""
+    names = [column_name(study.names[factor.covariate], *kind) for factor, *kind in grid.columns]
+    measured = [
+        place
+        for place, column in enumerate(grid.columns)
+        if not column.is_flag and not grid.by_covariate[column.factor.covariate].is_coarse
+    ]
+    chosen = np.array(measured[:PAIRED], np.int64)
+    return Probe(grid.standardised, names, chosen[np.array(np.triu_indices(len(chosen)))], method == "ho")  # type: ignore[arg-type]

@@ -1,0 +1,84 @@
+"""The rules of a second request: as they are sent, and as a site applies them to its encoded rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from coda_spark.arrays import Floats, Ints
+from coda_spark.cells import label_text
+from coda_spark.data.encoding import Encoding
+from coda_spark.federation.fields import counts, listed, require, typed
+from coda_spark.federation.study import Study
+from coda_spark.fitting.sites import Question
+from coda_spark.inference.rows import BLOCKS
+from coda_spark.json_files import Json
+from coda_spark.rules.features import Columns
+from coda_spark.rules.rule import Rule
+from coda_spark.rules.stored import rule_from_json, rule_to_json
+
+_MOST_QUESTIONS = 2
+
+
+def question_json(question: Question) -> Json:
+    """A rule goes without its labels, and without the digests of the primary's levels."""
+    blocks_of: dict[Rule, list[int]] = {}
+    for block, rule in zip(question.blocks, question.rules, strict=True):
+        blocks_of.setdefault(rule._pruned(), []).append(block)
+    rules = [
+        {
+            "blocks": blocks,
+            "rule": {key: held for key, held in rule_to_json(rule).items() if key not in ("seen", "labels")},
+        }
+        for rule, blocks in blocks_of.items()
+    ]
+    return {"gains": question.gains, "rules": rules}
+
+
+@dataclass(frozen=True)
+class Asked:
+    rules: tuple[tuple[tuple[int, ...], Rule], ...]  # each with its blocks
+    gains: bool
+
+    def applies_to(self, study: Study) -> bool:
+        return all(
+            set(rule._columns) <= set(study.names)
+            and {label_text(rule._arms[arm]) for arm in rule._leaf_arms()} <= set(study.arms)
+            for _, rule in self.rules
+        )
+
+    def arms(self, covariates: Columns, block: Ints, arms: Sequence[str]) -> Ints:
+        """For each row, or -1 if its block is left out."""
+        assigned = np.full(len(block), -1, np.int64)
+        for blocks, rule in self.rules:
+            by_leaf = np.array([arms.index(label_text(rule._arms[arm])) for arm in rule._leaf_arms()])
+            chosen = np.isin(np.arange(BLOCKS), blocks)[block]
+            np.copyto(assigned, by_leaf[rule._leaf(covariates.read(rule._features))], where=chosen)
+        return assigned
+
+
+def read_questions(stored: object, origin: str) -> list[Asked]:
+    questions = []
+    for each in listed(stored, dict, _MOST_QUESTIONS):
+        rules = tuple(
+            (tuple(counts(part["blocks"], -1, most=BLOCKS - 1).tolist()), rule_from_json(part["rule"], origin))
+            for part in listed(each["rules"], dict, BLOCKS)
+        )
+        blocks = [block for its_blocks, _ in rules for block in its_blocks]
+        require(0 < len(blocks) == len(set(blocks)), "a question has no block, or one twice")
+        questions.append(Asked(rules, typed(each["gains"], bool)))
+    require(questions, "it has no question")
+    return questions
+
+
+def decoded(x: Floats, encoding: Encoding) -> pd.DataFrame:
+    """The covariates under their names, with text as text."""
+    columns = {}
+    for inner, column in zip(encoding.layout.covariates, x.T, strict=True):
+        codes = np.nan_to_num(column, nan=-1).astype(np.int64) if inner in encoding.levels else None
+        text = None if codes is None else pd.Categorical.from_codes(codes, encoding.levels[inner])
+        columns[encoding.layout.names[inner]] = column if text is None else text
+    return pd.DataFrame(columns, copy=False)

@@ -1,0 +1,80 @@
+"""The page for a site's reviewer. It is made from the request and the reply alone, so it tells no more than they do."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from coda_spark.federation.messages import Message, message_text, reply_path
+from coda_spark.federation.portrait import Portrait
+from coda_spark.federation.questions import read_questions
+from coda_spark.federation.second_reply import withheld
+from coda_spark.federation.study import Study
+from coda_spark.inference.rows import BLOCKS
+from coda_spark.json_files import Json
+from coda_spark.report.page import filled
+
+# Every field of a reply has its line here, or no page is made.
+_ENVELOPE = ("format_version", "kind", "site", "round", "release", "study", "request", "min_count", "seal")
+_FIELDS = {
+    "rows": "A digest of all of the rows, by which a later change is noticed. It is one string of letters and digits.",
+    "counts": "How many rows there are: in all, in each arm, left out, and with a gap in each column.",
+    "cells": "Each covariate in steps: a rounded typical value, or a level's number, and how many patients are nearest "
+    "to it. The lowest and highest patients count in the outer steps, and do not shape them.",
+    "correlations": "How strongly each pair of covariates go together, to two decimal places.",
+    "intermediates": "For each early outcome: the share of each arm that has it, a formula for its average from the "
+    "steps and the arm, and the spread around that formula.",
+    "propensity": "A formula for the chance of each treatment, from the steps.",
+    "overlap": "How alike the patients of the arms are, before and after weighting by those chances.",
+    "lessons": "Formulas for how much treatment moves each early outcome, and in whom. There is one for each of a few "
+    "random parts of the patients, and one for all.",
+    "guard": "In each arm, weighted totals of how far each early outcome lies from its formula: plain, and along each "
+    "covariate and pair of measurements. Where the lead assumes the same mix of patients, also totals of the steps and "
+    "of its own formula. With these the lead tests whether the sites are comparable.",
+    "answers": "For each rule, a weighted average of how far each early outcome lies from its formula among the "
+    "patients who were treated as the rule says, and its spread. Where gains are asked for, the same for the "
+    "difference between the rule and each arm.",
+}
+
+
+class Field(NamedTuple):
+    name: str
+    meaning: str
+    numbers: int
+
+
+def review_page(request: Message, reply: Json, cautions: Sequence[str]) -> str:
+    study = Study.from_json(request.content["study"])
+    sent = {name: held for name, held in reply.items() if name not in _ENVELOPE and held is not None}
+    return filled(
+        "review.html",
+        request=request,
+        reply=reply,
+        reply_name=reply_path(request).name,
+        kilobytes=-(-len(message_text(reply)) // 1000),
+        study=study,
+        warnings=[*cautions, *withholdings(study, reply)],
+        fields=[Field(name, _FIELDS[name], _numbers_in(held)) for name, held in sent.items()],
+        portrait=Portrait.from_json(reply, study) if request.round == 1 else None,
+        questions=read_questions(request.content["questions"], "") if request.round == 2 else [],
+        blocks=BLOCKS,
+    )
+
+
+def withholdings(study: Study, reply: Json) -> Iterator[str]:
+    fewest = reply["min_count"]
+    for number, answer in enumerate(reply.get("answers", ()), start=1):
+        for what, why in withheld(answer, study, fewest):
+            yield f"For question {number}, the site withholds {what}, because {why}."
+    for name, stored in zip(study.intermediates, reply.get("intermediates", ()), strict=False):
+        if thin := [arm for arm, enough in zip(study.arms, stored["enough"], strict=True) if not enough]:
+            yield (
+                f"No model or sum of {name!r} is sent for the arms {thin}: fewer than {fewest} patients have it, or "
+                "differ in it, or one of them would outweigh the rest."
+            )
+
+
+def _numbers_in(held: Any) -> int:
+    if isinstance(held, dict | list):
+        return sum(map(_numbers_in, held.values() if isinstance(held, dict) else held))
+    return isinstance(held, int | float) and not isinstance(held, bool)

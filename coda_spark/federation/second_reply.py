@@ -1,0 +1,185 @@
+"""The second reply: what a site lets go of its sums, and how the lead reads them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Ints
+from coda_spark.checks.guard.comparisons import Evidence, Probe
+from coda_spark.checks.guard.wald_tests import Gaps, Totals
+from coda_spark.federation.disclosure import Reliance, masked
+from coda_spark.federation.fields import count, counts, flags, listed, numbers, require
+from coda_spark.federation.grid import Grid
+from coda_spark.federation.site_pass import GuardReliance, RuleSums, SiteSums, coarse_cells
+from coda_spark.federation.study import Study
+from coda_spark.fitting.sites import Question, Returns
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.inference.moments import Summary
+from coda_spark.inference.rows import GROUPS
+from coda_spark.inference.valuation import Summarised, Sums
+from coda_spark.json_files import Json
+
+# Why a control was withheld. "They" are the sums, and each completes "because".
+REASONS = {
+    "thin": "they would rest on fewer than {} patients, or mostly on one",
+    "near_arm": "their difference from those of one arm for all would rest on fewer than {} patients, or mostly on one",
+    "near_rule": "their difference from those of a rule that it had already answered for would rest on fewer than {} "
+    "patients, or mostly on one",
+    "near_models": "their difference from those under models that it had already answered for would rest on fewer "
+    "than {} patients, or mostly on one",
+}
+
+
+@dataclass(frozen=True)
+class Shown:
+    """Which of the guard's sums are sent. The lead leaves the same out of the primary's."""
+
+    directions: Bools  # intermediates x arms x directions
+    outcome: bool  # those along the lead's model of the outcome
+
+    def __call__(self, evidence: Evidence) -> Evidence:
+        gaps = []
+        for sums, shown in zip(evidence.gaps, self.directions, strict=True):
+            *along, between_arms = vars(sums).values()
+            gaps.append(Gaps(*(each * shown for each in along), between_arms * np.outer(shown[:, 0], shown[:, 0])))  # type: ignore[call-arg]
+        patients, *totals = vars(evidence.covariates).values()
+        kept = np.ones(len(totals[0]))
+        if len(kept) > 1 and not self.outcome:
+            kept[-2 - self.directions.shape[1] :] = 0
+        compared = evidence.compared * self.directions[:, :, 0].any(axis=1)
+        return Evidence(compared, Totals(patients, *(each * kept for each in totals)), gaps)
+
+
+def second_reply(sums: SiteSums, grid: Grid, fewest: int, *, shows_outcome: bool) -> Json:
+    """`shows_outcome` is false if a term of the lead's model of the outcome sets a few of the site's patients apart."""
+    width, intermediates = len(sums.questions[0].own.patients), len(sums.guard)
+    directions = np.array(
+        [
+            [
+                _directions(reliance, squares, grid, fewest)
+                for reliance, squares in zip(by_arm, gaps.squares, strict=True)
+            ]
+            for by_arm, gaps in zip(sums.guard, sums.evidence.gaps, strict=True)
+        ]
+    )
+    directions[:, :, -2] &= shows_outcome
+    near_models = _any_thin(sums.near_models, width, fewest)
+    directions &= not near_models.any()
+
+    # An arm of many patients that the guard cannot see must not be lent.
+    many = np.array([[each.whole.patients[0] >= fewest for each in by_arm] for by_arm in sums.guard])
+    unchecked = (many & ~directions[:, :, 0]).any(axis=1)
+    barred = unchecked if width == intermediates else np.array([*unchecked, *unchecked, not shows_outcome])
+
+    evidence = Shown(directions, shows_outcome)(sums.evidence)
+    guard = {
+        "compared": (evidence.compared // fewest * fewest).tolist(),
+        "shown": directions.tolist(),
+        "shows_outcome": shows_outcome,
+        "intermediates": [_lists(gaps) for gaps in evidence.gaps],
+        "covariates": _lists(evidence.covariates),
+    }
+    return {"guard": guard, "answers": [_answer(each, barred, near_models, fewest) for each in sums.questions]}
+
+
+def _lists(sums: Gaps | Totals) -> Json:
+    return {name: (np.asarray(value) + 0).tolist() for name, value in vars(sums).items()}
+
+
+def _any_thin(reliances: Sequence[Reliance], width: int, fewest: int) -> Bools:
+    return np.any([np.zeros(width, bool), *(each.is_thin(fewest) for each in reliances)], axis=0)
+
+
+def _directions(reliance: GuardReliance, squares: np.ndarray, grid: Grid, fewest: int) -> Bools:
+    """One thin cell hides its whole covariate, or the other cells would give it away. So would theta and the effect."""
+    shown = (reliance.largest <= squares / 2) & (not reliance.whole.is_thin(fewest).any())
+    thin = reliance.cells.is_thin(fewest)
+    hidden = {covariate for (covariate, _), is_thin in zip(coarse_cells(grid), thin, strict=True) if is_thin}
+    shown[1 : 1 + len(grid.columns)] &= np.array([each.factor.covariate not in hidden for each in grid.columns])
+    shown[-2:] &= not hidden
+    return shown & (reliance.whole.patients[0] > 0)
+
+
+def _answer(sums: RuleSums, barred: Bools, near_models: Bools, fewest: int) -> Json:
+    width = len(barred)
+    by_reason = {
+        "near_models": near_models,
+        "thin": barred | sums.own.is_thin(fewest),
+        "near_arm": _any_thin(sums.near_arms, width, fewest),
+        "near_rule": _any_thin(sums.near_rules, width, fewest),
+    }
+    reasons = [next((reason for reason, holds in by_reason.items() if holds[place]), None) for place in range(width)]
+    allowed = np.array([reason is None for reason in reasons])
+    each_allowed = [allowed, *(allowed & ~alone.is_thin(fewest) for alone in sums.arms)]
+    moments = [_moments(each, its_allowed, fewest) for each, its_allowed in zip(sums.sums, each_allowed, strict=True)]
+    return {"patients": masked(int(sums.sums[0].summary.count), fewest), "withheld": reasons, "moments": moments}
+
+
+def _moments(sums: Sums, allowed: Bools, fewest: int) -> Json:
+    summary, sent = sums.summary, allowed & (sums.support >= max(fewest, MIN_PATIENTS))
+    return {
+        "sent": sent.tolist(),
+        "mean": np.where(sent, summary.mean[1:], 0).tolist(),
+        "covariance": np.where(np.outer(sent, sent), summary.covariance[1:, 1:], 0).tolist(),
+    }
+
+
+def read_returns(stored: Json, study: Study, probe: Probe, questions: Sequence[Question]) -> Returns:
+    arms, intermediates, guard = len(study.arms), len(study.intermediates), stored["guard"]
+    width = 2 * intermediates + 1 if probe.like_covariates else intermediates
+    directions = 3 + len(probe.names) + probe.pairs.shape[1]
+    functions = 1 + (2 * len(probe.names) + arms + 2) * probe.like_covariates
+
+    gaps = [_gaps(each, arms, directions) for each in listed(guard["intermediates"], dict, intermediates)]
+    totals = (numbers(guard["covariates"][name], functions) for name in ("total", "row_squares", "squares", "products"))
+    covariates = Totals(count(guard["covariates"]["patients"]), *totals)
+    shown = Shown(flags(guard["shown"], intermediates, arms, directions), bool(flags(guard["shows_outcome"])))
+    evidence = shown(Evidence(counts(guard["compared"], intermediates), covariates, gaps))
+
+    answers = list(zip(listed(stored["answers"], dict, len(questions)), questions, strict=True))
+    sums = [_summaries(answer, width, 1 + arms * question.gains) for answer, question in answers]
+    warnings = [
+        f"{stored['site']} withheld {what} for {question.subject}, because {why}. The interval is true, but wider."
+        for answer, question in answers
+        for what, why in withheld(answer, study, count(stored["min_count"]))
+    ]
+    return Returns(evidence, shown, sums, warnings)
+
+
+def _gaps(stored: Json, arms: int, directions: int) -> Gaps:
+    along = (
+        numbers(stored[name], arms, directions) for name in ("total", "squares", "products", "lever", "lever_squares")
+    )
+    gaps = Gaps(*along, numbers(stored["between_arms"], arms, arms))  # type: ignore[call-arg]
+    require(
+        (gaps.squares >= 0).all() and ((gaps.lever[:, 0] > 0) | (gaps.squares[:, 0] == 0)).all(), "a square is wrong"
+    )
+    return gaps
+
+
+def _summaries(answer: Json, width: int, targets: int) -> list[Summarised]:
+    """The gain over the care given has the value's controls. The groups are small, so they come as one."""
+    patients, summaries = count(answer["patients"]), []
+    require(len(answer["moments"]) == targets, "it has other moments than were asked for")
+    for each in listed(answer["moments"], dict, targets):
+        covariance = numbers(each["covariance"], width, width)
+        require((covariance.diagonal() >= 0).all(), "a variance is negative")
+        shares = dict.fromkeys(range(GROUPS), np.pad(covariance, (1, 0)) / GROUPS)
+        support: Ints = flags(each["sent"], width) * patients
+        summaries.append(
+            Summarised(Summary(max(patients, 1), np.append(0, numbers(each["mean"], width)), shares), support)
+        )
+    return summaries + summaries[:1] * (targets > 1)
+
+
+def withheld(answer: Json, study: Study, min_count: int) -> Iterator[tuple[str, str]]:
+    """In words: what, and why."""
+    names = [*map(repr, study.intermediates * 2), "the modelled outcome"]
+    for reason in dict.fromkeys(filter(None, answer["withheld"])):
+        its_names = dict.fromkeys(
+            name for name, given in zip(names, answer["withheld"], strict=False) if given == reason
+        )
+        yield f"its sums of {', '.join(its_names)}", REASONS[reason].format(min_count)

@@ -1,0 +1,254 @@
+"""A site's side: `answer` reads the requests in a folder, and writes a reply and a reviewer's page for each."""
+
+from __future__ import annotations
+
+import operator
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from coda_spark.checks.odd_values import about_odd_values
+from coda_spark.data.source import Source, source_of
+from coda_spark.errors import InputError
+from coda_spark.federation.disclosure import sets_few_apart, sides_of
+from coda_spark.federation.fields import require, typed
+from coda_spark.federation.fingerprints import Fingerprint, rows_apart
+from coda_spark.federation.first_reply import first_reply
+from coda_spark.federation.messages import Exchange, Message, digest, reply_path, sealed, write_message, write_whole
+from coda_spark.federation.pairing import LeadModels, paired
+from coda_spark.federation.portrait import Portrait
+from coda_spark.federation.questions import Asked, read_questions
+from coda_spark.federation.record import Entry, Record, column_digests
+from coda_spark.federation.remote import MIN_COUNT, SITE
+from coda_spark.federation.review import review_page, withholdings
+from coda_spark.federation.second_reply import second_reply
+from coda_spark.federation.site_lessons import Syllabus
+from coda_spark.federation.site_pass import SitePass, coarse_cells
+from coda_spark.federation.site_rows import SiteRows
+from coda_spark.federation.study import Study
+from coda_spark.fitting.sites import Lender
+from coda_spark.inference.rows import one_row_each
+from coda_spark.json_files import Json
+from coda_spark.results.printing import section, warning_section
+from coda_spark.stages import stage
+from coda_spark.threads import one_native_thread
+
+_LEAST_MIN_COUNT = 3  # of two patients, one always makes up most of a sum
+
+
+@dataclass(frozen=True, repr=False)
+class Answered:
+    """What `answer` did. It has exact counts, and is for the site alone."""
+
+    replies: list[Path]  # that were written. Each has a page beside it, ending in .html
+    warnings: list[str]
+    _rows: Sequence[str] = ()
+
+    def __repr__(self) -> str:
+        if not self.replies:
+            return "Every request has its reply already."
+        sent = [f"{path}, once a reviewer has read {path.with_suffix('.html').name}" for path in self.replies]
+        sections = [section("Rows (these counts stay here)", *self._rows), section("Send to the lead", *sent)]
+        return "\n\n".join([*([warning_section(self.warnings)] if self.warnings else []), *sections])
+
+
+def answer(
+    folder: str | os.PathLike[str],
+    frame: Any,
+    min_count: int = MIN_COUNT,
+    *,
+    id: str | None = None,
+    record: str | os.PathLike[str] | None = None,
+) -> Answered:
+    """Answer a lead's requests from a site's own pandas, polars, Arrow or Spark frame.
+
+    `id` names the column of patients, if a patient may have several rows. `record` is the folder in which the site
+    remembers what it has answered.
+    """
+    desk = Desk.at(folder, min_count, id, record)
+    if desk.study is None:
+        return Answered([], [])
+    wanted = {*desk.study.layout(id or desk.study.id).names.values()}
+    return desk.answer(source_of(SITE, frame, wanted))
+
+
+@dataclass(frozen=True)
+class Desk:
+    """The requests that wait for a reply, and the site's own terms."""
+
+    requests: Sequence[Message]
+    study: Study | None  # None if none waits
+    min_count: int
+    id: str | None
+    record: Record
+
+    @staticmethod
+    def at(
+        folder: str | os.PathLike[str], min_count: int, id: str | None, record: str | os.PathLike[str] | None
+    ) -> Desk:
+        if not isinstance(min_count, Integral) or min_count < _LEAST_MIN_COUNT:
+            raise InputError(f"min_count is {min_count!r}. Use a whole number of {_LEAST_MIN_COUNT} or more.")
+        exchange = Exchange.at(folder)
+        if not (requests := exchange.requests()):
+            raise InputError(f"{folder} holds no request-1.json. Name the folder that the lead sent.")
+        waiting = [request for request in requests if not _is_answered(exchange, request)]
+        study = None
+        for request in waiting:
+            with request.understood():
+                study = Study.from_json(request.content["study"])
+                require(request.content["study"] == waiting[0].content["study"], "the folder holds two studies")
+        return Desk(waiting, study, int(min_count), id, Record.at(record, exchange.folder))
+
+    def answer(self, source: Source) -> Answered:
+        assert self.study is not None
+        replies, warnings = [], list(source.notes)
+        with ExitStack() as cleanup:
+            site = SiteRows.of(self.study, source, self.id, cleanup)
+            cleanup.enter_context(one_native_thread())
+            warnings += about_odd_values(site.found, [site.sample])
+            for request in self.requests:
+                entries = self.record.entries()
+                body, fingerprint = (
+                    self._first(request, site) if request.round == 1 else self._second(request, site, entries)
+                )
+                origin = {"study": digest(request.content["study"]), "request": request.seal}
+                reply = sealed("reply", request.content["site"], request.round, origin | body)
+                cautions = list(self._about_earlier_rows(entries, fingerprint))
+                page = review_page(request, reply, cautions)
+                with stage("writing"):
+                    self.record.add(request, reply, site, fingerprint)
+                    write_whole(reply_path(request).with_suffix(".html"), page)
+                    replies.append(write_message(reply_path(request), reply).path)
+                warnings += [*cautions, *withholdings(self.study, reply)]
+            return Answered(replies, list(dict.fromkeys(warnings)), list(self._rows(site)))
+
+    def _first(self, request: Message, site: SiteRows) -> tuple[Json, Fingerprint]:
+        with request.understood():
+            asked = request.content["lessons"]
+            syllabus = None if asked is None else Syllabus.from_json(asked, site.study)
+        with stage("training"):
+            fingerprint = Fingerprint.of_table(site.sample.table, site.found.encoding, has_id=site.has_id)
+            return first_reply(site, syllabus, fingerprint.digest, self.min_count), fingerprint
+
+    def _second(self, request: Message, site: SiteRows, entries: Sequence[Entry]) -> tuple[Json, Fingerprint]:
+        study = site.study
+        with request.understood():
+            follows = typed(request.content["follows"], str)
+            questions = read_questions(request.content["questions"], str(request.path))
+            require(all(each.applies_to(study) for each in questions), "a rule has another column or arm")
+        if (first := next((entry for entry in entries if entry.reply == follows), None)) is None:
+            raise InputError(
+                f"{request.path} follows a first reply that is not in this site's record ({self.record.folder}). Set "
+                "record to the folder that the first round used, or remove that reply, so that it is answered again."
+            )
+        portrait, lead, lender = self._pair(request, site)
+        if first.columns != column_digests(site):
+            raise _changed(request, first)
+        fewest = max(self.min_count, portrait.min_count)
+        rules, models = self._answered_before(request, site, first, entries)
+        screen, sample = site.screen(portrait.min_count), site.sample
+        cells = coarse_cells(portrait.grid)
+        summer = SitePass(
+            site.found.encoding,
+            site.has_id,
+            sample.clustered,
+            screen,
+            lead.method,
+            lender,
+            cells,
+            questions,
+            rules,
+            models,
+        )
+        with stage("valuing"), np.errstate(over="ignore", invalid="ignore"):
+            sums = sample.table.reduce(summer, operator.add)
+        if sums.fingerprint.digest != portrait.rows:
+            raise _changed(request, first)
+
+        rows = screen(sample.training)
+        held = portrait.grid.cells(study.coder(site.found.encoding)(rows.x[one_row_each(rows.unit)]))
+        shows_outcome = not any(
+            sets_few_apart([sides_of(each(held)) for each in term.factors], np.ones(1), held[:, 0] * 0, fewest)
+            for term in lead.outcome.terms
+        )
+        body = second_reply(sums, portrait.grid, fewest, shows_outcome=shows_outcome)
+        return {"min_count": fewest, "rows": portrait.rows} | body, sums.fingerprint
+
+    def _pair(self, request: Message, site: SiteRows) -> tuple[Portrait, LeadModels, Lender]:
+        """The site's own models come from its record, which the lead cannot have touched."""
+        with request.understood():
+            study, first = (
+                Study.from_json(request.content["study"]),
+                self.record.copy("reply", request.content["follows"]),
+            )
+            require(
+                first.round == 1 and first.content["study"] == digest(request.content["study"]),
+                "it follows another study",
+            )
+            portrait = Portrait.from_json(first.content, study)
+            lead = LeadModels.from_json(request.content["models"], study, portrait.grid)
+        return portrait, lead, paired(SITE, study, lead, portrait, study.coder(site.found.encoding))
+
+    def _answered_before(
+        self, request: Message, site: SiteRows, first: Entry, entries: Sequence[Entry]
+    ) -> tuple[list[Asked], list[Lender]]:
+        """The rules, and the other models, for which sums of these patients have left."""
+        rules: dict[Asked, None] = {}
+        models: dict[str, Lender] = {}
+        ours = request.content["models"]
+        for entry in entries:
+            if entry.round == 2 and entry.has_the_patients_of(first.columns, first.sketch):
+                earlier, answers = (
+                    self.record.copy("request", entry.request),
+                    self.record.copy("reply", entry.reply).content["answers"],
+                )
+                asked = zip(read_questions(earlier.content["questions"], str(earlier.path)), answers, strict=True)
+                sent = [question for question, given in asked if any(given["moments"][0]["sent"])]
+                rules |= dict.fromkeys(question for question in sent if question.applies_to(site.study))
+                theirs = earlier.content["models"]
+                comparable = entry.rows == first.rows and theirs["method"] == ours["method"]
+                if comparable and theirs != ours and any(map(any, (each["moments"][0]["sent"] for each in answers))):
+                    models[digest(theirs)] = self._pair(earlier, site)[2]
+        return list(rules), list(models.values())
+
+    def _about_earlier_rows(self, entries: Sequence[Entry], fingerprint: Fingerprint) -> Iterator[str]:
+        """No request changes the rows, so this is for the site to judge. A changed row counts as two."""
+        for entry in reversed(entries):
+            if entry.rows != fingerprint.digest and rows_apart(entry.sketch, fingerprint.sketch) < 2 * self.min_count:
+                yield (
+                    f"These rows differ in only a few patients from those behind a reply of {entry.answered[:10]}. "
+                    "Both replies together could tell of those patients. If that one was sent, do not send this one."
+                )
+                return
+
+    def _rows(self, site: SiteRows) -> Iterator[str]:
+        sample, screen = site.sample, site.screen(self.min_count)
+        profile, training = sample.profile, sample.training
+        yield f"{profile.read + sample.filtered:,} read, of {sample.patients:,} patients who have a treatment"
+        yield f"left out: {sample.filtered:,} by where, {profile.missing_treatment:,} with no treatment"
+        for arm, given in zip(site.study.arms, screen.given, strict=True):
+            if not given and (rows := profile.labels["a"].levels[arm]):
+                yield f"left out: {rows:,} of arm {arm!r}, which has fewer than {self.min_count} patients"
+        among = "" if sample.complete else f" among the {len(training):,} rows that were sampled for the models"
+        for name, extreme in zip(site.study.intermediates, screen.is_extreme(training.m).sum(axis=0), strict=True):
+            if extreme:
+                yield f"taken for missing: {extreme:,} extreme values of {name!r}{among}"
+
+
+def _is_answered(exchange: Exchange, request: Message) -> bool:
+    with suppress(InputError):  # a stale or damaged reply is written afresh
+        return exchange.reply_to(request) is not None
+    return False
+
+
+def _changed(request: Message, first: Entry) -> InputError:
+    return InputError(
+        f"{request.path} cannot be answered: this site's rows have changed since its first reply, on "
+        f"{first.answered[:10]}. Answer from the same extract, or ask the lead to start again in an empty folder."
+    )
