@@ -5,7 +5,7 @@ OLDEST := .venv-spark35
 PYTEST := pytest --numprocesses 2 --dist loadfile
 STUDIES := efficiency other_designs honest_value guard linear_rules hidden_outcomes opposed paper_heterogeneous \
 	binning sampled_models rare_levels categories planted_sepsis mismatched_sources regret peer_regret growth \
-	real_patients stroke_sites
+	real_patients stroke_sites federated stroke_network
 
 .PHONY: demo test slow deployment versions ship lint bench studies python java
 
@@ -57,6 +57,7 @@ bench: $(VENV)/.installed | java
 	$(BIN)/python benchmarks/in_process_fit.py
 	$(BIN)/python benchmarks/spark_jobs.py
 	$(BIN)/python benchmarks/cohort_speed.py
+	$(BIN)/python benchmarks/network_speed.py
 
 studies: $(VENV)/.developing
 	for study in $(STUDIES); do $(BIN)/python benchmarks/studies/$$study.py || exit; done

@@ -5,12 +5,13 @@ import os
 import tempfile
 from collections import Counter
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
 from reporting import SCENARIO, peak_bytes, timed
 
-from coda_spark import Coda
+from coda_spark import Coda, answer
 from coda_spark.commands.apply import apply
 from coda_spark.commands.job import input_spec
 from coda_spark.engine.session import spark_session
@@ -69,6 +70,15 @@ def fit(folder, master=None, fits=1, bare_passes=3, layout=lambda frame: frame, 
                 seconds.append(took)
         traffic = _traffic(Path(log), f"fit {fits - 1}")
     return {"seconds": seconds, "bare": bare, "model": model, "peak": peak_bytes(), **traffic}
+
+
+def answered(folder, exchange):
+    """One round in a new JVM, with bare passes before and after it."""
+    with _session(folder) as spark:
+        frame = spark.read.parquet(f"file:{folder}")
+        bare = [timed(_bare_pass, [frame])[0] for _ in range(3)]
+        seconds = timed(partial(answer, record=f"{exchange} record"), exchange, frame)[0]
+        return seconds, [*bare, timed(_bare_pass, [frame])[0]]
 
 
 def among_empty_partitions(frame):

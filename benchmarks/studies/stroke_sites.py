@@ -11,6 +11,7 @@ TABLE = Path(__file__).parents[2] / "../shared/data/ist/IST.csv.gz"
 COVARIATES = ["AGE", "SEX", "RSBP", "RDELAY", "RCONSC", "RSLEEP", "RCT", "RVISINF", "STYPE", "RATRIAL", "RASP3"]
 COVARIATES += [f"RDEF{deficit}" for deficit in range(1, 8)]
 COLUMNS = {"covariates": COVARIATES, "treatment": "RXASP", "outcome": "independent"}
+INTERMEDIATES = ["ID14", "STRK14", "home"]
 LABELS = {
     "AGE": {"name": "age", "unit": "years"},
     "RSBP": {"name": "systolic blood pressure", "unit": "mmHg"},
@@ -28,11 +29,15 @@ def trial():
     )
 
 
+def countries():
+    return {country: patients for country, patients in trial().groupby("COUNTRY") if len(patients) >= 300}
+
+
 def main():
-    sites = {country: patients for country, patients in trial().groupby("COUNTRY") if len(patients) >= 300}
+    sites = countries()
     primary = sites.pop("UK")
     for rewards in ("effects", "scores"):
-        coda = Coda(**COLUMNS, intermediates=["ID14", "STRK14", "home"], labels=LABELS, rewards=rewards)
+        coda = Coda(**COLUMNS, intermediates=INTERMEDIATES, labels=LABELS, rewards=rewards)
         model = coda.fit(primary, sites)
         print(f"rewards = {rewards!r}", model, sep="\n")
         print(f"Denied aspirin: {(model.rule.predict(primary) == 'N').mean():.1%}\n")

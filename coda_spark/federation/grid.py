@@ -94,7 +94,8 @@ class Cells:
     def reach(self) -> tuple[float, float]:
         """Where the site's numbers would end, if they were as dense beyond the outer knots as just inside them."""
         knots = self.knots
-        steps = 2 if len(knots) > _FEW_VALUES else min(len(knots) - 1, 1)
+        is_scale = len(knots) <= _FEW_VALUES and not (knots % 1).any()  # which ends where it ends
+        steps = min(len(knots) - 1, 1 if is_scale else 2)
         return knots[0] - 0.75 * (knots[steps] - knots[0]), knots[-1] + 0.75 * (knots[-1] - knots[-1 - steps])
 
     @property

@@ -128,8 +128,11 @@ class Fitter:
         counted = one_row_each(self.unit)
         cells, counted_arm = self.cells[counted], arm[counted]
 
+        events = [y[counted].astype(np.int64)] if binary else []  # a term gives the rate in each set, and so its events
+
         def is_safe(factors: Sequence[Factor], acts: Floats) -> bool:
-            return not sets_few_apart([sides_of(each(cells)) for each in factors], acts, counted_arm, self.fewest)
+            sides = [sides_of(each(cells)) for each in factors]
+            return not sets_few_apart([*sides, *events], acts, counted_arm, self.fewest)
 
         def admits(choice: learned.Choice) -> bool:
             acts = np.ones(arms) if choice.arm == learned.EVERY_ARM else np.eye(arms)[choice.arm]

@@ -120,7 +120,9 @@ def test_a_sql_rule_may_not_look_at_the_outcome(folder, tmp_path, capsys):
     assert not (tmp_path / "new").exists()
 
 
-@pytest.mark.parametrize("command", ["demo", "check", "fit", "evaluate", "apply", "simulate", "cohort", "sepsis"])
+@pytest.mark.parametrize(
+    "command", ["demo", "check", "fit", "evaluate", "answer", "apply", "simulate", "cohort", "sepsis"]
+)
 def test_each_job_file_starts_its_command(command):
     refused = subprocess.run(
         [sys.executable, ROOT / f"jobs/{command}.py", "--seed"], capture_output=True, text=True, check=False
