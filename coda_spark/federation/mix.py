@@ -1,7 +1,8 @@
 """The mix of patients, and r(X) = P(primary | X) from two mixes, with no rows pooled.
 
 A mix is the patients in each cell, and the correlations between covariates. Rows that have just that mix are made up
-for each sample, and the usual logistic model tells the two sets apart.
+for each sample, and the usual logistic model tells the two sets apart. It is then tilted until the primary's real rows
+balance the site's in every covariate, since any gap there would multiply the error of the site's theta.
 """
 
 from __future__ import annotations
@@ -9,14 +10,17 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import expit
 
 from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.federation.disclosure import sets_few_apart, sides_of
 from coda_spark.federation.grid import Grid
-from coda_spark.federation.models import CellModel, Fitter
+from coda_spark.federation.models import CellModel, Fitter, Term
 
 CORRELATED = 30  # covariates, from the first
 _MOST_ROWS = 5000  # that are made up for a sample
+_PENALTY = 4.0  # on each squared slope of the tilt, whose prior standard deviation is then a half
+_TO_SITE = np.array([-1.0, 1.0])
 
 
 def correlations(grid: Grid, cells: Ints, fewest: int) -> Floats:
@@ -57,15 +61,39 @@ class Coarsener:
         return np.vstack([self.grid.cells(x).T, outside]).T
 
 
-def sampling_model(grid: Grid, correlated: Floats, site_rows: int, primary: Ints, primary_rows: float) -> CellModel:
-    """The chances of (the primary, the site). `primary` has the cells of a row for each patient who is not outside."""
-    ours = Grid(tuple(each.counting(column) for each, column in zip(grid.by_covariate, primary.T, strict=False)))
-    our_correlations = np.where(np.isnan(correlated), np.nan, correlations(ours, primary, 1))
-    samples = [_made_up(ours, our_correlations), _made_up(grid, correlated)]
-    label = np.repeat([0, 1], list(map(len, samples)))
-    model = Fitter(grid, np.vstack(samples), np.arange(len(label)), 1).chances(label, 2)
-    shift = np.log(site_rows / primary_rows * len(samples[0]) / len(samples[1]))
-    return replace(model, constant=model.constant + shift * np.array([-1, 1]))
+def sampling_model(grid: Grid, correlated: Floats, primary: Ints, odds: float, fewest: int) -> CellModel:
+    """The chances of (the primary, the site), whose rows stand as 1 to `odds`.
+
+    `primary` has the cells of a row for each patient who is not outside.
+    """
+    ours = Grid(tuple(each.counting(column) for each, column in zip(grid.by_covariate, primary.T, strict=True)))
+    site = _made_up(grid, correlated)
+    alike = _made_up(ours, np.where(np.isnan(correlated), np.nan, correlations(ours, primary, 1)))
+    label = np.repeat([0, 1], [len(alike), len(site)])
+    terms = Fitter(grid, np.vstack([alike, site]), np.arange(len(label)), 1).chances(label, 2).terms
+
+    everyone = np.zeros(len(primary), np.int64)
+    factors = [factor for factor, *_ in grid.columns]
+    factors = [each for each in factors if not sets_few_apart([sides_of(each(primary))], np.ones(1), everyone, fewest)]
+    cells, label = np.vstack([primary, site]), np.repeat([0, 1], [len(primary), len(site)])
+    offset = CellModel("identity", 1.0, np.zeros(2), terms).at(cells)[:, 1]
+    intercept, *slopes = _tilt(np.array([np.ones(len(cells)), *(each(cells) for each in factors)]), offset, label)
+    tilt = [Term(slope * _TO_SITE, (factor,)) for slope, factor in zip(slopes, factors, strict=True)]
+    return CellModel("classes", 1.0, (intercept + np.log(odds * len(primary) / len(site))) * _TO_SITE, [*terms, *tilt])
+
+
+def _tilt(basis: Floats, offset: Floats, label: Ints) -> Floats:
+    """Logistic regression on top of `offset`. `basis` is columns x rows, and its first column is 1."""
+    from scipy.optimize import minimize
+
+    penalty = np.append(0, np.full(len(basis) - 1, _PENALTY))
+
+    def loss(slopes: Floats) -> tuple[float, Floats]:
+        link = offset + slopes @ basis
+        value = np.logaddexp(0, link).sum() - label @ link + penalty @ slopes**2 / 2
+        return value / len(label), (basis @ (expit(link) - label) + penalty * slopes) / len(label)
+
+    return minimize(loss, np.zeros(len(basis)), jac=True, method="L-BFGS-B", tol=1e-12).x
 
 
 def _made_up(grid: Grid, correlated: Floats) -> Ints:

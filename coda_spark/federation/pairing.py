@@ -56,10 +56,8 @@ class LeadModels:
             sampling = CellModel("classes", 1.0, np.log(holdings.rows / site.census.used) * np.array([1, -1]))
         else:
             outcome = CellModel("identity", 0.0, np.zeros(arms))
-            patients = alike.cells[one_row_each(alike.unit)]
-            sampling = sampling_model(
-                grid, site.correlations, site.census.used, patients, holdings.rows * inside.mean()
-            )
+            patients, odds = alike.cells[one_row_each(alike.unit), :-1], site.census.used / holdings.rows / inside.mean()
+            sampling = sampling_model(grid, site.correlations, patients, odds, settings.mask_below)
 
         lends = holdings.enough & site.holdings.enough
         theta = np.array([model.at(alike.cells)[np.arange(len(arm)), arm] for model in site.intermediates]).T
