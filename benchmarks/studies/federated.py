@@ -50,6 +50,13 @@ def network(name, rng):
     return design, design.columns(), design.sample(rng, design.rows[0]), sites
 
 
+def skewed(rng):
+    """Three small sites, whose intermediate has a long tail."""
+    primary, *sites = (SCENARIO_1.draw(rng, rows, primary=True) for rows in (1000, 400, 400, 400))
+    primary, *sites = (each.assign(m=np.exp(each.m / 3)) for each in (primary, *sites))
+    return SCENARIO_1, SCENARIO_1.columns, primary, [site.drop(columns="y") for site in sites]
+
+
 def honest_value(draw, ways, rng, shift=0.0):
     """The first site is shifted."""
     truth, columns, primary, sites = draw(rng)
@@ -101,7 +108,8 @@ def main():
         fall = f"fall in {name.split(':')[0]}"
         print_ratio(f"{name}: federated over pooled {fall}", records[f"federated {fall}"], records[f"pooled {fall}"])
 
-    cases = {f"coverage: {name}": partial(honest_value, draw, (federated,)) for name, draw in DRAWS.items()}
+    draws = DRAWS | {"Skewed intermediate": skewed}
+    cases = {f"coverage: {name}": partial(honest_value, draw, (federated,)) for name, draw in draws.items()}
     for name, draw in SHIFTED.items():
         cases[f"shifted by 0.5: {name}"] = partial(honest_value, draw, (federated,), shift=0.5)
     run(cases, 500)

@@ -52,11 +52,17 @@ def sides_of(factor: Floats) -> Ints:
     return (sides == sizes.argmax()) * int(sizes.max() >= _PLATEAU * len(factor))
 
 
-def sets_few_apart(sides: Sequence[Ints], by_arm: Floats, arm: Ints, fewest: int) -> bool:
-    """Whether a term, with these `sides_of` its factors, tells of a few patients in an arm in which it acts."""
-    sizes, alike = np.unique(by_arm, return_inverse=True)
-    cell = alike[arm]
-    for side in sides:
+def sets_few_apart(sides: Sequence[Ints], fewest: int) -> bool:
+    """Whether some combination of these `sides_of`, each for the same patients, holds only a few of them."""
+    cell = sides[0]
+    for side in sides[1:]:
         cell = cell * _FEW_VALUES + side
-    patients = np.bincount(cell[(sizes != 0)[alike[arm]]])
+    patients = np.bincount(cell)
     return bool(((patients > 0) & (patients < fewest)).any())
+
+
+def tells_of_few(sides: Sequence[Ints], by_arm: Floats, arm: Ints, fewest: int) -> bool:
+    """Of a term of a model, in the arms in which it acts. Arms with the same coefficient count together."""
+    acts = by_arm[arm] != 0
+    alike = np.unique(by_arm, return_inverse=True)[1]
+    return sets_few_apart([each[acts] for each in (alike[arm], *sides)], fewest)

@@ -14,32 +14,30 @@ from coda_spark.federation.grid import Grid
 from coda_spark.federation.mix import correlations
 from coda_spark.federation.models import CellModel, Fitter
 from coda_spark.federation.portrait import Balance, Census, Portrait
+from coda_spark.federation.screening import Screen
 from coda_spark.federation.site_lessons import Syllabus, lesson_json
-from coda_spark.federation.site_rows import SiteRows, centre_of
+from coda_spark.federation.site_rows import SiteRows, Tally, centre_of
 from coda_spark.inference.lending import MIN_PATIENTS, Holdings
 from coda_spark.inference.predictions import clip_for
 from coda_spark.inference.rows import BLOCKS, Rows, block_of, one_row_each
 from coda_spark.json_files import Json
 
 
-def first_reply(site: SiteRows, syllabus: Syllabus | None, digest: str, min_count: int) -> Json:
+def first_reply(site: SiteRows, syllabus: Syllabus | None, screen: Screen, tally: Tally, min_count: int) -> Json:
     study, arms = site.study, len(site.study.arms)
-    rows = site.screen(min_count)(site.sample.training)
+    rows = screen(site.sample.training)
     x, counted = study.coder(site.found.encoding)(rows.x), one_row_each(rows.unit)
     grid = Grid.of(x[counted], study.covariates, min_count)
     fitter = Fitter(grid, grid.cells(x), rows.unit, min_count)
-    missing = np.array(
-        [[_missing(rows[rows.arm == arm], m, min_count) for m in range(rows.m.shape[1])] for arm in range(arms)]
-    )
-    census = _census(site, rows, grid, missing.sum(axis=0), min_count)
+    census = _census(site, tally, rows, grid, min_count)
     propensity = fitter.chances(rows.arm, arms)
 
     rows = replace(rows, m=_without_thin_pairs(rows, min_count))
     enough, centres, models, variances = zip(*(_intermediate(fitter, m, rows.arm, arms) for m in rows.m.T), strict=True)
-    observed = np.where(np.transpose(enough), 1 - missing / np.bincount(rows.arm, minlength=arms).clip(1)[:, None], 1)
+    observed = np.where(np.transpose(enough), Holdings.of(census.used, rows, arms).observed, 1)
     portrait = Portrait(
         min_count,
-        digest,
+        tally.fingerprint.digest,
         census,
         grid,
         correlations(grid, fitter.cells[counted], min_count),
@@ -53,31 +51,15 @@ def first_reply(site: SiteRows, syllabus: Syllabus | None, digest: str, min_coun
     return portrait.to_json() | {"lessons": syllabus and _lessons(site, syllabus, portrait, rows, fitter)}
 
 
-def _missing(rows: Rows, place: int, fewest: int) -> int:
-    """The rows without an intermediate: none or all, if only a few patients are on one side."""
-    absent = np.isnan(rows.m[:, place])
-    if rows.patients(~absent) < fewest:
-        return len(rows)
-    return int(absent.sum()) if rows.patients(absent) >= fewest else 0
-
-
-def _census(site: SiteRows, rows: Rows, grid: Grid, missing_intermediates: Ints, fewest: int) -> Census:
-    sample, layout = site.sample, site.found.encoding.layout
-    arms = np.array([sample.profile.labels["a"].levels[arm] for arm in site.study.arms])
-    arms *= np.bincount(rows.arm, minlength=len(arms)) > 0
-    used = int(arms.sum())
-    gaps = [
-        len(rows) if not len(cells.knots) else int(np.isnan(column).sum()) * cells.has_gaps
-        for cells, column in zip(grid.by_covariate, rows.x.T, strict=True)
-    ]
-    missing = np.append(gaps, missing_intermediates)
-    patients = rows.patients(np.ones(len(rows), bool))
-    if not sample.complete:
-        in_all = np.array([sample.profile.missing(inner) for inner in (*layout.covariates, *layout.intermediates)])
-        missing = np.where(missing == len(rows), used, in_all.clip(0, used) * (missing > 0))
-        patients = min(sample.patients, used)
+def _census(site: SiteRows, tally: Tally, rows: Rows, grid: Grid, fewest: int) -> Census:
+    """The screen has left no intermediate with a few gaps. A covariate's few are in one of its cells."""
+    sample, used = site.sample, int(tally.arms.sum())
+    missing = tally.missing.copy()
+    for place, cells in enumerate(grid.by_covariate):
+        missing[place] = missing[place] * cells.has_gaps if len(cells.knots) else used
+    patients = grid.patients if sample.complete else min(sample.patients, used)
     left_out = masked(sample.filtered, fewest), masked(sample.profile.missing_treatment, fewest)
-    return Census(*left_out, arms, patients, len(rows), missing)
+    return Census(*left_out, tally.arms, patients, len(rows), missing)
 
 
 def _without_thin_pairs(rows: Rows, fewest: int) -> Floats:

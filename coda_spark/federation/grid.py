@@ -18,7 +18,8 @@ from coda_spark.json_files import Json
 
 _MOST_CELLS = 64  # of a number, about
 _FEW_VALUES = 10
-_COARSE = 4  # cells. With so few, a sum along a number gives the sum in each of them
+_COARSE = 4  # cells. A number with so few is a category: sums along it would give the sum in each anyway
+_BINS = 8192
 _FLOOR_SHARE = 0.1  # of patients: a least or greatest value that so many have is the end of a scale, and nobody's own
 _SKEWED = 1.0
 
@@ -72,7 +73,7 @@ class Cells:
         if not known:
             return np.zeros(len(column), np.int64)
         if self.other is None:
-            places = np.searchsorted((self.knots[:-1] + self.knots[1:]) / 2, column)
+            places = _nearest(self.knots, column)
             places[np.isnan(column)] = known if self.has_gaps else known // 2
             return places
         commonest = self.patients[:known].argmax()
@@ -102,21 +103,38 @@ class Cells:
     def normal_scores(self) -> Floats:
         return ndtri(((self.patients.cumsum() - self.patients / 2) / self.patients.sum()).clip(1e-6, 1 - 1e-6))
 
-    def columns(self) -> list[tuple[Floats, bool, bool]]:
-        """Standardised functions of the cell, each with whether it is a flag, and whether for missing values."""
-        known, flags = len(self.knots), np.eye(len(self.patients))
-        if self.other is not None:
-            made = [(flag, True, False) for flag in flags[int(known <= 2) : known]]
-        elif known < 2:
-            made = []
-        else:
-            lines = [self.knots - self.knots[known // 2]]
-            spread = _standardised(lines[0], self.patients[:known])
-            if known > _FEW_VALUES and abs(np.average(spread**3, weights=self.patients[:known])) > _SKEWED:
-                lines.append(replace(self, patients=self.patients[:known]).normal_scores)
-            made = [(np.append(line, [line[known // 2]] * self.has_gaps), False, False) for line in lines]
-        made += [(flags[-1], True, True)] if self.has_gaps and known else []
-        return [(_standardised(table, self.patients), is_flag, of_gaps) for table, is_flag, of_gaps in made]
+    def columns(self) -> list[tuple[Floats, int | None]]:
+        """Standardised functions of the cell: lines, and flags, each of which comes with the cell that it marks."""
+        known = len(self.knots)
+        flagged = [*range(int(known <= 2), known)] if self.is_coarse else []
+        flagged += [known] if self.has_gaps and known else []
+        lines = [] if self.is_coarse else [self.knots - self.knots[known // 2]]
+        if known > _FEW_VALUES and lines:
+            present = replace(self, patients=self.patients[:known])
+            if abs(np.average(_standardised(lines[0], present.patients) ** 3, weights=present.patients)) > _SKEWED:
+                lines.append(present.normal_scores)
+        made: list[tuple[Floats, int | None]] = [
+            (np.append(line, [line[known // 2]] * self.has_gaps), None) for line in lines
+        ]
+        made += [(np.eye(len(self.patients))[cell], cell) for cell in flagged]
+        return [(_standardised(table, self.patients), cell) for table, cell in made]
+
+
+def _nearest(knots: Floats, column: Floats) -> Ints:
+    """A binary search is slow, so even bins settle the values that share none with a boundary."""
+    cuts = (knots[:-1] + knots[1:]) / 2
+    if len(column) < _BINS or len(cuts) < _COARSE:
+        return np.searchsorted(cuts, column)
+
+    def bins(values: Floats) -> Ints:
+        return np.fmin(np.fmax((values - cuts[0]) * (_BINS / (cuts[-1] - cuts[0])), -1), _BINS + 1).astype(np.int64) + 1
+
+    by_bin = np.searchsorted(bins(cuts), np.arange(_BINS + 3))
+    by_bin[bins(cuts)] = -1
+    places = by_bin.take(bins(column))
+    unsure = np.flatnonzero(places < 0)
+    places[unsure] = np.searchsorted(cuts, column[unsure])
+    return places
 
 
 def _standardised(table: Floats, weights: Ints) -> Floats:
@@ -142,7 +160,7 @@ def _knots(ascending: Floats, fewest: int) -> Floats:
     least = fewest if len(values) <= _MOST_CELLS else max(fewest, len(ascending) // _MOST_CELLS)
     knots = _centres(values[kept], sizes[kept], least, fewest)
     while len(knots) > 1:
-        nearest = np.bincount(np.searchsorted((knots[:-1] + knots[1:]) / 2, ascending), minlength=len(knots))
+        nearest = np.bincount(_nearest(knots, ascending), minlength=len(knots))
         if nearest.min() >= fewest:
             break
         knots = np.delete(knots, nearest.argmin())
@@ -171,8 +189,7 @@ def _centres(values: Floats, sizes: Ints, least: int, fewest: int) -> Floats:
 
 class Column(NamedTuple):
     factor: Factor
-    is_flag: bool
-    of_gaps: bool
+    cell: int | None  # that it marks, if it is a flag
 
 
 @dataclass(frozen=True)
@@ -201,11 +218,11 @@ class Grid:
     def columns(self) -> list[Column]:
         """What the models and the guard are built from. If nothing varies, one of zeros."""
         columns = [
-            Column(Factor(place, table), is_flag, of_gaps)
+            Column(Factor(place, table), cell)
             for place, cells in enumerate(self.by_covariate)
-            for table, is_flag, of_gaps in cells.columns()
+            for table, cell in cells.columns()
         ]
-        return columns or [Column(Factor(0, np.zeros(len(self.by_covariate[0].patients))), False, False)]
+        return columns or [Column(Factor(0, np.zeros(len(self.by_covariate[0].patients))), None)]
 
     def standardised(self, cells: Ints) -> Floats:
         """Rows x columns."""

@@ -7,7 +7,7 @@ balance the site's in every covariate, since any gap there would multiply the er
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import expit
@@ -32,7 +32,7 @@ def correlations(grid: Grid, cells: Ints, fewest: int) -> Floats:
     coarse = {place: sides_of(scores[place]) for place in range(len(scores)) if grid.by_covariate[place].is_coarse}
     for first in coarse:
         for second in coarse:
-            if sets_few_apart([coarse[first], coarse[second]], np.ones(1), np.zeros(len(cells), np.int64), fewest):
+            if sets_few_apart([coarse[first], coarse[second]], fewest):
                 found[first, second] = np.nan
     return found
 
@@ -46,10 +46,10 @@ class Coarsener:
 
     @staticmethod
     def for_primary(grid: Grid, x: Floats, fewest: int) -> Coarsener:
-        """The site's outer cells hold its tails, so strays are set aside only where the primary has more than those."""
+        """A measurement's outer cells hold the site's tails, so its strays go only if the primary has more of them."""
         tail = max(fewest / grid.patients, 0.01)
         cut = [
-            (cells.strays(column).mean(axis=1) > tail) | (cells.other is not None)
+            (cells.strays(column).mean(axis=1) > tail) | cells.is_coarse
             for cells, column in zip(grid.by_covariate, x.T, strict=True)
         ]
         return Coarsener(grid, np.array(cut))
@@ -72,9 +72,8 @@ def sampling_model(grid: Grid, correlated: Floats, primary: Ints, odds: float, f
     label = np.repeat([0, 1], [len(alike), len(site)])
     terms = Fitter(grid, np.vstack([alike, site]), np.arange(len(label)), 1).chances(label, 2).terms
 
-    everyone = np.zeros(len(primary), np.int64)
-    factors = [factor for factor, *_ in grid.columns]
-    factors = [each for each in factors if not sets_few_apart([sides_of(each(primary))], np.ones(1), everyone, fewest)]
+    factors = [factor for factor, _ in grid.columns]
+    factors = [each for each in factors if not sets_few_apart([sides_of(each(primary))], fewest)]
     cells, label = np.vstack([primary, site]), np.repeat([0, 1], [len(primary), len(site)])
     offset = CellModel("identity", 1.0, np.zeros(2), terms).at(cells)[:, 1]
     intercept, *slopes = _tilt(np.array([np.ones(len(cells)), *(each(cells) for each in factors)]), offset, label)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit
 
 from coda_spark.arrays import Floats, Ints
-from coda_spark.federation.disclosure import sets_few_apart, sides_of
+from coda_spark.federation.disclosure import sides_of, tells_of_few
 from coda_spark.federation.fields import count, listed, numbers, require, rounded
 from coda_spark.federation.grid import Factor, Grid
 from coda_spark.inference.rows import Rows, one_row_each
@@ -132,7 +132,7 @@ class Fitter:
 
         def is_safe(factors: Sequence[Factor], acts: Floats) -> bool:
             sides = [sides_of(each(cells)) for each in factors]
-            return not sets_few_apart([*sides, *events], acts, counted_arm, self.fewest)
+            return not tells_of_few([*sides, *events], acts, counted_arm, self.fewest)
 
         def admits(choice: learned.Choice) -> bool:
             acts = np.ones(arms) if choice.arm == learned.EVERY_ARM else np.eye(arms)[choice.arm]

@@ -14,7 +14,8 @@ from coda_spark.federation.grid import Grid
 from coda_spark.federation.mix import Coarsener, sampling_model
 from coda_spark.federation.models import CellModel, Fitter
 from coda_spark.federation.portrait import Portrait
-from coda_spark.federation.site_rows import TRAINING_ROWS, centre_of, fences
+from coda_spark.federation.screening import fences
+from coda_spark.federation.site_rows import TRAINING_ROWS, centre_of
 from coda_spark.federation.study import Coder, Study
 from coda_spark.fitting.sites import Lender
 from coda_spark.inference.lending import MIN_PATIENTS, Holdings, Lending, variances
@@ -56,7 +57,10 @@ class LeadModels:
             sampling = CellModel("classes", 1.0, np.log(holdings.rows / site.census.used) * np.array([1, -1]))
         else:
             outcome = CellModel("identity", 0.0, np.zeros(arms))
-            patients, odds = alike.cells[one_row_each(alike.unit), :-1], site.census.used / holdings.rows / inside.mean()
+            patients, odds = (
+                alike.cells[one_row_each(alike.unit), :-1],
+                site.census.used / holdings.rows / inside.mean(),
+            )
             sampling = sampling_model(grid, site.correlations, patients, odds, settings.mask_below)
 
         lends = holdings.enough & site.holdings.enough
@@ -123,11 +127,13 @@ def paired(name: str, study: Study, lead: LeadModels, site: Portrait, coder: Cod
 
 def _probe(study: Study, grid: Grid, method: str) -> Probe:
     """Only measurements are multiplied: a product of two flags may be a few patients'."""
-    names = [column_name(study.names[factor.covariate], *kind) for factor, *kind in grid.columns]
+    names = []
+    for factor, cell in grid.columns:
+        cells = grid.by_covariate[factor.covariate]
+        of_gaps = cell == len(cells.knots)
+        names.append(column_name(study.names[factor.covariate], of_gaps or cells.other is not None, of_gaps))
     measured = [
-        place
-        for place, column in enumerate(grid.columns)
-        if not column.is_flag and not grid.by_covariate[column.factor.covariate].is_coarse
+        place for place, column in enumerate(grid.columns) if column.cell is None and column.factor.by_cell.any()
     ]
     chosen = np.array(measured[:PAIRED], np.int64)
     return Probe(grid.standardised, names, chosen[np.array(np.triu_indices(len(chosen)))], method == "ho")  # type: ignore[arg-type]

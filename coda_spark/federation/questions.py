@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Floats, Ints, places, take_rows
 from coda_spark.cells import label_text
 from coda_spark.data.encoding import Encoding
 from coda_spark.federation.fields import counts, listed, require, typed
@@ -44,20 +44,24 @@ class Asked:
     gains: bool
 
     def applies_to(self, study: Study) -> bool:
-        return all(
-            set(rule._columns) <= set(study.names)
-            and {label_text(rule._arms[arm]) for arm in rule._leaf_arms()} <= set(study.arms)
-            for _, rule in self.rules
-        )
+        has_columns = all(set(rule._columns) <= set(study.names) for _, rule in self.rules)
+        return has_columns and all(set(_leaf_labels(rule)) <= set(study.arms) for _, rule in self.rules)
+
+    def advised(self, arms: Sequence[str]) -> set[int]:
+        return {arms.index(label) for _, rule in self.rules for label in _leaf_labels(rule)}
 
     def arms(self, covariates: Columns, block: Ints, arms: Sequence[str]) -> Ints:
         """For each row, or -1 if its block is left out."""
         assigned = np.full(len(block), -1, np.int64)
         for blocks, rule in self.rules:
-            by_leaf = np.array([arms.index(label_text(rule._arms[arm])) for arm in rule._leaf_arms()])
-            chosen = np.isin(np.arange(BLOCKS), blocks)[block]
-            np.copyto(assigned, by_leaf[rule._leaf(covariates.read(rule._features))], where=chosen)
+            by_leaf = np.array([arms.index(label) for label in _leaf_labels(rule)])
+            at = places(np.isin(np.arange(BLOCKS), blocks)[block])
+            assigned[at] = by_leaf[rule._leaf(take_rows(covariates.read(rule._features), at))]
         return assigned
+
+
+def _leaf_labels(rule: Rule) -> list[str]:
+    return [label_text(rule._arms[arm]) for arm in rule._leaf_arms()]
 
 
 def read_questions(stored: object, origin: str) -> list[Asked]:

@@ -1,4 +1,4 @@
-"""A site's record of what it has answered. It stays at the site, and holds only messages and digests."""
+"""A site's record of what it has answered. It stays at the site, and holds messages, digests and counts."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from datetime import datetime, timezone
 from pathlib import Path
 
 from coda_spark.errors import InputError
-from coda_spark.federation.fingerprints import Fingerprint, rows_apart
+from coda_spark.federation.fingerprints import Fingerprint
 from coda_spark.federation.messages import Message, digest, message_text, write_whole
 from coda_spark.federation.site_rows import SiteRows
 from coda_spark.json_files import Json, check_version, json_text, read_json
@@ -25,11 +25,11 @@ class Entry:
     rows: str  # their digest
     sketch: str
     columns: dict[str, str]  # a digest of each one's totals, by which the same patients are known in another study
+    assigned: list[list[int]]  # for each question: the rows that get each arm
 
-    def has_the_patients_of(self, columns: dict[str, str], sketch: str) -> bool:
+    def has_the_totals_of(self, columns: dict[str, str]) -> bool:
         shared = self.columns.keys() & columns.keys()
-        same = len(shared) > 1 and all(self.columns[name] == columns[name] for name in shared)
-        return same or rows_apart(self.sketch, sketch) < float("inf")
+        return len(shared) > 1 and all(self.columns[name] == columns[name] for name in shared)
 
 
 def column_digests(site: SiteRows) -> dict[str, str]:
@@ -77,12 +77,19 @@ class Record:
     def copy(self, kind: str, seal: str) -> Message:
         return Message.read(self.folder / f"{kind}-{seal}.json", kind)
 
-    def add(self, request: Message, reply: Json, site: SiteRows, fingerprint: Fingerprint) -> None:
+    def add(
+        self,
+        request: Message,
+        reply: Json,
+        columns: dict[str, str],
+        fingerprint: Fingerprint,
+        assigned: list[list[int]],
+    ) -> None:
         """Before the reply is written, so that nothing leaves unrecorded."""
         for content in (request.content, reply):
             write_whole(self.folder / f"{content['kind']}-{content['seal']}.json", message_text(content))
         now = datetime.now(timezone.utc).isoformat(timespec="seconds")
-        rows = fingerprint.digest, fingerprint.sketch, column_digests(site)
+        rows = fingerprint.digest, fingerprint.sketch, columns, assigned
         entry = Entry(now, request.round, request.seal, reply["seal"], *rows)
         write_whole(
             self.folder / f"answer-{entry.reply}.json", json_text({"format_version": RECORD_FORMAT} | asdict(entry))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -13,7 +12,8 @@ from coda_spark.checks.guard.wald_tests import Gaps, Totals
 from coda_spark.federation.disclosure import Reliance, masked
 from coda_spark.federation.fields import count, counts, flags, listed, numbers, require
 from coda_spark.federation.grid import Grid
-from coda_spark.federation.site_pass import GuardReliance, RuleSums, SiteSums, coarse_cells
+from coda_spark.federation.guard_sums import Shown
+from coda_spark.federation.site_pass import RuleSums, SiteSums
 from coda_spark.federation.study import Study
 from coda_spark.fitting.sites import Question, Returns
 from coda_spark.inference.lending import MIN_PATIENTS
@@ -22,8 +22,8 @@ from coda_spark.inference.rows import GROUPS
 from coda_spark.inference.valuation import Summarised, Sums
 from coda_spark.json_files import Json
 
-# Why a control was withheld. "They" are the sums, and each completes "because".
-REASONS = {
+# Why the sums of a control were withheld. Each completes "because".
+_REASONS = {
     "thin": "they would rest on fewer than {} patients, or mostly on one",
     "near_arm": "their difference from those of one arm for all would rest on fewer than {} patients, or mostly on one",
     "near_rule": "their difference from those of a rule that it had already answered for would rest on fewer than {} "
@@ -33,35 +33,17 @@ REASONS = {
 }
 
 
-@dataclass(frozen=True)
-class Shown:
-    """Which of the guard's sums are sent. The lead leaves the same out of the primary's."""
+def second_reply(
+    sums: SiteSums, grid: Grid, probe: Probe, earlier_sizes: Sequence[Ints], fewest: int, *, shows_outcome: bool
+) -> Json:
+    """`earlier_sizes` has the rows in each arm under each earlier rule that these columns cannot apply again.
 
-    directions: Bools  # intermediates x arms x directions
-    outcome: bool  # those along the lead's model of the outcome
-
-    def __call__(self, evidence: Evidence) -> Evidence:
-        gaps = []
-        for sums, shown in zip(evidence.gaps, self.directions, strict=True):
-            *along, between_arms = vars(sums).values()
-            gaps.append(Gaps(*(each * shown for each in along), between_arms * np.outer(shown[:, 0], shown[:, 0])))  # type: ignore[call-arg]
-        patients, *totals = vars(evidence.covariates).values()
-        kept = np.ones(len(totals[0]))
-        if len(kept) > 1 and not self.outcome:
-            kept[-2 - self.directions.shape[1] :] = 0
-        compared = evidence.compared * self.directions[:, :, 0].any(axis=1)
-        return Evidence(compared, Totals(patients, *(each * kept for each in totals)), gaps)
-
-
-def second_reply(sums: SiteSums, grid: Grid, fewest: int, *, shows_outcome: bool) -> Json:
-    """`shows_outcome` is false if a term of the lead's model of the outcome sets a few of the site's patients apart."""
+    `shows_outcome` is false if a term of the lead's model of the outcome sets a few of the site's patients apart.
+    """
     width, intermediates = len(sums.questions[0].own.patients), len(sums.guard)
     directions = np.array(
         [
-            [
-                _directions(reliance, squares, grid, fewest)
-                for reliance, squares in zip(by_arm, gaps.squares, strict=True)
-            ]
+            [each.shown(grid, probe, squares, fewest) for each, squares in zip(by_arm, gaps.squares, strict=True)]
             for by_arm, gaps in zip(sums.guard, sums.evidence.gaps, strict=True)
         ]
     )
@@ -82,7 +64,8 @@ def second_reply(sums: SiteSums, grid: Grid, fewest: int, *, shows_outcome: bool
         "intermediates": [_lists(gaps) for gaps in evidence.gaps],
         "covariates": _lists(evidence.covariates),
     }
-    return {"guard": guard, "answers": [_answer(each, barred, near_models, fewest) for each in sums.questions]}
+    answers = [_answer(each, barred, near_models, earlier_sizes, fewest) for each in sums.questions]
+    return {"guard": guard, "answers": answers}
 
 
 def _lists(sums: Gaps | Totals) -> Json:
@@ -93,23 +76,19 @@ def _any_thin(reliances: Sequence[Reliance], width: int, fewest: int) -> Bools:
     return np.any([np.zeros(width, bool), *(each.is_thin(fewest) for each in reliances)], axis=0)
 
 
-def _directions(reliance: GuardReliance, squares: np.ndarray, grid: Grid, fewest: int) -> Bools:
-    """One thin cell hides its whole covariate, or the other cells would give it away. So would theta and the effect."""
-    shown = (reliance.largest <= squares / 2) & (not reliance.whole.is_thin(fewest).any())
-    thin = reliance.cells.is_thin(fewest)
-    hidden = {covariate for (covariate, _), is_thin in zip(coarse_cells(grid), thin, strict=True) if is_thin}
-    shown[1 : 1 + len(grid.columns)] &= np.array([each.factor.covariate not in hidden for each in grid.columns])
-    shown[-2:] &= not hidden
-    return shown & (reliance.whole.patients[0] > 0)
+def _may_be_near(sizes: Ints, earlier: Sequence[Ints], fewest: int) -> bool:
+    """Two rules that differ in a few patients, or a rule and such a one's opposite, give their arms about as many."""
+    alike = (np.abs(np.sort(sizes) - np.sort(each)).max() < fewest for each in earlier)
+    return any(alike) and bool(np.count_nonzero(sizes) > 1)
 
 
-def _answer(sums: RuleSums, barred: Bools, near_models: Bools, fewest: int) -> Json:
+def _answer(sums: RuleSums, barred: Bools, near_models: Bools, earlier_sizes: Sequence[Ints], fewest: int) -> Json:
     width = len(barred)
     by_reason = {
         "near_models": near_models,
         "thin": barred | sums.own.is_thin(fewest),
         "near_arm": _any_thin(sums.near_arms, width, fewest),
-        "near_rule": _any_thin(sums.near_rules, width, fewest),
+        "near_rule": _any_thin(sums.near_rules, width, fewest) | _may_be_near(sums.assigned, earlier_sizes, fewest),
     }
     reasons = [next((reason for reason, holds in by_reason.items() if holds[place]), None) for place in range(width)]
     allowed = np.array([reason is None for reason in reasons])
@@ -182,4 +161,4 @@ def withheld(answer: Json, study: Study, min_count: int) -> Iterator[tuple[str, 
         its_names = dict.fromkeys(
             name for name, given in zip(names, answer["withheld"], strict=False) if given == reason
         )
-        yield f"its sums of {', '.join(its_names)}", REASONS[reason].format(min_count)
+        yield f"its sums of {', '.join(its_names)}", _REASONS[reason].format(min_count)

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,18 +18,19 @@ from coda_spark.data.source import Source, source_of
 from coda_spark.errors import InputError
 from coda_spark.federation.disclosure import sets_few_apart, sides_of
 from coda_spark.federation.fields import require, typed
-from coda_spark.federation.fingerprints import Fingerprint, rows_apart
+from coda_spark.federation.fingerprints import Fingerprint
 from coda_spark.federation.first_reply import first_reply
 from coda_spark.federation.messages import Exchange, Message, digest, reply_path, sealed, write_message, write_whole
 from coda_spark.federation.pairing import LeadModels, paired
 from coda_spark.federation.portrait import Portrait
-from coda_spark.federation.questions import Asked, read_questions
+from coda_spark.federation.precedents import Precedents
+from coda_spark.federation.questions import read_questions
 from coda_spark.federation.record import Entry, Record, column_digests
 from coda_spark.federation.remote import MIN_COUNT, SITE
 from coda_spark.federation.review import review_page, withholdings
 from coda_spark.federation.second_reply import second_reply
 from coda_spark.federation.site_lessons import Syllabus
-from coda_spark.federation.site_pass import SitePass, coarse_cells
+from coda_spark.federation.site_pass import SitePass
 from coda_spark.federation.site_rows import SiteRows
 from coda_spark.federation.study import Study
 from coda_spark.fitting.sites import Lender
@@ -113,132 +114,94 @@ class Desk:
             cleanup.enter_context(one_native_thread())
             warnings += about_odd_values(site.found, [site.sample])
             for request in self.requests:
-                entries = self.record.entries()
-                body, fingerprint = (
-                    self._first(request, site) if request.round == 1 else self._second(request, site, entries)
-                )
+                before = Precedents(self.record, self.record.entries(), column_digests(site))
+                made = (self._first if request.round == 1 else self._second)(request, site, before)
                 origin = {"study": digest(request.content["study"]), "request": request.seal}
-                reply = sealed("reply", request.content["site"], request.round, origin | body)
-                cautions = list(self._about_earlier_rows(entries, fingerprint))
+                reply = sealed("reply", request.content["site"], request.round, origin | made.body)
+                cautions = list(before.about_rows(made.fingerprint, self.min_count))
                 page = review_page(request, reply, cautions)
                 with stage("writing"):
-                    self.record.add(request, reply, site, fingerprint)
+                    self.record.add(request, reply, before.columns, made.fingerprint, made.assigned)
                     write_whole(reply_path(request).with_suffix(".html"), page)
                     replies.append(write_message(reply_path(request), reply).path)
                 warnings += [*cautions, *withholdings(self.study, reply)]
-            return Answered(replies, list(dict.fromkeys(warnings)), list(self._rows(site)))
+            return Answered(replies, list(dict.fromkeys(warnings)), list(_where_rows_went(site, made.portrait)))
 
-    def _first(self, request: Message, site: SiteRows) -> tuple[Json, Fingerprint]:
+    def _first(self, request: Message, site: SiteRows, before: Precedents) -> _Made:
         with request.understood():
             asked = request.content["lessons"]
             syllabus = None if asked is None else Syllabus.from_json(asked, site.study)
         with stage("training"):
-            fingerprint = Fingerprint.of_table(site.sample.table, site.found.encoding, has_id=site.has_id)
-            return first_reply(site, syllabus, fingerprint.digest, self.min_count), fingerprint
+            screen = site.screen(self.min_count)
+            tally = site.tally(screen)
+            body = first_reply(site, syllabus, screen, tally, self.min_count)
+        before.refuse_near_counts(request, body)
+        return _Made(body, tally.fingerprint, Portrait.from_json(body, site.study), [])
 
-    def _second(self, request: Message, site: SiteRows, entries: Sequence[Entry]) -> tuple[Json, Fingerprint]:
-        study = site.study
+    def _second(self, request: Message, site: SiteRows, before: Precedents) -> _Made:
         with request.understood():
             follows = typed(request.content["follows"], str)
             questions = read_questions(request.content["questions"], str(request.path))
-            require(all(each.applies_to(study) for each in questions), "a rule has another column or arm")
-        if (first := next((entry for entry in entries if entry.reply == follows), None)) is None:
+            require(all(each.applies_to(site.study) for each in questions), "a rule has another column or arm")
+        if (first := next((entry for entry in before.entries if entry.reply == follows), None)) is None:
             raise InputError(
                 f"{request.path} follows a first reply that is not in this site's record ({self.record.folder}). Set "
                 "record to the folder that the first round used, or remove that reply, so that it is answered again."
             )
         portrait, lead, lender = self._pair(request, site)
-        if first.columns != column_digests(site):
+        if first.columns != before.columns:
             raise _changed(request, first)
-        fewest = max(self.min_count, portrait.min_count)
-        rules, models = self._answered_before(request, site, first, entries)
-        screen, sample = site.screen(portrait.min_count), site.sample
-        cells = coarse_cells(portrait.grid)
-        summer = SitePass(
-            site.found.encoding,
-            site.has_id,
-            sample.clustered,
-            screen,
-            lead.method,
-            lender,
-            cells,
-            questions,
-            rules,
-            models,
-        )
+        rules, sizes = before.rules(first, site.study)
+        models = [self._pair(earlier, site)[2] for earlier in before.other_models(first, request.content["models"])]
+        screen, sample, grid = site.screen(portrait.min_count), site.sample, portrait.grid
+        layout = site.found.encoding, site.has_id, sample.clustered, screen
         with stage("valuing"), np.errstate(over="ignore", invalid="ignore"):
-            sums = sample.table.reduce(summer, operator.add)
+            sums = sample.table.reduce(
+                SitePass(*layout, lead.method, lender, grid, questions, rules, models), operator.add
+            )
         if sums.fingerprint.digest != portrait.rows:
             raise _changed(request, first)
 
-        rows = screen(sample.training)
-        held = portrait.grid.cells(study.coder(site.found.encoding)(rows.x[one_row_each(rows.unit)]))
+        fewest, rows = max(self.min_count, portrait.min_count), screen(sample.training)
+        cells = grid.cells(site.study.coder(site.found.encoding)(rows.x[one_row_each(rows.unit)]))
         shows_outcome = not any(
-            sets_few_apart([sides_of(each(held)) for each in term.factors], np.ones(1), held[:, 0] * 0, fewest)
-            for term in lead.outcome.terms
+            sets_few_apart([sides_of(each(cells)) for each in term.factors], fewest) for term in lead.outcome.terms
         )
-        body = second_reply(sums, portrait.grid, fewest, shows_outcome=shows_outcome)
-        return {"min_count": fewest, "rows": portrait.rows} | body, sums.fingerprint
+        body = second_reply(sums, grid, lender.probe, sizes, fewest, shows_outcome=shows_outcome)
+        assigned = [each.assigned.tolist() for each in sums.questions]
+        return _Made({"min_count": fewest, "rows": portrait.rows} | body, sums.fingerprint, portrait, assigned)
 
     def _pair(self, request: Message, site: SiteRows) -> tuple[Portrait, LeadModels, Lender]:
         """The site's own models come from its record, which the lead cannot have touched."""
         with request.understood():
-            study, first = (
-                Study.from_json(request.content["study"]),
-                self.record.copy("reply", request.content["follows"]),
-            )
-            require(
-                first.round == 1 and first.content["study"] == digest(request.content["study"]),
-                "it follows another study",
-            )
+            study = Study.from_json(request.content["study"])
+            first = self.record.copy("reply", request.content["follows"])
+            is_ours = first.round == 1 and first.content["study"] == digest(request.content["study"])
+            require(is_ours, "it follows another study")
             portrait = Portrait.from_json(first.content, study)
             lead = LeadModels.from_json(request.content["models"], study, portrait.grid)
         return portrait, lead, paired(SITE, study, lead, portrait, study.coder(site.found.encoding))
 
-    def _answered_before(
-        self, request: Message, site: SiteRows, first: Entry, entries: Sequence[Entry]
-    ) -> tuple[list[Asked], list[Lender]]:
-        """The rules, and the other models, for which sums of these patients have left."""
-        rules: dict[Asked, None] = {}
-        models: dict[str, Lender] = {}
-        ours = request.content["models"]
-        for entry in entries:
-            if entry.round == 2 and entry.has_the_patients_of(first.columns, first.sketch):
-                earlier, answers = (
-                    self.record.copy("request", entry.request),
-                    self.record.copy("reply", entry.reply).content["answers"],
-                )
-                asked = zip(read_questions(earlier.content["questions"], str(earlier.path)), answers, strict=True)
-                sent = [question for question, given in asked if any(given["moments"][0]["sent"])]
-                rules |= dict.fromkeys(question for question in sent if question.applies_to(site.study))
-                theirs = earlier.content["models"]
-                comparable = entry.rows == first.rows and theirs["method"] == ours["method"]
-                if comparable and theirs != ours and any(map(any, (each["moments"][0]["sent"] for each in answers))):
-                    models[digest(theirs)] = self._pair(earlier, site)[2]
-        return list(rules), list(models.values())
 
-    def _about_earlier_rows(self, entries: Sequence[Entry], fingerprint: Fingerprint) -> Iterator[str]:
-        """No request changes the rows, so this is for the site to judge. A changed row counts as two."""
-        for entry in reversed(entries):
-            if entry.rows != fingerprint.digest and rows_apart(entry.sketch, fingerprint.sketch) < 2 * self.min_count:
-                yield (
-                    f"These rows differ in only a few patients from those behind a reply of {entry.answered[:10]}. "
-                    "Both replies together could tell of those patients. If that one was sent, do not send this one."
-                )
-                return
+class _Made(NamedTuple):
+    body: Json
+    fingerprint: Fingerprint
+    portrait: Portrait
+    assigned: list[list[int]]  # as in `Entry`
 
-    def _rows(self, site: SiteRows) -> Iterator[str]:
-        sample, screen = site.sample, site.screen(self.min_count)
-        profile, training = sample.profile, sample.training
-        yield f"{profile.read + sample.filtered:,} read, of {sample.patients:,} patients who have a treatment"
-        yield f"left out: {sample.filtered:,} by where, {profile.missing_treatment:,} with no treatment"
-        for arm, given in zip(site.study.arms, screen.given, strict=True):
-            if not given and (rows := profile.labels["a"].levels[arm]):
-                yield f"left out: {rows:,} of arm {arm!r}, which has fewer than {self.min_count} patients"
-        among = "" if sample.complete else f" among the {len(training):,} rows that were sampled for the models"
-        for name, extreme in zip(site.study.intermediates, screen.is_extreme(training.m).sum(axis=0), strict=True):
-            if extreme:
-                yield f"taken for missing: {extreme:,} extreme values of {name!r}{among}"
+
+def _where_rows_went(site: SiteRows, portrait: Portrait) -> Iterator[str]:
+    sample, census = site.sample, portrait.census
+    profile, layout = sample.profile, site.found.encoding.layout
+    yield f"{census.used:,} of {profile.read + sample.filtered:,} rows used, of {census.patients:,} patients"
+    yield f"left out: {sample.filtered:,} by where, {profile.missing_treatment:,} with no treatment"
+    for arm, used in zip(site.study.arms, census.arms.tolist(), strict=True):
+        if left_out := profile.labels["a"].levels[arm] - used:
+            why = "share their missing or extreme intermediates" if used else "are in that arm"
+            yield f"left out: {left_out:,} of arm {arm!r}, because fewer than {portrait.min_count} patients {why}"
+    for inner, missing in zip(layout.intermediates, census.missing[len(layout.covariates) :].tolist(), strict=True):
+        if missing:
+            yield f"without {layout.names[inner]!r}: {missing:,}, with any whose value is extreme or among too few"
 
 
 def _is_answered(exchange: Exchange, request: Message) -> bool:

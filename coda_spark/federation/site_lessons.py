@@ -12,7 +12,7 @@ from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.effects.curves import Curve, Term
 from coda_spark.effects.lessons import Lesson, arm_variants, groups_of, lessons_of
 from coda_spark.effects.responses import Responses
-from coda_spark.federation.disclosure import sets_few_apart, sides_of
+from coda_spark.federation.disclosure import sides_of, tells_of_few
 from coda_spark.federation.fields import count, counts, flags, listed, numbers, require, rounded, typed
 from coda_spark.federation.study import Coder, Study
 from coda_spark.fitting.sites import Taught
@@ -65,7 +65,7 @@ def lesson_json(place: int, shown: Responses, arm: Ints, study: Study, syllabus:
 
     def is_safe(term: Term) -> bool:
         sides.update({curve: sides_of(curve(features)) for curve in term.curves if curve not in sides})
-        return not sets_few_apart([sides[curve] for curve in term.curves], term.by_arm, arm[counted], fewest)
+        return not tells_of_few([sides[curve] for curve in term.curves], term.by_arm, arm[counted], fewest)
 
     def write(term: Term) -> Json:
         return {

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -14,17 +15,15 @@ from coda_spark.data.encoding import Encoding
 from coda_spark.federation.disclosure import Reliance
 from coda_spark.federation.fingerprints import Fingerprint
 from coda_spark.federation.grid import Grid
+from coda_spark.federation.guard_sums import GuardReliance
 from coda_spark.federation.questions import Asked, decoded
-from coda_spark.federation.site_rows import Screen
+from coda_spark.federation.screening import Screen
 from coda_spark.fitting.sites import Lender
 from coda_spark.inference.doubly_robust import Scorer, Scores
-from coda_spark.inference.moments import by_unit
 from coda_spark.inference.rows import Rows, block_of
 from coda_spark.inference.valuation import Sums
 from coda_spark.rules.features import Columns
 from coda_spark.rules.rule import RULE_FORMAT
-
-_HEAVIEST = 1000  # rows of an arm in a batch: only one of these could outweigh the rest along a bounded direction
 
 
 @dataclass(frozen=True)
@@ -32,24 +31,11 @@ class RuleSums(Additive):
     """For one question. Each reliance has an entry for each control."""
 
     sums: list[Sums]  # of the value, and of its gain over each arm if that is asked
+    assigned: Ints  # the rows that get each arm
     own: Reliance
     arms: list[Reliance]  # of each arm for all, which the value and its gain give together
     near_arms: list[Reliance]  # of differences from one arm for all, which the guard's sums give
     near_rules: list[Reliance]  # and from each rule that was answered before
-
-
-@dataclass(frozen=True)
-class GuardReliance:
-    """For one intermediate in one arm."""
-
-    whole: Reliance  # of g, and of the weight R - r
-    cells: Reliance  # of g in each of the `coarse_cells`
-    largest: Floats  # for each direction, the largest square of a patient's g b
-
-    def __add__(self, other: GuardReliance) -> GuardReliance:
-        return GuardReliance(
-            self.whole + other.whole, self.cells + other.cells, np.maximum(self.largest, other.largest)
-        )
 
 
 @dataclass(frozen=True)
@@ -61,15 +47,6 @@ class SiteSums(Additive):
     near_models: list[Reliance]  # of each arm's controls, less those under models that were answered for before
 
 
-def coarse_cells(grid: Grid) -> list[tuple[int, int]]:
-    """The covariate and the cell of each set of patients for which the guard's sums give a sum of its own."""
-    return [
-        (covariate, cell)
-        for covariate, cells in enumerate(grid.by_covariate)
-        for cell in range(0 if cells.is_coarse else len(cells.knots), len(cells.patients))
-    ]
-
-
 @dataclass(frozen=True)
 class SitePass:
     encoding: Encoding
@@ -78,7 +55,7 @@ class SitePass:
     screen: Screen
     method: str
     lender: Lender
-    cells: Sequence[tuple[int, int]]
+    grid: Grid
     questions: Sequence[Asked]
     earlier_rules: Sequence[Asked]
     earlier_models: Sequence[Lender]
@@ -90,17 +67,23 @@ class SitePass:
         ours, z = scores.predictions[0], scores.controls[0]
 
         covariates, block = Columns(decoded(rows.x, self.encoding), RULE_FORMAT), block_of(rows.lot)
-        assigned = [each.arms(covariates, block, self.encoding.arms) for each in (*self.earlier_rules, *self.questions)]
         controls = _Controls(np.concatenate([z.T, np.zeros((z.shape[2], 1, len(z)))], axis=1), units)
-        questions = [
-            controls.sums(assigned[place], assigned[:place], gains=question.gains)
-            for place, question in enumerate(self.questions, len(self.earlier_rules))
-        ]
+        questions: list[RuleSums] = []
+        rivals: list[Ints] = []
+        for place, asked in enumerate([*self.earlier_rules, *self.questions]):
+            arm = asked.arms(covariates, block, self.encoding.arms)
+            if place >= len(self.earlier_rules):
+                questions.append(controls.sums(arm, rivals, gains=asked.gains))
+            rivals.append(arm)
+            # A rule and its opposite add up to its two arms for all, so to answer for one is to answer for both.
+            if len(advised := asked.advised(self.encoding.arms)) == 2:
+                rivals.append(np.where(arm < 0, arm, sum(advised) - arm))
         changes = (z - self._scores(earlier, rows).controls[0] for earlier in self.earlier_models)
+        guard = partial(GuardReliance.of, self.grid, self.lender.probe, scores)
         return SiteSums(
             Fingerprint.of(batch, self.encoding, has_id=self.has_id),
             self.lender.probe(ours.rows, ours.outcome, scores.evidence[0], units),
-            [self._guard(scores, place, units) for place in range(rows.m.shape[1])],
+            [[guard(place, arm, units) for arm in range(z.shape[1])] for place in range(rows.m.shape[1])],
             questions,
             [Reliance.of(change[:, arm], units) for change in changes for arm in range(z.shape[1])],
         )
@@ -108,28 +91,6 @@ class SitePass:
     def _scores(self, lender: Lender, rows: Rows) -> Scores:
         assert lender.models.stand_in is not None
         return Scorer(lender.models.stand_in.nuisances, self.method, False, False)(rows, lender.models)
-
-    def _guard(self, scores: Scores, intermediate: int, units: Ints | None) -> list[GuardReliance]:
-        ours = scores.predictions[0]
-        tilt, residual, theta = scores.evidence[0][:, :, intermediate].T
-        gap = tilt * residual
-        by_arm = []
-        for arm in range(len(self.encoding.arms)):
-            at = np.flatnonzero(ours.rows.arm == arm)
-            g, own = gap[at], None if units is None else units[at]
-            in_cells = np.array([g * (ours.rows.x[at, covariate] == cell) for covariate, cell in self.cells])
-            heavy = (
-                at if units is not None or len(at) <= _HEAVIEST else at[np.argpartition(-(g**2), _HEAVIEST)[:_HEAVIEST]]
-            )
-            probe = self.lender.probe
-            b = probe.directions(
-                probe.standardise(ours.rows.x[heavy]), ours.rows.arm[heavy], ours.outcome[heavy], theta[heavy]
-            )
-            terms = by_unit(gap[heavy, None] * b.factors[:, b.first] * b.factors[:, b.second], own)
-            whole = Reliance.of(np.array([g, tilt[at]]).T, own)
-            cells = Reliance.of(in_cells.reshape(len(self.cells), len(at)).T, own)
-            by_arm.append(GuardReliance(whole, cells, (terms**2).max(axis=0, initial=0)))
-        return by_arm
 
 
 @dataclass(frozen=True)
@@ -145,6 +106,7 @@ class _Controls:
         targets = [np.vstack([np.zeros(len(at)), target.T]).T for target in (own, *(own - each for each in alone))]
         return RuleSums(
             [Sums.of(target, units, np.zeros(len(at), np.int64)) for target in targets],
+            np.bincount(arm[at], minlength=len(arms)),
             Reliance.of(own, units),
             [Reliance.of(each, units) for each in alone],
             [self._apart(arm, np.full(len(arm), which), fill) for which in arms for fill in (-1, which)],

@@ -1,27 +1,30 @@
-"""A site's rows, read as a study asks, without the few that no reply could hide."""
+"""A site's rows, read as a study asks."""
 
 from __future__ import annotations
 
 import math
+import operator
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+import pandas as pd
 
-from coda_spark.arrays import Bools, Floats
+from coda_spark.arrays import Additive, Floats, Ints
 from coda_spark.data import refusals
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.samples import Sample, gather
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey, profiled
 from coda_spark.errors import InputError
+from coda_spark.federation.fingerprints import Fingerprint
+from coda_spark.federation.screening import Screen
 from coda_spark.federation.study import Study
-from coda_spark.inference.rows import Rows, one_row_each
 from coda_spark.settings import read_settings
 from coda_spark.stages import stage
 
 TRAINING_ROWS = 30_000
-_FENCE = 4  # times the range of the values that are not among the outermost few
 
 
 @dataclass(frozen=True)
@@ -51,38 +54,33 @@ class SiteRows:
         return self.found.settings.id is not None
 
     def screen(self, fewest: int) -> Screen:
-        rows = self.sample.training
-        each = rows[one_row_each(rows.unit)]
-        given = np.bincount(each.arm, minlength=len(self.study.arms)) >= fewest
-        if not given.any():
+        screen = Screen.of(self.sample.training, len(self.study.arms), fewest)
+        if not screen.given.any():
             raise InputError(
                 f"{self.sample.name}, column {self.study.treatment!r}: no arm has {fewest} patients, so nothing "
                 "may be sent. Check the table and any filter, or tell the lead to go on without this site."
             )
-        return Screen(given, np.array([fences(m, fewest) for m in each.m[given[each.arm]].T]).T)
+        return screen
+
+    def tally(self, screen: Screen) -> Tally:
+        count = partial(Tally.of, encoding=self.found.encoding, screen=screen, has_id=self.has_id)
+        return self.sample.table.reduce(count, operator.add)
 
 
 @dataclass(frozen=True)
-class Screen:
-    """Leaves out the arms of a few patients, and takes an extreme intermediate for missing."""
+class Tally(Additive):
+    """Of all of a site's rows. The counts are of those that pass its screen."""
 
-    given: Bools
-    fences: Floats  # (low, high) x intermediates
+    fingerprint: Fingerprint
+    arms: Ints
+    missing: Ints  # for each covariate, then each intermediate
 
-    def __call__(self, rows: Rows) -> Rows:
-        rows = rows if self.given.all() else rows[self.given[rows.arm]]
-        return replace(rows, m=np.where(self.is_extreme(rows.m), np.nan, rows.m))
-
-    def is_extreme(self, m: Floats) -> Bools:
-        return (m < self.fences[0]) | (m > self.fences[1])
-
-
-def fences(values: Floats, fewest: int) -> tuple[float, float]:
-    present = np.sort(values[~np.isnan(values)])
-    outermost = min(fewest - 1, len(present) // 4)
-    if not len(present) or (low := present[outermost]) == (high := present[-1 - outermost]):
-        return -np.inf, np.inf
-    return low - _FENCE * (high - low), high + _FENCE * (high - low)
+    @staticmethod
+    def of(batch: pd.DataFrame, encoding: Encoding, screen: Screen, *, has_id: bool) -> Tally:
+        rows = screen(encoding.rows(batch))
+        missing = np.append(np.isnan(rows.x).sum(axis=0), np.isnan(rows.m).sum(axis=0))
+        arms = np.bincount(rows.arm, minlength=len(encoding.arms))
+        return Tally(Fingerprint.of(batch, encoding, has_id=has_id), arms, missing)
 
 
 def centre_of(values: Floats) -> float:

@@ -85,7 +85,7 @@ def about_site(
     """`primary` has covariates in the study's codes."""
     census = portrait.census
     if lacks:
-        yield f"{name} keeps its rows, and does not tell a few patients from none in what it lacks."
+        yield f"{name} keeps its rows, so it also lacks whatever it has too few patients to summarise safely."
     if census.missing_treatment:
         yield (
             f"{name}: {census.missing_treatment:,} rows are left out because {study.treatment!r} is missing. "

@@ -67,7 +67,7 @@ def test_an_extreme_patient_leaves_no_trace(method, tmp_path):
         network = Network(tmp_path / f"{size}/exchange", north=site)
         model = network.play(partial(coda(method=method).fit, PRIMARY), id="id")
         assert model.sources["north"].used
-        assert "taken for missing: 1 extreme values of 'm'" in str(network.answered[0])
+        assert f"left out: 1 of arm '{site.a[0]}'" in str(network.answered[0])
         replies.append([without_digests(network.read(message)) for message in ("reply-1", "reply-2")])
     assert replies[0] == replies[1]
 
@@ -269,3 +269,58 @@ def test_every_cell_has_enough_patients_and_no_knot_is_an_extreme(seed, patients
     assert cells.patients.sum() == patients
     for knot in cells.knots:
         assert min((column <= knot).sum(), (column >= knot).sum()) >= fewest
+
+
+@pytest.mark.parametrize("gaps", [{"m": [0]}, {"m": range(60), "n": range(61)}])
+def test_a_patient_who_alone_lacks_an_intermediate_is_left_out(gaps, tmp_path):
+    """Or the guard's sums of weights, for one intermediate less the other, would be that patient's covariates."""
+    primary, site = (each.assign(n=np.cos(each.index), id=each.index) for each in (PRIMARY, SITE))
+    for column, rows in gaps.items():
+        site.loc[rows, column] = np.nan
+    replies = []
+    for name, frame in (("with", site), ("without", site[site.m.isna() == site.n.isna()])):
+        network = Network(tmp_path / name / "exchange", north=frame)
+        network.play(evaluation(cut_at(0), primary, intermediates=["m", "n"], id="id"))
+        replies.append(leaves([without_digests(network.read(message)) for message in ("reply-1", "reply-2")]))
+    assert replies[0] == pytest.approx(replies[1])
+
+
+def test_the_opposite_of_a_rule_counts_as_answered(tmp_path):
+    network = Network(tmp_path / "exchange", north=SITE)
+    network.play(evaluation(cut_at(0), method="ho"))
+    network.play(evaluation(cut_at(between(1), arms=(1, 0)), method="ho"))
+    assert withheld(network, "reply-3") is not None
+
+
+def test_a_rule_on_a_covariate_that_is_no_longer_asked_for_still_counts(tmp_path):
+    """The copy of x1 puts three patients on the other side."""
+    primary, site = PRIMARY.assign(copy=PRIMARY.x1), SITE.assign(copy=SITE.x1 - between(3))
+    Network(tmp_path / "first", north=site).play(
+        evaluation(cut_at(0, "copy"), primary, covariates=["x1", "x2", "copy"])
+    )
+    for place, (threshold, reason) in enumerate([(0, "near_rule"), (1, None)]):
+        network = Network(tmp_path / str(place), north=site)
+        network.play(evaluation(cut_at(threshold)))
+        assert withheld(network, "reply-2") == reason
+
+
+@pytest.mark.parametrize("settings", [{"mask_below": 50}, {"intermediates": ["m", "n"]}])
+def test_a_second_study_whose_counts_differ_by_a_few_is_refused(settings, tmp_path):
+    primary = PRIMARY.assign(ward=np.repeat(["A", "B", "C", "D"], [300, 160, 20, 20]), n=np.cos(PRIMARY.index))
+    site = SITE.assign(ward=np.repeat(["A", "B", "Z", "C"], [900, 500, 3, 97]), n=np.cos(SITE.index))
+    site.loc[:2, "n"] = np.nan
+    columns = {"covariates": ["x1", "x2", "ward"]}
+    Network(tmp_path / "first", north=site).round(evaluation(cut_at(0), primary, **columns))
+    with pytest.raises(InputError, match="would differ by a few patients"):
+        Network(tmp_path / "second", north=site).round(evaluation(cut_at(0), primary, **columns | settings))
+    assert not (tmp_path / "second/north/reply-1.json").exists()
+
+
+@pytest.mark.parametrize("skew", [0, 3])
+def test_a_value_belongs_to_its_nearest_knot_in_a_batch_of_any_size(skew):
+    column = np.random.default_rng(0).standard_normal(40_000)
+    column = np.exp(skew * column) + column
+    cells = Cells.of(column[:5000], 11)
+    column[:70] = np.resize((cells.knots[:-1] + cells.knots[1:]) / 2, 70)
+    assert (cells.place(column) == np.concatenate([cells.place(part) for part in np.split(column, 40)])).all()
+    assert (cells.place(column)[70:] == np.abs(column[70:, None] - cells.knots).argmin(axis=1)).all()

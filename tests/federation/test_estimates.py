@@ -206,3 +206,26 @@ def test_either_side_may_change_its_engine_between_rounds(spark, tmp_path):
     assert mixed.read("reply-1") == local.read("reply-1")
     mixed.round(partial(estimator.fit, spark.createDataFrame(primary).repartition(2)))
     assert_same_fit(estimator.fit(primary, mixed.remotes), expected)
+
+
+def test_a_small_level_does_not_blind_the_guard_to_the_others(tmp_path):
+    primary, site = (each.assign(ward=np.resize(["A", "B"], len(each))) for each in draw(rows=(2000, 2000)))
+    primary.loc[:30, "ward"], site.loc[:13, "ward"] = "C", "C"
+    site["m"] += site.a * site.ward.map({"A": 1, "B": -1, "C": 0})
+    run = partial(coda(covariates=["x1", "x2", "ward"]).evaluate, cut_at(0), primary)
+    source = Network(tmp_path / "exchange", north=site).play(run).sources["north"]
+    assert not source.used
+    assert "a category of 'ward'" in source.checks["intermediates"].detail
+
+
+def test_a_small_site_lends_nothing_to_patients_with_a_flag_that_it_lacks(tmp_path):
+    primary, site = draw(rows=(1000, 100))
+    primary["flag"] = 1 * (primary.index % 13 == 0)
+    values = []
+    for shift in (0, 50):
+        run = partial(
+            coda(covariates=["x1", "x2", "flag"]).evaluate, cut_at(0), primary.eval(f"m = m + {shift} * flag")
+        )
+        values.append(Network(tmp_path / f"{shift}/exchange", north=site.assign(flag=0)).play(run))
+    assert values[0].value.se < values[0].primary_only.value.se
+    assert_same_value(values[0].value, values[1].value)

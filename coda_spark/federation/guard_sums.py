@@ -1,0 +1,95 @@
+"""Which of the guard's sums a site may send."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.checks.guard.comparisons import Evidence, Probe
+from coda_spark.checks.guard.wald_tests import Gaps, Totals
+from coda_spark.federation.disclosure import Reliance
+from coda_spark.federation.grid import Cells, Grid
+from coda_spark.inference.doubly_robust import Scores
+from coda_spark.inference.moments import by_unit
+
+_HEAVIEST = 1000  # rows of an arm in a batch: only one of these could outweigh the rest along a bounded direction
+
+
+@dataclass(frozen=True)
+class GuardReliance:
+    """Of g = (R - r)(M - theta), for one intermediate in one arm."""
+
+    whole: Reliance  # of g, and of the weight R - r
+    by_covariate: list[Reliance]  # of g in each set of patients that the covariate's flags tell apart
+    largest: Floats  # for each direction b, the largest square of a patient's g b
+
+    @staticmethod
+    def of(grid: Grid, probe: Probe, scores: Scores, intermediate: int, arm: int, units: Ints | None) -> GuardReliance:
+        ours = scores.predictions[0]
+        tilt, residual, theta = scores.evidence[0][:, :, intermediate].T
+        at = np.flatnonzero(ours.rows.arm == arm)
+        g, own = tilt[at] * residual[at], None if units is None else units[at]
+        by_covariate = [
+            Reliance.of((sets[:, ours.rows.x[at, place]] * g).T if len(sets) else np.zeros((len(g), 0)), own)
+            for place, sets in enumerate(map(_sets, grid.by_covariate))
+        ]
+        heavy = np.argpartition(-(g**2), _HEAVIEST)[:_HEAVIEST] if own is None and len(g) > _HEAVIEST else slice(None)
+        rows = at[heavy]
+        b = probe.directions(probe.standardise(ours.rows.x[rows]), ours.rows.arm[rows], ours.outcome[rows], theta[rows])
+        terms = by_unit(g[heavy, None] * b.factors[:, b.first] * b.factors[:, b.second], own)
+        whole = Reliance.of(np.array([g, tilt[at]]).T, own)
+        return GuardReliance(whole, by_covariate, (terms**2).max(axis=0, initial=0))
+
+    def __add__(self, other: GuardReliance) -> GuardReliance:
+        by_covariate = [ours + theirs for ours, theirs in zip(self.by_covariate, other.by_covariate, strict=True)]
+        return GuardReliance(self.whole + other.whole, by_covariate, np.maximum(self.largest, other.largest))
+
+    def shown(self, grid: Grid, probe: Probe, squares: Floats, fewest: int) -> Bools:
+        """For each of `Probe.directions`, whose sums have these `squares`."""
+        if self.whole.is_thin(fewest).any() or not self.whole.patients[0]:
+            return np.zeros(len(squares), bool)
+        hidden = [_hidden(*pair, fewest) for pair in zip(grid.by_covariate, self.by_covariate, strict=True)]
+        columns = np.array([not hidden[each.factor.covariate][each.cell or 0] for each in grid.columns])
+        modelled = not any(each.any() for each in hidden)  # theta or the effect may be no more than a hidden flag
+        pairs = columns[probe.pairs[0]] & columns[probe.pairs[1]]
+        return (self.largest <= squares / 2) & [True, *columns, *pairs, modelled, modelled]
+
+
+def _sets(cells: Cells) -> Bools:
+    """Sets x cells. A measurement has only those with and without a value."""
+    each = np.eye(len(cells.patients), dtype=bool)
+    if cells.is_coarse:
+        return each
+    return np.array([~each[-1], each[-1]]) if cells.has_gaps else each[:0]
+
+
+def _hidden(cells: Cells, reliance: Reliance, fewest: int) -> Bools:
+    """For each cell. The total less the others would give a thin set away, so the smallest other goes with it."""
+    hidden = reliance.is_thin(fewest)
+    if hidden.any() and not cells.is_coarse:
+        return np.append(np.full(len(cells.knots), hidden[0]), True)
+    if hidden.any():
+        hidden[np.where(hidden | (reliance.patients == 0), np.inf, reliance.patients).argmin()] = True
+    return hidden @ _sets(cells)
+
+
+@dataclass(frozen=True)
+class Shown:
+    """The lead leaves out of the primary's sums what the site left out of its own."""
+
+    directions: Bools  # intermediates x arms x directions
+    outcome: bool  # whether those along the lead's model of the outcome are sent
+
+    def __call__(self, evidence: Evidence) -> Evidence:
+        gaps = []
+        for sums, shown in zip(evidence.gaps, self.directions, strict=True):
+            *along, between_arms = vars(sums).values()
+            gaps.append(Gaps(*(each * shown for each in along), between_arms * np.outer(shown[:, 0], shown[:, 0])))  # type: ignore[call-arg]
+        patients, *totals = vars(evidence.covariates).values()
+        kept = np.ones(len(totals[0]))
+        if len(kept) > 1 and not self.outcome:
+            kept[-2 - self.directions.shape[1] :] = 0  # each arm's, the highest and the lowest
+        compared = evidence.compared * self.directions[:, :, 0].any(axis=1)
+        return Evidence(compared, Totals(patients, *(each * kept for each in totals)), gaps)
