@@ -15,6 +15,7 @@ from coda_spark.inference.doubly_robust import Scores
 from coda_spark.inference.moments import by_unit
 
 _HEAVIEST = 1000  # rows of an arm in a batch: only one of these could outweigh the rest along a bounded direction
+_PER_DIRECTION = 5  # patients. With a direction for each, the sums could be solved for their residuals
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,8 @@ class GuardReliance:
         columns = np.array([not hidden[each.factor.covariate][each.cell or 0] for each in grid.columns])
         modelled = not any(each.any() for each in hidden)  # theta or the effect may be no more than a hidden flag
         pairs = columns[probe.pairs[0]] & columns[probe.pairs[1]]
-        return (self.largest <= squares / 2) & [True, *columns, *pairs, modelled, modelled]
+        shown = (self.largest <= squares / 2) & [True, *columns, *pairs, modelled, modelled]
+        return shown & (shown.cumsum() <= max(self.whole.patients[0] // _PER_DIRECTION, 1))
 
 
 def _sets(cells: Cells) -> Bools:

@@ -73,9 +73,8 @@ def fitted(settings: Settings, sources: Sequence[Source], network: Network | Non
                 *earlier, learned = learn_on_effects(space, at_hand, effects, stages)
             else:
                 *earlier, learned = learn(space, at_hand, stages)
-        questions = [Question(range(BLOCKS), [learned.rule] * BLOCKS, False, "the in-sample value")]
-        findings, sent = heard(findings, network, questions + honest_questions(blocks, earlier))
-        with stage("searching"):
+            in_sample = Question(range(BLOCKS), [learned.rule] * BLOCKS, False, "the in-sample value")
+            findings, sent = heard(findings, network, [in_sample, *honest_questions(blocks, earlier)])
             levels = level_gains(found, scored[0].held, blocks, earlier, learned)
             search = Search(learned, levels, _firmness(space, at_hand, effects, learned))
 
