@@ -70,8 +70,12 @@ class Responses:
         return np.einsum("ra,ra->r", self.exposure, effect)
 
     def contrasts(self) -> Floats:
-        """Contrasts x arms: each arm that was given against the rest. Two arms have just one."""
-        given = np.eye(self.exposure.shape[1])[self.given]
-        if len(given) < 2:
-            return given[:0]
-        return (given[1:] - given[0]) / 2 if len(given) == 2 else given
+        return contrasts_of(self.given)
+
+
+def contrasts_of(given: Bools) -> Floats:
+    """Contrasts x arms: each arm that was given against the rest. Two arms have just one."""
+    arms = np.eye(len(given))[given]
+    if len(arms) < 2:
+        return arms[:0]
+    return (arms[1:] - arms[0]) / 2 if len(arms) == 2 else arms

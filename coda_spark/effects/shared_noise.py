@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby
 
 import numpy as np
 from scipy.special import chdtrc
@@ -34,15 +35,21 @@ def without_shared_noise(
     noises, shares, served = [], [], set[str]()
     for place, ours in intermediates.items():
         rows = int(ours.counted.sum())
-        for lesson in lessons:
-            if lesson.intermediate == place and lesson.has_every_arm and lesson.rows >= LEAST_ROWS * rows > 0:
-                share = lesson.rows / (lesson.rows + rows)
-                noise = _noise(ours.standardised(), lesson, share, all(name in trusted for name in lesson.sources))
-                if noise is not None and not surely_varies(noise, categories):
-                    noises.append(noise.response)
-                    shares.append(share)  # the source's fit has noise of its own
-                    served.update(lesson.sources)
-                    break
+        usable = (
+            lesson
+            for lesson in lessons
+            if lesson.intermediate == place and lesson.has_every_arm and lesson.rows >= LEAST_ROWS * rows > 0
+        )
+        # Sites that keep their rows may offer two models of one effect, and the one that leaves less serves.
+        for (names, their_rows), models in groupby(usable, lambda lesson: (lesson.sources, lesson.rows)):
+            share, is_trusted = their_rows / (their_rows + rows), all(name in trusted for name in names)
+            left = filter(None, (_noise(ours.standardised(), model, share, is_trusted) for model in models))
+            noise = min(left, key=lambda each: each.response @ each.response, default=None)
+            if noise is not None and not surely_varies(noise, categories):
+                noises.append(noise.response)
+                shares.append(share)  # the source's fit has noise of its own
+                served.update(names)
+                break
     if not noises:
         return outcome, served
     design = np.column_stack([*noises, outcome.exposure])

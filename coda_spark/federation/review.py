@@ -27,7 +27,8 @@ _FIELDS = {
     "propensity": "A formula for the chance of each treatment, from the steps.",
     "overlap": "How alike the patients of the arms are, before and after weighting by those chances.",
     "lessons": "Formulas for how much treatment moves each early outcome, and in whom. There is one for each of a few "
-    "random parts of the patients, and one for all.",
+    "random parts of the patients, and one for all. With each go totals of how the effect rises along "
+    "each measurement.",
     "guard": "In each arm, weighted totals of how far each early outcome lies from its formula: plain, and along each "
     "covariate and pair of measurements. Where the lead assumes the same mix of patients, also totals of the steps and "
     "of its own formula. With these the lead tests whether the sites are comparable.",

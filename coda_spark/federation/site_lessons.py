@@ -14,6 +14,7 @@ from coda_spark.effects.lessons import Lesson, arm_variants, groups_of, lessons_
 from coda_spark.effects.responses import Responses
 from coda_spark.federation.disclosure import sides_of, tells_of_few
 from coda_spark.federation.fields import count, counts, flags, listed, numbers, require, rounded, typed
+from coda_spark.federation.slopes import Slope, pooled_slope, read_slopes, slopes_json
 from coda_spark.federation.study import Coder, Study
 from coda_spark.fitting.sites import Taught
 from coda_spark.inference.rows import BLOCKS, GROUPS, block_of, group_of, one_row_each
@@ -57,6 +58,7 @@ def lesson_json(place: int, shown: Responses, arm: Ints, study: Study, syllabus:
     if not (lessons := lessons_of({"": {place: shown}}, categories)):
         return []
     lesson = lessons[0]  # the others only let each arm stand in for one that is lacking
+    measurements = {at: covariate for at, covariate in enumerate(syllabus.covariates) if at not in categories}
     counted = np.flatnonzero(shown.counted)
     counted = counted[one_row_each(shown.unit[counted])]
     features = np.asfortranarray(shown.features[counted])
@@ -78,7 +80,8 @@ def lesson_json(place: int, shown: Responses, arm: Ints, study: Study, syllabus:
     stored = {
         "intermediate": place,
         "rows": lesson.rows // fewest * fewest,
-        "unit": rounded(lesson.units.get("", 0.0)),
+        "unit": rounded(lesson.units.get("", shown.spread)),
+        "slopes": slopes_json(shown, measurements, fewest),
         "given": shown.given.tolist(),
         "constant": rounded(lesson.constant),
         "parts": list(filter(None, parts)),
@@ -99,10 +102,11 @@ class Shown(NamedTuple):
     """One site's effect on one intermediate, in its own standard deviations."""
 
     rows: int
-    unit: float  # one of those on the intermediate's scale, or zero if the effect does not vary
+    unit: float  # one of those on the intermediate's scale
     given: Bools
     constant: Floats
     parts: Sequence[Sequence[Term]]
+    slopes: Sequence[Slope]
 
 
 Course = Sequence[Mapping[int, Shown]]  # by intermediate: for each stage, and then each half
@@ -137,7 +141,8 @@ def _shown(stored: Json, study: Study) -> Shown:
     parts = [list(map(term, listed(part, dict, _MOST_TERMS))) for part in listed(stored["parts"], list, _MOST_PARTS)]
     given, rows = flags(stored["given"], arms), count(stored["rows"])
     require(given.sum() > 1 and rows, "a lesson has too few arms or rows")
-    return Shown(rows, float(numbers(stored["unit"], least=0)), given, bounded(stored["constant"], arms), parts)
+    unit, constant = float(numbers(stored["unit"], least=1e-250)), bounded(stored["constant"], arms)
+    return Shown(rows, unit, given, constant, parts, read_slopes(stored["slopes"], study, given))
 
 
 def taught_by(courses: Mapping[str, Course], syllabus: Syllabus, coder: Coder) -> Taught:
@@ -161,18 +166,22 @@ def _pooled(sites: Mapping[str, Mapping[int, Shown]], coder: Coder) -> list[Less
 
 
 def _averaged(place: int, shown: Mapping[str, Shown], share: float, coder: Coder) -> list[Lesson]:
+    """The average of the sites' models and, of several sites, the slope that they show together."""
     sites = list(shown.values())
-    weights = np.array([site.rows for site in sites]) / sum(site.rows for site in sites)
-    parts = sites[0].parts
+    given, weights = sites[0].given, np.array([site.rows for site in sites]) / sum(site.rows for site in sites)
+    units = {name: site.unit for name, site in shown.items()}
+    models = [(sites[0].parts, {name: unit for name, unit in units.items() if shown[name].parts})]
     if len(sites) > 1:
         weighted = zip(weights, sites, strict=True)
         terms = [Term(weight * by_arm, of) for weight, site in weighted for part in site.parts for by_arm, of in part]
-        parts = [terms] if terms else []
+        models = [([terms] if terms else [], models[0][1])]
+        if slope := pooled_slope([slope for site in sites for slope in site.slopes], given):
+            models.append(([slope], units))
     constant = weights @ np.array([site.constant for site in sites])
-    units = {name: site.unit for name, site in shown.items() if site.unit and site.parts}
     rows = max(site.rows for site in sites)  # an average misses whatever no site could see alone
-    variants = arm_variants(sites[0].given)
+    variants = arm_variants(given)
     return [
-        Lesson(place, tuple(shown), units, share / len(variants), rows, constant, parts, arms, coder)
+        Lesson(place, tuple(shown), credited, share / len(models) / len(variants), rows, constant, parts, arms, coder)
+        for parts, credited in models
         for arms in variants
     ]

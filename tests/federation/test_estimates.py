@@ -8,6 +8,10 @@ import pytest
 from scipy.special import expit
 
 from coda_spark import load
+from coda_spark.data.hashing import id_keys, unit_hashes
+from coda_spark.federation.slopes import pooled_slope, read_slopes
+from coda_spark.federation.study import Study
+from coda_spark.inference.rows import block_of, lot_of
 from coda_spark.simulation.scenarios import LIKE, UNLIKE
 from tests.federation.network import Network, cut_at
 from tests.samples import assert_same_fit, assert_same_value, coda, draw, warned
@@ -177,9 +181,6 @@ def test_a_site_lends_beside_a_source_at_hand(tmp_path):
 
 
 def test_the_rule_for_a_block_owes_nothing_to_that_block_at_the_site(tmp_path):
-    from coda_spark.data.hashing import id_keys, unit_hashes
-    from coda_spark.inference.rows import block_of, lot_of
-
     primary, site = (each.assign(id=each.index) for each in (clinic(400, 0, "AB"), clinic(4000, 1, "AB")))
     last = block_of(lot_of(unit_hashes(id_keys(site.id), np.zeros(len(site), np.int64), 0))) == 4
     # Their effect is reversed, which leaves the average over the arms, and so the site's nuisance models, much alone.
@@ -229,3 +230,19 @@ def test_a_small_site_lends_nothing_to_patients_with_a_flag_that_it_lacks(tmp_pa
         values.append(Network(tmp_path / f"{shift}/exchange", north=site.assign(flag=0)).play(run))
     assert values[0].value.se < values[0].primary_only.value.se
     assert_same_value(values[0].value, values[1].value)
+
+
+def test_small_sites_show_together_a_slope_that_is_faint_at_each(tmp_path):
+    def trial(rows, seed):
+        rng = np.random.default_rng(seed)
+        x = pd.DataFrame(rng.uniform(-1, 1, (rows, 4)), columns=["x1", "x2", "x3", "x4"]).assign(a=np.arange(rows) % 2)
+        return x.assign(m=0.4 * x.a * x.x3 + rng.standard_normal(rows), y=x.a * x.x3 + rng.standard_normal(rows))
+
+    network = Network(tmp_path / "exchange", **{f"site {seed}": trial(200, seed) for seed in range(1, 21)})
+    network.round(partial(coda(covariates=["x1", "x2", "x3", "x4"], honest=False, **QUICK).fit, trial(300, 0)))
+    study = Study.from_json(network.read("request-1", "site 1")["study"])
+    lessons = [network.read("reply-1", name)["lessons"]["stages"][0][0] for name in network.sites]
+    given = np.array([True, True])
+    (term,) = pooled_slope([slope for each in lessons for slope in read_slopes(each["slopes"], study, given)], given)
+    assert term.curves[0].feature == 2
+    assert term.by_arm[1] - term.by_arm[0] == pytest.approx(0.4, abs=0.15)
