@@ -18,6 +18,7 @@ from coda_spark.json_files import Json
 
 _MOST_CELLS = 64  # of a number, about
 _FEW_VALUES = 10
+_FINE = 20  # cells
 _COARSE = 4  # cells. A number with so few is a category: sums along it would give the sum in each anyway
 _BINS = 8192
 _FLOOR_SHARE = 0.1  # of patients: a least or greatest value that so many have is the end of a scale, and nobody's own
@@ -93,11 +94,12 @@ class Cells:
 
     @property
     def reach(self) -> tuple[float, float]:
-        """Where the site's numbers would end, if they were as dense beyond the outer knots as just inside them."""
+        """How far the site's models are trusted beyond the outer knots: about three cells, or less if they are wide."""
         knots = self.knots
         is_scale = len(knots) <= _FEW_VALUES and not (knots % 1).any()  # which ends where it ends
         steps = min(len(knots) - 1, 1 if is_scale else 2)
-        return knots[0] - 0.75 * (knots[steps] - knots[0]), knots[-1] + 0.75 * (knots[-1] - knots[-1 - steps])
+        margin = 1.5 if len(knots) > _FINE else 0.75
+        return knots[0] - margin * (knots[steps] - knots[0]), knots[-1] + margin * (knots[-1] - knots[-1 - steps])
 
     @property
     def normal_scores(self) -> Floats:
