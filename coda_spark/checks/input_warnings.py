@@ -86,8 +86,9 @@ def about_lending(
     lending: Lending,
     lacks: Mapping[str, Sequence[str]],
     arm_rows: Mapping[str, int],
-    fewest: int = MIN_PATIENTS,
+    min_count: int = 0,
 ) -> Iterator[str]:
+    """`min_count` is of a site that keeps its rows."""
     arms, source = found.encoding.arms, lending.name
     if covariates := lacks.get("covariates"):
         yield (
@@ -108,11 +109,12 @@ def about_lending(
         else:
             yield (
                 f"{source} lends nothing for arm {arm!r} ({arm_rows[arm]:,} rows): "
-                f"both samples need {fewest} patients in the arm with an intermediate that varies."
+                f"both samples need {max(min_count, MIN_PATIENTS)} patients in the arm with an intermediate that varies."
             )
     for name, lends in zip(found.settings.intermediates, lending.lends.T, strict=True):
         if name not in absent and (thin := list(compress(arms, ~lends & ~silent))):
-            yield f"{source} lends nothing for {name!r} in arms {thin}: it is constant or mostly missing."
+            why = "too few patients have it, or differ in it" if min_count else "it is constant or mostly missing"
+            yield f"{source} lends nothing for {name!r} in arms {thin}: {why}."
 
 
 def _about_covariates(found: Survey, primary: Sample, sample: Sample) -> Iterator[str]:

@@ -20,7 +20,7 @@ from coda_spark.federation.site_lessons import Syllabus, read_course, taught_by
 from coda_spark.federation.site_tables import about_site, lacks_of, site_of
 from coda_spark.federation.study import Study
 from coda_spark.fitting.sites import Lender, Question, Returns, Roster, Taught
-from coda_spark.inference.lending import MIN_PATIENTS, Holdings, Lending
+from coda_spark.inference.lending import Holdings, Lending
 from coda_spark.json_files import Json
 from coda_spark.settings import Settings
 from coda_spark.stages import stage
@@ -143,7 +143,7 @@ class Lead:
             lacks = lacks_of(found, portrait)
             lending = Lending.between(name, holdings, portrait.holdings, portrait.residual_variance)
             arm_rows = dict(zip(study.arms, portrait.census.arms.tolist(), strict=True))
-            warnings += about_lending(found, lending, lacks, arm_rows, max(portrait.min_count, MIN_PATIENTS))
+            warnings += about_lending(found, lending, lacks, arm_rows, portrait.min_count)
             lender = None
             if lending.lends.any() and "covariates" not in lacks:
                 lender = self._lender(found, primary, holdings, reply, portrait)

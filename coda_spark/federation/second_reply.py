@@ -121,7 +121,7 @@ def read_returns(stored: Json, study: Study, probe: Probe, questions: Sequence[Q
     answers = list(zip(listed(stored["answers"], dict, len(questions)), questions, strict=True))
     sums = [_summaries(answer, width, 1 + arms * question.gains) for answer, question in answers]
     warnings = [
-        f"{stored['site']} withheld {what} for {question.subject}, because {why}. The interval is true, but wider."
+        f"{stored['site']} withheld {what} for {question.subject}, because {why}. That only widens the interval."
         for answer, question in answers
         for what, why in withheld(answer, study, count(stored["min_count"]))
     ]
