@@ -90,6 +90,7 @@ def about_lending(
 ) -> Iterator[str]:
     """`min_count` is of a site that keeps its rows."""
     arms, source = found.encoding.arms, lending.name
+    fewest = max(min_count, MIN_PATIENTS)
     if covariates := lacks.get("covariates"):
         yield (
             f"{source} lends nothing to the value: it lacks {', '.join(map(repr, covariates))} of the covariates "
@@ -109,7 +110,7 @@ def about_lending(
         else:
             yield (
                 f"{source} lends nothing for arm {arm!r} ({arm_rows[arm]:,} rows): "
-                f"both samples need {max(min_count, MIN_PATIENTS)} patients in the arm with an intermediate that varies."
+                f"both samples need {fewest} patients in the arm with an intermediate that varies."
             )
     for name, lends in zip(found.settings.intermediates, lending.lends.T, strict=True):
         if name not in absent and (thin := list(compress(arms, ~lends & ~silent))):

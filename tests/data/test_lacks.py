@@ -27,7 +27,7 @@ WIDE = {"covariates": ["x1", "x2", "ward", "flag"], "intermediates": ["m", "late
 
 def gathered(estimator, *frames):
     with ExitStack() as cleanup:
-        found = survey(estimator._settings, estimator._sources(*frames), cleanup)
+        found = survey(estimator._settings, estimator._sources(*frames)[0], cleanup)
         return found, gather(found, cleanup)
 
 
