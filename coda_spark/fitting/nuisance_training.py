@@ -26,7 +26,7 @@ def _lending(primary: Sample, source: Sample, arms: int) -> Lending:
 
 
 def train(
-    found: Survey, samples: Sequence[Sample], lent: Sequence[Lending], of_sites: Sequence[SourceModels]
+    found: Survey, samples: Sequence[Sample], lent: Sequence[Lending], of_sites: Sequence[SourceModels] = ()
 ) -> tuple[list[Sample], Scorer]:
     """The samples to score, which are the primary and each source that has something to lend, and their scorer."""
     settings = found.settings
