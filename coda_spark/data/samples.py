@@ -26,6 +26,7 @@ class Sample:
     table: Kept[pd.DataFrame]  # encoded; no patient is in two batches
     patients: int
     training: Rows  # all of the rows, or a hashed sample within the row limit
+    numbered: bool  # whether rows that share a key without being one patient were told apart
 
     @property
     def rows(self) -> int:
@@ -58,19 +59,20 @@ def gather(found: Survey, cleanup: ExitStack, locate: Locate | None = None) -> l
             table, drawn = table.derive(partial(_with_draw, sampler=sampler), sampler.merge)
             cleanup.callback(table.release)
             raw.release()
+        numbered = settings.id is None and drawn.is_tied
         if settings.id is not None:
             patients = drawn.keys if len(drawn.rows) == profile.used else table.count_keys()
             if patients < profile.used:
                 table = table.by_key(columns)
                 cleanup.callback(table.release)
-        elif drawn.is_tied:
+        elif numbered:
             table = table.numbered(COPY, columns)
             cleanup.callback(table.release)
             drawn = table.reduce(sampler, sampler.merge)
         training = sampler.least(drawn.rows)
         if source.name == PRIMARY:
             refusals.refuse_thin_training(training, encoding.arms, settings, thinned=quota < profile.used)
-        samples.append(Sample(source.name, profile, source.filtered, table, patients, training))
+        samples.append(Sample(source.name, profile, source.filtered, table, patients, training, numbered))
     return samples
 
 

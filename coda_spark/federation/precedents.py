@@ -49,7 +49,7 @@ class Precedents:
         for entry in self._second_rounds(first):
             request, reply = self._messages(entry)
             questions = read_questions(request.content["questions"], str(request.path))
-            for question, answer, assigned in zip(questions, reply["answers"], entry.assigned, strict=True):
+            for question, answer, assigned in zip(questions, reply["answers"], entry.notes["assigned"], strict=True):
                 if any(answer["moments"][0]["sent"]):
                     if question.applies_to(study):
                         rules[question] = None

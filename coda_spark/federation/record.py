@@ -25,7 +25,9 @@ class Entry:
     rows: str  # their digest
     sketch: str
     columns: dict[str, str]  # a digest of each one's totals, by which the same patients are known in another study
-    assigned: list[list[int]]  # for each question: the rows that get each arm
+    notes: (
+        Json  # of round 1, its "screen" and "is_plain"; of round 2, the rows "assigned" to each arm for each question
+    )
 
     def has_the_totals_of(self, columns: dict[str, str]) -> bool:
         shared = self.columns.keys() & columns.keys()
@@ -33,7 +35,7 @@ class Entry:
 
 
 def column_digests(site: SiteRows) -> dict[str, str]:
-    profile, names = site.sample.profile, site.found.encoding.layout.names
+    profile, names = site.profile, site.found.encoding.layout.names
     numbers = {f"number {names[inner]}": [each.count, f"{each.mean:.8g}"] for inner, each in profile.numbers.items()}
     labels = {f"text {names[inner]}": sorted(each.levels.items()) for inner, each in profile.labels.items()}
     return {name: digest(totals)[:16] for name, totals in {**numbers, **labels}.items()}
@@ -83,13 +85,13 @@ class Record:
         reply: Json,
         columns: dict[str, str],
         fingerprint: Fingerprint,
-        assigned: list[list[int]],
+        notes: Json,
     ) -> None:
         """Before the reply is written, so that nothing leaves unrecorded."""
         for content in (request.content, reply):
             write_whole(self.folder / f"{content['kind']}-{content['seal']}.json", message_text(content))
         now = datetime.now(timezone.utc).isoformat(timespec="seconds")
-        rows = fingerprint.digest, fingerprint.sketch, columns, assigned
+        rows = fingerprint.digest, fingerprint.sketch, columns, notes
         entry = Entry(now, request.round, request.seal, reply["seal"], *rows)
         write_whole(
             self.folder / f"answer-{entry.reply}.json", json_text({"format_version": RECORD_FORMAT} | asdict(entry))

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.inference.rows import Rows, one_row_each
+from coda_spark.json_files import Json
 
 _FENCE = 4  # times the range of the values that are not among the outermost few
 
@@ -51,6 +53,14 @@ class Screen:
             return True
         return False
 
+    def to_json(self) -> Json:
+        """JSON has no infinity, so the fences are text."""
+        return {"given": self.given.tolist(), "fences": self.fences.astype(str).tolist(), "tied": self.tied.tolist()}
+
+    @staticmethod
+    def from_json(stored: Json) -> Screen:
+        return Screen(np.array(stored["given"]), np.array(stored["fences"]).astype(float), np.array(stored["tied"]))
+
     def __call__(self, rows: Rows) -> Rows:
         low, high = self.fences[:, rows.arm]
         within = (rows.m >= low) & (rows.m <= high)
@@ -65,4 +75,5 @@ def fences(values: Floats, fewest: int) -> tuple[float, float]:
     outermost = min(fewest - 1, len(present) // 4)
     if not len(present) or (low := present[outermost]) == (high := present[-1 - outermost]):
         return -np.inf, np.inf
-    return low - _FENCE * (high - low), high + _FENCE * (high - low)
+    digits = -math.floor(math.log10(high - low))  # so that the record holds no patient's value
+    return round(float(low - _FENCE * (high - low)), digits), round(float(high + _FENCE * (high - low)), digits)

@@ -20,7 +20,9 @@ from coda_spark.federation.disclosure import sets_few_apart, sides_of
 from coda_spark.federation.fields import require, typed
 from coda_spark.federation.fingerprints import Fingerprint
 from coda_spark.federation.first_reply import first_reply
+from coda_spark.federation.grid import Grid
 from coda_spark.federation.messages import Exchange, Message, digest, reply_path, sealed, write_message, write_whole
+from coda_spark.federation.models import CellModel
 from coda_spark.federation.pairing import LeadModels, paired
 from coda_spark.federation.portrait import Portrait
 from coda_spark.federation.precedents import Precedents
@@ -28,6 +30,7 @@ from coda_spark.federation.questions import read_questions
 from coda_spark.federation.record import Entry, Record, column_digests
 from coda_spark.federation.remote import MIN_COUNT, SITE
 from coda_spark.federation.review import review_page, withholdings
+from coda_spark.federation.screening import Screen
 from coda_spark.federation.second_reply import second_reply
 from coda_spark.federation.site_lessons import Syllabus
 from coda_spark.federation.site_pass import SitePass
@@ -112,7 +115,6 @@ class Desk:
         with ExitStack() as cleanup:
             site = SiteRows.of(self.study, source, self.id, cleanup)
             cleanup.enter_context(one_native_thread())
-            warnings += about_odd_values(site.found, [site.sample])
             for request in self.requests:
                 before = Precedents(self.record, self.record.entries(), column_digests(site))
                 made = (self._first if request.round == 1 else self._second)(request, site, before)
@@ -121,9 +123,10 @@ class Desk:
                 cautions = list(before.about_rows(made.fingerprint, self.min_count))
                 page = review_page(request, reply, cautions)
                 with stage("writing"):
-                    self.record.add(request, reply, before.columns, made.fingerprint, made.assigned)
+                    self.record.add(request, reply, before.columns, made.fingerprint, made.notes)
                     write_whole(reply_path(request).with_suffix(".html"), page)
                     replies.append(write_message(reply_path(request), reply).path)
+                warnings += about_odd_values(site.found, [site.sample] if request.round == 1 else [])
                 warnings += [*cautions, *withholdings(self.study, reply)]
             return Answered(replies, list(dict.fromkeys(warnings)), list(_where_rows_went(site, made.portrait)))
 
@@ -136,7 +139,8 @@ class Desk:
             tally = site.tally(screen)
             body = first_reply(site, syllabus, screen, tally, self.min_count)
         before.refuse_near_counts(request, body)
-        return _Made(body, tally.fingerprint, Portrait.from_json(body, site.study), [])
+        notes = {"screen": screen.to_json(), "is_plain": site.is_plain}
+        return _Made(body, tally.fingerprint, Portrait.from_json(body, site.study), notes)
 
     def _second(self, request: Message, site: SiteRows, before: Precedents) -> _Made:
         with request.understood():
@@ -153,23 +157,22 @@ class Desk:
             raise _changed(request, first)
         rules, sizes = before.rules(first, site.study)
         models = [self._pair(earlier, site)[2] for earlier in before.other_models(first, request.content["models"])]
-        screen, sample, grid = site.screen(portrait.min_count), site.sample, portrait.grid
-        layout = site.found.encoding, site.has_id, sample.clustered, screen
+        screen, grid = Screen.from_json(first.notes["screen"]), portrait.grid
+        is_plain = first.notes["is_plain"] and not site.has_id
+        table = site.plain_table() if is_plain else site.sample.table
+        layout = site.found.encoding, site.has_id, not is_plain and site.sample.clustered, screen
         with stage("valuing"), np.errstate(over="ignore", invalid="ignore"):
-            sums = sample.table.reduce(
-                SitePass(*layout, lead.method, lender, grid, questions, rules, models), operator.add
-            )
+            sums = table.reduce(SitePass(*layout, lead.method, lender, grid, questions, rules, models), operator.add)
         if sums.fingerprint.digest != portrait.rows:
             raise _changed(request, first)
 
-        fewest, rows = max(self.min_count, portrait.min_count), screen(sample.training)
-        cells = grid.cells(site.study.coder(site.found.encoding)(rows.x[one_row_each(rows.unit)]))
-        shows_outcome = not any(
-            sets_few_apart([sides_of(each(cells)) for each in term.factors], fewest) for term in lead.outcome.terms
-        )
+        fewest = max(self.min_count, portrait.min_count)
+        shows_outcome = not _sets_few_apart(lead.outcome, site, screen, grid, fewest)
         body = second_reply(sums, grid, lender.probe, sizes, fewest, shows_outcome=shows_outcome)
         assigned = [each.assigned.tolist() for each in sums.questions]
-        return _Made({"min_count": fewest, "rows": portrait.rows} | body, sums.fingerprint, portrait, assigned)
+        return _Made(
+            {"min_count": fewest, "rows": portrait.rows} | body, sums.fingerprint, portrait, {"assigned": assigned}
+        )
 
     def _pair(self, request: Message, site: SiteRows) -> tuple[Portrait, LeadModels, Lender]:
         """The site's own models come from its record, which the lead cannot have touched."""
@@ -183,18 +186,27 @@ class Desk:
         return portrait, lead, paired(SITE, study, lead, portrait, study.coder(site.found.encoding))
 
 
+def _sets_few_apart(model: CellModel, site: SiteRows, screen: Screen, grid: Grid, fewest: int) -> bool:
+    """Of a model that the lead sent."""
+    if not model.terms:
+        return False
+    rows = screen(site.sample.training)
+    cells = grid.cells(site.study.coder(site.found.encoding)(rows.x[one_row_each(rows.unit)]))
+    return any(sets_few_apart([sides_of(each(cells)) for each in term.factors], fewest) for term in model.terms)
+
+
 class _Made(NamedTuple):
     body: Json
     fingerprint: Fingerprint
     portrait: Portrait
-    assigned: list[list[int]]  # as in `Entry`
+    notes: Json  # as in `Entry`
 
 
 def _where_rows_went(site: SiteRows, portrait: Portrait) -> Iterator[str]:
-    sample, census = site.sample, portrait.census
-    profile, layout = sample.profile, site.found.encoding.layout
-    yield f"{census.used:,} of {profile.read + sample.filtered:,} rows used, of {census.patients:,} patients"
-    yield f"left out: {sample.filtered:,} by where, {profile.missing_treatment:,} with no treatment"
+    census, filtered = portrait.census, site.found.sources[0].filtered
+    profile, layout = site.profile, site.found.encoding.layout
+    yield f"{census.used:,} of {profile.read + filtered:,} rows used, of {census.patients:,} patients"
+    yield f"left out: {filtered:,} by where, {profile.missing_treatment:,} with no treatment"
     for arm, used in zip(site.study.arms, census.arms.tolist(), strict=True):
         if left_out := profile.labels["a"].levels[arm] - used:
             why = "share their missing or extreme intermediates" if used else "are in that arm"

@@ -6,7 +6,7 @@ import math
 import operator
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -14,9 +14,11 @@ import pandas as pd
 from coda_spark.arrays import Additive, Floats, Ints
 from coda_spark.data import refusals
 from coda_spark.data.encoding import Encoding
+from coda_spark.data.profile import Profile
 from coda_spark.data.samples import Sample, gather
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey, profiled
+from coda_spark.engine.interface import Kept
 from coda_spark.errors import InputError
 from coda_spark.federation.fingerprints import Fingerprint
 from coda_spark.federation.screening import Screen
@@ -31,7 +33,7 @@ TRAINING_ROWS = 30_000
 class SiteRows:
     study: Study
     found: Survey
-    sample: Sample
+    cleanup: ExitStack
 
     @staticmethod
     def of(study: Study, source: Source, id_column: str | None, cleanup: ExitStack) -> SiteRows:
@@ -46,8 +48,27 @@ class SiteRows:
         levels = {inner: tuple(sorted(each.levels)) for inner, each in profile.labels.items() if inner != "a"}
         encoding = Encoding(layout, study.arms, levels, settings.seed)
         found = Survey(settings, [source], [table], [profile], encoding, study.arms)
+        return SiteRows(study, found, cleanup)
+
+    @cached_property
+    def sample(self) -> Sample:
         with stage("sampling"):
-            return SiteRows(study, found, gather(found, cleanup)[0])
+            return gather(self.found, self.cleanup)[0]
+
+    @property
+    def profile(self) -> Profile:
+        return self.found.profiles[0]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each row is a patient with a key of their own. A later round then needs no sampling pass."""
+        return not self.has_id and not self.sample.numbered
+
+    def plain_table(self) -> Kept[pd.DataFrame]:
+        encode = partial(
+            self.found.encoding.encode, profile=self.profile, recode=self.found.sources[0].recode, locate=None
+        )
+        return self.found.tables[0].mapped(encode)
 
     @property
     def has_id(self) -> bool:
