@@ -10,9 +10,21 @@ from replications import interval, print_ratio, run
 from coda_spark import Remote, Waiting, answer
 from coda_spark.data.source import sources_of
 from coda_spark.federation.lead import Lead
+from coda_spark.fitting.honest_value import in_sequence
 from coda_spark.fitting.steps import fitted
+from coda_spark.fitting.value_pass import Request, value
+from coda_spark.inference.rows import BLOCKS
 from coda_spark.settings import read_settings
 from coda_spark.simulation.scenarios import LIKE, SCENARIO_1, UNLIKE
+
+
+def results(fit):
+    """The model, the rules behind its honest value, and their standard error if nothing were borrowed."""
+    rules = [each.rule for each in fit.earlier]
+    if not rules:
+        return fit.model, rules, None
+    request = Request(in_sequence(range(BLOCKS - len(rules), BLOCKS), rules), borrow=False)
+    return fit.model, rules, value(fit.scored, [request], fit.findings.centre, paper=False)[0].value.se
 
 
 def federated(settings, primary, sites):
@@ -30,12 +42,12 @@ def federated(settings, primary, sites):
 
         lead = Answered(settings, {name: Remote(f"{folder}/{name}") for name in sites})
         with fitted(settings, sources_of(primary, None), lead) as fit:
-            return fit.model, fit.earlier
+            return results(fit)
 
 
 def pooled(settings, primary, sites):
     with fitted(settings, sources_of(primary, sites)) as fit:
-        return fit.model, fit.earlier
+        return results(fit)
 
 
 def scenario_1(support, method, count, rng):
@@ -63,11 +75,12 @@ def honest_value(draw, ways, rng, shift=0.0):
     sites = {f"site {place}": site.assign(m=site.m + shift * (place == 0)) for place, site in enumerate(sites)}
     figures = {}
     for way in ways:
-        model, earlier = way(read_settings(columns | {"resamples": 0}), primary, sites)
+        model, rules, unborrowed = way(read_settings(columns | {"resamples": 0}), primary, sites)
         ours, alone = model.honest_value, model.primary_only.honest_value
-        target = np.mean([truth.true_value(each.rule.predict) for each in earlier])
+        target = np.mean([truth.true_value(rule.predict) for rule in rules])
         figures |= interval(ours, target, way.__name__) | {
             f"{way.__name__} fall in variance": 1 - ours.se**2 / alone.se**2,
+            f"{way.__name__} fall, same rules": 1 - ours.se**2 / unborrowed**2,
             f"{way.__name__} squared error over se^2": (ours.estimate - target) ** 2 / ours.se**2,
             f"{way.__name__} uses the first site": model.sources["site 0"].used,
             f"{way.__name__} share of sites used": np.mean([source.used for source in model.sources.values()]),
@@ -81,7 +94,7 @@ def regret(name, count, rng):
     sites = {f"site {place}": source[place::count] for place in range(count)}
     figures = {}
     for way in (pooled, federated):
-        model, _ = way(read_settings(design.columns() | {"honest": False, "resamples": 0}), primary, sites)
+        model, *_ = way(read_settings(design.columns() | {"honest": False, "resamples": 0}), primary, sites)
         figures["primary only"] = design.regret(model.primary_only.rule.predict)
         figures[way.__name__] = design.regret(model.rule.predict)
         figures[f"{way.__name__} fall in regret"] = figures["primary only"] - figures[way.__name__]
@@ -96,7 +109,6 @@ DRAWS = {
 SHIFTED = {
     'Scenario 1, two like sites, "ho"': partial(scenario_1, LIKE, "ho", 2),
     'Scenario 1, two unlike sites, "he"': partial(scenario_1, UNLIKE, "he", 2),
-    "Four hospitals": DRAWS["Four hospitals"],
 }
 
 
@@ -105,10 +117,13 @@ def main():
     for name in ("Slope", "Pocket"):
         cases |= {f"regret: {name} at {count} sites": partial(regret, name, count) for count in (1, 5)}
     for name, records in run(cases, 100).items():
-        fall = f"fall in {name.split(':')[0]}"
-        print_ratio(f"{name}: federated over pooled {fall}", records[f"federated {fall}"], records[f"pooled {fall}"])
+        for fall in (figure.removeprefix("pooled ") for figure in records if figure.startswith("pooled fall")):
+            print_ratio(
+                f"{name}: federated over pooled {fall}", records[f"federated {fall}"], records[f"pooled {fall}"]
+            )
 
-    draws = DRAWS | {"Skewed intermediate": skewed}
+    draws = {name: draw for name, draw in DRAWS.items() if "Three arms" not in name}  # the slowest by far
+    draws["Skewed intermediate"] = skewed
     cases = {f"coverage: {name}": partial(honest_value, draw, (federated,)) for name, draw in draws.items()}
     for name, draw in SHIFTED.items():
         cases[f"shifted by 0.5: {name}"] = partial(honest_value, draw, (federated,), shift=0.5)
