@@ -48,6 +48,11 @@ def numbers(value: object, *shape: int, least: float = -_LARGEST, most: float = 
     return array.astype(float)
 
 
+def bounded(value: object, *shape: int) -> Floats:
+    """Of a model, whose products must stay finite."""
+    return numbers(value, *shape, least=-1e9, most=1e9)
+
+
 def counts(value: object, *shape: int, most: int = _MOST_ROWS) -> Ints:
     array = numbers(value, *shape, least=0, most=most)
     require((array % 1 == 0).all(), "a count is not whole")

@@ -18,7 +18,7 @@ from coda_spark.federation.remote import Remote
 from coda_spark.federation.second_reply import read_returns
 from coda_spark.federation.site_lessons import Syllabus, read_course, taught_by
 from coda_spark.federation.site_tables import about_site, lacks_of, site_of
-from coda_spark.federation.study import Study
+from coda_spark.federation.study import Coder, Study
 from coda_spark.fitting.sites import Lender, Question, Returns, Roster, Taught
 from coda_spark.inference.lending import Holdings, Lending
 from coda_spark.json_files import Json
@@ -34,7 +34,6 @@ class _Correspondence:
     """With one site."""
 
     name: str
-    remote: Remote
     exchange: Exchange
     requests: list[Message]
 
@@ -80,7 +79,7 @@ class Lead:
             if (other := folders.setdefault(os.path.realpath(remote.folder), name)) != name:
                 raise InputError(f"{other} and {name} have the same exchange folder. Give each site its own.")
             exchange = Exchange.at(remote.folder)
-            self._sites[name] = _Correspondence(name, remote, exchange, exchange.requests())
+            self._sites[name] = _Correspondence(name, exchange, exchange.requests())
 
     def first_round(self, found: Survey, primary: Sample, stages: Sequence[int]) -> Roster:
         settings = self.settings
@@ -133,6 +132,7 @@ class Lead:
         holdings = Holdings.of(primary.rows, primary.training, len(study.arms))
         sites, warnings = [], list(_about_settings(self.settings))
         by_rows: dict[str, str] = {}
+        covariates = coder(primary.training.x)
         for name, reply in replies.items():
             with reply.understood():
                 portrait = Portrait.from_json(reply.content, study)
@@ -146,11 +146,11 @@ class Lead:
             warnings += about_lending(found, lending, lacks, arm_rows, portrait.min_count)
             lender = None
             if lending.lends.any() and "covariates" not in lacks:
-                lender = self._lender(found, primary, holdings, reply, portrait)
+                lender = self._lender(coder, primary, holdings, reply, portrait)
                 warnings += (
                     [] if lender else [f"{name} lends nothing to the value: its patients are unlike the primary's."]
                 )
-            warnings += about_site(name, study, portrait, coder(primary.training.x), lacks)
+            warnings += about_site(name, study, portrait, covariates, lacks)
             sites.append(site_of(name, found, study, portrait, lender))
 
         taught = Taught()
@@ -167,10 +167,10 @@ class Lead:
         return Roster(sites, [name for name in self._sites if name not in replies], taught, warnings)
 
     def _lender(
-        self, found: Survey, primary: Sample, holdings: Holdings, first: Message, portrait: Portrait
+        self, coder: Coder, primary: Sample, holdings: Holdings, first: Message, portrait: Portrait
     ) -> Lender | None:
         """Models that were sent are read back, since another machine might not fit them to the last digit."""
-        name, study, coder = first.content["site"], self._study, self._study.coder(found.encoding)
+        name, study = first.content["site"], self._study
         for request in self._sites[name].following(first):
             with request.understood():
                 stored = request.content["models"]

@@ -14,7 +14,7 @@ from scipy.special import expit
 
 from coda_spark.arrays import Floats, Ints
 from coda_spark.federation.disclosure import sides_of, tells_of_few
-from coda_spark.federation.fields import count, listed, numbers, require, rounded
+from coda_spark.federation.fields import bounded, count, listed, numbers, require, rounded
 from coda_spark.federation.grid import Factor, Grid
 from coda_spark.inference.rows import Rows, one_row_each
 from coda_spark.json_files import Json
@@ -70,9 +70,6 @@ class CellModel:
 
     @staticmethod
     def from_json(stored: Json, grid: Grid, arms: int, links: Sequence[Link]) -> CellModel:
-        def bounded(value: object, *shape: int) -> Floats:
-            return numbers(value, *shape, least=-1e9, most=1e9)
-
         def factor(each: Json) -> Factor:
             covariate = count(each["covariate"], len(grid.by_covariate) - 1)
             return Factor(covariate, bounded(each["by_cell"], len(grid.by_covariate[covariate].patients)))

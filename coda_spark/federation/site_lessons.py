@@ -13,7 +13,7 @@ from coda_spark.effects.curves import Curve, Term
 from coda_spark.effects.lessons import Lesson, arm_variants, groups_of, lessons_of
 from coda_spark.effects.responses import Responses
 from coda_spark.federation.disclosure import sides_of, tells_of_few
-from coda_spark.federation.fields import count, counts, flags, listed, numbers, require, rounded, typed
+from coda_spark.federation.fields import bounded, count, counts, flags, listed, numbers, require, rounded, typed
 from coda_spark.federation.slopes import Slope, pooled_slope, read_slopes, slopes_json
 from coda_spark.federation.study import Coder, Study
 from coda_spark.fitting.sites import Taught
@@ -124,9 +124,6 @@ def read_course(stored: Json, study: Study, syllabus: Syllabus) -> Course:
 
 def _shown(stored: Json, study: Study) -> Shown:
     arms = len(study.arms)
-
-    def bounded(value: object, *shape: int) -> Floats:
-        return numbers(value, *shape, least=-1e9, most=1e9)
 
     def curve(each: Json) -> Curve:
         knots = numbers(each["knots"], -1)
