@@ -69,16 +69,18 @@ class Scales:
         return Scales(design, design.matrix(x).mean(axis=0))
 
     def __call__(self, rows: Rows, inverse_propensity: Floats, is_clipped: Bools) -> Weighing:
-        matrix = self.design.matrix(rows.x) - self.centre
-        matrix = np.vstack([np.ones(len(rows)), matrix.T]).T
+        matrix = np.empty((len(rows), 1 + len(self.centre)), order="F")
+        matrix[:, 0] = 1
+        for place, centre in enumerate(self.centre):
+            np.subtract(self.design.column(rows.x, place), centre, out=matrix[:, 1 + place])
         given = (rows.arm == np.arange(inverse_propensity.shape[1])[:, None]).astype(float)
         weights = given * inverse_propensity.T
         clipped = np.asfortranarray(is_clipped)
         return Weighing(
             plain=given @ matrix,
             weighted=weights @ matrix,
-            squares=(matrix**2).sum(axis=0),
-            weight_squares=(weights**2).sum(axis=1),
+            squares=np.einsum("rc,rc->c", matrix, matrix),
+            weight_squares=np.einsum("ar,ar->a", weights, weights),
             clipped=clipped.sum(axis=0),
             any_clipped=int(clipped.any(axis=1).sum()),
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -70,7 +71,7 @@ class Learner:
 
     def fit_classes(self, x: Floats, label: Ints, classes: int, unit: Ints) -> Predictor:
         """P(label | x), for every class. A class that is not in the data has probability 0."""
-        seen = np.unique(label)
+        seen = np.flatnonzero(np.bincount(label))
         if len(seen) == 1:
             return _constant(np.eye(classes)[seen[0]])
         targets = (label[:, None] == (seen[1:] if len(seen) == 2 else seen)).astype(float)
@@ -88,7 +89,7 @@ class Learner:
     def _automatic_means(self, x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints) -> Predictor:
         design = self.presentation.design
         low, high = y.min(), y.max()
-        binary = len(np.unique(y)) == 2
+        binary = bool(((y == low) | (y == high)).all())
         origin = low if binary else y.mean()
         scale = high - low if binary else y.std()
         margin = 0 if binary else (high - low) / 2
@@ -97,7 +98,8 @@ class Learner:
         model = fit_flexible(*inputs, arm, arms, scaled, unit, binary=binary, seed=self.seed, damp=self.shrink_rare)
 
         def means(new: Floats) -> Floats:
-            return np.clip(origin + scale * model(design.matrix(new), design.codes(new)), low - margin, high + margin)
+            predicted = model(partial(design.column, new), design.codes(new))
+            return np.clip(origin + scale * predicted, low - margin, high + margin)
 
         return means
 
@@ -121,9 +123,8 @@ class Learner:
         ]
 
         def chances(new: Floats) -> Floats:
-            matrix = design.matrix(new)
             codes = design.codes(new)
-            by_class = np.vstack([model(matrix, codes).T for model in models])
+            by_class = np.vstack([model(partial(design.column, new), codes).T for model in models])
             return (np.vstack([1 - by_class, by_class]) if len(models) == 1 else by_class / by_class.sum(axis=0)).T
 
         return chances

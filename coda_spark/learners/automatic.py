@@ -13,17 +13,17 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.arrays import Bools, Floats, Ints, chunks
 from coda_spark.learners.boosting import boost, gridded
 from coda_spark.learners.design_matrix import RARE_BELOW, is_rare
 from coda_spark.learners.level_effects import LevelEffects, fit_level_effects
-from coda_spark.learners.links import LOGISTIC_PENALTY, deviances, newton_step
-from coda_spark.learners.scaling import Scaler, Standardised
-from coda_spark.learners.terms import EVERY_ARM, Choice, Term, evaluate, select
+from coda_spark.learners.links import LOGISTIC_PENALTY, deviances, expit, newton_step
+from coda_spark.learners.scaling import Columns, Scaler, Standardised
+from coda_spark.learners.terms import EVERY_ARM, LARGE_ABOVE, Choice, Term, evaluate, renumbered, select
 
 _BOOST_FROM = 500  # patients
+_RIDGE_PRICE = 4  # in deviance, in a large sample: a ridge reads every column of every row that is scored
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,20 @@ class Flexible:
     trees: Any
     binary: bool
 
-    def __call__(self, x: Floats, codes: Ints) -> Floats:
-        """The predicted mean, rows x arms."""
-        z = self.scaler(x)
-        arms = self.coefficients.shape[1]
-        intercept, strong, weak = np.split(self.coefficients, [1, 1 + len(self.terms)])
-        link = (intercept.T + strong.T @ evaluate(z, self.terms).T + weak.T @ z.trimmed.T).T
-        link += self.level_effects(codes)
+    def __call__(self, x: Columns, codes: Ints) -> Floats:
+        """The predicted mean, rows x arms. Only the columns that the model uses are read."""
+        rows, arms = len(codes), self.coefficients.shape[1]
+        strong, weak = self.coefficients[1 : 1 + len(self.terms)], self.coefficients[1 + len(self.terms) :]
+        places, terms = renumbered(self.terms)
+        link = (strong.T @ evaluate(self.scaler(x, rows, places), terms).T + self.coefficients[0][:, None]).T
+        if weak.any():
+            link += self.scaler.trimmed_times(x, rows, weak)
+        if self.level_effects.tables:
+            link += self.level_effects(codes)
         if self.trees is not None:
+            trimmed = self.scaler.trimmed(x, rows)
             for arm in range(arms):
-                link[:, arm] += self.trees.predict(gridded(z, np.full(len(x), arm), arms))
+                link[:, arm] += self.trees.predict(gridded(trimmed, np.full(rows, arm), arms))
         return expit(link) if self.binary else link
 
 
@@ -56,7 +60,7 @@ def fit_flexible(
     With `damp`, rare flags are shrunk more than common ones.
     """
     scaler = Scaler.of(x)
-    z = scaler(x)
+    z = scaler(lambda place: x[:, place], len(x), range(len(scaler)))
     patient = np.unique(unit, return_inverse=True)[1]
     units = effective_rows(z.trimmed, y, patient)
     damping = _damping(z.trimmed, units) if damp else np.ones(z.trimmed.shape[1])
@@ -75,7 +79,7 @@ def fit_flexible(
         step, weight = newton_step(link, y, binary)  # one step for all arms, so that their order cannot matter
         for scope in scopes:
             scoped = z.trimmed * scope[arm, None]
-            scoped *= damping
+            scoped[:, damping < 1] *= damping[damping < 1]
             slopes, expressed, added = ridge_beside(basis, scoped, step, weight, units)
             link = link + added
             strong = strong - expressed
@@ -84,7 +88,7 @@ def fit_flexible(
     coefficients = np.vstack([strong[:arms], strong[arms:, None] * acts, weak])
     trees = None
     if patient.max() + 1 >= _BOOST_FROM:
-        trees = boost(z, arm, arms, *newton_step(link, y, binary), unit, seed)
+        trees = boost(z.trimmed, arm, arms, *newton_step(link, y, binary), unit, seed)
     return Flexible(scaler, terms, coefficients, level_effects, trees, binary)
 
 
@@ -94,7 +98,7 @@ def ridge_beside(basis: Floats, z: Floats, step: Floats, weight: Floats, units: 
     The ridge gets only what `basis` cannot express, so that it stays unpenalised. `z` is overwritten.
     """
     expressed = _least_squares(basis, z, weight)
-    z -= basis @ expressed
+    z -= (expressed.T @ basis.T).T  # in the order that `z` has in memory
     slopes = _ridge(z, step, weight, units / len(step))
     return slopes, expressed @ slopes, z @ slopes
 
@@ -122,7 +126,7 @@ def strong_terms(
     terms = [choice.term for choice in chosen]
     acts = np.array([[choice.arm in (EVERY_ARM, which) for which in range(arms)] for choice in chosen], float)
     acts = acts.reshape(-1, arms)
-    basis = np.column_stack([np.eye(arms)[arm], evaluate(z, terms) * acts.T[arm]])
+    basis = np.vstack([np.eye(arms).take(arm, axis=1), evaluate(z, terms).T * acts.take(arm, axis=1)]).T
     if binary:
         kept, coefficients = _pruned_logistic(basis, y, arms, [choice.price * len(y) / units for choice in chosen])
     else:
@@ -203,12 +207,18 @@ def _ridge(z: Floats, y: Floats, weight: Floats, units_per_row: float) -> Floats
     """Ridge regression with the prior variance, zero included, that has the highest marginal likelihood."""
     noise = np.mean(weight * y**2)
     weight = weight * units_per_row
-    spectrum, rotation = np.linalg.eigh(z.T @ (z * weight[:, None]))
+    gram = np.zeros((z.shape[1], z.shape[1]))
+    for chunk in chunks(len(z)):
+        weighted = z[chunk] * np.sqrt(weight[chunk, None])
+        gram += weighted.T @ weighted
+    spectrum, rotation = np.linalg.eigh(gram)
     if noise < 1e-20 or spectrum[-1] < 1e-9:
         return np.zeros(z.shape[1])
     spectrum = np.maximum(spectrum, 0)
     signal = rotation.T @ (z.T @ (weight * y))
     priors = np.append(0, np.logspace(-2, 3, 21) / spectrum.mean())[:, None]
     evidence = (priors * signal**2 / (noise * (1 + priors * spectrum)) - np.log1p(priors * spectrum)).sum(axis=1)
+    if len(z) > LARGE_ABOVE and evidence.max() < _RIDGE_PRICE:
+        return np.zeros(z.shape[1])
     prior = priors[evidence.argmax()]
     return rotation @ (prior * signal / (1 + prior * spectrum))

@@ -71,7 +71,7 @@ class Design:
                 level_flags += [Flag(place, level) for level in flagged.tolist() if is_new(column == level)]
                 pooled += [place] if is_pooled else []
             else:
-                medians[place] = 0.0 if missing.all() else float(np.median(column[~missing]))
+                medians[place] = 0.0 if missing.all() else _median(column[~missing])
                 numbers += [place] if is_new(np.where(missing, medians[place], column)) else []
             if is_new(missing):
                 gap_flags.append(Flag(place, np.nan))
@@ -83,17 +83,27 @@ class Design:
         return [(names[place], False, False) for place in self.numbers] + flags
 
     def matrix(self, x: Floats) -> Floats:
-        matrix = np.zeros((len(x), max(1, len(self.numbers) + len(self.flags))), order="F")
-        for column, place in zip(matrix.T, self.numbers, strict=False):
-            column[:] = x[:, place]
-            np.copyto(column, self.medians[place], where=np.isnan(column))
-        for column, flag in zip(matrix.T[len(self.numbers) :], self.flags, strict=False):
-            column[:] = flag(x)
+        matrix = np.empty((len(x), max(1, len(self.numbers) + len(self.flags))), order="F")
+        for place, column in enumerate(matrix.T):
+            column[:] = self.column(x, place)
         return matrix
+
+    def column(self, x: Floats, place: int) -> Floats:
+        """Of `matrix`. Do not write to it: it may be a view of `x`."""
+        if place < len(self.numbers):
+            column = x[:, self.numbers[place]]
+            missing = np.isnan(column)
+            return np.where(missing, self.medians[self.numbers[place]], column) if missing.any() else column
+        return self.flags[place - len(self.numbers)](x).astype(float) if self.flags else np.zeros(len(x))
 
     def codes(self, x: Floats) -> Ints:
         """Rows x pooled covariates, with -1 for missing."""
         return np.nan_to_num(x[:, self.pooled], nan=-1).astype(np.int64)
+
+
+def _median(values: Floats) -> float:
+    ascending = np.sort(values)  # quicker than the selection that `np.median` makes
+    return float(ascending[(len(values) - 1) // 2 : len(values) // 2 + 1].mean())
 
 
 def _flagged_levels(codes: Floats, unit: Ints | None, pools_rare: bool) -> tuple[Floats, bool]:

@@ -13,10 +13,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
 from coda_spark.arrays import Floats, Ints
-from coda_spark.learners.links import LOGISTIC_PENALTY, deviances, newton_step
+from coda_spark.learners.links import LOGISTIC_PENALTY, deviances, expit, newton_step
 
 _RATIOS = np.logspace(-5, 3, 41)  # of the effects' variance to the noise's
 _PRICE = 2  # in deviance, of a variance above zero: Akaike's

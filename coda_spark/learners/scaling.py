@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +10,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from coda_spark.arrays import Floats
+
+Columns = Callable[[int], Floats]  # each column of a matrix by its place, so that only those in use are made
+
+_BOUNDS = np.array([0, 0.005, 0.995, 1])  # quantiles
+_AT_ONCE = 4  # columns
 
 
 class Standardised(NamedTuple):
@@ -34,10 +39,12 @@ def _is_skewed(values: Floats) -> bool:
     return bool(abs(np.mean(centred * centred * centred)) > centred.std() ** 3 and len(np.unique(values)) > 10)
 
 
-def _widened(x: Floats, skewed: Sequence[_NormalScores]) -> Floats:
-    if not skewed:
-        return np.asfortranarray(x)
-    return np.vstack([x.T, *(np.interp(x[:, scores.column], scores.knots, scores.scores) for scores in skewed)]).T
+def _widened(x: Columns, skewed: Sequence[_NormalScores], width: int, place: int) -> Floats:
+    """The normal scores come after the `width` columns of `x`."""
+    if place < width:
+        return x(place)
+    scores = skewed[place - width]
+    return np.interp(x(scores.column), scores.knots, scores.scores)
 
 
 @dataclass(frozen=True)
@@ -52,20 +59,54 @@ class Scaler:
     @staticmethod
     def of(x: Floats) -> Scaler:
         skewed = tuple(_NormalScores.of(x, column) for column in range(x.shape[1]) if _is_skewed(x[:, column]))
-        x = _widened(x, skewed)
-        bounds = np.quantile(x, [0, 0.005, 0.995, 1], axis=0, method="nearest")
-        flat = bounds[1] == bounds[2]  # a rare flag is all tail
-        bounds[1, flat] = bounds[0, flat]
-        bounds[2, flat] = bounds[3, flat]
-        trimmed = np.clip(x, bounds[1], bounds[2]) - bounds[1]
-        spread = trimmed.std(axis=0)
-        return Scaler(skewed, bounds, bounds[1] + trimmed.mean(axis=0), np.where(spread > 0, spread, 1.0))
+        bounds = np.empty((4, x.shape[1] + len(skewed)))
+        centre, spread = np.empty((2, bounds.shape[1]))
+        for place in range(len(centre)):
+            column = np.sort(_widened(lambda at: x[:, at], skewed, x.shape[1], place))
+            least, low, high, greatest = column[np.rint(_BOUNDS * (len(x) - 1)).astype(int)]
+            if low == high:  # a rare flag is all tail
+                low, high = least, greatest
+            bounds[:, place] = least, low, high, greatest
+            trimmed = column.clip(low, high) - low
+            centre[place] = low + trimmed.mean()
+            spread[place] = trimmed.std() or 1.0
+        return Scaler(skewed, bounds, centre, spread)
 
-    def __call__(self, x: Floats) -> Standardised:
-        least, low, high, greatest = (self.bounds - self.centre) / self.spread
-        scaled = _widened(x, self.skewed) - self.centre
-        scaled /= self.spread
-        trimmed = np.empty_like(scaled)
-        for place, column in enumerate(scaled.T):  # clipping to scalars is several times as fast as to arrays
-            column.clip(least[place], greatest[place], out=column).clip(low[place], high[place], out=trimmed[:, place])
-        return Standardised(scaled, trimmed)
+    def __len__(self) -> int:
+        return len(self.centre)
+
+    def __call__(self, x: Columns, rows: int, places: Sequence[int]) -> Standardised:
+        """These columns."""
+        full, trimmed = np.empty((2, len(places), rows))
+        for at, place in enumerate(places):
+            self._scale(x, place, self.bounds[[0, 3], place], out=full[at])
+            full[at].clip(*(self.bounds[1:3, place] - self.centre[place]) / self.spread[place], out=trimmed[at])
+        return Standardised(full.T, trimmed.T)
+
+    def trimmed(self, x: Columns, rows: int) -> Floats:
+        """`Standardised.trimmed` alone, of all columns."""
+        trimmed = np.empty((len(self), rows))
+        for place, column in enumerate(trimmed):
+            self._scale(x, place, self.bounds[1:3, place], out=column)
+        return trimmed.T
+
+    def trimmed_times(self, x: Columns, rows: int, slopes: Floats) -> Floats:
+        """`trimmed @ slopes`, with no more than a few columns in memory at a time."""
+        used = np.flatnonzero(slopes.any(axis=1))
+        product = np.zeros((slopes.shape[1], rows))
+        block = np.empty((min(len(used), _AT_ONCE), rows))
+        for start in range(0, len(used), _AT_ONCE):
+            places = used[start : start + _AT_ONCE]
+            for column, place in zip(block, places.tolist(), strict=False):
+                self._column(x, place).clip(*self.bounds[1:3, place], out=column)
+                column -= self.centre[place]
+            product += (slopes[places].T / self.spread[places]) @ block[: len(places)]
+        return product.T
+
+    def _scale(self, x: Columns, place: int, bounds: Floats, out: Floats) -> None:
+        self._column(x, place).clip(bounds[0], bounds[1], out=out)
+        out -= self.centre[place]
+        out /= self.spread[place]
+
+    def _column(self, x: Columns, place: int) -> Floats:
+        return _widened(x, self.skewed, len(self) - len(self.skewed), place)

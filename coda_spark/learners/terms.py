@@ -15,6 +15,9 @@ _CURVED = 12  # covariates that get bends, steps and products
 _MIN_SUPPORT = 8  # a term must set this many rows apart
 _MAX_TERMS = 40
 _KNOTS = np.array([0, 0.1, 0.25, 0.5, 0.75, 0.9])  # quantiles; steps use the quartiles alone
+LARGE_ABOVE = 30_000  # rows: in a larger sample each stage of the learner takes a short cut
+_PILOT_ROWS = 4000
+_SHORTLIST_GAIN = 6  # in deviance: well under any term's price, as the pilot's norms are rough
 EVERY_ARM = -1
 
 
@@ -33,17 +36,29 @@ class Choice(NamedTuple):
 
 def evaluate(z: Standardised, terms: Sequence[Term]) -> Floats:
     values = np.empty((len(z.full), len(terms)), order="F")
-    for place, term in enumerate(terms):
+    for out, term in zip(values.T, terms, strict=True):
         column = z.trimmed[:, term.column]
         if term.shape == "line":
-            values[:, place] = z.full[:, term.column]
+            out[:] = z.full[:, term.column]
         elif term.shape == "bend":
-            values[:, place] = np.maximum(column - term.knot, 0)
+            np.maximum(column, term.knot, out=out)
+            out -= term.knot
         elif term.shape == "step":
-            values[:, place] = column > term.knot
+            out[:] = column > term.knot
         else:
-            values[:, place] = column * z.trimmed[:, term.other]
+            np.multiply(column, z.trimmed[:, term.other], out=out)
     return values
+
+
+def renumbered(terms: Sequence[Term]) -> tuple[list[int], list[Term]]:
+    """The columns that the terms use, and the terms as they are on those columns alone."""
+    pairs = [(term.column, term.other if term.shape == "product" else term.column) for term in terms]
+    used = sorted({column for pair in pairs for column in pair})
+    place = {column: at for at, column in enumerate(used)}
+    return used, [
+        Term(term.shape, place[column], place[other], term.knot)
+        for term, (column, other) in zip(terms, pairs, strict=True)
+    ]
 
 
 def candidates(z: Standardised, groups: Sequence[Ints], y: Floats) -> list[Term]:
@@ -93,7 +108,7 @@ def _sums(z: Standardised, rows: Ints, terms: Sequence[Term], centred: Floats) -
     for chunk in chunks(len(rows)):
         values = evaluate(Standardised(take_rows(z.full, rows[chunk]), take_rows(z.trimmed, rows[chunk])), terms)
         ends.append([values.min(axis=0), values.max(axis=0)])
-        rows_at_ends.append([(values == end).sum(axis=0, dtype=np.int16) for end in ends[-1]])
+        rows_at_ends.append([list(map(np.count_nonzero, (values == end).T)) for end in ends[-1]])
         shift = values.mean(axis=0) if shift is None else shift
         values -= shift
         gram += values.T @ values
@@ -110,6 +125,53 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int, rare:
     `groups` holds each arm's rows, and `rare` marks the columns that are rare flags.
     """
     terms = candidates(z, groups, y)
+    rivals = len(terms)
+    if len(y) > LARGE_ABOVE:
+        terms = _shortlist(z, groups, y, rare, terms)
+    return _forward(z, groups, y, units, rare, terms, rivals)[0]
+
+
+def _shortlist(z: Standardised, groups: Sequence[Ints], y: Floats, rare: Bools, terms: Sequence[Term]) -> list[Term]:
+    """The lines, the terms that a pilot sample chooses, and those that go with what the latter leave of all rows.
+
+    The products of all candidates with each other are most of the cost, and here only the pilot's are taken.
+    """
+    strides = [max(len(rows) * len(groups) // _PILOT_ROWS, 1) for rows in groups]
+    pilot = [rows[::stride] for rows, stride in zip(groups, strides, strict=True)]
+    chosen, grams = _forward(z, pilot, y, sum(map(len, pilot)), rare, terms, len(terms))
+    known = sorted({terms.index(choice.term) for choice in chosen})
+    known_values = evaluate(z, [terms[at] for at in known])
+    residuals = np.zeros((len(groups), len(y)))
+    norms = np.zeros((len(groups), len(terms)))  # of each term, once the known ones are projected out
+    for arm, (rows, gram) in enumerate(zip(groups, grams, strict=True)):
+        if len(rows):
+            basis = take_rows(known_values, rows)
+            basis -= basis.mean(axis=0)
+            centred = y[rows] - y[rows].mean()
+            residuals[arm, rows] = centred - basis @ np.linalg.lstsq(basis.T @ basis, centred @ basis, rcond=1e-12)[0]
+            expressed = np.linalg.lstsq(gram[np.ix_(known, known)], gram[known], rcond=1e-12)[0]
+            norms[arm] = (gram.diagonal() - (gram[known] * expressed).sum(axis=0)) * len(rows) / len(pilot[arm])
+    cross = _cross(z, terms, residuals)
+    gains = (cross**2 / np.maximum(norms, 1e-9)).sum(axis=0)  # large for a term that is too rare for the pilot
+    listed = gains > _SHORTLIST_GAIN * (residuals**2).sum() / len(y)
+    listed[known] = True
+    return [term for term, is_listed in zip(terms, listed, strict=True) if is_listed or term.shape == "line"]
+
+
+def _cross(z: Standardised, terms: Sequence[Term], targets: Floats) -> Floats:
+    """Targets x terms. Lines are left at zero."""
+    cross = np.zeros((len(targets), len(terms)))
+    curved = [at for at, term in enumerate(terms) if term.shape != "line"]
+    for chunk in chunks(len(z.full)):
+        values = evaluate(Standardised(z.full[chunk], z.trimmed[chunk]), [terms[at] for at in curved])
+        cross[:, curved] += [target @ values for target in targets[:, chunk]]
+    return cross
+
+
+def _forward(
+    z: Standardised, groups: Sequence[Ints], y: Floats, units: int, rare: Bools, terms: Sequence[Term], rivals: int
+) -> tuple[list[Choice], Floats]:
+    """And each arm's Gram matrix of the terms. They start with the lines, and are priced as some of `rivals`."""
     arms = len(groups)
     width = len(terms)
     gram = np.zeros((arms, width, width))
@@ -125,12 +187,12 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int, rare:
     # Row 0 of `acts` is a term for every arm; the others are terms for one.
     acts = np.vstack([np.ones(arms), np.eye(arms)]) if arms > 1 else np.ones((1, 1))
     alone = (acts @ np.diagonal(gram, axis1=1, axis2=2)).ravel()
-    usable = (acts @ support).ravel() * (units / len(y)) >= _MIN_SUPPORT
+    usable = (acts @ support).ravel() * (units / sum(map(len, groups))) >= _MIN_SUPPORT
     norm = alone.copy()  # of each candidate, once the chosen terms are projected out
     moment = (acts @ cross).ravel()
     floor = 1e-12 * residual
     lines = z.full.shape[1]
-    prices = np.log(units) + np.where(np.arange(len(norm)) < lines, 0, 2 * np.log(len(norm) / lines))
+    prices = np.log(units) + np.where(np.arange(len(norm)) < lines, 0, 2 * np.log(len(acts) * rivals / lines))
     # Among many rare flags some fit by chance, and would give their patients a propensity near 0 or 1.
     on_rare = [rare[term.column] or (term.shape == "product" and rare[term.other]) for term in terms]
     prices += np.tile(on_rare, len(acts)) * 2 * np.log(max(rare.sum(), 1))
@@ -151,4 +213,4 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int, rare:
         residual = residual - gains[best]
         directions = np.vstack([directions, direction])
         chosen.append(Choice(terms[term], scope - 1 if scope else EVERY_ARM, float(prices[best])))
-    return chosen
+    return chosen, gram

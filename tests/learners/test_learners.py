@@ -6,7 +6,10 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 
 from coda_spark import InputError
+from coda_spark.learners import terms
 from coda_spark.learners.adapter import Learner
+from coda_spark.learners.cross_tables import Celled, CrossTable
+from coda_spark.learners.scaling import Standardised
 from tests.samples import best_rule, coda, draw, warned
 
 
@@ -21,6 +24,8 @@ SURFACES = {
     "curve and step": (800, 3, lambda x, a: 2 * np.cos(x[:, 0]) + 2 * a * (x[:, 1] > 0), 0.1),
     "many weak effects": (800, 30, lambda x, a: 0.1 * x.sum(axis=1), 0.3),
     "corner that needs trees": (5000, 3, lambda x, a: 6.0 * (x > -0.5).all(axis=1), 0.05),
+    "corner in a large sample": (40_000, 5, lambda x, a: 3.0 * (x[:, :3] > -0.5).all(axis=1), 0.05),
+    "weak effects in a large sample": (40_000, 16, lambda x, a: 0.01 * x.sum(axis=1), 0.6),
 }
 
 
@@ -40,6 +45,27 @@ def test_the_automatic_learner_finds_curved_chances_and_gives_none_to_an_unseen_
     chances = automatic(x).fit_classes(x, 2 * (rng.random(3000) < truth), 3, np.arange(3000))(x)
     assert np.abs(chances[:, 2] - truth).mean() < 0.03
     assert (chances[:, 1] == 0).all()
+
+
+def test_a_large_samples_shortlist_keeps_terms_that_are_too_weak_or_rare_for_its_pilot(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, arm = rng.uniform(-2, 2, (60_000, 5)), rng.integers(0, 2, 60_000)
+    x[:, 4] = rng.random(len(x)) < 0.001
+    y = 2 * x[:, 0] + 0.05 * arm * x[:, 1] * x[:, 2] + 0.1 * (x[:, 3] > 0) + x[:, 4] * x[:, 0] + rng.normal(size=len(x))
+    given = Standardised(x, x), [np.flatnonzero(arm == each) for each in (0, 1)], y, len(y), np.zeros(5, bool)
+    shortlisted = terms.select(*given)
+    monkeypatch.setattr(terms, "LARGE_ABOVE", np.inf)
+    assert shortlisted == terms.select(*given)
+    assert len(shortlisted) == 4
+
+
+@pytest.mark.parametrize("rows", [10, 5000])
+def test_a_cross_table_is_the_product_of_the_indicators(rows):
+    rng = np.random.default_rng(0)
+    columns = [Celled(rng.integers(0, cells, rows), rng.random((2, cells))) for cells in (3, 1, 5, 12, 4)]
+    indicators = np.vstack([column.indicators[:, column.cell] for column in columns])
+    weights = rng.normal(size=rows)
+    assert CrossTable(columns)(weights) == pytest.approx(indicators * weights @ indicators.T)
 
 
 def test_an_outlier_cannot_blow_up_a_prediction():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -53,7 +54,11 @@ class Probe:
         scaler = Scaler.of(design.matrix(x))
         names = [column_name(*origin) for origin in origins] or ["a constant"]
         names += [names[skewed.column] for skewed in scaler.skewed]
-        return Probe(lambda new: scaler(design.matrix(new)).trimmed, names, pairs, found.settings.method == "ho")
+
+        def standardise(new: Floats) -> Floats:
+            return scaler.trimmed(partial(design.column, new), len(new))
+
+        return Probe(standardise, names, pairs, found.settings.method == "ho")
 
     def __call__(self, rows: Rows, fitted: Floats, evidence: Floats, units: Ints | None) -> Evidence:
         z = self.standardise(rows.x)

@@ -21,13 +21,19 @@ class Directions(NamedTuple):
     first: Ints  # few of these are distinct
     second: Ints
 
-    def sums(self, *weights: Floats) -> list[Floats]:
+    def sums(self, rows: Ints, weights: Floats, square_weights: Floats) -> Floats:
+        """Over these rows: of the functions under each of `weights`, then of their squares under each of the others."""
         distinct, place = np.unique(self.first, return_inverse=True)
-        sums = np.zeros((len(weights), len(distinct), self.factors.shape[1]))
-        for chunk in chunks(len(self.factors)):
-            left = self.factors[chunk].T[distinct]
-            sums += [(left * weight[chunk]) @ self.factors[chunk] for weight in weights]
-        return list(sums[:, place, self.second])
+        sums = np.zeros((len(weights) + len(square_weights), len(distinct), self.factors.shape[1]))
+        for chunk in chunks(len(rows)):
+            factors = self.factors.T.take(rows[chunk], axis=1)
+            for powers, own, total in (
+                (factors, weights, sums[: len(weights)]),
+                (factors**2, square_weights, sums[len(weights) :]),
+            ):
+                left = powers[distinct] * own[:, None, chunk]
+                total += (left.reshape(-1, left.shape[2]) @ powers.T).reshape(total.shape)
+        return sums[:, place, self.second]
 
 
 @dataclass(frozen=True)
@@ -49,13 +55,12 @@ class Gaps(Additive):
         gap = tilt * residual
         sums = []
         for rows in (np.flatnonzero(arm == which) for which in range(arms)):
-            b = directions._replace(factors=take_rows(directions.factors, rows))
             g = gap[rows]
-            lever = tilt[rows] ** 2
-            total, products, levers = b.sums(g, g**2, lever)
-            squares, lever_squares = b._replace(factors=b.factors**2).sums(g**2, lever)
+            weights = np.array([g, g**2, tilt[rows] ** 2])
+            total, products, levers, squares, lever_squares = directions.sums(rows, weights, weights[1:])
             if units is not None:
-                terms = by_unit(g[:, None] * b.factors[:, b.first] * b.factors[:, b.second], units[rows])
+                factors = take_rows(directions.factors, rows)
+                terms = by_unit(g[:, None] * factors[:, directions.first] * factors[:, directions.second], units[rows])
                 squares = (terms**2).sum(axis=0)
                 products = terms[:, 0] @ terms
             sums.append([total, squares, products, levers, lever_squares])
