@@ -1,4 +1,4 @@
-"""The features' curves on the rows, and the sums over every pair of them in one matrix product."""
+"""The features' curves on the rows, and the sums over every pair of them at once."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ import numpy as np
 from coda_spark.arrays import Floats, Ints, chunks
 from coda_spark.effects.curves import Curve
 from coda_spark.effects.shapes import Shapes
+from coda_spark.learners.cross_tables import Celled, CrossTable
 
 _ONE, _STEP, _LINE, _BEND = range(4)
 # The prior odds that the effect has a further term of each kind, shared among the features or their pairs.
@@ -21,6 +22,7 @@ _ODDS = {
     (_LINE, _LINE): 0.1,
 }
 _BESIDE_ODDS = 2.0
+_COUNTED_FROM = 3000  # rows; with fewer, a matrix product is quicker than counting cells
 
 
 class Basis:
@@ -35,9 +37,12 @@ class Basis:
         self.curves: list[Curve | None] = [None, *steps, *lines, *bends, *(step.complement() for step in steps)]
         self.steps, self.paired = len(steps), 1 + len(steps) + len(lines)
         self.stored = self.paired + len(bends)  # the complements follow from their steps
-        self.values = np.ones((self.stored, len(features)), np.float32)
+        self.values = np.empty((self.stored, len(features)), np.float32)
+        self.values[0] = 1
         for row, curve in zip(self.values[1:], [*steps, *lines, *bends], strict=True):
             row[:] = curve(features)
+        is_large = len(features) >= _COUNTED_FROM
+        self._cells = _Cells(self.values[1 : 1 + self.steps], shapes) if is_large and steps else None
 
         step_shares = [share for each in shapes for share in each.log_shares]
         bend_shares = [-np.log(len(each.bends)) for each in shapes for _ in each.bends]
@@ -76,11 +81,15 @@ class Basis:
         """The same for each pair of curves."""
         paired, stored, steps = self.paired, self.stored, slice(1, 1 + self.steps)
         table = np.zeros((len(self.curves), len(self.curves)))
+        multiplied = np.r_[0, steps.stop : paired] if self._cells else slice(paired)
         for chunk in chunks(len(weights)):
             values = self.values[:, chunk] if power == 1 else self.values[:, chunk] ** 2
             narrow = weights[chunk].astype(np.float32)
-            table[:paired, :paired] += (values[:paired] * narrow) @ values[:paired].T
+            table[multiplied, :paired] += (values[multiplied] * narrow) @ values[:paired].T
             table[0, paired:stored] += values[paired:] @ narrow
+        if self._cells:
+            table[steps, :paired] = table[:paired, steps].T
+            table[steps, steps] = self._cells.table(weights, power)
         table[:, stored:] = table[:, :1] - table[:, steps]
         table[stored:] = table[:1] - table[steps]
         return table
@@ -105,3 +114,28 @@ class Basis:
         """A number that is the same for candidates that differ only in their cuts."""
         form = (self.feature + 1) * 5 + self.kind + 3 * (np.arange(len(self.kind)) >= self.stored)
         return form[self.first[candidates]] * (form.max() + 1) + form[self.second[candidates]]
+
+
+class _Cells:
+    """The sums over pairs of steps, from the cells that each feature's steps cut it into."""
+
+    def __init__(self, steps: np.ndarray, shapes: Sequence[Shapes]) -> None:
+        """`steps` is steps x rows."""
+        columns = []
+        on_a_rise = np.zeros(steps.shape[1], bool)  # the few rows between a step's knots, where it is neither 0 nor 1
+        for own in filter(len, np.split(steps, np.cumsum([len(each.steps) for each in shapes]))):
+            is_up = own == 1
+            on_a_rise |= ((own > 0) ^ is_up).any(axis=0)
+            bits = 1 << np.arange(len(own), dtype=np.uint16)
+            pattern = (is_up * bits[:, None]).sum(axis=0, dtype=np.uint16).astype(np.int64)
+            is_held = np.bincount(pattern) > 0
+            indicators = np.flatnonzero(is_held) & bits[:, None] > 0
+            columns.append(Celled((is_held.cumsum() - 1)[pattern], indicators.astype(float)))
+        self._counts = CrossTable(columns)
+        self._on_a_rise = on_a_rise
+        self._rising = steps[:, on_a_rise]
+
+    def table(self, weights: Floats, power: int) -> Floats:
+        rising = self._rising**power
+        multiplied = (rising * weights[self._on_a_rise].astype(np.float32)) @ rising.T
+        return self._counts(weights * ~self._on_a_rise) + multiplied

@@ -24,11 +24,13 @@ class Informed:
     weights: dict[str, dict[int, float]]  # by source and intermediate, in units of the outcome for each of its own
 
 
-def fit_informed(outcome: Responses, categories: Collection[int], lessons: Sequence[Lesson]) -> Informed:
+def fit_informed(
+    outcome: Responses, categories: Collection[int], lessons: Sequence[Lesson], like: Effect | None = None
+) -> Informed:
     lessons = [lesson for lesson in lessons if lesson.parts]
     parts = [lesson.at(outcome) for lesson in lessons]
     offered = [(place, hint) for place, lesson in enumerate(lessons) for hint in _hints(parts[place], lesson.share)]
-    effect = fit_effect(outcome, categories, [hint for _, hint in offered])
+    effect = fit_effect(outcome, categories, [hint for _, hint in offered], like=like)
     taken = np.zeros(len(offered))
     for part in effect.parts:
         taken += part.hints

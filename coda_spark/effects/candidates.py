@@ -16,8 +16,10 @@ PAIRED = 12  # features whose curves are candidates at one time
 
 
 class Candidates:
+    """They depend on the features and the exposure alone, so fits of several responses can share them."""
+
     def __init__(self, responses: Responses, categories: Collection[int]) -> None:
-        self._features = features = responses.features
+        self._features = features = np.asfortranarray(responses.features)
         self._contrasts = [(contrast, responses.exposure @ contrast) for contrast in responses.contrasts()]
         self.places = _distinct(features)
         self._codes = {place: level_codes(features[:, place]) for place in self.places if place in categories}
@@ -25,9 +27,12 @@ class Candidates:
         self._numbers = {place: Shapes.of_number(place, features[:, place]) for place in numbers}
         self._lines = [shapes.line for shapes in self._numbers.values() if shapes.line]
         self._line_values = np.array([line(features) for line in self._lines]).reshape(-1, len(features))
+        self._fixed: list[Family] = []
 
     def families(self, residual: Floats) -> list[Family]:
         """The residual picks each category's sets of levels and, of many features, those that are paired."""
+        if self._fixed:
+            return self._fixed
         families: list[Family] = []
         basis = None
         for contrast, exposure in self._contrasts:
@@ -44,6 +49,8 @@ class Candidates:
             for place, codes in self._codes.items():
                 if len(shapes[place].steps) > 3:
                     families.append(Levels(place, codes, contrast, exposure, len(self._codes)))
+        if not self._codes and len(self.places) <= PAIRED:
+            self._fixed = families
         return families
 
     def _promising(self, shapes: Mapping[int, Shapes], exposure: Floats, residual: Floats) -> list[int]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,16 @@ class Curve:
 
     def __call__(self, features: Floats) -> Floats:
         column = features[:, self.feature]
-        return np.where(np.isnan(column), self.missing, np.interp(column, self.knots, self.values))
+        if len(self.knots) == 2 and self.knots[0] < self.knots[1]:  # most are such, and `interp` is slow
+            values = column.clip(*self.knots) - self.knots[0]
+            values /= self.knots[1] - self.knots[0]
+            if self.values[0] != 0 or self.values[1] != 1:
+                values *= self.values[1] - self.values[0]
+                values += self.values[0]
+        else:
+            values = np.interp(column, self.knots, self.values)
+        values[np.isnan(column)] = self.missing
+        return values
 
     def complement(self) -> Curve:
         return Curve(self.feature, self.knots, 1 - self.values, 1 - self.missing)
@@ -39,8 +49,7 @@ def effect_of(terms: Sequence[Term], features: Floats, arms: int) -> Floats:
     values = {curve: curve(features) for curve in {curve for term in terms for curve in term.curves}}
     effect = np.zeros((arms, len(features)))
     for term in terms:
-        product = term.by_arm[:, None]
-        for curve in term.curves:
-            product = product * values[curve]
-        effect += product
+        product = reduce(np.multiply, [values[curve] for curve in term.curves] or [np.ones(len(features))])
+        for of_arm, size in zip(effect, term.by_arm, strict=True):
+            of_arm += size * product
     return effect.T

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Floats, Ints, chunks
 from coda_spark.effects.basis import Basis
 from coda_spark.effects.curves import Term
 from coda_spark.effects.evidence import Part, Proposal, Remainder, log_sum, weigh
@@ -66,7 +66,8 @@ class Products:
         shares = np.exp(log_odds[order] - total)
         count = min(1 + np.searchsorted(shares.cumsum(), 1 - _NEGLIGIBLE), max(20, _MOST_CELLS // len(residual)))
         likely = listed[order[:count]]
-        columns = self.basis.columns(likely) - self.centres[likely, None]
+        columns = self.basis.columns(likely)
+        columns -= self.centres[likely, None]
         own_noise = self._own_noise(columns, residual, cross[likely], self.squares[likely])
         log_factors, means = weigh(cross[likely], self.squares[likely], np.maximum(noise, own_noise / _USUAL_NOISE))
         log_odds = log_factors + log_prior[likely]
@@ -88,9 +89,14 @@ class Products:
 
     def _own_noise(self, columns: Floats, residual: Floats, cross: Floats, squares: Floats) -> Floats:
         """The sandwich estimate, so that a few outliers cannot make a term."""
-        regressors = columns * self.exposure
-        scores = regressors * (residual - (cross / squares)[:, None] * regressors)
-        return np.einsum("cr,cr->c", scores, scores) / squares
+        noise = np.zeros(len(columns))
+        for chunk in chunks(len(residual)):
+            regressors = columns[:, chunk] * self.exposure[chunk]
+            scores = regressors * (-cross / squares)[:, None]
+            scores += residual[chunk]
+            scores *= regressors
+            noise += np.einsum("cr,cr->c", scores, scores)
+        return noise / squares
 
     def _mean(
         self, likely: Ints, columns: Floats, posterior: Floats, means: Floats, residual: Floats, noise: float

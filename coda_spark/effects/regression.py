@@ -7,7 +7,7 @@ Carbonetto and Stephens (2020). Parts are added while the evidence favours one m
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
@@ -35,6 +35,7 @@ class Effect:
     parts: Sequence[Part]
     values: Floats  # rows x arms
     noise: float  # the variance of a response, widened where a patient's rows go together
+    candidates: Candidates | None = None
 
 
 def surely_varies(responses: Responses, categories: Collection[int]) -> bool:
@@ -42,14 +43,22 @@ def surely_varies(responses: Responses, categories: Collection[int]) -> bool:
 
 
 def fit_effect(
-    responses: Responses, categories: Collection[int], hints: Sequence[Hint] = (), first_odds: float | None = None
+    responses: Responses,
+    categories: Collection[int],
+    hints: Sequence[Hint] = (),
+    first_odds: float | None = None,
+    like: Effect | None = None,
 ) -> Effect:
-    """The features at the places in `categories` hold codes with no order."""
+    """The features at the places in `categories` hold codes with no order.
+
+    `like` was fitted to the same features and exposure, and spares making the candidates again.
+    """
     scale = float(np.abs(responses.response).max(initial=0)) or 1.0  # sums are taken in single precision
-    responses = replace(responses.centred().times(1 / scale), features=np.asfortranarray(responses.features))
+    responses = responses.centred().times(1 / scale)
+    candidates = like.candidates if like else None
     fit = _Fit(responses, first_odds or _FIRST_ODDS)
     if responses.counted.sum() >= _FEWEST_ROWS and len(responses.contrasts()):
-        candidates = Candidates(responses, categories)
+        candidates = candidates or Candidates(responses, categories)
         hinted = [Hints.of(hints, responses, fit.constants)] if hints else []
         for _ in range(2 if len(candidates.places) > PAIRED else 1):  # other features may show in what is left
             if not fit.grow([*candidates.families(fit.residual()), *hinted]):
@@ -57,7 +66,7 @@ def fit_effect(
     sized = fit.sized()
     parts, constant = [part.times(scale) for part in sized], scale * fit.constant(sized)
     values = sum((part.values for part in parts), np.tile(constant, (len(responses), 1)))
-    return Effect(constant, parts, values, scale**2 * fit.noise())
+    return Effect(constant, parts, values, scale**2 * fit.noise(), candidates)
 
 
 class _Fit:

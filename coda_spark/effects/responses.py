@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.arrays import Bools, Floats, Ints, take_rows
 
 
 @dataclass(frozen=True)
@@ -40,16 +40,17 @@ class Responses:
         return len(self.response)
 
     def __getitem__(self, chosen: Bools | Ints) -> Responses:
-        return Responses(*(values[chosen] for values in vars(self).values()))
+        at = np.arange(len(self))[chosen]
+        return Responses(*(take_rows(values, at) for values in vars(self).values()))
 
     @property
     def counted(self) -> Bools:
-        return np.count_nonzero(self.exposure, axis=1) > 0
+        return np.any([of_arm != 0 for of_arm in self.exposure.T], axis=0)
 
     @property
     def given(self) -> Bools:
         """For each arm, whether anyone had it."""
-        return self.exposure.max(axis=0, initial=0) > 0
+        return np.array([(of_arm > 0).any() for of_arm in self.exposure.T])
 
     def times(self, scale: float) -> Responses:
         return replace(self, response=scale * self.response)

@@ -15,6 +15,7 @@ _CUTS = np.array([0.05, 0.15, 0.27, 0.385, 0.5, 0.615, 0.73, 0.85, 0.95])  # qua
 _TAILS, _TAILS_FROM = (0.015, 0.985), 1500  # more cuts, from so many rows
 _BENDS = np.array([0.25, 0.5, 0.75])
 _GRID = np.linspace(0.005, 0.995, 23)
+_FINE_GRID = np.linspace(0.005, 0.995, 200)
 _MOST_SETS = 6
 _MOST_FLAGS = 6
 _SAMPLED = 2000  # rows, which are enough to place the knots
@@ -37,12 +38,11 @@ class Shapes:
         values = np.sort(column[~np.isnan(column)])
         steps: list[Curve] = []
         sides = []  # the share of rows on one side of each step
-        for cut in np.unique(_quantiles(values, [*_CUTS, *_TAILS] if len(values) >= _TAILS_FROM else _CUTS)):
-            below, above = np.searchsorted(values, cut), np.searchsorted(values, cut, "right")
-            at = above if above < len(values) else below  # the top value is cut off from below
-            if at and not any(step.knots[1] == values[at] for step in steps):
-                steps.append(Curve(feature, values[at - 1 : at + 1], _RISE))
-                sides.append(at / len(values))
+        cuts = _quantiles(values, [*_CUTS, *_TAILS] if len(values) >= _TAILS_FROM else _CUTS)
+        below, above = np.searchsorted(values, cuts), np.searchsorted(values, cuts, "right")
+        for at in sorted(set(np.where(above < len(values), above, below).tolist()) - {0}):  # the top is cut from below
+            steps.append(Curve(feature, values[at - 1 : at + 1], _RISE))
+            sides.append(at / len(values))
         if 0 < len(values) < len(column):
             steps.append(Curve(feature, np.zeros(1), np.zeros(1), 1.0))
             sides.append(len(values) / len(column))
@@ -53,16 +53,18 @@ class Shapes:
         knots, tie = np.unique(_quantiles(values, _GRID), return_inverse=True)
         if len(knots) < 2:
             return Shapes(steps, shares)
-        sample = _quantiles(values, np.linspace(0.005, 0.995, 200))
+        sample = _quantiles(values, _FINE_GRID)
 
         def scaled(at: Floats, heights: Floats) -> Curve:
             seen = np.interp(sample, at, heights)
-            return Curve(feature, at, (heights - seen.mean()) * (_STEP_SD / seen.std()))
+            mean = seen.sum() / len(seen)
+            seen -= mean
+            return Curve(feature, at, (heights - mean) * (_STEP_SD / np.sqrt(seen @ seen / len(seen))))
 
         straight = scaled(knots[[0, -1]], _RISE)
         if len(knots) < 3:
             return Shapes(steps, shares, straight)
-        inner = [knot for knot in np.unique(_quantiles(values, _BENDS)) if knots[0] < knot < knots[-1]]
+        inner = [knot for knot in dict.fromkeys(_quantiles(values, _BENDS)) if knots[0] < knot < knots[-1]]
         bends = [scaled(np.array(ends), _RISE) for knot in inner for ends in ((knots[0], knot), (knot, knots[-1]))]
         if abs(np.mean((np.interp(sample, straight.knots, straight.values) / _STEP_SD) ** 3)) < 0.7:
             return Shapes(steps, shares, straight, tuple(bends))

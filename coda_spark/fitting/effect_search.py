@@ -43,7 +43,8 @@ class EffectSearch:
     most_rows: int  # that are searched: fitted effects have no noise to average out, so a sample serves
 
     def learn(self, rows: EffectRows) -> Learned:
-        alone = self._choose(rows.outcome, fit_effect(rows.outcome, self._categories), every_depth=True)
+        effect = fit_effect(rows.outcome, self._categories)
+        alone = self._choose(rows.outcome, effect, every_depth=True)
         learned = Learned(alone.rule, alone.rule, self.space.no_adjustment, smoothed=rows.outcome, levels=alone.levels)
         lessons = self.lessons(rows)
         outcome, quieted = without_shared_noise(
@@ -51,7 +52,7 @@ class EffectSearch:
         )
         if not quieted and not any(lesson.parts for lesson in lessons):
             return learned
-        informed = fit_informed(outcome, self._categories, lessons)
+        informed = fit_informed(outcome, self._categories, lessons, like=effect)
         rule, levels = self._choose(outcome, informed.effect, every_depth=True)
         informs = informed.weights if rule._pruned()._columns or rule != alone.rule else {}
         return replace(learned, rule=rule, smoothed=outcome, levels=levels, informs=informs, quieted_by=sorted(quieted))

@@ -7,7 +7,7 @@ from scipy import integrate, stats
 from coda_spark.effects import evidence
 from coda_spark.effects.basis import Basis
 from coda_spark.effects.borrowing import fit_informed
-from coda_spark.effects.curves import effect_of
+from coda_spark.effects.curves import Curve, effect_of
 from coda_spark.effects.lessons import lessons_of
 from coda_spark.effects.regression import fit_effect
 from coda_spark.effects.responses import Responses
@@ -46,14 +46,21 @@ def test_the_bayes_factor_and_the_posterior_mean_are_those_of_the_integrals():
     assert np.ravel(found) == pytest.approx([np.log(factor), moment / factor])
 
 
-@pytest.mark.parametrize("power", [1, 2])
-def test_the_sums_of_all_candidates_are_those_of_each_alone(power):
+@pytest.mark.parametrize(("power", "rows"), [(1, 200), (2, 200), (1, 6000)])
+def test_the_sums_of_all_candidates_are_those_of_each_alone(power, rows):
     rng = np.random.default_rng(0)
-    x, weights = rng.lognormal(size=(200, 2)), rng.normal(size=200)
+    x, weights = rng.lognormal(size=(rows, 2)), rng.normal(size=rows)
     x[:30, 1] = np.nan
     basis = Basis(x, [Shapes.of_number(place, column) for place, column in enumerate(x.T)], 2)
     columns = [np.prod([curve(x) for curve in basis.factors(each)], axis=0) for each in range(len(basis.first))]
     assert basis.sums(weights, power) == pytest.approx(np.array(columns) ** power @ weights, abs=1e-3)
+
+
+@pytest.mark.parametrize("values", [(0.0, 1.0), (1.0, 0.0), (-0.3, 2.0)])
+def test_a_curve_of_two_knots_is_straight_between_them_and_flat_beyond(values):
+    column = np.array([-5, 1, 1.5, 3, 9, np.nan])
+    curve = Curve(0, np.array([1.0, 3.0]), np.array(values), missing=7)
+    assert curve(column[:, None]) == pytest.approx([*np.interp(column[:-1], [1, 3], values), 7])
 
 
 @pytest.mark.parametrize("name", EFFECTS)
