@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import cycle
+from itertools import cycle, takewhile
 
 import numpy as np
 
 from coda_spark.arrays import Floats, Ints
+from coda_spark.data.samples import Sample
 from coda_spark.effects.responses import Responses
 from coda_spark.fitting.effect_rows import EffectRows
 from coda_spark.fitting.effect_search import EffectSearch
@@ -26,6 +27,8 @@ from coda_spark.search.pruning import splits_of
 
 _LESSONS = 4  # halves of the sources, which take turns: each costs far more than a half of the primary
 _SECONDS = 0.1  # for each search on effects, as `search.cost` reckons it
+_FEW_ROWS = 30_000
+_ALIKE, _ALIKE_IN_A_LEAF = 0.9, 0.8  # the share of patients who keep their arm; a firm rule needs less
 _CUTS = {1: 512, 2: 64, 3: 12}  # by depth: of each number, in a search on scores
 
 
@@ -36,7 +39,7 @@ def resampled(space: Space, scored: Sequence[Scored], rows: EffectRows | None, l
     if not halves:
         return []
     if rows and learned.smoothed is not None:
-        return _on_effects(space, scored[0].sample.rows, rows, learned.smoothed, halves)
+        return _on_effects(space, scored[0].sample, rows, learned.smoothed, learned.rule, halves)
     return _on_scores(space, scored, learned, halves)
 
 
@@ -49,13 +52,29 @@ def _cell_of(lot: Floats) -> Ints:
 
 
 def _on_effects(
-    space: Space, primary_rows: int, rows: EffectRows, outcome: Responses, halves: list[Ints]
+    space: Space, primary: Sample, rows: EffectRows, outcome: Responses, rule: Rule, halves: list[Ints]
 ) -> list[Rule]:
-    search = EffectSearch(space, len(outcome), primary_rows, space.rows_within(_SECONDS, outcome.features))
+    search = EffectSearch(space, len(outcome), primary.rows, space.rows_within(_SECONDS, outcome.features))
     turns = zip(halves[:_LESSONS], cycle(rows.taught.by_half or [()]))
     lessons = [search.lessons(rows.among(_cell_of, half, of_sites)) for half, of_sites in turns]
-    cell = _cell_of(lot_of(outcome.unit))
-    return [search.rule_for(outcome[np.isin(cell, half)], lessons[turn % _LESSONS]) for turn, half in enumerate(halves)]
+
+    def rules_on(held: Responses) -> Iterator[Rule]:
+        cell, on_held = _cell_of(lot_of(held.unit)), replace(search, held_rows=len(held))
+        for half, its_lessons in zip(halves, cycle(lessons)):
+            yield on_held.rule_for(held[np.isin(cell, half)], its_lessons)
+
+    # The driver's rows are a sample already. A rule that comes back from a few of them would come back from all.
+    if not primary.complete and len(outcome) > _FEW_ROWS:
+        few = outcome[np.arange(_FEW_ROWS)]
+        rules = list(takewhile(lambda other: _is_alike(rule, other, few.features), rules_on(few)))
+        if len(rules) == len(halves):
+            return rules
+    return list(rules_on(outcome))
+
+
+def _is_alike(rule: Rule, other: Rule, features: Floats) -> bool:
+    leaf, kept = rule._leaf(features), rule._arm(features) == other._arm(features)
+    return bool(kept.mean() >= _ALIKE and (np.bincount(leaf, kept) >= _ALIKE_IN_A_LEAF * np.bincount(leaf)).all())
 
 
 def _on_scores(space: Space, scored: Sequence[Scored], learned: Learned, halves: list[Ints]) -> list[Rule]:
