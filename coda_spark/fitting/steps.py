@@ -141,8 +141,8 @@ def _scored_and_checked(
     settings = found.settings
     lent = lendings(samples, len(found.labels))
     with stage("training"):
-        import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
-
+        if any(learner != "auto" for learner in vars(settings.learners).values()):
+            import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
         cleanup.enter_context(one_native_thread())
         lenders, scorer = train(found, samples, lent, [lender.models for lender in roster.lenders])
     with stage("scoring"):
