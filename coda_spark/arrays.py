@@ -41,6 +41,25 @@ def _to_six_digits(narrow: NDArray[np.float32]) -> Floats:
         return np.where(np.abs(wide) < 2**24, np.rint(wide * scale) / scale, np.nan)
 
 
+def bins_of(edges: Floats, values: Floats) -> Ints:
+    """`np.searchsorted(edges, values)`, sooner: a value in an even slot that holds no edge needs no search."""
+    finite = edges[np.isfinite(edges)]
+    if len(values) < _CHUNK_ROWS or len(finite) < 2 or not 1e-200 < finite[-1] / 2 - finite[0] / 2 < 1e200:
+        return np.searchsorted(edges, values)
+    slots = min(32 * len(edges), 2**15)
+
+    def slot(numbers: Floats) -> Ints:
+        with np.errstate(over="ignore"):
+            scaled = (numbers - finite[0]) * (slots / (finite[-1] - finite[0])) + 1
+        return np.maximum(np.fmin(scaled, slots + 2), 0).astype(np.intp)  # NaN comes last
+
+    held = np.bincount(slot(edges), minlength=slots + 3)
+    bins = np.where(held > 0, -1, held.cumsum()).take(slot(values))
+    unsure = np.flatnonzero(bins < 0)
+    bins[unsure] = np.searchsorted(edges, values[unsure])
+    return bins
+
+
 def chunks(rows: int) -> Iterator[slice]:
     """Wide arrays are built a chunk of rows at a time, so that they stay in the processor's cache."""
     return (slice(start, start + _CHUNK_ROWS) for start in range(0, rows, _CHUNK_ROWS))

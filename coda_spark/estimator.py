@@ -51,6 +51,7 @@ class Coda:
         alpha: float = 0.05,
         seed: int = 0,
         row_limit: int | None = None,
+        every_row: bool | None = None,
         learners: str | Mapping[str, Any] | None = None,
         guard: bool | None = None,
         honest: bool = True,

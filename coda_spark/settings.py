@@ -34,6 +34,7 @@ _DEFAULTS: dict[str, Any] = {
     "alpha": 0.05,
     "seed": 0,
     "row_limit": 100_000,
+    "every_row": True,
     "shrink_rare": True,
     "guard": True,
     "honest": True,
@@ -46,6 +47,7 @@ _PAPER = {
     "max_iterations": 1,
     "resamples": 0,
     "folds": 1,
+    "every_row": False,
     "guard": False,
     "level_sets": False,
 }
@@ -95,6 +97,7 @@ class Settings:
     alpha: float
     seed: int
     row_limit: int
+    every_row: bool
     learners: Learners
     shrink_rare: bool
     guard: bool
@@ -143,7 +146,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
     for name in ("treatment", "outcome", "id"):
         if name in stated and not isinstance(values[name], str):
             raise InputError(f"The setting {name!r} is not a column name. Give one name, as text.")
-    for name in ("guard", "honest", "require_sources", "level_sets", "shrink_rare"):
+    for name in ("guard", "honest", "require_sources", "level_sets", "shrink_rare", "every_row"):
         if not isinstance(values[name], bool | np.bool_):
             raise InputError(f"The setting {name!r} is {values[name]!r}. Use true or false.")
         values[name] = bool(values[name])

@@ -1,35 +1,40 @@
-"""The bias from models that were trained on a sample: their error stays, while the standard error shrinks."""
+"""The bias that the models' errors leave. It stays while the standard error shrinks with every row."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from coda_spark.data.samples import Sample
-from coda_spark.inference.doubly_robust import Scorer
+from coda_spark.corrections.remainder import Remainder
+from coda_spark.data.source import PRIMARY
+from coda_spark.data.survey import Survey
+from coda_spark.inference.valuation import Valuation
 
-_ROWS = 5000
-
-
-def possible_bias(primary: Sample, scorer: Scorer, folds: int) -> float:
-    """A score's bias is the outcome model's error times the propensity's relative error. This is a rough gauge of it.
-
-    Each error is the jackknife's, from how far the folds' models disagree. It cannot see an error that they all share.
-    """
-    if primary.complete or folds == 1:
-        return 0.0
-    rows = primary.training[:_ROWS]
-    by_fold = [scorer.predictions(rows.in_fold(fold)) for fold in range(folds)]
-    outcome, chance = np.array([[predicted.outcome, predicted.clipped_propensity] for predicted in by_fold]).swapaxes(
-        0, 1
-    )
-    products = outcome.std(axis=0, ddof=1) * chance.std(axis=0, ddof=1) / chance.mean(axis=0)
-    return float((folds - 1) * products.mean(axis=0).max())
+_RIVALS = 0.5  # standard errors
 
 
-def about_thinning(primary: Sample, bias: float, se: float) -> Iterator[str]:
-    if bias > se:
-        yield (
-            f"The models were trained on {len(primary.training):,} of {primary.rows:,} primary rows. Their error could "
-            f"bias the value by more than its standard error ({se:.2g}), so the interval may be too narrow. "
-            "Raise row_limit."
-        )
+def about_bias(
+    found: Survey, remainders: Mapping[str, Remainder], lenders: Collection[str], valuation: Valuation
+) -> Iterator[str]:
+    value = valuation.value
+    for name, left in remainders.items():
+        if name != PRIMARY and name not in lenders:
+            continue
+        times = left.standard_errors / np.sqrt(left.repeats)
+        bias, models = left.bias, "the outcome and the treatment"
+        if name != PRIMARY:  # the controls' bias reaches the value as their noise does
+            borrowed = np.sqrt(max(float(value.rho @ value.beta), 0) / valuation.patients)
+            bias, models = times * borrowed, f"the intermediates and of who is in {name}"
+            times = bias / max(value.se, 1e-300)
+        if times > _RIVALS:
+            names = [repr(found.settings.covariates[column]) for column in left.where]
+            yield (
+                f"The models of {models} miss a pattern that they share, in {', '.join(names) or 'many covariates'}. "
+                f"It may bias the value and the gains by about {bias:.2g}, or {times:.1f} standard errors, so the "
+                f"intervals may not hold. {_remedy(found)}"
+            )
+
+
+def _remedy(found: Survey) -> str:
+    if not found.settings.every_row:
+        return "Set every_row = true, so that all rows correct the models."
+    return "Add a covariate that states the pattern, such as the score or the rule by which treatment was chosen."

@@ -17,7 +17,8 @@ from coda_spark.checks.inspection import Inspection
 from coda_spark.checks.interval_warnings import about_borrowing, about_interval
 from coda_spark.checks.intervals import gains_of, value_of
 from coda_spark.checks.leaves import about_rule, leaf_reports
-from coda_spark.checks.training_bias import about_thinning
+from coda_spark.checks.training_bias import about_bias
+from coda_spark.corrections.remainder import Remainder
 from coda_spark.data.labelling import glossary_of
 from coda_spark.data.lacks import lacking
 from coda_spark.data.samples import Sample
@@ -69,7 +70,7 @@ class Findings:
     lent: Sequence[Lending]
     inspection: Inspection
     centre: float
-    possible_bias: float
+    remainders: Mapping[str, Remainder]
 
     @property
     def lenders(self) -> list[str]:
@@ -133,7 +134,7 @@ class Findings:
             *self.roster.warnings,
             *(f"{name} did not answer, and the run went on without it." for name in self.roster.silent),
             *self.inspection.warnings,
-            *about_thinning(self.samples[0], self.possible_bias, valuation.value.se),
+            *about_bias(self.found, self.remainders, self.lenders, valuation),
             *about_rule(self.found, valuation, "the rule"),
         ]
 

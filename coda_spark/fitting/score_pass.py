@@ -10,9 +10,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from coda_spark.arrays import add_each
+from coda_spark.arrays import add_each, take_rows
 from coda_spark.checks.guard.comparisons import Probe
 from coda_spark.checks.inspection import Inspection, Inspector, inspect, inspectors_for
+from coda_spark.corrections.contests import OutcomeContest
+from coda_spark.corrections.screen import Screen, ScreenSums
 from coda_spark.data.encoding import GROUP, Encoding
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
@@ -20,9 +22,9 @@ from coda_spark.engine.interface import KEY
 from coda_spark.errors import InputError
 from coda_spark.fitting.rule_features import Features
 from coda_spark.fitting.scored_rows import ScoreColumns, Scored, ScoredRows
-from coda_spark.inference.doubly_robust import Scorer
+from coda_spark.inference.doubly_robust import Scorer, Scores
 from coda_spark.inference.nuisance import SourceModels
-from coda_spark.inference.rows import block_of, fold_of, group_of
+from coda_spark.inference.rows import Rows, block_of, fold_of, group_of
 
 
 def score(
@@ -32,15 +34,20 @@ def score(
     of_sites: Sequence[Probe],
     features: Features | None,
     cleanup: ExitStack,
-) -> tuple[list[Scored], Inspection]:
-    """One pass over each sample scores its rows, sums what the checks need, and brings the driver its share."""
+    screen: Screen | None,
+) -> tuple[list[Scored], Inspection, ScreenSums | None]:
+    """One pass over each sample scores its rows, sums what the checks need, and brings the driver its share.
+
+    The `screen` is for the primary's residuals.
+    """
     inspectors = inspectors_for(found, samples, of_sites)
     sources = [None, *scorer.nuisances.sources[: len(samples) - 1]]  # the others keep their rows
-    scored, sums = [], []
+    scored, summaries = [], []
     for sample, source, inspector in zip(samples, sources, inspectors, strict=True):
         ceiling = -1 if features is None else np.inf if sample.complete else sample.training.lot.max()
+        folds, its_screen = found.settings.folds, None if source else screen
         compute = _Pass(
-            found.encoding, scorer, source, features, inspector, found.settings.folds, sample.clustered, ceiling
+            found.encoding, scorer, source, features, inspector, its_screen, folds, sample.clustered, ceiling
         )
         table, summary = sample.table.derive(compute, _merge)
         cleanup.callback(table.release)
@@ -49,20 +56,23 @@ def score(
         lenders = scorer.nuisances.sources if source is None else [source]
         columns = ScoreColumns.of([lender.lending.name for lender in lenders], scorer.width)
         scored.append(Scored(sample, table, ScoredRows.join(summary.held), columns))
-        sums.append(summary.inspected)
-    return scored, inspect(found, samples, scorer, inspectors, sums)
+        summaries.append(summary)
+    inspection = inspect(found, samples, scorer, inspectors, [summary.inspected for summary in summaries])
+    return scored, inspection, summaries[0].screened
 
 
 class _Summary(NamedTuple):
     held: list[ScoredRows]
     fault: str  # an error raised on an executor would lose its type
     inspected: list[Any]
+    screened: ScreenSums | None = None
 
 
 def _merge(first: _Summary, second: _Summary) -> _Summary:
     if first.fault or second.fault:
         return _Summary([], max(first.fault, second.fault), [])
-    return _Summary([*first.held, *filter(len, second.held)], "", add_each(first.inspected, second.inspected))
+    screened = first.screened + second.screened if first.screened and second.screened else None
+    return _Summary([*first.held, *filter(len, second.held)], "", add_each(first.inspected, second.inspected), screened)
 
 
 @dataclass(frozen=True)
@@ -72,6 +82,7 @@ class _Pass:
     source: SourceModels | None
     features: Features | None
     inspector: Inspector
+    screen: Screen | None
     folds: int
     clustered: bool
     ceiling: float  # of the lots that the driver gets
@@ -103,5 +114,12 @@ class _Pass:
         ):
             return scored, _Summary([], "a learner predicted values that are not finite. Change learners.", [])
         held = scored.take(np.flatnonzero(lot < self.ceiling))
-        summary = _Summary([held], "", self.inspector(rows, scores, scored.units))
+        summary = _Summary([held], "", self.inspector(rows, scores, scored.units), self._screened(rows, scores))
         return scored.take(np.argsort(scored.block, kind="stable")), summary
+
+    def _screened(self, rows: Rows, scores: Scores) -> ScreenSums | None:
+        if self.screen is None:
+            return None
+        at = np.flatnonzero(rows.lot < self.screen.ceiling)
+        rows, fitted, weights = rows[at], take_rows(scores.fitted, at), take_rows(scores.weights, at)
+        return self.screen.sums(rows.x, OutcomeContest(self.scorer).weighted(rows, fitted, weights))

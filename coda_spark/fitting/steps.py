@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from coda_spark.checks.firmness import firmness_of
-from coda_spark.checks.training_bias import possible_bias
 from coda_spark.data.samples import Sample, gather
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey, survey
@@ -24,10 +23,10 @@ from coda_spark.fitting.resampling import resampled
 from coda_spark.fitting.result_assembly import Findings, Honest, Search
 from coda_spark.fitting.rule_features import Features
 from coda_spark.fitting.rule_space import Space
-from coda_spark.fitting.score_pass import score
 from coda_spark.fitting.scored_rows import Scored, borrowing_from
 from coda_spark.fitting.site_verdicts import heard
 from coda_spark.fitting.sites import Network, Question, Roster
+from coda_spark.fitting.true_scores import true_scores
 from coda_spark.fitting.value_pass import Assignment, Request, Sent, value
 from coda_spark.inference.doubly_robust import Scorer
 from coda_spark.inference.rows import BLOCKS
@@ -138,18 +137,15 @@ def _scored_and_checked(
     cleanup: ExitStack,
 ) -> tuple[list[Scored], Findings, Scorer]:
     """Train the nuisance models, give every row its doubly robust scores, and judge the sources at hand."""
-    settings = found.settings
     lent = lendings(samples, len(found.labels))
     with stage("training"):
         import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
 
         cleanup.enter_context(one_native_thread())
         lenders, scorer = train(found, samples, lent, [lender.models for lender in roster.lenders])
-    with stage("scoring"):
-        probes = [lender.probe for lender in roster.lenders]
-        scored, inspection = score(found, lenders, scorer, probes, features, cleanup)
-    bias = possible_bias(samples[0], scorer, settings.folds)
-    findings = Findings(found, sources, samples, roster, lent, inspection, scorer.nuisances.outcome_centre, bias)
+    probes = [lender.probe for lender in roster.lenders]
+    scored, inspection, scorer, left = true_scores(found, lenders, scorer, probes, features, cleanup)
+    findings = Findings(found, sources, samples, roster, lent, inspection, scorer.nuisances.outcome_centre, left)
     findings.require([sample.name for sample in samples[1:]])
     return scored, findings, scorer
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.arrays import Bools, Floats, Ints, take_rows
 
 BLOCKS = 5
 GROUPS = 10
@@ -50,7 +50,8 @@ class Rows:
         return len(self.arm)
 
     def __getitem__(self, chosen: Ints | Bools | slice) -> Rows:
-        return Rows(self.x[chosen], self.arm[chosen], self.m[chosen], self.y[chosen], self.unit[chosen])
+        at = chosen if isinstance(chosen, slice) or chosen.dtype != bool else np.flatnonzero(chosen)
+        return Rows(*(take_rows(each, at) for each in vars(self).values()))  # type: ignore[arg-type]
 
     def fold(self, folds: int) -> Ints:
         return fold_of(self.unit, folds)

@@ -7,6 +7,7 @@ from scipy.special import chdtrc
 
 from coda_spark.arrays import Floats, Ints, chunks, take_rows
 from coda_spark.learners.scaling import Standardised
+from coda_spark.learners.tree_tables import LEAVES, TreeTables
 
 _SCREEN_UP_TO = 2e7  # rows x columns^2; beyond it the screen would cost more than the trees that it spares
 
@@ -23,7 +24,7 @@ def boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, unit
 
     def grow(rounds: int, rows: Any) -> Any:
         trees = HistGradientBoostingRegressor(
-            learning_rate=0.25, max_iter=rounds, max_leaf_nodes=8, early_stopping=False, random_state=seed
+            learning_rate=0.25, max_iter=rounds, max_leaf_nodes=LEAVES, early_stopping=False, random_state=seed
         )
         return trees.fit(x[rows], y[rows], sample_weight=weight[rows])
 
@@ -36,7 +37,7 @@ def boost(z: Standardised, arm: Ints, arms: int, y: Floats, weight: Floats, unit
         return None
     most = int(np.clip(np.sqrt(len(y)) / 2, 30, 500))  # more rows bear more trees
     path = [gain(stage).sum() for stage in grow(most, ~held_out).staged_predict(x[held_out])]
-    return grow(int(np.argmax(path)) + 1, slice(None))
+    return TreeTables.of(grow(int(np.argmax(path)) + 1, slice(None)))
 
 
 def gridded(z: Standardised, arm: Ints, arms: int) -> Floats:

@@ -1,0 +1,172 @@
+"""Pairs of models whose errors multiply into a bias: a mean for each arm, against the chances that weight it.
+
+The outcome and the propensity are one pair, and bias the scores. A source's theta and r are another, and bias its
+controls and the guard. The numbers that a pair predicts for a row are its *heads*: the means, and then the log odds.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.special import expit, logit
+
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.inference.doubly_robust import Scorer
+from coda_spark.inference.nuisance import Model, SourceModels
+from coda_spark.inference.predictions import TINY, clip_for
+from coda_spark.inference.rows import Rows
+
+Shift = Callable[[Rows], Floats]  # rows x heads: what the correction adds to each
+
+
+class Residuals(NamedTuple):
+    """Rows x means. Given the covariates, the product of their expectations is the bias."""
+
+    of_means: Floats
+    of_chances: Floats
+
+
+class Contest(Protocol):
+    @property
+    def partners(self) -> Ints:
+        """For each mean, the head of the log odds that it is paired with."""
+
+    @property
+    def levers(self) -> Floats:
+        """For each mean, about how far an error in those log odds moves `Residuals.of_chances`."""
+
+    def heads(self, rows: Rows) -> Floats: ...
+
+    def targets(self, rows: Rows, side: int) -> Floats:
+        """What each head predicts, or NaN. `side` is 0 for rows of the primary, and 1 for a source's."""
+
+    def residuals(self, rows: Rows, side: int, heads: Floats) -> Residuals: ...
+
+    def shifted(self, shift: Shift) -> Scorer: ...
+
+
+def _given(rows: Rows, arms: int) -> Bools:
+    return rows.arm[:, None] == np.arange(arms)
+
+
+def _log_odds(chances: Floats) -> Floats:
+    return logit(np.clip(chances, TINY, 1 - TINY))
+
+
+def _chances(log_odds: Floats) -> Floats:
+    """Two arms have one head, and more have one each."""
+    chances = expit(log_odds)
+    return np.hstack([1 - chances, chances]) if chances.shape[1] == 1 else chances / chances.sum(axis=1, keepdims=True)
+
+
+def _plus(model: Model, shift: Shift, heads: slice) -> Model:
+    return lambda rows: model(rows) + shift(rows)[:, heads]
+
+
+@dataclass(frozen=True)
+class OutcomeContest:
+    """mu against pi_P."""
+
+    scorer: Scorer
+
+    @property
+    def _arms(self) -> int:
+        return len(self.scorer.nuisances.arm_share)
+
+    @property
+    def _modelled(self) -> slice:
+        return slice(int(self._arms == 2), None)
+
+    @property
+    def partners(self) -> Ints:
+        return self._arms + np.arange(self._arms) * (self._arms > 2)
+
+    @property
+    def levers(self) -> Floats:
+        return (1 - self.scorer.nuisances.arm_share) * ([-1, 1] if self._arms == 2 else 1)
+
+    def heads(self, rows: Rows) -> Floats:
+        nuisances = self.scorer.nuisances
+        return np.hstack([nuisances.outcome(rows), _log_odds(nuisances.propensity(rows)[:, self._modelled])])
+
+    def targets(self, rows: Rows, side: int) -> Floats:
+        given = _given(rows, self._arms)
+        outcome = rows.y[:, None] - self.scorer.nuisances.outcome_centre
+        return np.hstack([np.where(given, outcome, np.nan), given[:, self._modelled]])
+
+    def residuals(self, rows: Rows, side: int, heads: Floats) -> Residuals:
+        propensity = np.maximum(_chances(heads[:, self._arms :]), clip_for(self.scorer.nuisances.arm_share))
+        return self.weighted(rows, heads[:, : self._arms], 1 / propensity)
+
+    def weighted(self, rows: Rows, outcome: Floats, weights: Floats) -> Residuals:
+        """From mu, and one over the propensity."""
+        own = _given(rows, self._arms) * weights
+        return Residuals(own * (rows.y[:, None] - self.scorer.nuisances.outcome_centre - outcome), own - 1)
+
+    def shifted(self, shift: Shift) -> Scorer:
+        nuisances, arms, modelled = self.scorer.nuisances, self._arms, self._modelled
+
+        def propensity(rows: Rows) -> Floats:
+            return _chances(_log_odds(nuisances.propensity(rows)[:, modelled]) + shift(rows)[:, arms:])
+
+        outcome = _plus(nuisances.outcome, shift, slice(arms))
+        return replace(self.scorer, nuisances=replace(nuisances, outcome=outcome, propensity=propensity))
+
+
+@dataclass(frozen=True)
+class SourceContest:
+    """One source's theta, for each intermediate and arm, against r = P(primary | X, A)."""
+
+    scorer: Scorer
+    place: int  # among the scorer's sources
+
+    @property
+    def _source(self) -> SourceModels:
+        return self.scorer.nuisances.sources[self.place]
+
+    @property
+    def _lends(self) -> Bools:
+        """For each mean."""
+        return self._source.lending.lends.T.ravel()
+
+    @property
+    def _arms(self) -> int:
+        return len(self.scorer.nuisances.arm_share)
+
+    @property
+    def partners(self) -> Ints:
+        return len(self._lends) + np.arange(len(self._lends)) % self._arms
+
+    @property
+    def levers(self) -> Floats:
+        rows = self._source.lending.rows
+        return np.full(len(self._lends), np.sqrt(rows[0]) * np.sqrt(rows[1]) / sum(rows))
+
+    def heads(self, rows: Rows) -> Floats:
+        pair = self.scorer.pair(self.scorer.predictions(rows), self._source, 0)
+        return np.hstack([*(model(rows) for model in self._source.intermediates), -np.log(pair.odds)])
+
+    def targets(self, rows: Rows, side: int) -> Floats:
+        given = _given(rows, self._arms)
+        centred = np.repeat(rows.m - self.scorer.nuisances.intermediate_centres, self._arms, axis=1)
+        shown = np.tile(given, rows.m.shape[1]) & self._lends
+        return np.hstack([np.where(shown, centred, np.nan), np.where(given, 1.0 - side, np.nan)])
+
+    def residuals(self, rows: Rows, side: int, heads: Floats) -> Residuals:
+        lending, means = self._source.lending, len(self._lends)
+        left = np.nan_to_num(self.targets(rows, side) - np.hstack([heads[:, :means], expit(heads[:, means:])]))
+        share = np.average(lending.arm_share, axis=0, weights=lending.rows)[self.partners - means].clip(TINY)
+        return Residuals(left[:, :means] / share, left[:, self.partners] / (share * self.levers))
+
+    def shifted(self, shift: Shift) -> Scorer:
+        arms, means = self._arms, len(self._lends)
+        theta = tuple(
+            _plus(model, shift, slice(which * arms, (which + 1) * arms))
+            for which, model in enumerate(self._source.intermediates)
+        )
+        sources = list(self.scorer.nuisances.sources)
+        sources[self.place] = replace(self._source, intermediates=theta, odds_shift=lambda rows: shift(rows)[:, means:])
+        return replace(self.scorer, nuisances=replace(self.scorer.nuisances, sources=tuple(sources)))

@@ -1,0 +1,115 @@
+"""Cells over a few covariates, and sums within them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats, Ints, bins_of
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The bins of one covariate. A value is in the first whose edge is not below it, or else in the last."""
+
+    column: int
+    edges: Floats  # if some values are missing, the last edge is infinite, which gives them the last bin
+
+    @property
+    def bins(self) -> int:
+        return len(self.edges) + 1
+
+    @property
+    def has_gaps(self) -> bool:
+        return bool(np.isinf(self.edges[-1:]).any())
+
+    def codes(self, x: Floats) -> Ints:
+        return bins_of(self.edges, x[:, self.column])
+
+
+@dataclass(frozen=True)
+class Spread:
+    """How one covariate is distributed among the driver's rows. A category counts as the numbers of its levels."""
+
+    column: int
+    values: Floats  # distinct, ascending
+    counts: Ints
+    has_gaps: bool
+
+    @staticmethod
+    def of(x: Floats, column: int) -> Spread:
+        missing = np.isnan(x[:, column])
+        return Spread(column, *np.unique(x[~missing, column], return_counts=True), bool(missing.any()))
+
+    @property
+    def levels(self) -> int:
+        return len(self.values) + self.has_gaps
+
+    def axis(self, bins: int, earlier: Axis | None = None, need: Floats | None = None) -> Axis:
+        """Of equal counts. Given each `earlier` bin's `need`, two thirds of the bins are shared out by that."""
+        edges = self.values[:-1]
+        if len(self.values) > bins:
+            shares = np.arange(1, bins) / bins
+            if earlier is not None and need is not None and need.any():
+                inner = np.interp(earlier.edges[np.isfinite(earlier.edges)], self.values, self._at_or_below)
+                ends = np.concatenate([[0], inner, [1]])
+                given = np.append(0, need[: len(ends) - 1].cumsum())
+                shares = np.interp(shares, (ends + 2 * given / given[-1]) / 3, ends)
+            edges = np.unique(self._quantiles(shares))
+        return Axis(self.column, np.append(edges, np.inf) if self.has_gaps else edges)
+
+    def divisible(self, axis: Axis) -> Bools:
+        """For each bin: whether it holds more than one value."""
+        if len(self.values) < axis.bins + 1 - axis.has_gaps and np.isin(self.values[:-1], axis.edges).all():
+            return np.zeros(axis.bins, bool)
+        bins = np.searchsorted(axis.edges, self.values)
+        one_value = (np.bincount(bins, minlength=axis.bins) == 1) & (np.bincount(bins, self.counts, axis.bins) > 1)
+        return ~one_value & (np.arange(axis.bins) < axis.bins - axis.has_gaps)
+
+    @property
+    def _at_or_below(self) -> Floats:
+        return self.counts.cumsum() / self.counts.sum()
+
+    def _quantiles(self, shares: Floats) -> Floats:
+        if 2 * len(self.values) > self.counts.sum():  # ties are few, so other rows lie between these values
+            return np.interp(shares, self._at_or_below, self.values)
+        at = np.searchsorted(self._at_or_below, shares)
+        return self.values[np.union1d(at, at[self.counts[at] > shares.min() * self.counts.sum()] - 1).clip(0)]
+
+
+@dataclass(frozen=True)
+class Grid:
+    axes: tuple[Axis, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.bins for axis in self.axes)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def cells(self, x: Floats) -> Ints:
+        return np.asarray(np.ravel_multi_index([axis.codes(x) for axis in self.axes], self.shape))
+
+
+def share_out(cells: int, spreads: Sequence[Spread]) -> list[int]:
+    """Bins for each covariate, that make about this many cells. What one of few values cannot use goes to the rest."""
+    bins = [0] * len(spreads)
+    left = float(cells)
+    for done, place in enumerate(np.argsort([spread.levels for spread in spreads], kind="stable")):
+        bins[place] = max(2, min(spreads[place].levels, int(left ** (1 / (len(spreads) - done)) + 1e-9)))
+        left /= bins[place]
+    return bins
+
+
+def cell_sums(cells: Ints, size: int, terms: Floats) -> Floats:
+    """Cells x terms, of rows x terms. As a sparse product, it finds a row's cell once for all terms."""
+    from scipy.sparse import csc_array
+
+    rows = len(cells)
+    membership = csc_array((np.ones(rows), cells.astype(np.int32), np.arange(rows + 1, dtype=np.int32)), (size, rows))
+    return membership @ terms

@@ -1,0 +1,79 @@
+"""Score the rows, and if their residuals show that the models are off, correct those and score again."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import NamedTuple
+
+from coda_spark.checks.guard.comparisons import Probe
+from coda_spark.checks.inspection import Inspection
+from coda_spark.corrections.contests import OutcomeContest, SourceContest
+from coda_spark.corrections.remainder import Remainder
+from coda_spark.data.samples import Sample
+from coda_spark.data.survey import Survey
+from coda_spark.fitting.correcting import Subject, corrected
+from coda_spark.fitting.rule_features import Features
+from coda_spark.fitting.score_pass import score
+from coda_spark.fitting.scored_rows import Scored
+from coda_spark.inference.doubly_robust import Scorer
+from coda_spark.stages import stage
+
+_SCREEN_FROM = 20_000  # patients, or any number above row_limit. In fewer, cells could show only what the trees see
+
+
+class TrueScores(NamedTuple):
+    scored: list[Scored]
+    inspection: Inspection
+    scorer: Scorer
+    remainders: dict[str, Remainder]  # by the sample's name, for each pair of models that was screened
+
+
+def true_scores(
+    found: Survey,
+    samples: Sequence[Sample],
+    scorer: Scorer,
+    of_sites: Sequence[Probe],
+    features: Features | None,
+    cleanup: ExitStack,
+) -> TrueScores:
+    """Most fits end after the first scoring, whose pass also screens the primary."""
+    primary, first = samples[0], scorer
+    subject = Subject(found, OutcomeContest(scorer), [primary])
+    screen = subject.screen if _is_screened(found, [primary]) and not scorer.known_propensity else None
+    with stage("scoring"):
+        scored, inspection, sums = score(found, samples, scorer, of_sites, features, cleanup, screen)
+    remainders = {} if sums is None else {primary.name: subject.remainder(sums)}
+    if not found.settings.every_row:
+        return TrueScores(scored, inspection, scorer, remainders)
+
+    if remainders and remainders[primary.name].harms():
+        with stage("correcting"):
+            scorer, remainders[primary.name] = corrected(subject, remainders[primary.name])
+    # What confounds the outcome is likely to bend the intermediates too, and a failed check may be the models' fault.
+    rough = scorer is not first
+    for place, source in enumerate(samples[1:]):
+        check = inspection.sources[source.name].checks["intermediates"]
+        if _is_screened(found, [primary, source]) and (rough or (check.p_value is not None and not check.passed)):
+            with stage("correcting"):
+                subject = Subject(found, SourceContest(scorer, place), [primary, source])
+                remainders[source.name] = subject.screened()
+                if remainders[source.name].harms():
+                    scorer, remainders[source.name] = corrected(subject, remainders[source.name])
+
+    if scorer is not first:
+        for each in scored:
+            each.table.release()
+        with stage("scoring"):
+            scored, inspection, _ = score(found, samples, scorer, of_sites, features, cleanup, None)
+    return TrueScores(scored, inspection, scorer, remainders)
+
+
+def _is_screened(found: Survey, samples: Sequence[Sample]) -> bool:
+    """Residuals mean nothing without cross-fitting."""
+    large = sum(sample.patients for sample in samples) >= _SCREEN_FROM
+    return (
+        (large or not all(sample.complete for sample in samples))
+        and found.settings.folds > 1
+        and not found.settings.paper
+    )
