@@ -10,6 +10,7 @@ from threadpoolctl import ThreadpoolController
 from coda_spark.arrays import Floats, Ints
 from coda_spark.learners.cross_tables import Celled, CrossTable
 from coda_spark.learners.terms import LARGE_ABOVE
+from coda_spark.learners.tree_tables import LEAVES, TreeTables
 
 _SCREEN_UP_TO = 2e7  # rows x columns^2; beyond it the screen would cost more than the trees that it spares
 _LEVEL = 0.1  # of the screen
@@ -40,7 +41,7 @@ def _grown(x: Floats, y: Floats, weight: Floats, unit: Ints, seed: int) -> Any:
 
     def grow(rounds: int, rows: Any) -> Any:
         trees = HistGradientBoostingRegressor(
-            learning_rate=0.25, max_iter=rounds, max_leaf_nodes=8, early_stopping=False, random_state=seed
+            learning_rate=0.25, max_iter=rounds, max_leaf_nodes=LEAVES, early_stopping=False, random_state=seed
         )
         return trees.fit(x[rows], y[rows], sample_weight=weight[rows])
 
@@ -53,7 +54,7 @@ def _grown(x: Floats, y: Floats, weight: Floats, unit: Ints, seed: int) -> Any:
         return None
     most = int(np.clip(np.sqrt(len(y)) / 2, 30, 500))  # more rows bear more trees
     path = [gain(stage).sum() for stage in grow(most, ~held_out).staged_predict(x[held_out])]
-    return grow(int(np.argmax(path)) + 1, slice(None))
+    return TreeTables.of(grow(int(np.argmax(path)) + 1, slice(None)))
 
 
 def gridded(z: Floats, arm: Ints, arms: int) -> Floats:
