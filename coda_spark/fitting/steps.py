@@ -139,7 +139,7 @@ def _scored_and_checked(
     """Train the nuisance models, give every row its doubly robust scores, and judge the sources at hand."""
     lent = lendings(samples, len(found.labels))
     with stage("training"):
-        if any(learner != "auto" for learner in vars(settings.learners).values()):
+        if any(learner != "auto" for learner in vars(found.settings.learners).values()):
             import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
         cleanup.enter_context(one_native_thread())
         lenders, scorer = train(found, samples, lent, [lender.models for lender in roster.lenders])
