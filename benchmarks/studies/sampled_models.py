@@ -25,7 +25,8 @@ from coda_spark.settings import read_settings
 from coda_spark.simulation.scenarios import LIKE, UNLIKE
 
 BATCH = 125_000
-FRESH = 2_000_000
+FRESH = 1_000_000
+SOURCE_ROWS = 10_000_000  # at most. Below that, the source has half as many again as the primary
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,7 @@ def _source(name, design, rows, rng):
 
 def _evaluate(design, rows, rng):
     sources = [_source("primary", design, rows, rng)]
-    sources += [] if design.constant else [_source("auxiliary", design, rows * 3 // 2, rng)]
+    sources += [] if design.constant else [_source("auxiliary", design, min(rows * 3 // 2, SOURCE_ROWS), rng)]
     names = [name for name in sources[0].table.columns if name.startswith("x")]
     roles = {"covariates": names, "treatment": "a", "intermediates": ["m"], "outcome": "y"}
     with ExitStack() as cleanup:

@@ -70,7 +70,7 @@ class Remainder:
             self._in_standard_errors(np.sqrt(of_means * of_chances) * self.noise),
             _NEGLIGIBLE * max(of_means.max(), of_chances.max()) / _LARGE,
         )
-        return round(seen + self._in_standard_errors(self.within.get(view, 0 * self.noise)), 6)
+        return round(float(seen) + self._in_standard_errors(self.within.get(view, 0 * self.noise)), 6)
 
     def next_view(self, spent: Collection[View]) -> View | None:
         """The most harmful, or a part of it that shows much the same, and can have finer cells."""

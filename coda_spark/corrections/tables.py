@@ -77,7 +77,7 @@ class Tabulated:
     def _sizes(self) -> Iterator[tuple[int, ...]]:
         """Bins for each covariate. A jump in one is found by cells that are thin across it, and long along it."""
         shape = self.grid.shape
-        sizes = [(2**power,) * len(shape) for power in range(0, max(shape).bit_length() - 1, 2)]
+        sizes = [(2**power,) * len(shape) for power in range(max(shape).bit_length())]
         coarse = _COARSE if len(shape) < 3 else _COARSE // 2
         sizes += [tuple(bins if at == fine else coarse for at, bins in enumerate(shape)) for fine in range(len(shape))]
         yield from dict.fromkeys(tuple(map(min, size, shape)) for size in (*sizes, shape))

@@ -65,7 +65,11 @@ def _frames(batches: Arrow) -> Iterator[pd.DataFrame]:
 
 
 def _frame(batches: list[pa.RecordBatch]) -> pd.DataFrame:
-    return pa.Table.from_batches(batches).to_pandas(use_threads=False, strings_to_categorical=True)
+    """Whole numbers stay whole beside a null."""
+    table = pa.Table.from_batches(batches)
+    has_gaps = any(column.null_count for column in table.columns if column.type == pa.int64())
+    types = {pa.int64(): pd.Int64Dtype()} if has_gaps else {}
+    return table.to_pandas(use_threads=False, strings_to_categorical=True, types_mapper=types.get)
 
 
 def _materialise(

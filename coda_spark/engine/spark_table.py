@@ -31,9 +31,11 @@ class SparkTable:
             if place is None:
                 return F.lit(None).cast("double")
             cell = F.col(f"c{place}")
-            if isinstance(self.frame.schema.fields[place].dataType, sql.FloatType | sql.BinaryType):
+            kind = self.frame.schema.fields[place].dataType
+            if isinstance(kind, sql.FloatType | sql.BinaryType):
                 return cell  # a cast would add digits to the one, and lose the other's letters if it is not UTF-8
-            # Whole numbers travel as text where they are labels: pandas would make floats of them beside a null.
+            if name in labels and isinstance(kind, sql.IntegralType):
+                return cell.cast("long")  # a double would lose an id's last digits
             held = self.storage(place)
             is_text = held == "text" or (name in labels and held != "float")
             return cell.cast("string" if is_text else "double")

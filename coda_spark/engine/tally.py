@@ -11,6 +11,12 @@ from pandas.util import hash_pandas_object
 _ODD = np.uint64(0x9E3779B97F4A7C15)
 
 
+def _bits(column: pd.Series) -> np.ndarray:
+    if isinstance(column.dtype, pd.Int64Dtype):  # a row must count alike whether or not its batch has a null
+        return column.to_numpy(np.int64, na_value=np.iinfo(np.int64).min)
+    return (column if column.dtype.kind in "if" else hash_pandas_object(column, index=False)).to_numpy()
+
+
 class Tally(NamedTuple):
     """Spark computes a lost partition again. If that gives other rows, the sums of two passes must not be mixed."""
 
@@ -22,8 +28,7 @@ class Tally(NamedTuple):
         """The same for any order of the rows. Numbers count as their bits, which is far quicker than hashing them."""
         mixed = np.zeros(len(batch), np.uint64)
         for _, column in batch.items():
-            is_number = column.dtype.kind in "if"
-            bits = (column if is_number else hash_pandas_object(column, index=False)).to_numpy()
+            bits = _bits(column)
             mixed += bits.view(f"u{bits.itemsize}")
             mixed *= _ODD
         mixed ^= mixed >> np.uint64(29)
