@@ -9,6 +9,7 @@ from coda_spark.arrays import Floats, Ints
 from coda_spark.cells import read_labels
 
 _GRID = 1024
+_COMPARED_UP_TO = 64  # columns; of more, it is quicker to sort each row's places than to compare them all
 _OFF_ROUND = 0.381966011  # keeps rounded data away from the edges of the grid
 
 
@@ -28,12 +29,17 @@ def covariate_keys(columns: Sequence[Floats], ranges: Sequence[tuple[float, floa
     all leave the folds as they were. Rows that share a key are then numbered, to spread them over the folds.
     """
     varying = [(column, low, high) for column, (low, high) in zip(columns, ranges, strict=True) if low < high]
-    cells = np.zeros((len(varying), len(columns[0])), np.int16)
-    keys = np.zeros(len(columns[0]), np.int64)
+    rows = len(columns[0])
+    cells = np.zeros((len(varying), rows), np.int16)
+    for cell, (column, low, high) in zip(cells, varying, strict=True):
+        cell[:] = np.fmin((column - low) * (_GRID / (high - low)) + _OFF_ROUND, _GRID + 1)  # NaN comes last
     terms = _mix(np.arange(1, _GRID + 3, dtype=np.int64))
-    for place, (column, low, high) in enumerate(varying):
-        cells[place] = np.fmin((column - low) * (_GRID / (high - low)) + _OFF_ROUND, _GRID + 1)  # NaN comes last
-        keys += terms.take(cells[place]) * ~(cells[:place] == cells[place]).any(axis=0)
+    if len(cells) > _COMPARED_UP_TO:
+        cells = np.sort(np.ascontiguousarray(cells.T), axis=1)
+        return (terms.take(cells) * (np.diff(cells, axis=1, prepend=-1) != 0)).sum(axis=1)
+    keys = np.zeros(rows, np.int64)
+    for place, cell in enumerate(cells):
+        keys += terms.take(cell) * ~(cells[:place] == cell).any(axis=0)
     return keys
 
 
