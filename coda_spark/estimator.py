@@ -45,6 +45,7 @@ class Coda:
         depth: int = 2,
         min_leaf: int | None = None,
         level_sets: bool | None = None,
+        screen_covariates: bool | None = None,
         max_iterations: int | None = None,
         resamples: int | None = None,
         folds: int | None = None,

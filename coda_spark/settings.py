@@ -27,6 +27,7 @@ _DEFAULTS: dict[str, Any] = {
     "rewards": "effects",
     "depth": 2,
     "level_sets": True,
+    "screen_covariates": False,
     "min_leaf": 20,
     "max_iterations": 5,
     "resamples": 20,
@@ -50,6 +51,7 @@ _PAPER = {
     "every_row": False,
     "guard": False,
     "level_sets": False,
+    "screen_covariates": False,
 }
 _CHOICES = {
     "direction": ("maximize", "minimize"),
@@ -91,6 +93,7 @@ class Settings:
     depth: int
     min_leaf: int
     level_sets: bool
+    screen_covariates: bool
     max_iterations: int
     resamples: int
     folds: int
@@ -146,7 +149,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
     for name in ("treatment", "outcome", "id"):
         if name in stated and not isinstance(values[name], str):
             raise InputError(f"The setting {name!r} is not a column name. Give one name, as text.")
-    for name in ("guard", "honest", "require_sources", "level_sets", "shrink_rare", "every_row"):
+    for name in ("guard", "honest", "require_sources", "level_sets", "shrink_rare", "every_row", "screen_covariates"):
         if not isinstance(values[name], bool | np.bool_):
             raise InputError(f"The setting {name!r} is {values[name]!r}. Use true or false.")
         values[name] = bool(values[name])

@@ -66,7 +66,7 @@ class Scales:
     @staticmethod
     def of(found: Survey, x: Floats) -> Scales:
         design = Design.of(x, found.encoding.is_text)
-        return Scales(design, design.matrix(x).mean(axis=0))
+        return Scales(design, np.array([design.column(x, place).mean() for place in range(design.width)]))
 
     def __call__(self, rows: Rows, inverse_propensity: Floats, is_clipped: Bools) -> Weighing:
         matrix = np.empty((len(rows), 1 + len(self.centre)), order="F")

@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Floats, Ints, chunks
 from coda_spark.effects.curves import Curve, Term
 from coda_spark.effects.evidence import Part, Proposal, Remainder, log_sum, weigh, weigh_together
 from coda_spark.effects.responses import Responses
@@ -35,9 +35,11 @@ class Slopes:
 
     @staticmethod
     def of(lines: Sequence[Curve], values: Floats, contrast: Floats, exposure: Floats) -> Slopes:
-        weighted = values * exposure
-        totals = weighted @ exposure
-        spectrum, rotation = np.linalg.eigh(weighted @ weighted.T - np.outer(totals, totals) / (exposure @ exposure))
+        gram, totals = np.zeros((len(lines), len(lines))), values @ exposure**2
+        for chunk in chunks(len(exposure)):
+            weighted = values[:, chunk] * exposure[chunk]
+            gram += weighted @ weighted.T
+        spectrum, rotation = np.linalg.eigh(gram - np.outer(totals, totals) / (exposure @ exposure))
         return Slopes(lines, values, contrast, exposure, np.maximum(spectrum, 0), rotation)
 
     def propose(self, left: Remainder) -> Iterator[Proposal]:

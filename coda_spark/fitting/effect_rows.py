@@ -6,9 +6,8 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Floats, Ints, take_rows
 from coda_spark.data.samples import Sample
 from coda_spark.data.sampling import shares
 from coda_spark.data.survey import Survey
@@ -42,9 +41,13 @@ class EffectRows:
         features: Features,
         lenders: Collection[str],
         taught: Taught,
+        *,
+        quieting: bool = True,
     ) -> EffectRows:
+        """Without `quieting`, the primary's intermediates are left out."""
+
         def read(rows: Rows) -> Floats:
-            return features.read(pd.DataFrame(rows.x, columns=found.encoding.layout.covariates))
+            return features.of_rows(rows.x, found.encoding.layout.covariates)
 
         rows, nuisances = samples[0].training, scorer.nuisances
         ours, x = scorer.predictions(rows), read(rows)
@@ -56,7 +59,7 @@ class EffectRows:
         sources = {name: _on_intermediates(found, each, read(each)) for name, each in theirs.items()}
         worth_it = any(sources.values()) and sum(quotas) >= LEAST_ROWS * len(rows)
         worth_it |= taught.most_rows >= LEAST_ROWS * len(rows)
-        intermediates = _on_intermediates(found, rows, x, ours.propensity) if worth_it else {}
+        intermediates = _on_intermediates(found, rows, x, ours.propensity) if worth_it and quieting else {}
         if taught.most_rows:
             outcome = replace(outcome, covariates=rows.x)
             intermediates = {place: replace(each, covariates=rows.x) for place, each in intermediates.items()}
@@ -68,8 +71,16 @@ class EffectRows:
     def among(self, part_of: Callable[[Floats], Ints], parts: Collection[int], lessons: Sequence[Lesson]) -> EffectRows:
         """The patients of every sample whose lots put them in one of these parts."""
 
+        taken: dict[int, Floats] = {}  # the responses of a sample share their features, which may be large
+
         def kept(responses: Responses) -> Responses:
-            return responses[np.isin(part_of(lot_of(responses.unit)), list(parts))]
+            at = np.flatnonzero(np.isin(part_of(lot_of(responses.unit)), list(parts)))
+            if len(at) == len(responses):
+                return responses
+            if id(responses.features) not in taken:
+                taken[id(responses.features)] = take_rows(responses.features, at)
+            rest = replace(responses, features=responses.features[:, :0])[at]
+            return replace(rest, features=taken[id(responses.features)])
 
         def each_kept(by_place: Mapping[int, Responses]) -> dict[int, Responses]:
             return {place: kept(responses) for place, responses in by_place.items()}

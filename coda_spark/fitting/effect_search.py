@@ -26,9 +26,12 @@ _SECONDS = 1.0  # above the row limit, for each search as `search.cost` reckons 
 def learn_on_effects(space: Space, scored: Sequence[Scored], rows: EffectRows, stages: Sequence[int]) -> list[Learned]:
     """Once for each stage: on the rows, of all samples, whose block comes before it."""
     primary = scored[0].sample
-    most_rows = primary.rows if primary.complete else space.rows_within(_SECONDS, rows.outcome.features)
-    search = EffectSearch(space, len(rows.outcome), primary.rows, most_rows)
-    smoothed = [search.learn(rows.before(stage)) for stage in stages]
+    features = space.from_candidates(rows.outcome.features)
+    smoothed = []
+    for stage in stages:
+        most_rows = primary.rows if primary.complete else space.at(stage).rows_within(_SECONDS, features)
+        search = EffectSearch(space.at(stage), len(rows.outcome), primary.rows, most_rows)
+        smoothed.append(search.learn(rows.before(stage)))
 
     # A model of the effects may miss some however many rows there are, so the unbiased scores can overrule it.
     on_scores = learn(space, borrowing_from(scored, ()), stages)
@@ -69,12 +72,13 @@ class EffectSearch:
 
     @property
     def _categories(self) -> Collection[int]:
-        return self.space.features.categories
+        return self.space.candidates.categories
 
     def _choose(self, outcome: Responses, effect: Effect, *, every_depth: bool) -> Choice:
         searched = min(len(outcome), self.most_rows)
         min_leaf, price = self._min_leaf(searched, len(outcome)), price_of_a_split(effect.noise, len(outcome))
-        chooser = Chooser(self.space, outcome.features[:searched], effect.values[:searched], min_leaf, price)
+        features = self.space.from_candidates(outcome.features[:searched])
+        chooser = Chooser(self.space, features, effect.values[:searched], min_leaf, price)
         return chooser.choose(every_depth=every_depth)
 
     def _min_leaf(self, searched: int, stage_rows: int) -> int:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -42,6 +42,8 @@ class Target(NamedTuple):
 
 def search_blocks(space: Space, targets: Sequence[Target], stages: Sequence[int], scale: float) -> list[list[Rule]]:
     """For each stage, a tree for each target. They all share the same two passes, as far as memory allows."""
+    if space.screened:
+        return [_on_shortlist(space.at(stage), targets, at, scale) for at, stage in enumerate(stages)]
     samples = [(each.table, _Terms.of(targets, place, stages, scale)) for place, each in enumerate(targets[-1].scored)]
     least = [math.ceil(space.settings.min_leaf * stage / BLOCKS) for stage in stages]
     depth = space.settings.depth
@@ -66,6 +68,21 @@ def search_blocks(space: Space, targets: Sequence[Target], stages: Sequence[int]
         ]
         for trees, by_target, min_leaf in zip(windows, fine, least, strict=True)
     ]
+
+
+def _on_shortlist(space: Space, targets: Sequence[Target], at: int, scale: float) -> list[Rule]:
+    """The stages of a screened fit have different features, so each makes passes of its own."""
+    narrow, places = space.shortlisted()
+    narrowed = partial(_with_features, places=places)
+    own = []
+    for scored, adjustments in targets:
+        samples = [replace(each, table=each.table.mapped(narrowed), held=narrowed(each.held)) for each in scored]
+        own.append(Target(samples, [adjustments[at]]))
+    return [space.adopted(rule, places) for rule in search_blocks(narrow, own, [space.stage], scale)[0]]
+
+
+def _with_features(rows: ScoredRows, places: Sequence[int]) -> ScoredRows:
+    return replace(rows, features=rows.features.T[list(places)].T)
 
 
 def _held_rows(space: Space, target: Target, stage: int, blocks: int, scale: float) -> CodedRows:

@@ -54,7 +54,8 @@ def _cell_of(lot: Floats) -> Ints:
 def _on_effects(
     space: Space, primary: Sample, rows: EffectRows, outcome: Responses, rule: Rule, halves: list[Ints]
 ) -> list[Rule]:
-    search = EffectSearch(space, len(outcome), primary.rows, space.rows_within(_SECONDS, outcome.features))
+    features = space.from_candidates(outcome.features)
+    search = EffectSearch(space, len(outcome), primary.rows, space.rows_within(_SECONDS, features))
     turns = zip(halves[:_LESSONS], cycle(rows.taught.by_half or [()]))
     lessons = [search.lessons(rows.among(_cell_of, half, of_sites)) for half, of_sites in turns]
 
@@ -66,7 +67,7 @@ def _on_effects(
     # The driver's rows are a sample already. A rule that comes back from a few of them would come back from all.
     if not primary.complete and len(outcome) > _FEW_ROWS:
         few = outcome[np.arange(_FEW_ROWS)]
-        rules = list(takewhile(lambda other: _is_alike(rule, other, few.features), rules_on(few)))
+        rules = list(takewhile(lambda other: _is_alike(rule, other, features[:_FEW_ROWS]), rules_on(few)))
         if len(rules) == len(halves):
             return rules
     return list(rules_on(outcome))

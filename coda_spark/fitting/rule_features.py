@@ -79,6 +79,13 @@ class Features:
     def read(self, batch: pd.DataFrame) -> Floats:
         return np.array([reading(batch) for reading in self.readings]).T
 
+    def of_rows(self, x: Floats, covariates: Sequence[str]) -> Floats:
+        """From the matrix of all `covariates`."""
+        return self.read(pd.DataFrame(x, columns=covariates, copy=False))
+
+    def only(self, places: Sequence[int]) -> Features:
+        return Features(tuple(self.readings[place] for place in places))
+
 
 def _text_readings(found: Survey, primary: Sample, inner: str, has_gaps: bool) -> Iterator[Reading]:
     """For a tree, one feature that holds the level. Otherwise a flag for each level that may be tested."""

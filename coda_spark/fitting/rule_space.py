@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.cells import Label
@@ -17,6 +16,7 @@ from coda_spark.data.survey import Survey
 from coda_spark.errors import InputError
 from coda_spark.fitting.rewards import Adjustment
 from coda_spark.fitting.rule_features import Features
+from coda_spark.inference.rows import BLOCKS
 from coda_spark.rules.basis import Term, choose_terms, far_out, term_values
 from coda_spark.rules.linear import MAX_COEFFICIENTS, LinearRule
 from coda_spark.rules.nodes import Leaf, Node
@@ -32,6 +32,23 @@ from coda_spark.settings import Settings
 
 T = TypeVar("T")
 _FEWEST_SEARCHED = 300  # rows
+# By depth. A fit is screened if it has more features, and one search would take more seconds, than these.
+_NARROW = {2: 40, 3: 16}
+_CHEAP = {2: 1.0, 3: 60.0}
+KEPT = {2: 24, 3: 10}  # features
+
+
+class Shortlist(NamedTuple):
+    """What the screen leaves to one stage."""
+
+    places: Sequence[int]  # among the space's features
+    bins: Sequence[Scale]
+
+
+class Screened(NamedTuple):
+    candidates: Features  # all that the rule was allowed
+    places: Sequence[int]  # among those, of the space's features: the ones that any stage keeps
+    by_stage: Mapping[int, Shortlist]
 
 
 @dataclass(frozen=True)
@@ -41,6 +58,9 @@ class Space:
     features: Features
     bins: Sequence[Scale] = ()  # for a tree, unless every search is on rows
     terms: tuple[Term, ...] = ()  # for a linear rule
+    needs_screen: bool = False  # until it has one, and with it its bins
+    screened: Screened | None = None
+    stage: int = BLOCKS  # whose shortlist is searched
 
     @staticmethod
     def of(found: Survey, samples: Sequence[Sample]) -> Space:
@@ -49,12 +69,56 @@ class Space:
         searched = _searched(settings, samples)
         space = Space(settings, found.labels, Features.of(found, searched))
         covariates = found.encoding.layout.covariates
-        held = [space.features.read(pd.DataFrame(each.training.x, columns=covariates)) for each in searched]
+        held = [space.features.of_rows(each.training.x, covariates) for each in searched]
         if settings.rule == "linear":
             return replace(space, terms=space._terms(held[0]))
         if settings.rewards == "effects":  # the sources' rows then reach the rule through their models alone
             searched, held = searched[:1], held[:1]
+        if space._is_too_wide(held[0]):
+            return replace(space, needs_screen=True)
         return replace(space, bins=space._bins(searched, held))
+
+    def _is_too_wide(self, primary: Floats) -> bool:
+        depth = self.settings.depth
+        is_wide = self.settings.screen_covariates and depth > 1 and len(self.features.named) > _NARROW[depth]
+        return is_wide and self._seconds(primary) > _CHEAP[depth]
+
+    def keeping(self, kept: Mapping[int, Sequence[int]], found: Survey, samples: Sequence[Sample]) -> Space:
+        """With the features at these places for each stage."""
+        union = sorted({place for places in kept.values() for place in places})
+        searched = samples[:1] if self.settings.rewards == "effects" else self.searched(samples)
+        by_stage = {}
+        for stage, places in kept.items():
+            features = self.features.only(places)
+            held = [features.of_rows(each.training.x, found.encoding.layout.covariates) for each in searched]
+            bins = replace(self, features=features)._bins(searched, held)
+            by_stage[stage] = Shortlist([union.index(place) for place in places], bins)
+        screened = Screened(self.features, union, by_stage)
+        return replace(self, features=self.features.only(union), needs_screen=False, screened=screened)
+
+    @property
+    def candidates(self) -> Features:
+        """Before any screen. Effects are modelled on all of them, or the screen's luck would pass for evidence."""
+        return self.screened.candidates if self.screened else self.features
+
+    def from_candidates(self, candidates: Floats) -> Floats:
+        """The columns of `features`, from those of `candidates`."""
+        return candidates[:, self.screened.places] if self.screened else candidates
+
+    def at(self, stage: int) -> Space:
+        """For a search of the blocks before this one."""
+        return replace(self, stage=stage)
+
+    def shortlisted(self) -> tuple[Space, Sequence[int]]:
+        """The space of this stage's shortlist alone, and the places of its features among this one's."""
+        assert self.screened
+        places, bins = self.screened.by_stage[self.stage]
+        return replace(self, features=self.features.only(places), bins=bins, screened=None), places
+
+    def adopted(self, rule: Rule, places: Sequence[int]) -> Rule:
+        """A tree of the `shortlisted` space, as one of this."""
+        assert isinstance(rule, TreeRule)
+        return self.tree(_moved(rule._root, places))
 
     def _terms(self, primary: Floats) -> tuple[Term, ...]:
         terms = choose_terms(self.settings.basis, self.features.named, primary)
@@ -86,6 +150,9 @@ class Space:
 
     def rows_within(self, seconds: float, features: Floats) -> int:
         """How many of these rows, from the first, one search can take in that time."""
+        if self.screened:
+            space, places = self.shortlisted()
+            return space.rows_within(seconds, features[:, places])
         rows = len(features)
         while rows > _FEWEST_SEARCHED and self._seconds(features[:rows]) > seconds:
             rows = max(rows // 2, _FEWEST_SEARCHED)
@@ -122,6 +189,10 @@ class Space:
         units: Ints | None = None,
     ) -> Rule:
         """The rule with the least loss on these rows. Only `primary` ones count towards `min_leaf`."""
+        if self.screened:
+            space, places = self.shortlisted()
+            rule = space.best(features[:, places], loss, primary, min_leaf, None, binned=binned, units=units)
+            return self.adopted(rule, places)
         settings, weight = self.settings, primary.astype(np.int64)
         if settings.rule == "linear":
             return self._best_linear(features, loss, primary, rival)
@@ -158,6 +229,12 @@ class Space:
         usual = ~absurd if (primary & ~absurd).any() else None
         found = search_linear(terms, loss, primary, earlier, self.settings.seed, usual)
         return LinearRule(self.settings.treatment, self.arms, named, self.terms, tuple(map(tuple, found.tolist())))
+
+
+def _moved(node: Node, places: Sequence[int]) -> Node:
+    if isinstance(node, Leaf):
+        return node
+    return replace(node, feature=places[node.feature], left=_moved(node.left, places), right=_moved(node.right, places))
 
 
 def _searched(settings: Settings, samples: Sequence[T]) -> Sequence[T]:

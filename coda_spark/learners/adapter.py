@@ -29,6 +29,7 @@ class Learner:
     presentation: Presentation
     seed: int
     shrink_rare: bool
+    screen: bool
 
     @staticmethod
     def of(
@@ -41,13 +42,14 @@ class Learner:
         paper: bool,
         seed: int,
         shrink_rare: bool = True,
+        screen: bool = True,
     ) -> Learner:
         """`x` settles the columns, for every fold."""
         # Trees guard against rare levels by their leaves, and a user's estimator is left to do as it will.
         pools_rare = shrink_rare and (choice == "auto" or (choice == "linear" and not paper))
         is_text = [labels is not None for labels in covariates.values()]
         design = Design.of(x, is_text, unit, pools_rare=pools_rare)
-        return Learner(role, choice, Presentation(design, covariates), seed, shrink_rare)
+        return Learner(role, choice, Presentation(design, covariates), seed, shrink_rare, screen)
 
     def fit_means(self, x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints) -> Predictor:
         """E(y | x, arm), for every arm."""
@@ -87,47 +89,32 @@ class Learner:
         return chances if len(seen) == classes else lambda new: chances(new) @ np.eye(classes)[seen]
 
     def _automatic_means(self, x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints) -> Predictor:
-        design = self.presentation.design
         low, high = y.min(), y.max()
         binary = bool(((y == low) | (y == high)).all())
         origin = low if binary else y.mean()
         scale = high - low if binary else y.std()
         margin = 0 if binary else (high - low) / 2
         scaled = (y - origin) / scale
-        inputs = design.matrix(x), design.codes(x)
-        model = fit_flexible(*inputs, arm, arms, scaled, unit, binary=binary, seed=self.seed, damp=self.shrink_rare)
-
-        def means(new: Floats) -> Floats:
-            predicted = model(partial(design.column, new), design.codes(new))
-            return np.clip(origin + scale * predicted, low - margin, high + margin)
-
-        return means
+        model = self._flexible(x, arm, arms, scaled, unit, binary=binary)
+        return lambda new: np.clip(origin + scale * model(new), low - margin, high + margin)
 
     def _automatic_chances(self, x: Floats, targets: Floats, unit: Ints) -> Predictor:
         """One model for two classes, and otherwise one for each against the rest."""
-        design = self.presentation.design
-        inputs = design.matrix(x), design.codes(x)
         no_arm = np.zeros(len(x), np.int64)
-        models = [
-            fit_flexible(
-                *inputs,
-                no_arm,
-                1,
-                np.ascontiguousarray(target),
-                unit,
-                binary=True,
-                seed=self.seed,
-                damp=self.shrink_rare,
-            )
-            for target in targets.T
-        ]
+        models = [self._flexible(x, no_arm, 1, np.ascontiguousarray(each), unit, binary=True) for each in targets.T]
 
         def chances(new: Floats) -> Floats:
-            codes = design.codes(new)
-            by_class = np.vstack([model(partial(design.column, new), codes).T for model in models])
+            by_class = np.vstack([model(new).T for model in models])
             return (np.vstack([1 - by_class, by_class]) if len(models) == 1 else by_class / by_class.sum(axis=0)).T
 
         return chances
+
+    def _flexible(self, x: Floats, arm: Ints, arms: int, y: Floats, unit: Ints, *, binary: bool) -> Predictor:
+        design = self.presentation.design
+        model = fit_flexible(
+            design, x, arm, arms, y, unit, binary=binary, seed=self.seed, damp=self.shrink_rare, screen=self.screen
+        )
+        return lambda new: model(partial(design.column, new), design.codes(new))
 
     def _encoded(self, x: Floats, targets: Floats, unit: Ints) -> tuple[Callable[[Floats], Floats], Floats]:
         """What adds the pooled covariates' target encoding to new rows, and the training rows with theirs."""

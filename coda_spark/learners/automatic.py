@@ -10,13 +10,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from coda_spark.arrays import Bools, Floats, Ints, chunks
 from coda_spark.learners.boosting import boost, gridded
-from coda_spark.learners.design_matrix import RARE_BELOW, is_rare
+from coda_spark.learners.column_screen import is_wide, screened_columns
+from coda_spark.learners.design_matrix import RARE_BELOW, Design, is_rare
 from coda_spark.learners.level_effects import LevelEffects, fit_level_effects
 from coda_spark.learners.links import LOGISTIC_PENALTY, deviances, expit, newton_step
 from coda_spark.learners.scaling import Columns, Scaler, Standardised
@@ -33,6 +35,7 @@ class Flexible:
     coefficients: Floats  # (intercept, terms, every covariate) x arms
     level_effects: LevelEffects
     trees: Any
+    tree_columns: Sequence[int]
     binary: bool
 
     def __call__(self, x: Columns, codes: Ints) -> Floats:
@@ -46,26 +49,46 @@ class Flexible:
         if self.level_effects.tables:
             link += self.level_effects(codes)
         if self.trees is not None:
-            trimmed = self.scaler.trimmed(x, rows)
+            trimmed = self.scaler.trimmed(x, rows, self.tree_columns)
             for arm in range(arms):
                 link[:, arm] += self.trees.predict(gridded(trimmed, np.full(rows, arm), arms))
         return expit(link) if self.binary else link
 
 
 def fit_flexible(
-    x: Floats, codes: Ints, arm: Ints, arms: int, y: Floats, unit: Ints, *, binary: bool, seed: int, damp: bool
+    design: Design,
+    x: Floats,
+    arm: Ints,
+    arms: int,
+    y: Floats,
+    unit: Ints,
+    *,
+    binary: bool,
+    seed: int,
+    damp: bool,
+    screen: bool,
 ) -> Flexible:
-    """`x` and `codes` are a `Design`'s. `y` is 0 or 1 if `binary`, and otherwise of the order of 1.
+    """`y` is 0 or 1 if `binary`, and otherwise of the order of 1.
 
-    With `damp`, rare flags are shrunk more than common ones.
+    With `damp`, rare flags are shrunk more than common ones. With `screen`, only the ridge takes all of very many
+    columns.
     """
-    scaler = Scaler.of(x)
-    z = scaler(lambda place: x[:, place], len(x), range(len(scaler)))
+    columns, codes = partial(design.column, x), design.codes(x)
+    scaler = Scaler.of(columns, design.width)
+    places: Sequence[int] = range(len(scaler))
+    if screen and is_wide(len(y), len(scaler)):
+        trimmed = scaler.trimmed(columns, len(y), places, np.float32)  # half the memory, and half the time
+        places = screened_columns(trimmed, [np.flatnonzero(arm == which) for which in range(arms)], y)
+        z = scaler(columns, len(y), places)
+    else:
+        z = scaler(columns, len(y), places)
+        trimmed = z.trimmed
     patient = np.unique(unit, return_inverse=True)[1]
-    units = effective_rows(z.trimmed, y, patient)
-    damping = _damping(z.trimmed, units) if damp else np.ones(z.trimmed.shape[1])
+    units = effective_rows(trimmed, y, patient)
+    damping = _damping(trimmed, units) if damp else np.ones(len(scaler))
 
-    terms, acts, basis, strong = strong_terms(z, arm, arms, y, units, damping < 1, binary=binary)
+    terms, acts, basis, strong = strong_terms(z, arm, arms, y, units, damping[places] < 1, binary=binary)
+    terms = tuple(term._replace(column=places[term.column], other=places[term.other]) for term in terms)
     level_effects = LevelEffects({})
     if codes.shape[1]:
         strong, level_effects = fit_level_effects(codes, arm, arms, patient, basis, strong, y, binary=binary)
@@ -73,14 +96,12 @@ def fit_flexible(
     if level_effects.tables:
         link += np.asarray(level_effects(codes))[np.arange(len(y)), arm]
 
-    weak = np.zeros((z.full.shape[1], arms))
+    weak = np.zeros((len(scaler), arms))
     shared_then_own = [np.ones((1, arms)), np.eye(arms)] if arms > 1 else [np.ones((1, 1))]
     for scopes in shared_then_own:
         step, weight = newton_step(link, y, binary)  # one step for all arms, so that their order cannot matter
         for scope in scopes:
-            scoped = z.trimmed * scope[arm, None]
-            scoped[:, damping < 1] *= damping[damping < 1]
-            slopes, expressed, added = ridge_beside(basis, scoped, step, weight, units)
+            slopes, expressed, added = ridge_beside(basis, trimmed, step, weight, units, scope[arm], damping)
             link = link + added
             strong = strong - expressed
             weak += np.outer(slopes * damping, scope)
@@ -89,18 +110,38 @@ def fit_flexible(
     trees = None
     if patient.max() + 1 >= _BOOST_FROM:
         trees = boost(z.trimmed, arm, arms, *newton_step(link, y, binary), unit, seed)
-    return Flexible(scaler, terms, coefficients, level_effects, trees, binary)
+    return Flexible(scaler, terms, coefficients, level_effects, trees, places, binary)
 
 
-def ridge_beside(basis: Floats, z: Floats, step: Floats, weight: Floats, units: int) -> tuple[Floats, Floats, Floats]:
+def ridge_beside(
+    basis: Floats,
+    z: Floats,
+    step: Floats,
+    weight: Floats,
+    units: int,
+    acts: Floats | None = None,
+    damping: Floats | float = 1.0,
+) -> tuple[Floats, Floats, Floats]:
     """The slopes, what they take over from the coefficients of `basis`, and what they add to each row.
 
-    The ridge gets only what `basis` cannot express, so that it stays unpenalised. `z` is overwritten.
+    The ridge is on `z`, times `acts` for each row and `damping` for each column. It gets only what `basis` cannot
+    express, so that that stays unpenalised.
     """
-    expressed = _least_squares(basis, z, weight)
-    z -= (expressed.T @ basis.T).T  # in the order that `z` has in memory
-    slopes = _ridge(z, step, weight, units / len(step))
-    return slopes, expressed @ slopes, z @ slopes
+    acts = np.ones(len(z)) if acts is None else acts
+    weighted = basis.T * weight
+    overlap = (weighted * acts).astype(z.dtype) @ z
+    expressed = np.linalg.lstsq(weighted @ basis, overlap.astype(float), rcond=1e-12)[0]
+    root = np.sqrt(weight * units / len(step))
+    gram, cross = np.zeros((z.shape[1], z.shape[1])), np.zeros(z.shape[1])
+    for chunk in chunks(len(z)):
+        left = z[chunk].T * (acts[chunk] * root[chunk]).astype(z.dtype)
+        left -= expressed.T.astype(z.dtype) @ (basis[chunk].T * root[chunk]).astype(z.dtype)
+        gram += left @ left.T
+        cross += left @ (step[chunk] * root[chunk]).astype(z.dtype)
+    noise, price = float(np.mean(weight * step**2)), _RIDGE_PRICE if len(z) > LARGE_ABOVE else 0
+    slopes = _ridge(gram * np.outer(damping, damping), cross * damping, noise, price)
+    taken = expressed @ (slopes * damping)
+    return slopes, taken, acts * (z @ (slopes * damping).astype(z.dtype)) - basis @ taken
 
 
 class _Strong(NamedTuple):
@@ -154,11 +195,13 @@ def effective_rows(z: Floats, y: Floats, patient: Ints) -> int:
     patients = int(patient.max()) + 1
     if patients == len(y):
         return patients
-    products = z * (y - y.mean())[:, None]
-    products -= products.mean(axis=0)
-    design_effects = [
-        (np.bincount(patient, column) ** 2).sum() / (column @ column) for column in products.T if column.any()
-    ]
+    centred = y - y.mean()
+    design_effects = []
+    for column in z.T:
+        products = column * centred
+        products -= products.mean()
+        if products.any():
+            design_effects.append((np.bincount(patient, products) ** 2).sum() / (products @ products))
     return round(np.clip(len(y) / max(1.0, np.mean(design_effects or [1.0])), patients, len(y)))
 
 
@@ -203,22 +246,14 @@ def _logistic(basis: Floats, y: Floats, start: Floats) -> tuple[Floats, float]:
     return fitted, least
 
 
-def _ridge(z: Floats, y: Floats, weight: Floats, units_per_row: float) -> Floats:
-    """Ridge regression with the prior variance, zero included, that has the highest marginal likelihood."""
-    noise = np.mean(weight * y**2)
-    weight = weight * units_per_row
-    gram = np.zeros((z.shape[1], z.shape[1]))
-    for chunk in chunks(len(z)):
-        weighted = z[chunk] * np.sqrt(weight[chunk, None])
-        gram += weighted.T @ weighted
+def _ridge(gram: Floats, cross: Floats, noise: float, price: float) -> Floats:
+    """Ridge regression with the prior variance that has the highest marginal likelihood, or zero unless it pays."""
     spectrum, rotation = np.linalg.eigh(gram)
     if noise < 1e-20 or spectrum[-1] < 1e-9:
-        return np.zeros(z.shape[1])
+        return np.zeros(len(gram))
     spectrum = np.maximum(spectrum, 0)
-    signal = rotation.T @ (z.T @ (weight * y))
-    priors = np.append(0, np.logspace(-2, 3, 21) / spectrum.mean())[:, None]
+    signal = rotation.T @ cross
+    priors = np.logspace(-2, 3, 21)[:, None] / spectrum.mean()
     evidence = (priors * signal**2 / (noise * (1 + priors * spectrum)) - np.log1p(priors * spectrum)).sum(axis=1)
-    if len(z) > LARGE_ABOVE and evidence.max() < _RIDGE_PRICE:
-        return np.zeros(z.shape[1])
-    prior = priors[evidence.argmax()]
+    prior = priors[evidence.argmax()] * (evidence.max() > price)
     return rotation @ (prior * signal / (1 + prior * spectrum))

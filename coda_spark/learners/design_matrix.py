@@ -82,8 +82,12 @@ class Design:
         flags = [(names[flag.covariate], True, bool(np.isnan(flag.level))) for flag in self.flags]
         return [(names[place], False, False) for place in self.numbers] + flags
 
+    @property
+    def width(self) -> int:
+        return max(1, len(self.numbers) + len(self.flags))
+
     def matrix(self, x: Floats) -> Floats:
-        matrix = np.empty((len(x), max(1, len(self.numbers) + len(self.flags))), order="F")
+        matrix = np.empty((len(x), self.width), order="F")
         for place, column in enumerate(matrix.T):
             column[:] = self.column(x, place)
         return matrix

@@ -28,9 +28,9 @@ class _NormalScores(NamedTuple):
     scores: Floats
 
     @staticmethod
-    def of(x: Floats, column: int) -> _NormalScores:
+    def of(values: Floats, column: int) -> _NormalScores:
         scores = np.linspace(-3, 3, 41)
-        knots, tie = np.unique(np.quantile(x[:, column], ndtr(scores), method="nearest"), return_inverse=True)
+        knots, tie = np.unique(np.quantile(values, ndtr(scores), method="nearest"), return_inverse=True)
         return _NormalScores(column, knots, np.bincount(tie, scores) / np.bincount(tie))
 
 
@@ -57,13 +57,13 @@ class Scaler:
     spread: Floats
 
     @staticmethod
-    def of(x: Floats) -> Scaler:
-        skewed = tuple(_NormalScores.of(x, column) for column in range(x.shape[1]) if _is_skewed(x[:, column]))
-        bounds = np.empty((4, x.shape[1] + len(skewed)))
+    def of(x: Columns, width: int) -> Scaler:
+        skewed = tuple(_NormalScores.of(x(column), column) for column in range(width) if _is_skewed(x(column)))
+        bounds = np.empty((4, width + len(skewed)))
         centre, spread = np.empty((2, bounds.shape[1]))
         for place in range(len(centre)):
-            column = np.sort(_widened(lambda at: x[:, at], skewed, x.shape[1], place))
-            least, low, high, greatest = column[np.rint(_BOUNDS * (len(x) - 1)).astype(int)]
+            column = np.sort(_widened(x, skewed, width, place))
+            least, low, high, greatest = column[np.rint(_BOUNDS * (len(column) - 1)).astype(int)]
             if low == high:  # a rare flag is all tail
                 low, high = least, greatest
             bounds[:, place] = least, low, high, greatest
@@ -83,11 +83,13 @@ class Scaler:
             full[at].clip(*(self.bounds[1:3, place] - self.centre[place]) / self.spread[place], out=trimmed[at])
         return Standardised(full.T, trimmed.T)
 
-    def trimmed(self, x: Columns, rows: int) -> Floats:
-        """`Standardised.trimmed` alone, of all columns."""
-        trimmed = np.empty((len(self), rows))
-        for place, column in enumerate(trimmed):
-            self._scale(x, place, self.bounds[1:3, place], out=column)
+    def trimmed(self, x: Columns, rows: int, places: Sequence[int], dtype: type = np.float64) -> Floats:
+        """`Standardised.trimmed` alone."""
+        trimmed: Floats = np.empty((len(places), rows), dtype)
+        scratch = np.empty(rows)
+        for place, column in zip(places, trimmed, strict=True):
+            self._scale(x, place, self.bounds[1:3, place], out=scratch)
+            column[:] = scratch
         return trimmed.T
 
     def trimmed_times(self, x: Columns, rows: int, slopes: Floats) -> Floats:

@@ -63,7 +63,7 @@ def renumbered(terms: Sequence[Term]) -> tuple[list[int], list[Term]]:
 
 def candidates(z: Standardised, groups: Sequence[Ints], y: Floats) -> list[Term]:
     terms = [Term("line", column) for column in range(z.full.shape[1])]
-    curved = _most_promising(z.trimmed, groups, y)
+    curved = most_promising(z.trimmed, groups, y)
     for column in curved:
         values = np.sort(z.trimmed[:, column])
         low = values[0]
@@ -75,14 +75,14 @@ def candidates(z: Standardised, groups: Sequence[Ints], y: Floats) -> list[Term]
     return terms + [Term("product", j, k) for j, k in combinations_with_replacement(curved, 2)]
 
 
-def _most_promising(z: Floats, groups: Sequence[Ints], y: Floats) -> list[int]:
+def most_promising(z: Floats, groups: Sequence[Ints], y: Floats) -> list[int]:
     """The columns that, alone or in a product, go most with the target inside some arm."""
     if z.shape[1] <= _CURVED:
         return list(range(z.shape[1]))
     strength = np.zeros(z.shape[1])
     for rows in filter(len, groups):
-        padded = np.column_stack([np.ones(len(rows)), z[rows]])
-        weighted = padded * (y[rows] - y[rows].mean())[:, None]
+        padded = np.vstack([np.ones(len(rows), z.dtype), take_rows(z, rows).T]).T
+        weighted = padded * (y[rows] - y[rows].mean())[:, None].astype(z.dtype)
         noise = (weighted**2).T @ padded**2
         strength = np.maximum(
             strength, ((weighted.T @ padded) ** 2 / np.where(noise > 0, noise, np.inf))[1:].max(axis=1)

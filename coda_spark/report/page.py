@@ -15,7 +15,7 @@ from coda_spark.report.overlap import overlaps
 from coda_spark.report.provenance import baseline_rule, provenance
 from coda_spark.report.redacting import warnings
 from coda_spark.report.result_view import ResultView
-from coda_spark.report.search import levels, searched_on
+from coda_spark.report.search import levels, screened, searched_on
 from coda_spark.report.sources import sources
 from coda_spark.report.tree import tree
 from coda_spark.report.values import values
@@ -43,6 +43,7 @@ def render(result: Json) -> str:
         scores=score_tables(study),
         baseline_rule=baseline_rule(study),
         searched_on=searched_on(study),
+        screened=screened(study),
         levels=levels(study),
         firmness=firmness(study),
         sources=sources(study),

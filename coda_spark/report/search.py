@@ -31,6 +31,16 @@ def searched_on(study: ResultView) -> str:
     return ""
 
 
+def screened(study: ResultView) -> str:
+    """Empty unless the search was screened."""
+    if not (screen := study.result.get("search", {}).get("screened")):
+        return ""
+    return (
+        f"The search was screened, and not exact: it tried the {len(screen['kept']):,} of {screen['covariates']:,} "
+        "covariates that bore most on the effect of treatment, alone or in pairs."
+    )
+
+
 def levels(study: ResultView) -> list[Level]:
     stored = study.result.get("search", {}).get("levels", [])
     if not stored:

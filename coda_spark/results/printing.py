@@ -11,7 +11,7 @@ from coda_spark.report.contributions import contributions
 from coda_spark.report.firmness import firmness, leaf_agreements
 from coda_spark.report.glossing import glossed
 from coda_spark.report.result_view import ResultView
-from coda_spark.report.search import searched_on
+from coda_spark.report.search import screened, searched_on
 from coda_spark.results.estimates import Gains, Value
 from coda_spark.rules.text import shown
 
@@ -55,6 +55,7 @@ class Printer:
 
     def search(self) -> str:
         lines = [searched_on(self.study)] if self.study.searched_on else []
+        lines += textwrap.wrap(screened(self.study), 110)
         if levels := self.study.result.get("search", {}).get("levels"):
             lines += ["Gain of each level over one fewer (positive is better):", *self._levels(levels)]
         return section("Search", *lines) if lines else ""

@@ -21,6 +21,9 @@ def automatic(x):
 SURFACES = {
     "product in one arm": (500, 10, lambda x, a: 2 * x[:, 0] + 2 * a * x[:, 0] * x[:, 1], 0.02),
     "product among many columns": (800, 40, lambda x, a: 2 * x[:, 30] * x[:, 35], 0.02),
+    "product among very many": (4000, 300, lambda x, a: x[:, 7] + 2 * a * x[:, 230] * x[:, 135], 0.02),
+    "very many weak effects": (4000, 300, lambda x, a: 0.03 * x.sum(axis=1), 0.35),
+    "wave among very many": (5000, 250, lambda x, a: x[:, -1] + 2 * np.sin(8 * x[:, -1]), 0.1),
     "curve and step": (800, 3, lambda x, a: 2 * np.cos(x[:, 0]) + 2 * a * (x[:, 1] > 0), 0.1),
     "many weak effects": (800, 30, lambda x, a: 0.1 * x.sum(axis=1), 0.3),
     "corner that needs trees": (5000, 3, lambda x, a: 6.0 * (x > -0.5).all(axis=1), 0.05),

@@ -51,12 +51,12 @@ class Probe:
         unused = [name not in found.settings.rule_covariates for name, _, _ in origins]
         paired = np.argsort(unused, kind="stable")[:PAIRED]
         pairs = paired[np.array(np.triu_indices(len(paired)))]
-        scaler = Scaler.of(design.matrix(x))
+        scaler = Scaler.of(partial(design.column, x), design.width)
         names = [column_name(*origin) for origin in origins] or ["a constant"]
         names += [names[skewed.column] for skewed in scaler.skewed]
 
         def standardise(new: Floats) -> Floats:
-            return scaler.trimmed(partial(design.column, new), len(new))
+            return scaler.trimmed(partial(design.column, new), len(new), range(len(scaler)))
 
         return Probe(standardise, names, pairs, found.settings.method == "ho")
 
