@@ -47,6 +47,7 @@ class Survey:
             folds,
             settings.seed,
             settings.shrink_rare,
+            settings.screen_covariates,
         )
 
 

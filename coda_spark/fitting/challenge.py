@@ -119,7 +119,7 @@ class _Match:
             if split.feature in known:  # the search did not have to find this covariate
                 known.remove(split.feature)
             else:
-                bar += 2 * math.log(len(self.space.features.named))
+                bar += 2 * math.log(len(self.space.candidates.named))
         return bar
 
     def _log_ways(self, split: Split) -> float:

@@ -29,7 +29,7 @@ def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list
     for stage in stages:
         rows = [sample.held.only(sample.columns.places)[sample.held.block < stage] for sample in scored]
         min_leaf = math.ceil(settings.min_leaf * len(rows[0]) / primary.rows)
-        search = Stage(space, rows, shares, scale, max(min_leaf, 1)).iterate()
+        search = Stage(space.at(stage), rows, shares, scale, max(min_leaf, 1)).iterate()
         learned.append(replace(search, quieted_by=[source.sample.name for source in scored[1:]]))
 
     # Where the driver held only part of the rows, they have settled beta, and all rows now choose the tree.

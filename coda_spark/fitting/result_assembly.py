@@ -26,6 +26,8 @@ from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey
 from coda_spark.fitting.honest_value import HONEST_FROM
 from coda_spark.fitting.learned import Learned
+from coda_spark.fitting.rule_features import Features
+from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.sites import Roster
 from coda_spark.fitting.supplied_rule import GivenRule, SqlRule
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
@@ -43,9 +45,10 @@ class Search(NamedTuple):
     learned: Learned
     levels: list[Json]
     firmness: Firmness | None
+    space: Space
 
     def record(self) -> Json:
-        search = {
+        search: Json = {
             "rewards": "scores" if self.learned.smoothed is None else "effects",
             "iterations": self.learned.iterations,
             "stable": not self.learned.unsettled,
@@ -53,7 +56,14 @@ class Search(NamedTuple):
             "quieted_by": list(self.learned.quieted_by),
             "levels": self.levels,
         }
+        if self.space.screened:
+            kept, allowed = (_columns(each) for each in (self.space.shortlisted()[0].features, self.space.candidates))
+            search["screened"] = {"covariates": len(allowed), "kept": kept}
         return {"search": search, "firmness": self.firmness and asdict(self.firmness)}
+
+
+def _columns(features: Features) -> list[str]:
+    return list(dict.fromkeys(feature.column for feature in features.named))
 
 
 class Honest(NamedTuple):

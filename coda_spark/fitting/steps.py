@@ -12,6 +12,7 @@ from coda_spark.data.samples import Sample, gather
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey, survey
 from coda_spark.fitting import supplied_rule
+from coda_spark.fitting.covariate_screen import screened
 from coda_spark.fitting.effect_rows import EffectRows
 from coda_spark.fitting.effect_search import learn_on_effects
 from coda_spark.fitting.honest_value import held_out_blocks, honest_questions, honest_requests
@@ -29,6 +30,7 @@ from coda_spark.fitting.sites import Network, Question, Roster
 from coda_spark.fitting.true_scores import true_scores
 from coda_spark.fitting.value_pass import Assignment, Request, Sent, value
 from coda_spark.inference.doubly_robust import Scorer
+from coda_spark.inference.lending import Lending
 from coda_spark.inference.rows import BLOCKS
 from coda_spark.inference.valuation import Valuation
 from coda_spark.results.estimates import Firmness
@@ -60,7 +62,11 @@ def fitted(settings: Settings, sources: Sequence[Source], network: Network | Non
         stages = [*blocks, BLOCKS]
         on_effects = settings.rewards == "effects"
         roster = network.first_round(found, samples[0], stages if on_effects else ()) if network else Roster()
-        scored, findings, scorer = _scored_and_checked(found, sources, samples, roster, space.features, cleanup)
+        trained = _trained(found, samples, roster, cleanup)
+        space = screened(space, found, samples, trained.scorer, roster.taught, stages)
+        scored, findings, scorer = _scored_and_checked(
+            found, sources, samples, roster, trained, space.features, cleanup
+        )
         at_hand = borrowing_from(scored, findings.lenders)  # the sites are not judged yet
 
         # Steps 1 to 4 of the paper: on all rows, and for the honest value on the blocks before each held-out one.
@@ -68,14 +74,14 @@ def fitted(settings: Settings, sources: Sequence[Source], network: Network | Non
             effects = None
             if on_effects:
                 trusted = [*findings.lenders, *(lender.models.lending.name for lender in roster.lenders)]
-                effects = EffectRows.of(found, samples, scorer, space.features, trusted, roster.taught)
+                effects = EffectRows.of(found, samples, scorer, space.candidates, trusted, roster.taught)
                 *earlier, learned = learn_on_effects(space, at_hand, effects, stages)
             else:
                 *earlier, learned = learn(space, at_hand, stages)
             in_sample = Question(range(BLOCKS), [learned.rule] * BLOCKS, False, "the in-sample value")
             findings, sent = heard(findings, network, [in_sample, *honest_questions(blocks, earlier)])
             levels = level_gains(found, scored[0].held, blocks, earlier, learned)
-            search = Search(learned, levels, _firmness(space, at_hand, effects, learned))
+            search = Search(learned, levels, _firmness(space, at_hand, effects, learned), space)
 
         # The calibrated value of each rule, and its standard error.
         scored = _lending(scored, findings)
@@ -109,7 +115,8 @@ def evaluated(
             samples = gather(found, cleanup, locate)
             supplied_rule.refuse_unassigned(samples, found)
         roster = network.first_round(found, samples[0], ()) if network else Roster()
-        scored, findings, _ = _scored_and_checked(found, sources, samples, roster, None, cleanup)
+        trained = _trained(found, samples, roster, cleanup)
+        scored, findings, _ = _scored_and_checked(found, sources, samples, roster, trained, None, cleanup)
         findings, sent = heard(findings, network, questions)
         evaluation, valuation = value_given(rule, assignment, _lending(scored, findings), findings, *sent)
         return replace(evaluation, warnings=[*spelling, *evaluation.warnings]), valuation
@@ -128,21 +135,32 @@ def value_given(
     return findings.evaluation(rule, final, baseline), final
 
 
-def _scored_and_checked(
-    found: Survey,
-    sources: Sequence[Source],
-    samples: Sequence[Sample],
-    roster: Roster,
-    features: Features | None,
-    cleanup: ExitStack,
-) -> tuple[list[Scored], Findings, Scorer]:
-    """Train the nuisance models, give every row its doubly robust scores, and judge the sources at hand."""
+class _Trained(NamedTuple):
+    lent: list[Lending]
+    lenders: list[Sample]
+    scorer: Scorer
+
+
+def _trained(found: Survey, samples: Sequence[Sample], roster: Roster, cleanup: ExitStack) -> _Trained:
     lent = lendings(samples, len(found.labels))
     with stage("training"):
         if any(learner != "auto" for learner in vars(found.settings.learners).values()):
             import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
         cleanup.enter_context(one_native_thread())
-        lenders, scorer = train(found, samples, lent, [lender.models for lender in roster.lenders])
+        return _Trained(lent, *train(found, samples, lent, [lender.models for lender in roster.lenders]))
+
+
+def _scored_and_checked(
+    found: Survey,
+    sources: Sequence[Source],
+    samples: Sequence[Sample],
+    roster: Roster,
+    trained: _Trained,
+    features: Features | None,
+    cleanup: ExitStack,
+) -> tuple[list[Scored], Findings, Scorer]:
+    """Give every row its doubly robust scores, and judge the sources at hand."""
+    lent, lenders, scorer = trained
     probes = [lender.probe for lender in roster.lenders]
     scored, inspection, scorer, left = true_scores(found, lenders, scorer, probes, features, cleanup)
     findings = Findings(found, sources, samples, roster, lent, inspection, scorer.nuisances.outcome_centre, left)

@@ -76,6 +76,7 @@ class Trainer:
     folds: int
     seed: int
     shrink_rare: bool = True
+    screen: bool = True
 
     def fit(self, primary: Rows, auxiliary: Sequence[tuple[Lending, Rows]]) -> Nuisances:
         centre = _centre(primary.y)
@@ -115,6 +116,7 @@ class Trainer:
             paper=self.paper,
             seed=self.seed,
             shrink_rare=self.shrink_rare,
+            screen=self.screen,
         )
 
     def _cross_fit(self, rows: Rows, usable: Bools, width: int, fit: Callable[[Ints], Predictor]) -> CrossFitted:
