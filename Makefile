@@ -55,6 +55,8 @@ bench: $(VENV)/.installed | java
 	$(BIN)/python benchmarks/first_fit.py
 	$(BIN)/python benchmarks/search_speed.py
 	$(BIN)/python benchmarks/in_process_fit.py
+	$(BIN)/python benchmarks/wide_fit.py
+	$(BIN)/python benchmarks/wide_fit.py --million
 	$(BIN)/python benchmarks/spark_jobs.py
 	$(BIN)/python benchmarks/cohort_speed.py
 	$(BIN)/python benchmarks/network_speed.py

@@ -27,7 +27,7 @@ _DEFAULTS: dict[str, Any] = {
     "rewards": "effects",
     "depth": 2,
     "level_sets": True,
-    "screen_covariates": False,
+    "screen_covariates": True,
     "min_leaf": 20,
     "max_iterations": 5,
     "resamples": 20,

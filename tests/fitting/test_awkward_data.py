@@ -187,6 +187,7 @@ def first_rows(frame, column, value, rows=1):
 
 
 WIDE = PRIMARY.join(pd.DataFrame(np.random.default_rng(0).random((300, 300))).add_prefix("w"))
+UNSCREENED = {"covariates": list(WIDE.filter(like="w")), "depth": 3, "screen_covariates": False}
 REFUSALS = {
     "small arm": ({}, first_rows(PRIMARY, "a", 2, 3), None, r"primary, column 'a': arm '2' has 3 rows.*Merge"),
     "few patients": ({"id": "who"}, PRIMARY.assign(who=PRIMARY.index % 4), None, "arm '0' has 4 patients"),
@@ -211,8 +212,8 @@ REFUSALS = {
     "list of frames": ({}, PRIMARY, [AUXILIARY], "a list cannot be used"),
     "no intermediates": ({"intermediates": []}, PRIMARY, AUXILIARY, "Set intermediates"),
     "known arms": ({"learners": {"propensity": {0: 0.5, 2: 0.5}}}, PRIMARY, None, "exactly these arms"),
-    "slow": ({"covariates": list(WIDE.filter(like="w")), "depth": 3}, WIDE, None, "CPU hours.*rule_covariates"),
-    "many bins": ({"covariates": list(WIDE.filter(like="w")), "depth": 3, "row_limit": 200}, WIDE, None, "MiB"),
+    "slow": (UNSCREENED, WIDE, None, "CPU hours.*rule_covariates"),
+    "many bins": (UNSCREENED | {"row_limit": 200}, WIDE, None, "MiB"),
 }
 
 
