@@ -130,7 +130,8 @@ def _evaluate(design, rows, rng):
         found = survey(read_settings(roles | dict(design.settings)), sources, cleanup)
         locate, assignment = supplied_rule.prepare(design.rule, found)
         samples = gather(found, cleanup, locate)
-        scored, findings, scorer = steps._scored_and_checked(found, sources, samples, Roster(), None, cleanup)
+        trained = steps._trained(found, samples, Roster(), cleanup)
+        scored, findings, scorer = steps._scored_and_checked(found, sources, samples, Roster(), trained, None, cleanup)
         lending = borrowing_from(scored, findings.lenders)
         return *steps.value_given(design.rule, assignment, lending, findings), scorer
 

@@ -26,6 +26,7 @@ from coda_spark.search.pruning import arms_by_leaf, depth_of, prunings, splits_o
 _BAR = 7.0
 _CUTS = 8  # of one number, that are about independent
 _PER_COEFFICIENT = 3.0
+_OUTNUMBERS = 4  # times the holder's rows: from there a line on the scores is the less noisy of the two
 
 
 def challenged(
@@ -41,7 +42,8 @@ def challenged(
     sums = summarise(primary.held) if primary.sample.complete else primary.table.reduce(summarise, add_each)
     held = primary.held.features
     distinct = dict(zip(matches, sums, strict=True))
-    won = {match: _Match(space, *match[1:], cells, held).winner() for match, cells in distinct.items()}
+    outnumbers = space.settings.every_row and primary.sample.rows >= _OUTNUMBERS * len(held)
+    won = {match: _Match(space, *match[1:], cells, held, outnumbers).winner() for match, cells in distinct.items()}
     winners = [won[match] for match in matches]
     judged = []
     for ours, theirs, baseline, best in zip(smoothed, on_scores, winners[::2], winners[1::2], strict=True):
@@ -66,11 +68,14 @@ class _Match:
     challenger: Rule
     cells: GroupedMoments  # of each arm's score, for each pair of a holder's and a challenger's leaf
     features: Floats  # of the primary rows that the driver holds
+    outnumbers: bool
 
     def winner(self) -> Choice | None:
         """The challenger, without the splits that do not earn their place, or None if the holder stays."""
         if not isinstance(self.challenger, TreeRule):
             bar = _BAR + _PER_COEFFICIENT * len(self.space.terms) * (len(self.space.arms) - 1)
+            if self.outnumbers and self.holder._pruned()._columns:  # whether to personalise is settled already
+                bar = 0
             return Choice(self.challenger, ()) if self._margin(self.challenger._leaf_arms(), bar) > 0 else None
         root = self.challenger._root
         arms = {tree: arms_by_leaf(root, tree) for tree in prunings(root, self._leaf_totals())}

@@ -11,6 +11,7 @@ import numpy as np
 from coda_spark.arrays import Floats
 from coda_spark.fitting.histogram_search import Target, search_blocks
 from coda_spark.fitting.learned import Learned
+from coda_spark.fitting.linear_search import refine_lines
 from coda_spark.fitting.rewards import Adjustment, Rewards, reward_scale
 from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.scored_rows import Scored, ScoredRows, borrowing_from, patient_numbers
@@ -32,18 +33,24 @@ def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list
         search = Stage(space.at(stage), rows, shares, scale, max(min_leaf, 1)).iterate()
         learned.append(replace(search, quieted_by=[source.sample.name for source in scored[1:]]))
 
-    # Where the driver held only part of the rows, they have settled beta, and all rows now choose the tree.
+    # Where the driver held only part of the rows, they have settled beta, and all rows now choose the rule.
     searched = space.searched(scored)
     targets = []
-    if space.on_histograms([primary.complete]):
+    if not primary.complete:
         targets.append(Target(borrowing_from(scored, ()), [space.no_adjustment] * len(stages)))
-    if len(scored) > 1 and space.on_histograms([sample.sample.complete for sample in searched]):
+    if len(scored) > 1 and not all(sample.sample.complete for sample in searched):
         targets.append(Target(searched, [search.adjustment for search in learned]))
-    if not targets:
+    is_tree = settings.rule == "tree"
+    if not targets or not (is_tree or settings.every_row):
         return learned
+    if is_tree:
+        by_stage = search_blocks(space, targets, stages, scale)
+    else:
+        starts = [[search.baseline, search.rule][primary.complete :][: len(targets)] for search in learned]
+        by_stage = refine_lines(targets, stages, scale, starts)
     return [
-        replace(search, baseline=search.baseline if primary.complete else trees[0], rule=trees[-1], binned=True)
-        for search, trees in zip(learned, search_blocks(space, targets, stages, scale), strict=True)
+        replace(search, baseline=search.baseline if primary.complete else rules[0], rule=rules[-1], binned=is_tree)
+        for search, rules in zip(learned, by_stage, strict=True)
     ]
 
 
