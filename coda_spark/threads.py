@@ -2,8 +2,9 @@
 
 import os
 import sys
+import threading
 from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import TypeVar
 
@@ -36,3 +37,19 @@ def in_threads(function: Callable[[A], B], items: Iterable[A]) -> list[B]:
     # OpenMP's limit is each thread's own.
     with ThreadPoolExecutor(thread_count(), initializer=lambda: threadpool_limits(1, "openmp")) as pool:
         return list(pool.map(function, items))
+
+
+def meanwhile(work: Callable[[], B], *, worth_a_thread: bool) -> Callable[[], B]:
+    """Starts the driver's `work` while this thread waits for a pass. Call what it returns for the result."""
+    if not worth_a_thread or thread_count() == 1:
+        return work
+    outcome: Future[B] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(work())
+        except BaseException as fault:
+            outcome.set_exception(fault)
+
+    threading.Thread(target=run, name="coda-spark driver", daemon=True).start()  # an interrupt need not wait for it
+    return outcome.result

@@ -106,10 +106,12 @@ def share_out(cells: int, spreads: Sequence[Spread]) -> list[int]:
     return bins
 
 
-def cell_sums(cells: Ints, size: int, terms: Floats) -> Floats:
-    """Cells x terms, of rows x terms. As a sparse product, it finds a row's cell once for all terms."""
+def cell_sums(cells: Sequence[Ints], sizes: Sequence[int], terms: Floats) -> list[Floats]:
+    """For each grid, cells x terms, of rows x terms. As a sparse product, it finds a row's cell once for all terms."""
     from scipy.sparse import csc_array
 
-    rows = len(cells)
-    membership = csc_array((np.ones(rows), cells.astype(np.int32), np.arange(rows + 1, dtype=np.int32)), (size, rows))
-    return membership @ terms
+    ends = np.cumsum(sizes, dtype=np.int32)
+    entries = (np.array(cells, np.int32) + (ends - sizes).astype(np.int32)[:, None]).T.ravel()
+    starts = np.arange(0, len(entries) + 1, len(cells), dtype=np.int32)
+    membership = csc_array((np.ones(len(entries)), entries, starts), (ends[-1], len(terms)))
+    return np.split(membership @ terms, ends[:-1])

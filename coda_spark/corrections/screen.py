@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import combinations
 
 import numpy as np
@@ -23,6 +24,7 @@ _ROWS_IN_A_CELL = 20
 _MOST_VIEWS = {2: 300, 3: 170}  # with two arms; with more terms to sum, fewer
 _MOST_COLUMNS = {2: 64, 3: 20}  # whose views are ranked on the driver, when not all can be screened
 _ROWS = 500  # times the root of all rows, are screened: enough to see a bias of half a standard error
+_AT_ONCE = 8  # views, whose sums fit in the processor's cache
 _SIGNIFICANT = 5.0  # standard deviations, as there are hundreds of views
 
 
@@ -109,17 +111,20 @@ class Screen:
         return ScreenSums(np.einsum("ij,ij->j", terms, terms), self.lines(x).T @ terms, cells)
 
     def _cell_sums(self, x: Floats, terms: Floats, views: Sequence[View]) -> Iterator[Floats]:
-        codes: dict[tuple[int, int], Ints] = {}
-        for view in views:
-            cell, size = np.zeros(len(x), np.int32), 1
-            for column in view:
-                axis = self.axes[len(view)][column]
-                if (len(view), column) not in codes:
-                    codes[len(view), column] = axis.codes(x).astype(np.int32)
-                cell *= axis.bins
-                cell += codes[len(view), column]
-                size *= axis.bins
-            yield cell_sums(cell, size, terms)
+        @cache
+        def codes(order: int, column: int) -> Ints:
+            return self.axes[order][column].codes(x).astype(np.int32)
+
+        def cells(view: View) -> Ints:
+            cell = codes(len(view), view[0])
+            for column in view[1:]:
+                cell = cell * self.axes[len(view)][column].bins + codes(len(view), column)
+            return cell
+
+        for start in range(0, len(views), _AT_ONCE):
+            some = views[start : start + _AT_ONCE]
+            sizes = [math.prod(self.axes[len(view)][column].bins for column in view) for view in some]
+            yield from cell_sums(list(map(cells, some)), sizes, terms)
 
     def findings(self, sums: ScreenSums) -> list[Finding]:
         along_lines = self.lines.whitening.T @ sums.lines[:, 1:] / math.sqrt(max(sums.squares[0], 1))

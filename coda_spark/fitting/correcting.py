@@ -154,7 +154,7 @@ class _Pass:
             if earlier:
                 residuals += weights * earlier(rows.x)
             by_row = (each.reshape(len(rows), total.shape[1] // 2) for each in (residuals, weights))
-            total += cell_sums(grid.cells(rows.x), grid.size, np.column_stack([np.ones(len(rows)), *by_row]))
+            total += cell_sums([grid.cells(rows.x)], [grid.size], np.column_stack([np.ones(len(rows)), *by_row]))[0]
         return total
 
 

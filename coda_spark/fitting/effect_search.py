@@ -19,6 +19,7 @@ from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.scored_rows import Scored, borrowing_from
 from coda_spark.fitting.simplest_rule import Chooser, price_of_a_split
 from coda_spark.rules.rule import Rule
+from coda_spark.threads import meanwhile
 
 _SECONDS = 1.0  # above the row limit, for each search as `search.cost` reckons it
 
@@ -27,15 +28,16 @@ def learn_on_effects(space: Space, scored: Sequence[Scored], rows: EffectRows, s
     """Once for each stage: on the rows, of all samples, whose block comes before it."""
     primary = scored[0].sample
     features = space.from_candidates(rows.outcome.features)
-    smoothed = []
-    for stage in stages:
+
+    def on_effects(stage: int) -> Learned:
         most_rows = primary.rows if primary.complete else space.at(stage).rows_within(_SECONDS, features)
         search = EffectSearch(space.at(stage), len(rows.outcome), primary.rows, most_rows)
-        smoothed.append(search.learn(rows.before(stage)))
+        return search.learn(rows.before(stage))
 
+    smoothed = meanwhile(lambda: list(map(on_effects, stages)), worth_a_thread=not primary.complete)
     # A model of the effects may miss some however many rows there are, so the unbiased scores can overrule it.
     on_scores = learn(space, borrowing_from(scored, ()), stages)
-    return challenged(space, scored[0], stages, smoothed, on_scores)
+    return challenged(space, scored[0], stages, smoothed(), on_scores)
 
 
 @dataclass(frozen=True)

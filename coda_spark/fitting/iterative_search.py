@@ -25,6 +25,10 @@ def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list
     settings = space.settings
     primary = scored[0].sample
     scale = reward_scale(primary) * settings.sign
+    is_tree = settings.rule == "tree"
+    if is_tree and len(scored) == 1 and not primary.complete:  # there is no beta for the driver's sample to settle
+        by_stage = search_blocks(space, [Target(scored, [space.no_adjustment] * len(stages))], stages, scale)
+        return [Learned(tree, tree, space.no_adjustment, binned=True) for (tree,) in by_stage]
     shares = [len(sample.held) / sample.sample.rows for sample in scored]
     learned = []
     for stage in stages:
@@ -40,7 +44,6 @@ def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list
         targets.append(Target(borrowing_from(scored, ()), [space.no_adjustment] * len(stages)))
     if len(scored) > 1 and not all(sample.sample.complete for sample in searched):
         targets.append(Target(searched, [search.adjustment for search in learned]))
-    is_tree = settings.rule == "tree"
     if not targets or not (is_tree or settings.every_row):
         return learned
     if is_tree:

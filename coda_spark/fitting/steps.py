@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from coda_spark.checks.firmness import firmness_of
@@ -37,7 +38,7 @@ from coda_spark.results.estimates import Firmness
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.settings import Settings
 from coda_spark.stages import stage
-from coda_spark.threads import one_native_thread
+from coda_spark.threads import meanwhile, one_native_thread
 
 
 class Fit(NamedTuple):
@@ -81,7 +82,9 @@ def fitted(settings: Settings, sources: Sequence[Source], network: Network | Non
             in_sample = Question(range(BLOCKS), [learned.rule] * BLOCKS, False, "the in-sample value")
             findings, sent = heard(findings, network, [in_sample, *honest_questions(blocks, earlier)])
             levels = level_gains(found, scored[0].held, blocks, earlier, learned)
-            search = Search(learned, levels, _firmness(space, at_hand, effects, learned), space)
+        firmness = meanwhile(
+            partial(_firmness, space, at_hand, effects, learned), worth_a_thread=not samples[0].complete
+        )
 
         # The calibrated value of each rule, and its standard error.
         scored = _lending(scored, findings)
@@ -92,6 +95,8 @@ def fitted(settings: Settings, sources: Sequence[Source], network: Network | Non
         ]
         with stage("valuing"):
             final, baseline, *held_out = value(scored, requests, findings.centre, paper=settings.paper)
+        with stage("searching"):
+            search = Search(learned, levels, firmness(), space)
         model = findings.model(search, final, baseline, Honest(*held_out) if held_out else None)
         yield Fit(model, final, earlier, space, scored, findings)
 

@@ -43,11 +43,20 @@ def leaf_arms(node: Node) -> list[int]:
 
 def leaf_of(node: Node, features: Floats) -> Ints:
     """Each row's leaf, numbered from left to right."""
-    if isinstance(node, Leaf):
-        return np.zeros(len(features), np.int64)
-    on_left = leaf_of(node.left, features)
-    on_right = len(leaf_arms(node.left)) + leaf_of(node.right, features)
-    return np.where(node.goes_left(features[:, node.feature]), on_left, on_right)
+    leaf = np.zeros(len(features), np.min_scalar_type(len(leaf_arms(node))))
+
+    def descend(node: Node, inside: Bools) -> None:
+        """Sums of narrow flags, as `np.where` is slow on a test that cannot be predicted."""
+        nonlocal leaf
+        if isinstance(node, Split):
+            goes_left = node.goes_left(features[:, node.feature])
+            goes_right = inside & ~goes_left
+            leaf += goes_right * leaf.dtype.type(len(leaf_arms(node.left)))
+            descend(node.left, inside & goes_left)
+            descend(node.right, goes_right)
+
+    descend(node, np.ones(len(features), bool))
+    return leaf.astype(np.int64)
 
 
 def arm_of(node: Node, features: Floats) -> Ints:
