@@ -7,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coda_spark.arrays import Bools, Ints
+from coda_spark.arrays import Ints
 from coda_spark.search.axes import Marginal
-from coda_spark.search.kernels import renumber, sweep_roots
+from coda_spark.search.ranking import Places, Ranked
 from coda_spark.search.stump import Root
+from coda_spark.search.two_levels import TwoLevels
 from coda_spark.search.workers import Workers
 
 
@@ -30,10 +31,9 @@ class _Span(NamedTuple):
 
 @dataclass(frozen=True)
 class Branching:
-    codes: Ints  # axes x rows
+    codes: Places  # axes x rows
     levels: Ints
-    loss: Ints
-    weight: Ints
+    two_levels: TwoLevels
     min_leaf: int
     marginals: Sequence[Marginal]
     workers: Workers
@@ -56,23 +56,23 @@ class Branching:
         cut, held = (span.first + span.last) // 2, self.marginals[span.axis].weight.cumsum()
         goes_left = self.codes[span.axis] <= cut
         sides = np.flatnonzero(goes_left), np.flatnonzero(~goes_left)
-        hopeful = span.left + span.right.min() <= best.loss, span.right + span.left.min() <= best.loss
         # A leaf may get the weight that it lacks from the rows that a later cut adds to its side.
         relaxed = self.min_leaf - int(held[span.last] - held[cut]), self.min_leaf - int(held[cut] - held[span.first])
-        left, right = span.left.copy(), span.right.copy()
-        for bounds, rows, axes, least in zip((left, right), sides, hopeful, relaxed, strict=True):
-            bounds[axes] = np.maximum(bounds[axes], self._depth_2(rows, axes, least))
+        left = self._depth_2(sides[0], span.left, relaxed[0], best.loss - int(span.right.min()))
+        right = self._depth_2(sides[1], span.right, relaxed[1], best.loss - int(span.left.min()))
         if (found := Root(int(left.min() + right.min()), span.axis, cut)) < best:
-            if self.min_leaf > self.weight.min():
-                hopeful = left + right.min() <= best.loss, right + left.min() <= best.loss
-                exact = (self._depth_2(*side, self.min_leaf).min() for side in zip(sides, hopeful, strict=True))
-                found = found._replace(loss=int(sum(exact)))
+            if self.min_leaf > self.two_levels.weight.min():
+                on_left = int(self._depth_2(sides[0], left, self.min_leaf, best.loss - int(right.min())).min())
+                on_right = int(self._depth_2(sides[1], right, self.min_leaf, best.loss - on_left).min())
+                found = found._replace(loss=on_left + on_right)
             best = min(best, found)
         parts = [span.part(span.first, cut - 1, span.left, right), span.part(cut + 1, span.last, left, span.right)]
         return best, [part for part in parts if part.first <= part.last]
 
-    def _depth_2(self, rows: Ints, roots: Bools, min_leaf: int) -> Ints:
-        weight = self.weight[rows]
-        binding = min_leaf if min_leaf > weight.min() else 0
-        loss, stop = self.loss.take(rows, axis=1), self.workers.stop
-        return sweep_roots(np.flatnonzero(roots), *renumber(self.codes, self.levels, rows), loss, weight, binding, stop)
+    def _depth_2(self, rows: Ints, bounds: Ints, min_leaf: int, limit: int) -> Ints:
+        """These bounds, raised by a search on the axes where they are within the limit."""
+        roots, raised = np.flatnonzero(bounds <= limit), bounds.copy()
+        if len(roots):
+            ranked, binding = Ranked.of(self.codes, self.levels, rows), self.two_levels.binding(rows, min_leaf)
+            raised[roots] = np.maximum(bounds[roots], self.two_levels.losses(ranked, roots, binding, limit))
+        return raised

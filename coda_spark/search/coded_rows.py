@@ -9,7 +9,7 @@ import numpy as np
 
 from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.rules.nodes import Leaf, Node, Split
-from coda_spark.search.axes import Scale
+from coda_spark.search.axes import AnyAxis, Marginal, Scale
 
 Path = tuple[tuple[Split, bool], ...]  # each split above a node, and whether the way to it is left
 
@@ -64,6 +64,10 @@ class CodedRows:
         for total, term in zip(sums, [*self.loss, self.weight], strict=True):
             np.add.at(total, codes, term[rows])
         return sums
+
+    def marginals(self, axes: Sequence[AnyAxis], rows: Ints) -> list[Marginal]:
+        by_code = {feature: self.by_code(feature, rows) for feature in {axis.feature for axis in axes}}
+        return [Marginal.along(axis, by_code[axis.feature]) for axis in axes]
 
     def standard_error(self, terms: Ints) -> float:
         """Of their sum over all rows, were its mean zero. A patient's rows vary together."""

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from coda_spark import InputError, policy_tree
 from coda_spark.rules.nodes import Leaf, Split, arm_of, leaf_of
-from coda_spark.search import rows as row_search
+from coda_spark.search import deeper
 from coda_spark.search.axes import Scale, roundest
 from coda_spark.search.histograms import Histograms, choose_bins
 from coda_spark.search.rows import search_rows
@@ -63,7 +63,7 @@ def histograms(scales, x, loss, weight, depth):
 
 def by_method(cubes):
     """Depth 3 has two methods, and would otherwise take the quicker."""
-    return mock.patch.object(row_search, "cubes_are_quicker", return_value=cubes)
+    return mock.patch.object(deeper, "cubes_are_quicker", return_value=cubes)
 
 
 def assert_legal(tree, x, weight, min_leaf):

@@ -1,0 +1,94 @@
+"""Sixteen 32-bit integers that compiled code adds and compares at once.
+
+LLVM fits them to whatever vector registers the processor has. Numba would not find these vectors by itself.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
+
+from coda_spark.arrays import Ints
+
+WORDS = 8  # of 64 bits, in a vector
+
+Int32s = NDArray[np.int32]
+
+_VECTOR = ir.VectorType(ir.IntType(32), 2 * WORDS)
+
+
+class _Lanes(types.Type):
+    pass
+
+
+_LANES = _Lanes("Lanes")
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def empty_vectors(count: int) -> Ints:
+    """As words, placed so that no vector straddles two cache lines."""
+    room = np.empty((count + 1) * WORDS, np.int64)
+    skipped = -room.ctypes.data // 8 % WORDS
+    return room[skipped : skipped + count * WORDS]
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [arguments[1]])
+
+
+@intrinsic
+def load(typing: Any, array: Any, place: Any) -> Any:
+    """The vector at this place of a contiguous array, which is counted in vectors."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(context, builder, signature, arguments), align=4)
+
+    return _LANES(array, types.int64), emit
+
+
+@intrinsic
+def store(typing: Any, array: Any, place: Any, lanes: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
+
+    return types.void(array, types.int64, _LANES), emit
+
+
+@intrinsic
+def filled(typing: Any, number: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        zeros = ir.Constant(_VECTOR, None)
+        return builder.shuffle_vector(builder.insert_element(zeros, arguments[0], ir.IntType(32)(0)), zeros, zeros)
+
+    return _LANES(types.int32), emit
+
+
+def _chooser(comparison: str) -> Any:
+    def choose(typing: Any, first: Any, second: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            return builder.select(builder.icmp_signed(comparison, *arguments), *arguments)
+
+        kind = _LANES if first == _LANES else types.int64
+        return kind(kind, kind), emit
+
+    return intrinsic(choose)
+
+
+# Of two vectors, lane by lane, or of two integers, for which Numba's own `min` and `max` are slow to compile.
+lesser, greater = _chooser("<"), _chooser(">")
+
+
+def _define(operation: Callable[..., Any], instruction: str) -> None:
+    type_callable(operation)(lambda _: lambda first, second: _LANES if first == second == _LANES else None)
+    lower_builtin(operation, _Lanes, _Lanes)(lambda _, builder, __, operands: getattr(builder, instruction)(*operands))
+
+
+_define(operator.add, "add")
+_define(operator.sub, "sub")
+_define(operator.and_, "and_")
