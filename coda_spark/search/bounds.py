@@ -1,143 +1,39 @@
-"""Lower bounds for depth 2, on a grid of blocks of neighbouring levels.
+"""Lower bounds for depth 2, wherever in a block of the root axis its cut falls.
 
-A child's cut may fall anywhere in a block, so that block's rows count as losing nothing. The rows of the root's block
-may go either way. They count on both sides, with each loss capped at what a rival tree loses on the row, and the
-rival's loss is taken off once. That is exact wherever a tree agrees with the rival. A block of one level is only ever
-cut at its end, and needs neither allowance.
-
-Losses are rounded down to 32 bits. A vector has both sides of eight child axes, and a 64-bit word both sides of one.
+A child's cut may fall anywhere in a block of its own axis, so that block's rows count as losing nothing. The rows of
+the root's block may go either way. They count on both sides, with each loss capped at what a rival tree loses on the
+row, and the rival's loss is taken off once: that is exact where a tree agrees with the rival. A block of one level is
+only ever cut at its end, and needs neither allowance.
 """
-
-from __future__ import annotations
-
-import math
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from coda_spark.arrays import Ints
-from coda_spark.search.compiling import compiled
-from coda_spark.search.lanes import WORDS, Int32s, empty_vectors, filled, greater, lesser, load, store
+from coda_spark.search.blocks import ARM, BITS, LEFT, LOSS, RIGHT, RIVAL, Blocks, Rounded
+from coda_spark.search.compiling import compiled, part
+from coda_spark.search.lanes import WORDS, Int32s, Vector, empty_vectors, filled, greater, lesser, load, prefetch, store
 from coda_spark.search.ranking import Places, Ranked
 from coda_spark.search.stump import NO_SPLIT
 
-_BITS = 30  # of the sum of all rounded losses
-_FINENESS = 3.0  # blocks on an axis, for each square root of the rows: noise moves a sum by about that root
-_MAX_BLOCKS = 1500
-_TAPER = 4  # a block holds at most the rows between it and the nearer end, over this: small leaves need tight bounds
-_LEFT, _RIGHT = np.eye(2, dtype=np.int32).view(np.int64).ravel().tolist()  # the words that hold 1 on one side
-RIVAL = 0  # the first column of a rounded row
 TREE = 2  # the column of `Bounds.sides` after the left's and the right's
-
-
-class Rounded(NamedTuple):
-    """Losses in units of 2**shift. Each row's best arm counts as losing nothing, and is left out."""
-
-    rows: Places  # rows x (the rival's loss, and then each other arm and its loss)
-    shift: int
-
-    @staticmethod
-    def of(loss: Ints, rival: Ints, ceiling: int) -> Rounded:
-        """No tree of interest loses over `ceiling`. Capping there keeps an outlier from taking every bit."""
-        capped = np.minimum(loss, ceiling)
-        shift = max(0, int(capped.max(axis=0).sum()).bit_length() - _BITS)
-        past_best = np.logical_or.accumulate(capped[:-1] == capped.min(axis=0))
-        rows = np.empty((len(rival), 2 * len(loss) - 1), np.uint32)
-        rows[:, RIVAL] = np.minimum(rival, ceiling) >> shift
-        rows.T[1::2] = np.arange(len(loss) - 1)[:, None] + past_best
-        rows.T[2::2] = np.where(past_best, capped[1:], capped[:-1]) >> shift
-        return Rounded(rows, shift)
+_AHEAD = 12  # rows, for memory to deliver in time
 
 
 class Bounds:
+    """For one node. Each root axis has its numbers once it has been filled."""
+
     def __init__(self, ranked: Ranked, rounded: Rounded) -> None:
-        self._ranked, self.rounded = ranked, rounded
-        (axes, rows), self._arms = ranked.order.shape, rounded.rows.shape[1] // 2 + 1
-        groups = -(-axes // WORDS)
-        size = max(int(math.sqrt(rows) * (self._arms - 1) ** 0.25 / _FINENESS + 0.5), rows // _MAX_BLOCKS, 1)
-        self._width = width = min(2 * rows // size + 4 * _TAPER * size.bit_length(), ranked.ends.shape[1])
-        self._block_of = np.zeros((groups, len(rounded.rows), WORDS), np.uint16)
-        self._grid = empty_vectors(groups * width * (self._arms + 1))
-        self._grid.fill(0)
-        self.first_block = np.empty(axes + 1, np.int64)
-        self.block_end = np.empty(axes * width, np.uint32)
-        _make_blocks(
-            ranked.order,
-            ranked.ends,
-            ranked.levels,
-            rounded.rows,
-            size,
-            width,
-            self._block_of,
-            self._grid,
-            self.first_block,
-            self.block_end,
-        )
-        blocks = self.first_block[-1]
-        self.stumps = np.empty((blocks, groups * WORDS, 2), np.int32)
-        self.sides = np.empty((blocks, 3), np.int64)
-        self.trees = np.empty(axes, np.int64)
+        self.ranked, self.rounded = ranked, rounded
+        self.blocks = blocks = Blocks.of(ranked, rounded)
+        self.stumps = np.empty((blocks.first[-1], len(blocks.sums) * WORDS, 2), np.int32)  # blocks x children x sides
+        self.sides = np.empty((blocks.first[-1], 3), np.int64)  # the least over children, and a tree's loss unrounded
+        self.trees = np.empty(len(ranked.levels), np.int64)  # the least over each root's blocks
 
     def fill(self, roots: Ints, stop: Ints) -> None:
-        ranked = self._ranked
-        held = empty_vectors(self._width * self._arms)
-        _scan(
-            roots,
-            ranked.order,
-            ranked.ends,
-            *self.rounded,
-            self._width,
-            self._block_of,
-            self._grid,
-            self.first_block,
-            self.block_end,
-            held,
-            self.stumps,
-            self.sides,
-            self.trees,
-            stop,
-        )
-
-
-@compiled
-def _make_blocks(
-    order: Places,
-    ends: Places,
-    levels: Ints,
-    rounded: Places,
-    size: int,
-    width: int,
-    block_of: NDArray[np.uint16],
-    grid: Ints,
-    first_block: Ints,
-    block_end: Places,
-) -> None:
-    rows, arms, first = order.shape[1], rounded.shape[1] // 2 + 1, 0
-    for axis in range(len(order)):
-        first_block[axis] = first
-        group, word = axis // WORDS, axis % WORDS
-        cells = group * (arms + 1) * width * WORDS + word
-        block = level = start = 0
-        while start < rows:
-            most = start + lesser(size, 1 + lesser(start, rows - start) // _TAPER)
-            level += 1
-            while level < levels[axis] and ends[axis, level] <= most:
-                level += 1
-                grid[cells + (arms * width + block) * WORDS] = -1
-            end = np.int64(ends[axis, level - 1])
-            for place in range(start, end):
-                row = order[axis, np.uint64(place)]
-                block_of[group, row, word] = block
-                for other in range(arms - 1):
-                    grid[np.uint64(cells + (rounded[row, 2 * other + 1] * width + block) * WORDS)] += (
-                        rounded[row, 2 * other + 2] * _RIGHT
-                    )
-            block_end[first + block] = level
-            block += 1
-            start = end
-        first += block
-    first_block[len(order)] = first
+        _, terms, most, _ = self.blocks.sums.shape
+        given = self.ranked.order, self.ranked.ends, *self.rounded, *self.blocks
+        _scan(roots, *given, empty_vectors(terms - 1, most), self.stumps, self.sides, self.trees, stop)
 
 
 @compiled
@@ -147,73 +43,71 @@ def _scan(
     ends: Places,
     rounded: Places,
     shift: int,
-    width: int,
     block_of: NDArray[np.uint16],
-    grid: Ints,
-    first_block: Ints,
-    block_end: Places,
+    sums: Ints,
+    first: Ints,
+    last: Places,
     held: Ints,
     stumps: Int32s,
     sides: Ints,
     trees: Ints,
     stop: Ints,
 ) -> None:
-    axes, arms, groups = len(order), rounded.shape[1] // 2 + 1, len(block_of)
+    """Rows pass from right to left in `held`, which is arms x child blocks x words, one root block at a time."""
+    axes, rows, groups, arms, most = len(order), order.shape[1], len(sums), len(held), held.shape[1]
     for turn in range(len(roots)):
         root = roots[turn]
         for group in range(groups):
-            used = 0
+            used, own = 0, group * (arms + 1) * most
             for child in range(group * WORDS, lesser(axes, (group + 1) * WORDS)):
-                used = greater(used, first_block[child + 1] - first_block[child])
-            whole = group * (arms + 1) * width
+                used = greater(used, first[child + 1] - first[child])
             for arm in range(arms):
-                for cell in range(arm * width, arm * width + used):
-                    store(held, cell, load(grid, whole + cell))
-            settled = start = level = 0
-            for block in range(first_block[root], first_block[root + 1]):
+                for cell in range(arm * most, arm * most + used):
+                    store(held, cell, load(sums, own + cell))
+            settled = start = level = 0  # the rows from `settled` to `start` are still on both sides
+            for block in range(first[root], first[root + 1]):
                 if stop[0]:
                     return
-                single = block_end[block] == level + 1
-                level = np.int64(block_end[block])
-                end = np.int64(ends[root, level - 1])
+                single, end = last[block] == level, np.int64(ends[root, last[block]])
                 counted_twice = 0
                 for place in range(settled, end):
-                    row = order[root, np.uint64(place)]
+                    row, soon = order[root, np.uint64(place)], order[root, np.uint64(lesser(place + _AHEAD, rows - 1))]
+                    prefetch(rounded, soon * rounded.shape[1])
+                    prefetch(block_of, (group * len(rounded) + soon) * WORDS)
                     rival = rounded[row, RIVAL]
-                    counted_twice += rival if place >= start and not single else 0
+                    counted_twice += rival * ((place >= start) & (not single))
                     for other in range(arms - 1):
-                        at, lost = rounded[row, 2 * other + 1] * width, np.int64(rounded[row, 2 * other + 2])
-                        capped = lesser(lost, rival)
-                        move = capped * _LEFT - (lost - capped) * _RIGHT
-                        if place < start:
-                            move = lost * (_LEFT - _RIGHT) - move
-                        elif single:
-                            move = lost * (_LEFT - _RIGHT)
+                        arm_at, lost = rounded[row, ARM + 2 * other], rounded[row, LOSS + 2 * other]
+                        capped, across = lesser(lost, rival), lost * (LEFT - RIGHT)
+                        halfway = capped * LEFT - (lost - capped) * RIGHT
+                        move = across - halfway if place < start else across if single else halfway
                         for word in range(WORDS):
-                            held[np.uint64((at + block_of[group, row, word]) * WORDS + word)] += move
-                settled, start = end if single else start, end
-                sides[block, TREE] = counted_twice
-                least = filled(1 << _BITS)
-                for a in range(arms):
-                    for b in range(a):
-                        all_b = gap = low = high = filled(0)
-                        for cell in range(used):
-                            wide = load(grid, whole + arms * width + cell)
-                            on_a, on_b = load(held, a * width + cell), load(held, b * width + cell)
-                            low = lesser(low, gap - (on_b & wide))
-                            high = greater(high, gap + (on_a & wide))
-                            gap = gap + (on_a - on_b)
-                            all_b = all_b + on_b
-                        least = lesser(least, all_b + lesser(low, gap - high))
-                store(stumps, block * groups + group, least)
+                            held[arm_at, block_of[group, row, word], word] += move
+                store(stumps, block * groups + group, _least_stumps(held, sums, own + arms * most, used))
+                sides[block, TREE] = -counted_twice
+                settled, start, level = end if single else start, end, last[block] + 1
         tree = NO_SPLIT
-        for block in range(first_block[root], first_block[root + 1]):
-            left = right = 1 << _BITS
+        for block in range(first[root], first[root + 1]):
+            left = right = NO_SPLIT
             for child in range(axes):
-                left = lesser(left, stumps[block, child, 0])
-                right = lesser(right, stumps[block, child, 1])
-            sides[block, 0] = left
-            sides[block, 1] = right
-            sides[block, TREE] = (left + right - sides[block, TREE]) << shift
-            tree = lesser(tree, sides[block, TREE])
+                left, right = lesser(left, stumps[block, child, 0]), lesser(right, stumps[block, child, 1])
+            both = (sides[block, TREE] + left + right) << shift
+            sides[block, 0], sides[block, 1], sides[block, TREE] = left, right, both
+            tree = lesser(tree, both)
         trees[root] = tree
+
+
+@part
+def _least_stumps(held: Ints, sums: Ints, masks: int, used: int) -> Vector:
+    """Over pairs of arms and the first `used` child blocks. `masks` is where `sums` marks those of several levels."""
+    least, most = filled(1 << BITS), held.shape[1]
+    for a in range(len(held)):
+        for b in range(a):
+            all_b = gap = low = high = filled(0)
+            for cell in range(used):
+                on_a, on_b, several = load(held, a * most + cell), load(held, b * most + cell), load(sums, masks + cell)
+                low = lesser(low, gap - (on_b & several))
+                high = greater(high, gap + (on_a & several))
+                gap, all_b = gap + (on_a - on_b), all_b + on_b
+            least = lesser(least, all_b + lesser(low, gap - high))
+    return least

@@ -58,12 +58,13 @@ class Branching:
         sides = np.flatnonzero(goes_left), np.flatnonzero(~goes_left)
         # A leaf may get the weight that it lacks from the rows that a later cut adds to its side.
         relaxed = self.min_leaf - int(held[span.last] - held[cut]), self.min_leaf - int(held[cut] - held[span.first])
-        left = self._depth_2(sides[0], span.left, relaxed[0], best.loss - int(span.right.min()))
-        right = self._depth_2(sides[1], span.right, relaxed[1], best.loss - int(span.left.min()))
+        limit = best.loss - ((span.axis, span.first) > (best.axis, best.cut))  # a later cut must do better than tie
+        left = self._depth_2(sides[0], span.left, relaxed[0], limit - int(span.right.min()))
+        right = self._depth_2(sides[1], span.right, relaxed[1], limit - int(span.left.min()))
         if (found := Root(int(left.min() + right.min()), span.axis, cut)) < best:
             if self.min_leaf > self.two_levels.weight.min():
-                on_left = int(self._depth_2(sides[0], left, self.min_leaf, best.loss - int(right.min())).min())
-                on_right = int(self._depth_2(sides[1], right, self.min_leaf, best.loss - on_left).min())
+                on_left = int(self._depth_2(sides[0], left, self.min_leaf, limit - int(right.min())).min())
+                on_right = int(self._depth_2(sides[1], right, self.min_leaf, limit - on_left).min())
                 found = found._replace(loss=on_left + on_right)
             best = min(best, found)
         parts = [span.part(span.first, cut - 1, span.left, right), span.part(cut + 1, span.last, left, span.right)]

@@ -9,7 +9,7 @@ import numpy as np
 
 from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.rules.nodes import Leaf, Node, Split
-from coda_spark.search.axes import AnyAxis, Marginal, Scale
+from coda_spark.search.axes import AnyAxis, Axis, Marginal, Scale
 
 Path = tuple[tuple[Split, bool], ...]  # each split above a node, and whether the way to it is left
 
@@ -67,7 +67,12 @@ class CodedRows:
 
     def marginals(self, axes: Sequence[AnyAxis], rows: Ints) -> list[Marginal]:
         by_code = {feature: self.by_code(feature, rows) for feature in {axis.feature for axis in axes}}
-        return [Marginal.along(axis, by_code[axis.feature]) for axis in axes]
+        marginals = []
+        for axis in axes:
+            sums = by_code[axis.feature]
+            in_order = isinstance(axis, Axis) and not axis.missing_first
+            marginals.append(Marginal(sums[:-1], sums[-1]) if in_order else Marginal.along(axis, sums))
+        return marginals
 
     def standard_error(self, terms: Ints) -> float:
         """Of their sum over all rows, were its mean zero. A patient's rows vary together."""

@@ -54,7 +54,3 @@ def compiled(function: F) -> F:
 def part(function: F) -> F:
     """Only compiled functions can call it, and their caches hold it."""
     return numba.jit(no_cpython_wrapper=True, **_OPTIONS)(function)
-
-
-def inlined(function: F) -> F:
-    return numba.njit(inline="always")(function)

@@ -7,7 +7,7 @@ import numpy as np
 
 from coda_spark.arrays import Ints
 from coda_spark.search.axes import AnyAxis
-from coda_spark.search.bounds import Rounded
+from coda_spark.search.blocks import Rounded
 from coda_spark.search.branching import Branching
 from coda_spark.search.coded_rows import CodedRows
 from coda_spark.search.cost import cubes_are_quicker
@@ -19,7 +19,9 @@ from coda_spark.search.workers import Workers
 
 
 def deeper_tree(axes: Sequence[AnyAxis], held: CodedRows, depth: int, min_leaf: int) -> Solution:
-    codes = np.array([axis.order(held.codes[axis.feature]) for axis in axes], np.uint32)
+    codes = np.empty((len(axes), len(held)), np.uint32)
+    for place, axis in enumerate(axes):
+        codes[place] = axis.order(held.codes[axis.feature])
     levels = np.array([axis.levels for axis in axes], np.int64)
     with Workers(depth) as workers:
         return _Search(axes, codes, levels, held, min_leaf, workers).solve(np.arange(len(held), dtype=np.int64), depth)

@@ -3,6 +3,7 @@
 LLVM fits them to whatever vector registers the processor has. Numba would not find these vectors by itself.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -18,28 +19,29 @@ from coda_spark.arrays import Ints
 WORDS = 8  # of 64 bits, in a vector
 
 Int32s = NDArray[np.int32]
+Vector = Any  # only compiled code can hold one
 
-_VECTOR = ir.VectorType(ir.IntType(32), 2 * WORDS)
+_IN_LLVM = ir.VectorType(ir.IntType(32), 2 * WORDS)
 
 
-class _Lanes(types.Type):
+class _VectorType(types.Type):
     pass
 
 
-_LANES = _Lanes("Lanes")
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_VECTOR = _VectorType("Vector")
+register_model(_VectorType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _IN_LLVM))
 
 
-def empty_vectors(count: int) -> Ints:
-    """As words, placed so that no vector straddles two cache lines."""
-    room = np.empty((count + 1) * WORDS, np.int64)
-    skipped = -room.ctypes.data // 8 % WORDS
-    return room[skipped : skipped + count * WORDS]
+def empty_vectors(*shape: int) -> Ints:
+    """With a last axis of words, and placed so that no vector straddles two cache lines."""
+    room = np.empty((math.prod(shape) + 1) * WORDS, np.int64)
+    skipped = -room.ctypes.data // room.itemsize % WORDS
+    return room[skipped : skipped - WORDS].reshape(*shape, WORDS)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [arguments[1]])
+    return builder.gep(builder.bitcast(array.data, _IN_LLVM.as_pointer()), [arguments[1]])
 
 
 @intrinsic
@@ -49,24 +51,42 @@ def load(typing: Any, array: Any, place: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.load(_address(context, builder, signature, arguments), align=4)
 
-    return _LANES(array, types.int64), emit
+    return _VECTOR(array, types.int64), emit
 
 
 @intrinsic
-def store(typing: Any, array: Any, place: Any, lanes: Any) -> Any:
+def store(typing: Any, array: Any, place: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=4)
 
-    return types.void(array, types.int64, _LANES), emit
+    return types.void(array, types.int64, _VECTOR), emit
+
+
+@intrinsic
+def prefetch(typing: Any, array: Any, place: Any) -> Any:
+    """Start to bring this element of a contiguous array into the cache."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        address, number = (
+            builder.bitcast(builder.gep(start, [arguments[1]]), ir.IntType(8).as_pointer()),
+            ir.IntType(32),
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
+        builder.call(
+            builder.module.declare_intrinsic("llvm.prefetch.p0", (), kind), [address, number(0), number(3), number(1)]
+        )
+
+    return types.void(array, types.int64), emit
 
 
 @intrinsic
 def filled(typing: Any, number: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        zeros = ir.Constant(_VECTOR, None)
+        zeros = ir.Constant(_IN_LLVM, None)
         return builder.shuffle_vector(builder.insert_element(zeros, arguments[0], ir.IntType(32)(0)), zeros, zeros)
 
-    return _LANES(types.int32), emit
+    return _VECTOR(types.int32), emit
 
 
 def _chooser(comparison: str) -> Any:
@@ -74,7 +94,7 @@ def _chooser(comparison: str) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             return builder.select(builder.icmp_signed(comparison, *arguments), *arguments)
 
-        kind = _LANES if first == _LANES else types.int64
+        kind = _VECTOR if first == _VECTOR else types.int64
         return kind(kind, kind), emit
 
     return intrinsic(choose)
@@ -85,8 +105,10 @@ lesser, greater = _chooser("<"), _chooser(">")
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
-    type_callable(operation)(lambda _: lambda first, second: _LANES if first == second == _LANES else None)
-    lower_builtin(operation, _Lanes, _Lanes)(lambda _, builder, __, operands: getattr(builder, instruction)(*operands))
+    type_callable(operation)(lambda _: lambda first, second: _VECTOR if first == second == _VECTOR else None)
+    lower_builtin(operation, _VectorType, _VectorType)(
+        lambda _, builder, __, operands: getattr(builder, instruction)(*operands)
+    )
 
 
 _define(operator.add, "add")

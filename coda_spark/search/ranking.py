@@ -34,11 +34,8 @@ class Ranked(NamedTuple):
 
     def stump_axis(self, loss: Ints, weight: Ints, min_leaf: int) -> int:
         """The first axis that has the best stump."""
-        least = np.empty(len(self.levels), np.int64)
-        _stump_losses(
-            self.order, self.ends, self.levels, loss, weight, min_leaf, np.zeros((2, len(loss)), np.int64), least
-        )
-        return int(least.argmin())
+        room = np.empty((3, self.order.shape[1]), np.int64)
+        return _stump_axis(self.order, self.ends, loss, weight, min_leaf, room)
 
 
 @compiled
@@ -76,29 +73,27 @@ def _sort(
 
 
 @compiled
-def _stump_losses(
-    order: Places, ends: Places, levels: Ints, loss: Ints, weight: Ints, min_leaf: int, sums: Ints, least: Ints
-) -> None:
-    """`sums` is zeros, for each arm's loss on all the rows and on those left of the cut."""
-    arms, whole = len(loss), 0
-    for place in range(order.shape[1]):
-        whole += weight[order[0, place]]
-        for arm in range(arms):
-            sums[0, arm] += loss[arm, order[0, place]]
+def _stump_axis(order: Places, ends: Places, loss: Ints, weight: Ints, min_leaf: int, sides: Ints) -> int:
+    """For each place, `sides` gets a leaf's least loss on the rows before it, on the rest, and one arm's loss before."""
+    rows, least, where = order.shape[1], NO_SPLIT, 0
+    all_held = 0
+    for place in range(rows):
+        all_held += weight[order[0, place]]
     for axis in range(len(order)):
-        for arm in range(arms):
-            sums[1, arm] = 0
-        best, held, level = NO_SPLIT, 0, 0
-        for place in range(order.shape[1] - 1):
-            row = order[axis, place]
-            held += weight[row]
-            left = right = NO_SPLIT
-            for arm in range(arms):
-                sums[1, arm] += loss[arm, row]
-                left = lesser(left, sums[1, arm])
-                right = lesser(right, sums[0, arm] - sums[1, arm])
-            if place + 1 == ends[axis, level]:
+        for arm in range(len(loss)):
+            whole = 0
+            for place in range(rows):
+                sides[2, place] = whole
+                whole += loss[arm, order[axis, place]]
+            for place in range(rows):
+                left = sides[2, place]
+                sides[0, place] = lesser(sides[0, place], left) if arm else left
+                sides[1, place] = lesser(sides[1, place], whole - left) if arm else whole - left
+        held = level = 0
+        for place in range(rows):
+            if place == ends[axis, level]:
                 level += 1
-                if lesser(held, whole - held) >= min_leaf:
-                    best = lesser(best, left + right)
-        least[axis] = best
+                if sides[0, place] + sides[1, place] < least and lesser(held, all_held - held) >= min_leaf:
+                    least, where = sides[0, place] + sides[1, place], axis
+            held += weight[order[axis, place]]
+    return where

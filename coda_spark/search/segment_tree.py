@@ -7,7 +7,7 @@ node i are 2i and 2i + 1.
 import numpy as np
 
 from coda_spark.arrays import Ints
-from coda_spark.search.compiling import inlined
+from coda_spark.search.compiling import part
 from coda_spark.search.lanes import greater, lesser
 from coda_spark.search.ranking import Places
 from coda_spark.search.stump import NO_SPLIT
@@ -17,7 +17,7 @@ SUM, LOW, HIGH = 0, 1, 2  # the columns of a node
 _ONE = np.uint64(1)
 
 
-@inlined
+@part
 def update_tree(tree: Ints, leaves: int, terms: Ints, first: int, last: int, runs: Places, changed: int) -> None:
     """Take in new `terms` in the first `changed` of these `runs`. Only prefixes that end in first..last count.
 

@@ -7,10 +7,11 @@ A row's weight is what it counts towards `min_leaf`. A `min_leaf` of 0 skips the
 import numpy as np
 
 from coda_spark.arrays import Ints
-from coda_spark.search.bounds import RIVAL, TREE, Bounds
+from coda_spark.search.blocks import RIVAL
+from coda_spark.search.bounds import TREE, Bounds
 from coda_spark.search.compiling import compiled
 from coda_spark.search.lanes import Int32s, greater, lesser
-from coda_spark.search.ranking import Places, Ranked
+from coda_spark.search.ranking import Places
 from coda_spark.search.segment_tree import HIGH, LOW, RUN, update_tree
 from coda_spark.search.stump import NO_SPLIT, Root
 
@@ -20,23 +21,25 @@ _BEST = 2  # the least loss found so far
 _EXCESS = 4  # the rival's rounded loss on the rows that the block's bound counts on this side, but the cut does not
 
 
-def best_cut(
-    ranked: Ranked, bounds: Bounds, loss: Ints, weight: Ints, min_leaf: int, root: int, limit: int | None, stop: Ints
-) -> Root:
+def best_cut(bounds: Bounds, loss: Ints, weight: Ints, min_leaf: int, root: int, limit: int | None, stop: Ints) -> Root:
     """The first level of `root` after which a cut loses least, if that is at most `limit`. Else, some cut or none.
 
     With no `limit`, it tries only what the bounds favour most. The last level stands for no root split at all.
     """
-    probing, rows = limit is None, ranked.order.shape[1]
+    ranked, probing = bounds.ranked, limit is None
     limit = int(bounds.trees[root]) if limit is None else limit
     order, ends, (rounded, shift) = ranked.order[root], ranked.ends[root], bounds.rounded
-    blocks = slice(bounds.first_block[root], bounds.first_block[root + 1])
+    blocks = slice(bounds.blocks.first[root], bounds.blocks.first[root + 1])
     stumps, sides = bounds.stumps[blocks], bounds.sides[blocks]
     cuts = np.empty((ranked.levels[root], 6), np.int64)
-    cuts = cuts[: _open_cuts(order, ends, rounded, bounds.block_end[blocks], sides, limit, cuts)]
+    cuts = cuts[: _open_cuts(order, ends, rounded, bounds.blocks.last[blocks], sides, limit, cuts)]
 
-    leaves = 1 << (min(rows, ranked.ends.shape[1]) // RUN).bit_length()
-    room = np.empty((2, leaves * RUN), np.int64), np.empty((2 * leaves, 3), np.int64), np.empty(3 * rows + 1, np.uint32)
+    leaves = 1 << (min(len(order), ranked.ends.shape[1]) // RUN).bit_length()
+    room = (
+        np.empty((2, leaves * RUN), np.int64),
+        np.empty((2 * leaves, 3), np.int64),
+        np.empty(3 * len(order) + 1, np.uint32),
+    )
     node = order, ends, ranked.level_of, ranked.levels, loss, weight, min_leaf
     least, level = _sweep(*node, stumps, sides, shift, limit, probing, cuts, *room, stop)
     return Root(least, root, level)
@@ -44,12 +47,12 @@ def best_cut(
 
 @compiled
 def _open_cuts(
-    order: Places, ends: Places, rounded: Places, block_end: Places, sides: Ints, limit: int, cuts: Ints
+    order: Places, ends: Places, rounded: Places, last_levels: Places, sides: Ints, limit: int, cuts: Ints
 ) -> int:
     """Lists the cuts in the blocks whose bound is within the limit, and counts them."""
     count = first = 0
-    for block in range(len(block_end)):
-        last = np.int64(block_end[block])
+    for block in range(len(last_levels)):
+        last = last_levels[block] + 1
         if sides[block, TREE] <= limit:
             start = np.int64(ends[first - 1]) if first else 0
             passed = 0

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from coda_spark.arrays import Ints
-from coda_spark.search.bounds import Bounds, Rounded
+from coda_spark.search.blocks import Rounded
+from coda_spark.search.bounds import Bounds
 from coda_spark.search.ranking import Ranked
 from coda_spark.search.stump import Root
 from coda_spark.search.sweeps import best_cut
@@ -43,7 +44,7 @@ class TwoLevels:
             limit = best.loss - (root > best.axis)
             if max(0, bounds.trees[root]) <= limit:
                 limits = None if probing else limit
-                found.append(best_cut(ranked, bounds, self.loss, self.weight, min_leaf, root, limits, workers.stop))
+                found.append(best_cut(bounds, self.loss, self.weight, min_leaf, root, limits, workers.stop))
             workers.advance(2, 0.5 / (axes + 1))
 
         each(bound, np.arange(axes)[:, None])
@@ -61,7 +62,7 @@ class TwoLevels:
         bounds.fill(roots, stop)
         least = bounds.trees[roots]
         places = least.argsort().tolist()
-        node = ranked, bounds, self.loss, self.weight, min_leaf
+        node = bounds, self.loss, self.weight, min_leaf
         if least[places[0]] <= limit:
             limit = min(limit, best_cut(*node, int(roots[places[0]]), None, stop).loss)
         for place in places:
