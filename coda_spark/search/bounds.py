@@ -28,7 +28,7 @@ class Bounds:
         self.blocks = blocks = Blocks.of(ranked, rounded)
         self.stumps = np.empty((blocks.first[-1], len(blocks.sums) * WORDS, 2), np.int32)  # blocks x children x sides
         self.sides = np.empty((blocks.first[-1], 3), np.int64)  # the least over children, and a tree's loss unrounded
-        self.trees = np.empty(len(ranked.levels), np.int64)  # the least over each root's blocks
+        self.trees = np.zeros(len(ranked.levels), np.int64)  # the least over each root's blocks
 
     def fill(self, roots: Ints, stop: Ints) -> None:
         _, terms, most, _ = self.blocks.sums.shape

@@ -25,6 +25,10 @@ class _Span(NamedTuple):
     left: Ints  # for each axis, the least that the left side can lose if it splits on that axis next
     right: Ints
 
+    @property
+    def cuts(self) -> int:
+        return self.last - self.first + 1
+
     def part(self, first: int, last: int, left: Ints, right: Ints) -> "_Span":
         return _Span(int(left.min() + right.min()), self.axis, first, last, left, right)
 
@@ -42,14 +46,21 @@ class Branching:
         best, nothing = Root(to_beat, -1, -1), np.zeros(len(self.codes), np.int64)
         cuts = [marginal.cuts(self.min_leaf) for marginal in self.marginals]
         spans = [_Span(0, axis, int(at[0]), int(at[-1]), nothing, nothing) for axis, at in enumerate(cuts) if len(at)]
-        total = left = sum(map(len, cuts))
+        total = sum(map(len, cuts))
+        in_threads = self.two_levels.is_worth_threads(*self.codes.shape)
+        each, at_once = (self.workers.map, 4 * self.workers.count) if in_threads else (self.workers.map_here, 1)
         while spans:
-            batch = [heapq.heappop(spans) for _ in range(min(len(spans), 4 * self.workers.count))]
-            results = self.workers.map(self._halve, batch, [best] * len(batch))
-            best = min(found for found, _ in results)
-            spans = sorted(each for each in (*spans, *(p for _, parts in results for p in parts)) if each[:3] < best)
-            before, left = left, sum(span.last - span.first + 1 for span in spans)
-            self.workers.advance(3, (before - left) / total)
+            batch = [heapq.heappop(spans) for _ in range(min(len(spans), at_once))]
+            results = each(self._halve, batch, [best] * len(batch))
+            earlier, best = best, min(found for found, _ in results)
+            closed = sum(span.cuts for span in batch)
+            for part in (part for _, parts in results for part in parts if part[:3] < best):
+                heapq.heappush(spans, part)
+                closed -= part.cuts
+            if best < earlier:
+                closed += sum(span.cuts for span in spans if span[:3] >= best)
+                spans = sorted(span for span in spans if span[:3] < best)
+            self.workers.advance(3, closed / total)
         return best
 
     def _halve(self, span: _Span, best: Root) -> tuple[Root, list[_Span]]:
@@ -68,7 +79,7 @@ class Branching:
                 found = found._replace(loss=on_left + on_right)
             best = min(best, found)
         parts = [span.part(span.first, cut - 1, span.left, right), span.part(cut + 1, span.last, left, span.right)]
-        return best, [part for part in parts if part.first <= part.last]
+        return best, [part for part in parts if part.cuts]
 
     def _depth_2(self, rows: Ints, bounds: Ints, min_leaf: int, limit: int) -> Ints:
         """These bounds, raised by a search on the axes where they are within the limit."""

@@ -106,7 +106,7 @@ def _sweep(
                     start = all_a = all_b = all_held = 0
                     # The child's cuts from `low` to `high - 1` leave `min_leaf` on both sides. They only ever widen.
                     low, high = (levels[child] - 1, 0) if min_leaf else (0, levels[child])
-                    up_to_low = from_high = 0
+                    up_to_low, from_high, is_built = 0, 0, False
                     for step in range(count):
                         cut = np.uint64(count - 1 - step if side else step)
                         block = np.uint64(cuts[cut, _BLOCK])
@@ -146,11 +146,12 @@ def _sweep(
                             runs[changed] = high // RUN
                             changed += runs[changed] != runs[changed - 1]
                             high += 1
-                        update_tree(tree, leaves, gaps, low, high - 1, runs, changed if start else leaves)
-                        start = end
-                        if all_held >= min_leaf:
-                            leaf, stump = lesser(all_a, all_b), lesser(all_b + tree[1, LOW], all_a - tree[1, HIGH])
-                            cuts[cut, _BEST + side] = lesser(cuts[cut, _BEST + side], lesser(leaf, stump))
+                        start, found = end, lesser(all_a, all_b) if all_held >= min_leaf else NO_SPLIT
+                        if low < high:
+                            update_tree(tree, leaves, gaps, low, high - 1, runs, changed if is_built else leaves)
+                            is_built = True
+                            found = lesser(found, lesser(all_b + tree[1, LOW], all_a - tree[1, HIGH]))
+                        cuts[cut, _BEST + side] = lesser(cuts[cut, _BEST + side], found)
     least, where = NO_SPLIT, 0
     for step in range(count):
         left, right = cuts[step, _BEST], cuts[step, _BEST + 1]

@@ -1,5 +1,6 @@
 """Depth 2: lower bounds show which sweeps cannot win, and only the others are run."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,7 +13,7 @@ from coda_spark.search.stump import Root
 from coda_spark.search.sweeps import best_cut
 from coda_spark.search.workers import Workers
 
-_WORTH_THREADS = 200_000  # rows x pairs of axes
+_WORTH_THREADS = 200_000  # rows x pairs of axes x pairs of arms
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,13 @@ class TwoLevels:
         """0 where any one row would do."""
         return min_leaf if min_leaf > self.weight[rows].min() else 0
 
+    def is_worth_threads(self, axes: int, rows: int) -> bool:
+        return rows * axes**2 * math.comb(len(self.loss), 2) >= _WORTH_THREADS
+
     def root(self, ranked: Ranked, min_leaf: int, to_beat: int) -> Root:
         """The same that sweeping every pair of axes would give, ties included, if that loses less than `to_beat`."""
         workers, (axes, rows) = self.workers, ranked.order.shape
-        each = workers.map if rows * axes**2 >= _WORTH_THREADS else lambda *call: list(map(*call))
+        each = workers.map if self.is_worth_threads(axes, rows) else workers.map_here
         bounds, found = Bounds(ranked, self.rounded), [Root(to_beat, -1, -1)]
 
         def bound(root: Ints) -> None:
