@@ -1,5 +1,6 @@
 """policy_tree against each peer that is installed, against itself on a tenth of the rows, and from a cold start."""
 
+import argparse
 import os
 import subprocess
 import sys
@@ -24,7 +25,7 @@ class Work(NamedTuple):
     depth: int
     rows: int
     features: int
-    target: float
+    targets: tuple[float, ...]  # for the first of the variants, in their order
     arms: int = 2
     levels: int | None = None
 
@@ -44,13 +45,14 @@ class Work(NamedTuple):
         return np.floor((x + 2) / 4 * self.levels) if self.levels else x, rewards
 
 
-AGAINST_PEERS = [
-    Work(2, 10_746, 11, 100),
-    Work(2, 5_000, 10, 15, arms=4),
-    Work(3, 500, 10, 10),
-    Work(3, 10_746, 11, 100, levels=32),
-]
-LARGE = Work(2, 100_000, 11, 15)
+AGAINST_PEERS = {
+    "two-arms": Work(2, 10_746, 11, (300, 100)),
+    "four-arms": Work(2, 5_000, 10, (100, 40), arms=4),
+    "depth-3": Work(3, 500, 10, (200, 100)),
+    "binned": Work(3, 10_746, 11, (100,), levels=32),
+}
+LARGE = Work(2, 100_000, 11, ())
+MOST_GROWTH = 15  # in time, for ten times the rows
 
 
 def ours(work, variant):
@@ -64,10 +66,10 @@ def ours(work, variant):
     return *seconds, total
 
 
-def against_peers(work, variant):
+def against_peers(work, variant, rivals):
     (effect, min_leaf), (every, one, total), best = VARIANTS[variant], ours(work, variant), np.inf
     print(f"  {variant}: {every:.3f} s, and {one:.3f} s on one core. Total reward {total:.6f}")
-    for peer in filter(peers.is_installed, peers.PEERS):
+    for peer in filter(peers.is_installed, rivals):
         if peer == "pystreed" and not work.levels:
             continue
         # A peer that has been overtaken is stopped, but where it can still confirm the optimum in good time.
@@ -78,7 +80,8 @@ def against_peers(work, variant):
         best, gap = min(best, result[0]), result[1] - total
         print(f"    {peer}: {result[0]:.2f} s,", "the same total" if abs(gap) < 1e-6 else f"a total {gap:+.6f} from it")
     if np.isfinite(best):
-        verdict = f" ({at_least(best / every, work.target)})" if variant == "Scenario 1" else ""
+        target = dict(zip(VARIANTS, work.targets, strict=False)).get(variant)
+        verdict = f" ({at_least(best / every, target)})" if target else ""
         print(f"    {best / every:.0f} times as fast as the best peer{verdict}, and {best / one:.0f} on one core")
 
 
@@ -86,7 +89,7 @@ def against_a_tenth(variant):
     (every, one, _), tenth = ours(LARGE, variant), ours(LARGE._replace(rows=LARGE.rows // 10), variant)
     print(
         f"  {variant}: {every:.3f} s, {every / tenth[0]:.1f} times its time on a tenth of the rows "
-        f"({at_most(every / tenth[0], LARGE.target)}), and {one / tenth[1]:.1f} on one core"
+        f"({at_most(every / tenth[0], MOST_GROWTH)}), and {one / tenth[1]:.1f} on one core"
     )
 
 
@@ -102,14 +105,33 @@ def cold_start(work):
     print(f"  cold start: {compiling:.1f} s to compile, and then {loading:.1f} s to load the cache")
 
 
-if __name__ == "__main__":
-    absent = [peer for peer in peers.PEERS if not peers.is_installed(peer)]
+def main():
+    every_name = [*AGAINST_PEERS, "large"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"the work to time, of {', '.join(every_name)} (default: all)")
+    parser.add_argument(
+        "--quick",
+        action="store_true",
+        help="only Scenario 1 and pure noise, against fastpolicytree, and by default on the first three",
+    )
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(every_name):
+        parser.error(f"no work is named {', '.join(sorted(unknown))}")
+    names = options.names or (every_name[:3] if options.quick else every_name)
+    variants, rivals = (list(VARIANTS)[:2], ["fastpolicytree"]) if options.quick else (VARIANTS, peers.PEERS)
+
+    absent = [peer for peer in rivals if not peers.is_installed(peer)]
     print(f"{thread_count()} cores. Peers that are not installed: {', '.join(absent) or 'none'}")
-    for work in AGAINST_PEERS:
+    for work in (AGAINST_PEERS[name] for name in names if name != "large"):
         print(work)
-        for variant in VARIANTS:
-            against_peers(work, variant)
+        for variant in variants:
+            against_peers(work, variant, rivals)
         cold_start(work)
-    print(LARGE)
-    for variant in VARIANTS:
-        against_a_tenth(variant)
+    if "large" in names:
+        print(LARGE)
+        for variant in variants:
+            against_a_tenth(variant)
+
+
+if __name__ == "__main__":
+    main()

@@ -22,7 +22,7 @@ RIVAL, ARM, LOSS = 0, 1, 2  # the columns of a rounded row. The last two repeat,
 
 _FINENESS = 3  # blocks on an axis, for each square root of the rows: noise moves a sum by about that root
 _MAX_BLOCKS = 1500
-_TAPER = 4  # a block spans at most this fraction of its distance from the nearer end, so small leaves get tight bounds
+_TAPER = 4  # a block spans at most a quarter of its distance from the nearer end, so small leaves get tight bounds
 
 
 class Rounded(NamedTuple):
@@ -93,7 +93,7 @@ def _cut(
             while ends[axis, level] < rows and ends[axis, level + 1] <= reach:
                 level += 1
                 sums[group, arms, block, word] = -1
-            end = np.int64(ends[axis, level])
+            end = ends[axis, level]
             for place in range(start, end):
                 row = order[axis, np.uint64(place)]
                 block_of[group, row, word] = block

@@ -21,13 +21,13 @@ _AHEAD = 12  # rows, for memory to deliver in time
 
 
 class Bounds:
-    """For one node. Each root axis has its numbers once it has been filled."""
+    """For one node, on the root axes that have been filled. Stumps are in rounded units, and trees are not."""
 
     def __init__(self, ranked: Ranked, rounded: Rounded) -> None:
         self.ranked, self.rounded = ranked, rounded
         self.blocks = blocks = Blocks.of(ranked, rounded)
         self.stumps = np.empty((blocks.first[-1], len(blocks.sums) * WORDS, 2), np.int32)  # blocks x children x sides
-        self.sides = np.empty((blocks.first[-1], 3), np.int64)  # the least over children, and a tree's loss unrounded
+        self.sides = np.empty((blocks.first[-1], 3), np.int64)  # each side's least stump, and a tree's bound
         self.trees = np.zeros(len(ranked.levels), np.int64)  # the least over each root's blocks
 
     def fill(self, roots: Ints, stop: Ints) -> None:
@@ -68,7 +68,7 @@ def _scan(
             for block in range(first[root], first[root + 1]):
                 if stop[0]:
                     return
-                single, end = last[block] == level, np.int64(ends[root, last[block]])
+                single, end = last[block] == level, ends[root, last[block]]
                 counted_twice = 0
                 for place in range(settled, end):
                     row, soon = order[root, np.uint64(place)], order[root, np.uint64(lesser(place + _AHEAD, rows - 1))]
@@ -78,6 +78,7 @@ def _scan(
                     counted_twice += rival * ((place >= start) & (not single))
                     for other in range(arms - 1):
                         arm_at, lost = rounded[row, ARM + 2 * other], rounded[row, LOSS + 2 * other]
+                        # A row goes halfway when its block is reached, and the rest of the way at the next block.
                         capped, across = lesser(lost, rival), lost * (LEFT - RIGHT)
                         halfway = capped * LEFT - (lost - capped) * RIGHT
                         move = across - halfway if place < start else across if single else halfway

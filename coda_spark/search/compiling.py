@@ -35,7 +35,7 @@ class _OptionalCache(FunctionCache):
             super().save_overload(signature, result)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        """Numba watches only a function's own file, but the code also holds parts and constants from those beside it."""
+        """Numba watches only a function's own file, but its code holds parts and constants from those beside it."""
         return super()._index_key(signature, codegen), _checksums(Path(inspect.getfile(self._py_func)).parent)
 
 

@@ -1,6 +1,6 @@
-"""Sixteen 32-bit integers that compiled code adds and compares at once.
+"""Vectors of sixteen 32-bit integers, and the other machine instructions that compiled code asks for by name.
 
-LLVM fits them to whatever vector registers the processor has. Numba would not find these vectors by itself.
+LLVM fits them to whatever registers the processor has. Numba would not find these vectors by itself.
 """
 
 import math
@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import ir  # type: ignore[import-untyped, unused-ignore]
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.typing import NDArray
@@ -68,20 +68,18 @@ def prefetch(typing: Any, array: Any, place: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         start = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address, number = (
-            builder.bitcast(builder.gep(start, [arguments[1]]), ir.IntType(8).as_pointer()),
-            ir.IntType(32),
-        )
-        kind = ir.FunctionType(ir.VoidType(), [address.type, number, number, number])
-        builder.call(
-            builder.module.declare_intrinsic("llvm.prefetch.p0", (), kind), [address, number(0), number(3), number(1)]
-        )
+        address = builder.bitcast(builder.gep(start, [arguments[1]]), ir.IntType(8).as_pointer())
+        hints = [ir.IntType(32)(hint) for hint in (0, 3, 1)]  # to be read, kept close, as data
+        kind = ir.FunctionType(ir.VoidType(), [each.type for each in (address, *hints)])
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", (), kind), [address, *hints])
 
     return types.void(array, types.int64), emit
 
 
 @intrinsic
 def filled(typing: Any, number: Any) -> Any:
+    """The vector with this number in every lane."""
+
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         zeros = ir.Constant(_IN_LLVM, None)
         return builder.shuffle_vector(builder.insert_element(zeros, arguments[0], ir.IntType(32)(0)), zeros, zeros)
@@ -105,10 +103,11 @@ lesser, greater = _chooser("<"), _chooser(">")
 
 
 def _define(operation: Callable[..., Any], instruction: str) -> None:
+    @lower_builtin(operation, _VectorType, _VectorType)
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return getattr(builder, instruction)(*arguments)
+
     type_callable(operation)(lambda _: lambda first, second: _VECTOR if first == second == _VECTOR else None)
-    lower_builtin(operation, _VectorType, _VectorType)(
-        lambda _, builder, __, operands: getattr(builder, instruction)(*operands)
-    )
 
 
 _define(operator.add, "add")

@@ -74,7 +74,7 @@ def _sort(
 
 @compiled
 def _stump_axis(order: Places, ends: Places, loss: Ints, weight: Ints, min_leaf: int, sides: Ints) -> int:
-    """For each place, `sides` gets a leaf's least loss on the rows before it, on the rest, and one arm's loss before."""
+    """`sides` is room, for each place: a leaf's least loss before it and from it on, and one arm's loss before it."""
     rows, least, where = order.shape[1], NO_SPLIT, 0
     all_held = 0
     for place in range(rows):

@@ -35,13 +35,10 @@ def best_cut(bounds: Bounds, loss: Ints, weight: Ints, min_leaf: int, root: int,
     cuts = cuts[: _open_cuts(order, ends, rounded, bounds.blocks.last[blocks], sides, limit, cuts)]
 
     leaves = 1 << (min(len(order), ranked.ends.shape[1]) // RUN).bit_length()
-    room = (
-        np.empty((2, leaves * RUN), np.int64),
-        np.empty((2 * leaves, 3), np.int64),
-        np.empty(3 * len(order) + 1, np.uint32),
-    )
+    by_level, tree = np.empty((2, leaves * RUN), np.int64), np.empty((2 * leaves, 3), np.int64)
+    runs = np.empty(len(order) + 2 * leaves + 1, np.uint32)
     node = order, ends, ranked.level_of, ranked.levels, loss, weight, min_leaf
-    least, level = _sweep(*node, stumps, sides, shift, limit, probing, cuts, *room, stop)
+    least, level = _sweep(*node, stumps, sides, shift, limit, probing, cuts, by_level, tree, runs, stop)
     return Root(least, root, level)
 
 
@@ -52,22 +49,22 @@ def _open_cuts(
     """Lists the cuts in the blocks whose bound is within the limit, and counts them."""
     count = first = 0
     for block in range(len(last_levels)):
-        last = last_levels[block] + 1
+        last = last_levels[block]
         if sides[block, TREE] <= limit:
-            start = np.int64(ends[first - 1]) if first else 0
-            passed = 0
-            for level in range(first, last):
-                end = np.int64(ends[level])
-                for place in range(start, end if last > first + 1 else 0):
+            opened, passed = count, 0
+            start = ends[first - 1] if first else 0
+            for level in range(first, last + 1):
+                for place in range(start, ends[level] if first < last else 0):  # a single level has no excess
                     passed += rounded[order[place], RIVAL]
-                start = end
+                start = ends[level]
                 cuts[count, _LEVEL], cuts[count, _BLOCK] = level, block
-                cuts[count, _BEST], cuts[count, _BEST + 1] = NO_SPLIT, NO_SPLIT * (end < len(order))
+                cuts[count, _BEST] = NO_SPLIT
+                cuts[count, _BEST + 1] = NO_SPLIT if start < len(order) else 0  # nothing is right of the last level
                 cuts[count, _EXCESS + 1] = passed
                 count += 1
-            for cut in range(count - (last - first), count):
+            for cut in range(opened, count):
                 cuts[cut, _EXCESS] = passed - cuts[cut, _EXCESS + 1]
-        first = last
+        first = last + 1
     return count
 
 
@@ -91,7 +88,11 @@ def _sweep(
     runs: Places,
     stop: Ints,
 ) -> tuple[int, int]:
-    """For each side, child axis and pair of arms, rows arrive from that side's end, up to each cut that has hope."""
+    """For each side, child axis and pair of arms, rows arrive from that side's end, up to each cut that has hope.
+
+    A stump that gives arm a up to some level and arm b above it loses all of b's loss, and a prefix sum of the gaps
+    between them. This is one function because each further one is compiled twice: alone, and in its caller.
+    """
     rows, count = len(order), len(cuts)
     gaps, held = by_level[0], by_level[1]  # on the child axis: arm a's loss less arm b's, and the weight
     for side in range(2):
@@ -112,16 +113,17 @@ def _sweep(
                         block = np.uint64(cuts[cut, _BLOCK])
                         bound = greater(0, stumps[block, child, side] - cuts[cut, _EXCESS + side]) << shift
                         other_side = greater(0, sides[block, 1 - side] - cuts[cut, _EXCESS + 1 - side]) << shift
-                        if side and not probing:
+                        if side and not probing:  # the left side is known by now
                             other_side = cuts[cut, _BEST]
                         if bound > limit - other_side or bound >= cuts[cut, _BEST + side]:
                             continue
+
                         if not start:
                             for level in range(leaves * RUN):
                                 gaps[level] = held[level] = 0
-                        end = np.int64(ends[cuts[cut, _LEVEL]])
+                        end = ends[cuts[cut, _LEVEL]]
                         end = rows - end if side else end
-                        changed = 0
+                        changed = 0  # the runs of child levels that the tree must take in
                         for place in range(start, end):
                             row = order[np.uint64(rows - 1 - place if side else place)]
                             at, on_a, on_b = level_of[child, row], loss[a, row], loss[b, row]
@@ -146,6 +148,7 @@ def _sweep(
                             runs[changed] = high // RUN
                             changed += runs[changed] != runs[changed - 1]
                             high += 1
+
                         start, found = end, lesser(all_a, all_b) if all_held >= min_leaf else NO_SPLIT
                         if low < high:
                             update_tree(tree, leaves, gaps, low, high - 1, runs, changed if is_built else leaves)

@@ -43,9 +43,9 @@ class TwoLevels:
             workers.advance(2, 0.5 / axes)
 
         def sweep(root: int, probing: bool = False) -> None:
-            """Whichever thread gets there first, a root is only passed over for a better one."""
+            """Whichever thread gets there first, a root is only passed over for one that is preferred."""
             best = min(found)
-            limit = best.loss - (root > best.axis)
+            limit = best.loss - (root > best.axis)  # a later axis must do better than tie
             if max(0, bounds.trees[root]) <= limit:
                 limits = None if probing else limit
                 found.append(best_cut(bounds, self.loss, self.weight, min_leaf, root, limits, workers.stop))

@@ -1,5 +1,6 @@
 """Progress, interruption and the compiler's cache."""
 
+import gc
 import os
 import re
 import runpy
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 
 from coda_spark import policy_tree
-from coda_spark.search import workers
+from coda_spark.search import compiling, workers
 from tests.samples import ROOT
 
 KERNEL = """
@@ -30,7 +31,8 @@ def python(code, **environment):
     return subprocess.run([sys.executable, "-c", code], **options).stdout.strip()
 
 
-def test_a_long_search_shows_progress_and_stops_on_ctrl_c(monkeypatch, capsys):
+@pytest.mark.parametrize(("depth", "rows"), [(2, 4000), (3, 4000), (3, 400)], ids=["2", "3", "3 without threads"])
+def test_a_long_search_shows_progress_and_stops_on_ctrl_c(depth, rows, monkeypatch, capsys):
     rng, report, threads = np.random.default_rng(0), workers.Workers._report, threading.active_count()
 
     def report_then_interrupt(self):
@@ -43,10 +45,10 @@ def test_a_long_search_shows_progress_and_stops_on_ctrl_c(monkeypatch, capsys):
     before = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     try:
         with pytest.raises(KeyboardInterrupt):
-            policy_tree(rng.random((4000, 8)), rng.random((4000, 3)), depth=3)
+            policy_tree(rng.random((rows, 8)), rng.random((rows, 3)), depth)
     finally:
         signal.signal(signal.SIGINT, before)
-    assert re.match(r"Searching at depth 3: \d+% after \d+ s\n", capsys.readouterr().err)
+    assert re.match(rf"Searching at depth {depth}: \d+% after \d+ s\n", capsys.readouterr().err)
     assert threading.active_count() <= threads
 
 
@@ -68,6 +70,23 @@ def test_compiled_code_is_cached_and_a_damaged_cache_is_mended(tmp_path, monkeyp
     for file in (tmp_path / "__pycache__").iterdir():
         file.write_bytes(file.read_bytes()[:30])
     assert [was_cached(), was_cached()] == [False, True]
+
+
+def test_a_change_to_a_neighbouring_file_is_compiled_afresh(tmp_path):
+    (tmp_path / "kernel.py").write_text("from constant import FACTOR" + KERNEL.replace("2 * x", "FACTOR * x"))
+    for factor in (2, 30):
+        (tmp_path / "constant.py").write_text(f"FACTOR = {factor}")
+        assert python("import kernel; print(kernel.double(1))", PYTHONPATH=str(tmp_path)) == str(factor)
+
+
+@pytest.mark.parametrize("collecting", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(collecting):
+    (gc.enable if collecting else gc.disable)()
+    try:
+        compiling.part(lambda x: x).compile("int64(int64)")
+        assert gc.isenabled() == collecting
+    finally:
+        gc.enable()
 
 
 def test_code_in_an_archive_runs_with_nowhere_to_cache(tmp_path):

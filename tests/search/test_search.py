@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from coda_spark import InputError, policy_tree
 from coda_spark.rules.nodes import Leaf, Split, arm_of, leaf_of
-from coda_spark.search import deeper
+from coda_spark.search import deeper, two_levels
 from coda_spark.search.axes import Scale, roundest
 from coda_spark.search.histograms import Histograms, choose_bins
 from coda_spark.search.rows import search_rows
@@ -145,6 +145,7 @@ def test_ties_break_alike_for_any_row_order_and_thread_count(depth, cubes, monke
     x, rewards = rng.integers(0, 6, (60, 4)), rng.integers(0, 2, (60, 3))
     trees = set()
     for threads in (1, 2, 5):
+        monkeypatch.setattr(two_levels, "_WORTH_THREADS", 0 if threads > 1 else math.inf)
         monkeypatch.setenv("NUMBA_NUM_THREADS", str(threads))
         order = rng.permutation(60)
         with by_method(cubes):
