@@ -1,6 +1,7 @@
 """Depth 3 on many levels, by branch and bound: more rows never lose less, so a root cut bounds its neighbours."""
 
 import heapq
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -13,6 +14,8 @@ from coda_spark.search.ranking import Places, Ranked
 from coda_spark.search.stump import Root
 from coda_spark.search.two_levels import TwoLevels
 from coda_spark.search.workers import Workers
+
+_SECONDS_ALONE = 0.15  # a small search that takes longer is spending it in compiled code, which threads can share
 
 
 class _Span(NamedTuple):
@@ -47,9 +50,10 @@ class Branching:
         cuts = [marginal.cuts(self.min_leaf) for marginal in self.marginals]
         spans = [_Span(0, axis, int(at[0]), int(at[-1]), nothing, nothing) for axis, at in enumerate(cuts) if len(at)]
         total = sum(map(len, cuts))
-        in_threads = self.two_levels.is_worth_threads(*self.codes.shape)
-        each, at_once = (self.workers.map, 4 * self.workers.count) if in_threads else (self.workers.map_here, 1)
+        is_small, start = not self.two_levels.is_worth_threads(*self.codes.shape), time.monotonic()
         while spans:
+            alone = is_small and time.monotonic() - start < _SECONDS_ALONE
+            each, at_once = (self.workers.map_here, 1) if alone else (self.workers.map, 4 * self.workers.count)
             batch = [heapq.heappop(spans) for _ in range(min(len(spans), at_once))]
             results = each(self._halve, batch, [best] * len(batch))
             earlier, best = best, min(found for found, _ in results)

@@ -31,7 +31,7 @@ def python(code, **environment):
     return subprocess.run([sys.executable, "-c", code], **options).stdout.strip()
 
 
-@pytest.mark.parametrize(("depth", "rows"), [(2, 4000), (3, 4000), (3, 400)], ids=["2", "3", "3 without threads"])
+@pytest.mark.parametrize(("depth", "rows"), [(2, 4000), (3, 4000), (3, 400)], ids=["2", "3", "3 on few rows"])
 def test_a_long_search_shows_progress_and_stops_on_ctrl_c(depth, rows, monkeypatch, capsys):
     rng, report, threads = np.random.default_rng(0), workers.Workers._report, threading.active_count()
 
