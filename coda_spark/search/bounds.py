@@ -1,91 +1,114 @@
-"""Depth 2 on many rows: coarse lower bounds show which sweeps cannot win, and only the others are run."""
+"""Lower bounds for depth 2, wherever in a block of the root axis its cut falls.
 
-import math
+A child's cut may fall anywhere in a block of its own axis, so that block's rows count as losing nothing. The rows of
+the root's block may go either way. They count on both sides, with each loss capped at what a rival tree loses on the
+row, and the rival's loss is taken off once: that is exact where a tree agrees with the rival. A block of one level is
+only ever cut at its end, and needs neither allowance.
+"""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coda_spark.arrays import Ints
-from coda_spark.search.compiling import compiled
-from coda_spark.search.kernels import best_cut, side_losses
-from coda_spark.search.stump import NO_SPLIT, Root
-from coda_spark.search.workers import Workers
+from coda_spark.search.blocks import ARM, BITS, LEFT, LOSS, RIGHT, RIVAL, Blocks, Rounded
+from coda_spark.search.compiling import compiled, part
+from coda_spark.search.lanes import WORDS, Int32s, Vector, empty_vectors, filled, greater, lesser, load, prefetch, store
+from coda_spark.search.ranking import Places, Ranked
+from coda_spark.search.stump import NO_SPLIT
 
-_MAX_BLOCKS = 512
-
-
-def pruned_root(codes: Ints, levels: Ints, loss: Ints, weight: Ints, min_leaf: int, workers: Workers) -> Root:
-    """The same that sweeping every pair of axes would give, ties included."""
-    blocks, single, counts = _blocks(codes, levels)
-
-    def hope(root: int) -> Ints:
-        """Sides x children: the least that a whole tree can lose with that child on that side."""
-        bound = _side_bounds(root, blocks, single, counts, loss, workers.stop)
-        workers.advance(2, 0.5 / len(codes))
-        return (bound + bound.min(axis=1, keepdims=True)[::-1]).min(axis=2)
-
-    def sweep(root: int, to_beat: int) -> Root:
-        def side(order: Ints, hope: Ints) -> Ints:
-            children = codes[hope <= to_beat], levels[hope <= to_beat]
-            return side_losses(order, levels[root], *children, loss, weight, min_leaf, workers.stop)
-
-        least, cut = best_cut(*workers.map(side, (codes[root], levels[root] - 1 - codes[root]), hopes[root]))
-        return Root(least, root, cut)
-
-    hopes = workers.map(hope, range(len(codes)))
-    roots = sorted(range(len(codes)), key=lambda root: hopes[root].min())
-    best = min(Root(NO_SPLIT, 0, 0), sweep(roots[0], hopes[roots[0]].min()))  # its best pair sets a mark to beat
-    for root in roots:
-        if hopes[root].min() <= best.loss:
-            best = min(best, sweep(root, best.loss))
-        workers.advance(2, 0.5 / len(codes))
-    return best
+TREE = 2  # the column of `Bounds.sides` after the left's and the right's
+_AHEAD = 12  # rows, for memory to deliver in time
 
 
-def _blocks(codes: Ints, levels: Ints) -> tuple[Ints, Ints, Ints]:
-    """Each row's block of neighbouring levels, which blocks are a single level, and how many blocks each axis has."""
-    rows = codes.shape[1]
-    size = rows // min(_MAX_BLOCKS, math.isqrt(rows))
-    blocks, single = np.empty_like(codes), np.zeros((len(codes), 3 * (rows // size + 1)), np.int64)
-    for axis, column in enumerate(codes):
-        held = np.bincount(column, minlength=levels[axis])
-        opens = (np.diff((held.cumsum() - held) // size, prepend=-1) > 0) | (held >= size)
-        block = opens.cumsum() - 1
-        blocks[axis], single[axis, : block[-1] + 1] = block[column], np.bincount(block) == 1
-    return blocks, single, blocks.max(axis=1) + 1
+class Bounds:
+    """For one node, on the root axes that have been filled. Stumps are in rounded units, and trees are not."""
+
+    def __init__(self, ranked: Ranked, rounded: Rounded) -> None:
+        self.ranked, self.rounded = ranked, rounded
+        self.blocks = blocks = Blocks.of(ranked, rounded)
+        self.stumps = np.empty((blocks.first[-1], len(blocks.sums) * WORDS, 2), np.int32)  # blocks x children x sides
+        self.sides = np.empty((blocks.first[-1], 3), np.int64)  # each side's least stump, and a tree's bound
+        self.trees = np.zeros(len(ranked.levels), np.int64)  # the least over each root's blocks
+
+    def fill(self, roots: Ints, stop: Ints) -> None:
+        _, terms, most, _ = self.blocks.sums.shape
+        given = self.ranked.order, self.ranked.ends, *self.rounded, *self.blocks
+        _scan(roots, *given, empty_vectors(terms - 1, most), self.stumps, self.sides, self.trees, stop)
 
 
 @compiled
-def _side_bounds(root: int, blocks: Ints, single: Ints, counts: Ints, loss: Ints, stop: Ints) -> Ints:
-    """Sides x children x root blocks: no stump loses less, wherever in the block the root cuts.
-
-    Rows in a block that is being cut count as losing nothing. A single level is only ever cut at its end.
-    """
-    arms, steps = len(loss), counts[root]
-    bounds = np.zeros((2, len(blocks), steps), np.int64)
-    for child in range(len(blocks)):
-        if stop[0]:
-            break
-        width = counts[child]
-        sums = np.zeros((steps + 1, arms, width + 1), np.int64)  # over earlier blocks of both axes
-        for arm in range(arms):
-            for row in range(blocks.shape[1]):
-                sums[blocks[root, row] + 1, arm, blocks[child, row] + 1] += loss[arm, row]
-        for step in range(1, steps + 1):
+def _scan(
+    roots: Ints,
+    order: Places,
+    ends: Places,
+    rounded: Places,
+    shift: int,
+    block_of: NDArray[np.uint16],
+    sums: Ints,
+    first: Ints,
+    last: Places,
+    held: Ints,
+    stumps: Int32s,
+    sides: Ints,
+    trees: Ints,
+    stop: Ints,
+) -> None:
+    """Rows pass from right to left in `held`, which is arms x child blocks x words, one root block at a time."""
+    axes, rows, groups, arms, most = len(order), order.shape[1], len(sums), len(held), held.shape[1]
+    for turn in range(len(roots)):
+        root = roots[turn]
+        for group in range(groups):
+            used, own = 0, group * (arms + 1) * most
+            for child in range(group * WORDS, lesser(axes, (group + 1) * WORDS)):
+                used = greater(used, first[child + 1] - first[child])
             for arm in range(arms):
-                running = 0
-                for cut in range(1, width + 1):
-                    running += sums[step, arm, cut]
-                    sums[step, arm, cut] = sums[step - 1, arm, cut] + running
-        for step in range(steps):
-            for side in range(2):
-                start, end = (step + 1, steps) if side else (0, step + single[root, step])
-                least = NO_SPLIT
-                for cut in range(width):
-                    edge, below, above = cut + single[child, cut], NO_SPLIT, NO_SPLIT
-                    for arm in range(arms):
-                        whole = sums[end, arm, width] - sums[start, arm, width]
-                        below = min(below, sums[end, arm, edge] - sums[start, arm, edge])
-                        above = min(above, whole - sums[end, arm, cut + 1] + sums[start, arm, cut + 1])
-                    least = min(least, below + above)
-                bounds[side, child, step] = least
-    return bounds
+                for cell in range(arm * most, arm * most + used):
+                    store(held, cell, load(sums, own + cell))
+            settled = start = level = 0  # the rows from `settled` to `start` are still on both sides
+            for block in range(first[root], first[root + 1]):
+                if stop[0]:
+                    return
+                single, end = last[block] == level, ends[root, last[block]]
+                counted_twice = 0
+                for place in range(settled, end):
+                    row, soon = order[root, np.uint64(place)], order[root, np.uint64(lesser(place + _AHEAD, rows - 1))]
+                    prefetch(rounded, soon * rounded.shape[1])
+                    prefetch(block_of, (group * len(rounded) + soon) * WORDS)
+                    rival = rounded[row, RIVAL]
+                    counted_twice += rival * ((place >= start) & (not single))
+                    for other in range(arms - 1):
+                        arm_at, lost = rounded[row, ARM + 2 * other], rounded[row, LOSS + 2 * other]
+                        # A row goes halfway when its block is reached, and the rest of the way at the next block.
+                        capped, across = lesser(lost, rival), lost * (LEFT - RIGHT)
+                        halfway = capped * LEFT - (lost - capped) * RIGHT
+                        move = across - halfway if place < start else across if single else halfway
+                        for word in range(WORDS):
+                            held[arm_at, block_of[group, row, word], word] += move
+                store(stumps, block * groups + group, _least_stumps(held, sums, own + arms * most, used))
+                sides[block, TREE] = -counted_twice
+                settled, start, level = end if single else start, end, last[block] + 1
+        tree = NO_SPLIT
+        for block in range(first[root], first[root + 1]):
+            left = right = NO_SPLIT
+            for child in range(axes):
+                left, right = lesser(left, stumps[block, child, 0]), lesser(right, stumps[block, child, 1])
+            both = (sides[block, TREE] + left + right) << shift
+            sides[block, 0], sides[block, 1], sides[block, TREE] = left, right, both
+            tree = lesser(tree, both)
+        trees[root] = tree
+
+
+@part
+def _least_stumps(held: Ints, sums: Ints, masks: int, used: int) -> Vector:
+    """Over pairs of arms and the first `used` child blocks. `masks` is where `sums` marks those of several levels."""
+    least, most = filled(1 << BITS), held.shape[1]
+    for a in range(len(held)):
+        for b in range(a):
+            all_b = gap = low = high = filled(0)
+            for cell in range(used):
+                on_a, on_b, several = load(held, a * most + cell), load(held, b * most + cell), load(sums, masks + cell)
+                low = lesser(low, gap - (on_b & several))
+                high = greater(high, gap + (on_a & several))
+                gap, all_b = gap + (on_a - on_b), all_b + on_b
+            least = lesser(least, all_b + lesser(low, gap - high))
+    return least
