@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 from scipy.special import expit, logit
@@ -30,6 +30,8 @@ class Residuals(NamedTuple):
 
 
 class Contest(Protocol):
+    caution: ClassVar[float]  # how much of the worst bias that errors of a given size could bring is feared
+
     @property
     def partners(self) -> Ints:
         """For each mean, the head of the log odds that it is paired with."""
@@ -70,6 +72,7 @@ def _plus(model: Model, shift: Shift, heads: slice) -> Model:
 class OutcomeContest:
     """mu against pi_P."""
 
+    caution: ClassVar[float] = 1.0
     scorer: Scorer
 
     @property
@@ -120,6 +123,7 @@ class OutcomeContest:
 class SourceContest:
     """One source's theta, for each intermediate and arm, against r = P(primary | X, A)."""
 
+    caution: ClassVar[float] = 1 / 8  # r is seldom near the truth, and the guard stands behind these models
     scorer: Scorer
     place: int  # among the scorer's sources
 

@@ -23,12 +23,13 @@ class Remainder:
     noise: Floats  # for each mean, the standard deviation of its residuals
     rows: int
     repeats: float
+    caution: float
 
     @staticmethod
-    def of(screen: Screen, sums: ScreenSums, within: Mapping[View, Floats], rows: int) -> Remainder:
+    def of(screen: Screen, sums: ScreenSums, within: Mapping[View, Floats], rows: int, caution: float) -> Remainder:
         of_means = np.split(sums.squares[1:], 2)[0]
         noise = np.sqrt(np.maximum(of_means / max(sums.squares[0], 1), 1e-300))
-        return Remainder(screen.findings(sums), within, noise, rows, screen.repeats)
+        return Remainder(screen.findings(sums), within, noise, rows, screen.repeats, caution)
 
     @property
     def _seen(self) -> Finding:
@@ -67,8 +68,8 @@ class Remainder:
         of_means, of_chances = np.maximum(sizes[:2], 0)
         seen = max(
             self._in_standard_errors(sizes[2]),
-            self._in_standard_errors(np.sqrt(of_means * of_chances) * self.noise),
-            _NEGLIGIBLE * max(of_means.max(), of_chances.max()) / _LARGE,
+            self.caution * self._in_standard_errors(np.sqrt(of_means * of_chances) * self.noise),
+            self.caution * _NEGLIGIBLE * max(of_means.max(), of_chances.max()) / _LARGE,
         )
         return round(float(seen) + self._in_standard_errors(self.within.get(view, 0 * self.noise)), 6)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
@@ -34,6 +34,7 @@ _MOST_STEPS = 12
 _MOST_FITS = 5  # of one view
 _FIRST_CELLS = 0.25  # of the most that a view may have
 _PATIENTS_IN_A_CELL = 6  # of the rarest arm, at the finest. The noise then widens an interval by under a tenth
+_MOST_BINS = 1024  # of one number
 _MOST_NUMBERS = 6e6  # in the sums of one pass
 _PROGRESS = 0.8  # a view whose harm a fit does not cut to this share is left alone
 
@@ -74,8 +75,8 @@ class Subject:
         residuals = Residuals(*map(np.vstack, zip(*parts, strict=True)))
         return Screen.of(self.x, residuals, self.found.encoding.is_text, self.spreads, self.rows, self.patients)
 
-    def remainder(self, sums: ScreenSums) -> Remainder:
-        return Remainder.of(self.screen, sums, {}, self.rows)
+    def remainder(self, sums: ScreenSums, within: Mapping[View, Floats] | None = None) -> Remainder:
+        return Remainder.of(self.screen, sums, within or {}, self.rows, self.contest.caution)
 
     def screened(self) -> Remainder:
         """In a pass of its own."""
@@ -187,9 +188,8 @@ class _Work:
         return reduce(operator.add, by_sample)
 
     def remainder(self) -> Remainder:
-        screen = self.subject.screen
         within = {view: np.vstack(by_axis).sum(axis=0) for view, by_axis in self.within.items()}
-        return Remainder.of(screen, self._total(_Pass.screen, screen=screen), within, self.subject.rows)
+        return self.subject.remainder(self._total(_Pass.screen, screen=self.subject.screen), within)
 
     def fit(self, view: View) -> None:
         self.correction = self.correction.with_part(view, self._slopes() if view == SLOPES else self._table(view))
@@ -230,6 +230,8 @@ class _Work:
         finest = min(teaching / _PATIENTS_IN_A_CELL, _MOST_NUMBERS / (2 * correction.folds * correction.heads))
         spreads = [subject.spreads[column] for column in view]
         bins = share_out(int(finest if earlier else finest * _FIRST_CELLS), spreads)
+        is_text = subject.found.encoding.is_text
+        bins = [most if is_text[column] else min(most, _MOST_BINS) for column, most in zip(view, bins, strict=True)]
         if earlier is None:
             return Grid(tuple(map(Spread.axis, spreads, bins)))
         needs = [np.sqrt(np.abs(left).sum(axis=1)) for left in self.within[view]]
