@@ -168,10 +168,12 @@ def replicate(design, rows, rng):
         f"{name}: |bias| / se": abs(error[0] - fit.beta @ error[1:]) / fit.se for name, (fit, error) in fits.items()
     }
     warnings = [warning for warning in evaluation.warnings if "bias" in warning]
-    print(*warnings, sep="\n", end="\n" * bool(warnings))
     figures["warns of bias"] = bool(warnings)
+    for warning in evaluation.warnings:
+        print(" ", warning)
     if not design.constant:
-        return figures | {"the source lends": evaluation.sources["auxiliary"].used}
+        report = evaluation.sources["auxiliary"]
+        return figures | {"the source lends": report.used, "the guard's p": report.checks["intermediates"].p_value}
     interval = evaluation.gains.one_arm["0"]
     width = interval.se / _true_se(design, rows, rng)
     return figures | {"gain": interval.estimate, "covers": interval.low <= 0.1 <= interval.high, "width": width}

@@ -6,7 +6,7 @@ controls and the guard. The numbers that a pair predicts for a row are its *head
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Protocol
 
@@ -126,6 +126,16 @@ class SourceContest:
     caution: ClassVar[float] = 1 / 8  # r is seldom near the truth, and the guard stands behind these models
     scorer: Scorer
     place: int  # among the scorer's sources
+    tilt: float  # the standard deviation of R - r, which is small where the samples hardly overlap
+
+    @staticmethod
+    def of(scorer: Scorer, place: int, samples: Sequence[Rows]) -> SourceContest:
+        """`samples` are the same share of the primary and of the source."""
+        rows = Rows.join(samples)
+        odds = scorer.pair(scorer.predictions(rows), scorer.nuisances.sources[place], 0).odds
+        in_primary = np.arange(len(rows)) < len(samples[0])
+        tilt = in_primary - 1 / (1 + odds[np.arange(len(rows)), rows.arm])
+        return SourceContest(scorer, place, max(float(tilt.std()), 0.01))
 
     @property
     def _source(self) -> SourceModels:
@@ -146,8 +156,7 @@ class SourceContest:
 
     @property
     def levers(self) -> Floats:
-        rows = self._source.lending.rows
-        return np.full(len(self._lends), np.sqrt(rows[0]) * np.sqrt(rows[1]) / sum(rows))
+        return np.full(len(self._lends), self.tilt)
 
     def heads(self, rows: Rows) -> Floats:
         pair = self.scorer.pair(self.scorer.predictions(rows), self._source, 0)
@@ -163,7 +172,7 @@ class SourceContest:
         lending, means = self._source.lending, len(self._lends)
         left = np.nan_to_num(self.targets(rows, side) - np.hstack([heads[:, :means], expit(heads[:, means:])]))
         share = np.average(lending.arm_share, axis=0, weights=lending.rows)[self.partners - means].clip(TINY)
-        return Residuals(left[:, :means] / share, left[:, self.partners] / (share * self.levers))
+        return Residuals(left[:, :means] / share, left[:, self.partners] / (share * self.tilt))
 
     def shifted(self, shift: Shift) -> Scorer:
         arms, means = self._arms, len(self._lends)

@@ -57,13 +57,14 @@ class Screen:
     axes: dict[int, dict[int, Axis]]  # by the number of columns in a view, and by column
     views: Sequence[View]
     ceiling: float  # of the lots that are screened
-    repeats: float  # rows for each patient
+    repeats: float  # rows that may be worth no more than one, as they are one patient's
 
     @staticmethod
     def of(
-        x: Floats, residuals: Residuals, is_text: Sequence[bool], spreads: Sequence[Spread], rows: int, patients: int
+        x: Floats, residuals: Residuals, is_text: Sequence[bool], spreads: Sequence[Spread], rows: int, repeats: float
     ) -> Screen:
-        """From the driver's rows, for a sample of so many `rows` and `patients`."""
+        """From the driver's rows, for a sample of so many `rows`."""
+        patients = rows / repeats
         share = min(1.0, _ROWS / math.sqrt(patients))
         cells = share * patients / _ROWS_IN_A_CELL
         varied = [spread for spread in spreads if spread.levels > 1]
@@ -78,7 +79,7 @@ class Screen:
         singles = [
             (spread.column,) for spread in varied if spread.levels > 2 or spread.has_gaps or is_text[spread.column]
         ]
-        screen = Screen(lines, axes, singles, share * 2.0**52, rows / patients)
+        screen = Screen(lines, axes, singles, share * 2.0**52, repeats)
         views = [*singles, *screen._promising(x, residuals)]
         return Screen(lines, axes, views, screen.ceiling, screen.repeats)
 

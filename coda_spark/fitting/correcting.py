@@ -39,6 +39,12 @@ _MOST_NUMBERS = 6e6  # in the sums of one pass
 _PROGRESS = 0.8  # a view whose harm a fit does not cut to this share is left alone
 
 
+def in_proportion(samples: Sequence[Sample]) -> list[Rows]:
+    """The driver's rows, cut to the same share of each sample."""
+    share = min(len(sample.training) / sample.rows for sample in samples)
+    return [sample.training[: max(round(share * sample.rows), 1)] for sample in samples]
+
+
 @dataclass(frozen=True)
 class Subject:
     """A pair of models, and the samples that they describe: the primary, and perhaps a source."""
@@ -51,15 +57,15 @@ class Subject:
     def rows(self) -> int:
         return sum(sample.rows for sample in self.samples)
 
-    @property
-    def patients(self) -> int:
-        return sum(sample.patients for sample in self.samples)
+    @cached_property
+    def repeats(self) -> float:
+        """The rows of the average row's patient. Copies that many would be worth one row."""
+        sizes = np.concatenate([np.unique(rows.unit, return_counts=True)[1] for rows in self.held])
+        return float(sizes @ sizes / sizes.sum())
 
     @cached_property
     def held(self) -> list[Rows]:
-        """The driver's rows, cut to the same share of each sample."""
-        share = min(len(sample.training) / sample.rows for sample in self.samples)
-        return [sample.training[: max(round(share * sample.rows), 1)] for sample in self.samples]
+        return in_proportion(self.samples)
 
     @cached_property
     def x(self) -> Floats:
@@ -73,7 +79,7 @@ class Subject:
     def screen(self) -> Screen:
         parts = [self.contest.residuals(rows, side, self.contest.heads(rows)) for side, rows in enumerate(self.held)]
         residuals = Residuals(*map(np.vstack, zip(*parts, strict=True)))
-        return Screen.of(self.x, residuals, self.found.encoding.is_text, self.spreads, self.rows, self.patients)
+        return Screen.of(self.x, residuals, self.found.encoding.is_text, self.spreads, self.rows, self.repeats)
 
     def remainder(self, sums: ScreenSums, within: Mapping[View, Floats] | None = None) -> Remainder:
         return Remainder.of(self.screen, sums, within or {}, self.rows, self.contest.caution)
@@ -213,7 +219,7 @@ class _Work:
         sums = self._total(_Pass.cells, grid=grid, earlier=earlier)
         shape = (*grid.shape, self.correction.folds, self.correction.heads)
         totals, weights = (each.reshape(shape) for each in np.split(sums[:, 1:], 2, axis=1))
-        repeats, means = subject.rows / subject.patients, len(contest.partners)
+        repeats, means = subject.repeats, len(contest.partners)
         row_weight = np.where(np.arange(shape[-1]) < means, 1, 0.25) * repeats
         tabulated = Tabulated(grid, totals, weights, row_weight, repeats, means)
         nearly_raw = tabulated.nearly_raw()
@@ -226,7 +232,7 @@ class _Work:
         """A second fit has more cells, and each has more of them where the last one left bias within."""
         subject, correction = self.subject, self.correction
         shares = Rows.join(subject.held).arm_share(len(subject.found.labels))
-        teaching = subject.patients * shares.min() * max(1 - 1 / correction.folds, 0.5)
+        teaching = subject.rows / subject.repeats * shares.min() * max(1 - 1 / correction.folds, 0.5)
         finest = min(teaching / _PATIENTS_IN_A_CELL, _MOST_NUMBERS / (2 * correction.folds * correction.heads))
         spreads = [subject.spreads[column] for column in view]
         bins = share_out(int(finest if earlier else finest * _FIRST_CELLS), spreads)

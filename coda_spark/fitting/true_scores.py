@@ -12,7 +12,7 @@ from coda_spark.corrections.contests import OutcomeContest, SourceContest
 from coda_spark.corrections.remainder import Remainder
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
-from coda_spark.fitting.correcting import Subject, corrected
+from coda_spark.fitting.correcting import Subject, corrected, in_proportion
 from coda_spark.fitting.rule_features import Features
 from coda_spark.fitting.score_pass import score
 from coda_spark.fitting.scored_rows import Scored
@@ -56,7 +56,8 @@ def true_scores(
         check = inspection.sources[source.name].checks["intermediates"]
         if _is_screened(found, [primary, source]) and (rough or (check.p_value is not None and not check.passed)):
             with stage("correcting"):
-                subject = Subject(found, SourceContest(scorer, place), [primary, source])
+                contest = SourceContest.of(scorer, place, in_proportion([primary, source]))
+                subject = Subject(found, contest, [primary, source])
                 remainders[source.name] = subject.screened()
                 if remainders[source.name].harms():
                     scorer, remainders[source.name] = corrected(subject, remainders[source.name])

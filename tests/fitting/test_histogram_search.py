@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from coda_spark.fitting import histogram_search
-from tests.samples import assert_same_fit, best_rule, coda, draw, warned
+from tests.samples import assert_same_fit, coda, draw
 
 ON_SCORES = {"rewards": "scores", "resamples": 0}
 
@@ -55,9 +55,3 @@ def test_features_of_many_levels_are_binned_rather_than_refused():
         frame
     )
     assert np.mean(model.rule.predict(frame) != (frame.b > 20)) < 0.005
-
-
-@pytest.mark.parametrize(("row_limit", "warns"), [(200, True), (20_000, False)])
-def test_models_trained_on_too_few_of_the_rows_get_a_warning(row_limit, warns):
-    primary, _ = draw(rows=(200_000, 0))
-    assert bool(warned(coda(row_limit=row_limit).evaluate(best_rule, primary), "Raise row_limit")) == warns

@@ -91,3 +91,23 @@ def test_absurd_values_leave_the_rule_as_it_was(basis):
     estimator = coda(intermediates=[], rule="linear", basis=basis, honest=False)
     first, second = (estimator.fit(frame).rule.predict(clean) for frame in (clean, spoilt))
     assert (first == second).mean() > 0.97
+
+
+@pytest.mark.parametrize(("arms", "rewards"), [(2, "effects"), (2, "scores"), (3, "scores")])
+def test_above_the_row_limit_every_row_places_the_boundary(arms, rewards):
+    rng, names = np.random.default_rng(0), ["b", "c", "d"]
+    frame = pd.DataFrame(rng.normal(size=(80_000, 3)), columns=names).assign(a=rng.integers(0, arms, 80_000))
+    effects = np.outer(frame.b - 0.5 * frame.c + 0.2, np.eye(arms)[1]) + np.outer(frame.d, np.eye(3)[2, :arms])
+    frame["y"] = 0.4 * effects[frame.index, frame.a] + rng.normal(size=len(frame))
+    frame.loc[:2, "d"] = 1e9  # must not swamp the least squares
+
+    def fit(every_row):
+        options = {"rule": "linear", "rewards": rewards, "row_limit": 800, "resamples": 0, "honest": False}
+        model = coda(covariates=names, intermediates=[], every_row=every_row, **options).fit(frame)
+        regret = np.mean(effects.max(axis=1) - effects[frame.index, model.rule.predict(frame)])
+        return regret, any("sample of the rows" in warning for warning in model.warnings)
+
+    (on_sample, warns), (on_all, still_warns) = fit(False), fit(True)
+    assert on_all < min(0.003, on_sample / 5)
+    assert warns
+    assert not still_warns

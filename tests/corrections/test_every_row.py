@@ -1,0 +1,151 @@
+"""Whole evaluations under confounding that the driver's sample is too small to learn. The true gain is GAIN."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit, softmax
+from sklearn.linear_model import LogisticRegression, Ridge
+
+from coda_spark import Coda
+from tests.samples import assert_same_value, warned
+
+GAIN = 0.1
+NUMBERS = ["b", "c", "d", "e"]
+
+
+def waves(x):
+    return np.sin(2 * x.b * x.c)
+
+
+def patients(confounder=waves, rows=120_000, arms=2, seed=0, **more):
+    rng = np.random.default_rng(seed)
+    x = pd.DataFrame(rng.uniform(-2, 2, (rows, 4)), columns=NUMBERS).assign(**more)
+    shared = np.asarray(confounder(x), float)
+    chances = softmax(np.outer(shared + 0.2 * x.d, np.linspace(0, 1, arms)), axis=1)
+    arm = (rng.random((rows, 1)) > chances.cumsum(axis=1)).sum(axis=1)
+    noise = rng.normal(size=rows)
+    return x.assign(a=arm, m=shared + noise, y=shared + x.d + GAIN * (arm == arms - 1) + noise)
+
+
+def evaluate(primary, auxiliary=None, arms=2, **settings):
+    roles = {"covariates": NUMBERS, "treatment": "a", "outcome": "y", "intermediates": ["m"]}
+    coda = Coda(**roles | {"row_limit": 3000, "learners": "linear"} | settings)
+    return coda.evaluate(lambda frame: np.full(len(frame), arms - 1), primary, auxiliary)
+
+
+def errors(result, truth=GAIN):
+    """Of the gain, in standard errors."""
+    gain = result.gains.one_arm["0"]
+    return abs(gain.estimate - truth) / gain.se
+
+
+def assert_mended(frame, truth=GAIN, **settings):
+    plain, mended = (evaluate(frame, every_row=every_row, **settings) for every_row in (False, True))
+    assert errors(plain, truth) > 6
+    assert warned(plain, "bias", "every_row = true")
+    assert errors(mended, truth) < 3
+    return mended
+
+
+@pytest.mark.parametrize(
+    "learners",
+    ["auto", "linear", {"outcome": Ridge(), "propensity": LogisticRegression()}],
+    ids=["auto", "linear", "own"],
+)
+def test_a_rough_pair_is_learned_from_all_rows(learners):
+    frame = patients()
+    mended = assert_mended(frame, learners=learners)
+    chance = expit(waves(frame) + 0.2 * frame.d)
+    assert mended.gains.one_arm["0"].se < 1.2 * np.sqrt(np.mean(1 / (chance * (1 - chance))) / len(frame))
+    assert not warned(mended, "bias")
+
+
+def test_jumps_that_no_grid_was_laid_along():
+    assert_mended(patients(lambda x: (x.b > 0.337) ^ (np.abs(x.c) > 1.173)))
+
+
+def test_three_arms():
+    assert_mended(patients(arms=3), arms=3)
+
+
+def test_an_outcome_of_two_values():
+    frame = patients()
+    frame["y"] = np.random.default_rng(1).random(len(frame)) < 0.4 + 0.3 * waves(frame) + GAIN * frame.a
+    assert_mended(frame)
+
+
+def test_a_pattern_among_missing_values():
+    gaps = np.where(np.random.default_rng(1).random(120_000) < 0.3, np.nan, 1.0)
+    frame = patients(lambda x: np.where(x.gaps.isna(), np.sin(3 * x.c), 0), gaps=gaps)
+    assert_mended(frame.assign(b=frame.b * frame.gaps))
+
+
+def test_levels_that_are_too_many_for_the_sample():
+    rng = np.random.default_rng(1)
+    ward, habit = rng.integers(0, 1000, 120_000), rng.normal(0, 0.6, 1000)
+    frame = patients(lambda x: habit[x.ward], ward=ward)
+    assert_mended(frame, covariates=[*NUMBERS, "ward"], categorical=["ward"], learners="auto")
+
+
+def test_many_weak_flags():
+    rng = np.random.default_rng(1)
+    flags = {f"flag {place}": 1.0 * (rng.random(60_000) < 0.02) for place in range(40)}
+    frame = patients(lambda x: x[list(flags)] @ rng.normal(0, 0.5, len(flags)), rows=60_000, **flags)
+    assert_mended(frame, covariates=[*NUMBERS, *flags], learners="auto", row_limit=500)
+
+
+def test_patients_with_several_rows():
+    once = patients(rows=40_000).rename_axis("id").reset_index()
+    frame = pd.concat([once] * 3, ignore_index=True)
+    assert_mended(frame.assign(y=frame.y + np.random.default_rng(1).normal(size=len(frame))), id="id")
+
+
+def test_bias_that_is_left_is_told_with_its_size_and_its_remedy_works():
+    def in_three(x):
+        return np.sin(2 * x.b * x.c * x.e)
+
+    frame = patients(in_three)
+    result = evaluate(frame)
+    (warning,) = (each for each in result.warnings if "bias" in each)
+    told = float(warning.split("by about ")[1].split(",")[0])
+    assert "'b', 'c', 'e'" in warning
+    assert 1 / 3 < told / (result.gains.one_arm["0"].estimate - GAIN) < 3
+
+    stated = evaluate(frame.assign(score=in_three(frame)), covariates=[*NUMBERS, "score"])
+    assert errors(stated) < 3
+    assert not warned(stated, "bias")
+
+
+def test_models_that_are_right_are_left_alone():
+    frame = patients(lambda x: 0.3 * x.b, rows=60_000)
+    plain, checked = (evaluate(frame, every_row=every_row, row_limit=20_000) for every_row in (False, True))
+    assert checked.value == plain.value
+    assert not warned(checked, "bias")
+
+
+def test_a_large_like_source_lends_and_a_shifted_one_does_not():
+    primary = patients()
+    source = patients(rows=300_000, seed=1).drop(columns="y")
+    source = source[np.random.default_rng(2).random(len(source)) < expit(waves(source))]  # another mix of patients
+    assert not evaluate(primary, source, every_row=False).sources["auxiliary"].used
+    result = evaluate(primary, source)
+    assert result.sources["auxiliary"].used
+    assert errors(result) < 3
+    assert result.value.se < result.primary_only.value.se
+    assert not evaluate(primary, source.assign(m=source.m + 0.05)).sources["auxiliary"].used
+
+
+@pytest.mark.slow
+@pytest.mark.spark
+def test_spark_makes_the_same_corrections(spark):
+    primary, source = patients(rows=30_000), patients(rows=30_000, seed=1).drop(columns="y")
+    here = evaluate(primary, source)
+    there = evaluate(*(spark.createDataFrame(each).repartition(3) for each in (primary, source)))
+    assert errors(here) < 3
+    assert_same_value(here.value, there.value)
+    assert here.warnings == there.warnings
+
+
+def test_row_order_does_not_matter():
+    frame = patients(rows=80_000)
+    assert_same_value(evaluate(frame).value, evaluate(frame.sample(frac=1, random_state=0)).value)
