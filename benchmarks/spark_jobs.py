@@ -15,7 +15,7 @@ import spark_runs
 from reporting import SCENARIO, at_most
 
 ROWS = 10_000_000
-FILE_ROWS = 500_000
+FILE_ROWS = 125_000
 GIB = 2**30
 
 
@@ -50,7 +50,7 @@ class Cases:
 
     @functools.cached_property
     def _base(self):
-        return apart(spark_runs.fit, self._even, fits=3)
+        return apart(spark_runs.fit, self._even, fits=2)
 
     def _other(self, rows, form, **options):
         apart(write, self.scratch / "other", rows, form)
@@ -59,12 +59,18 @@ class Cases:
         return run
 
     def fit(self):
-        run = self._base
-        bare = np.median(run["bare"])
-        seconds = np.median(run["seconds"])
-        print(f"Fit of {ROWS:,} rows: {_list(run['seconds'])} s. Bare passes: {_list(run['bare'])} s")
-        print(f"  the medians' ratio is {seconds / bare:.1f} ({at_most(seconds / bare, 8)})")
-        print(f"  the first fit, in a JVM that is still compiling, is {run['seconds'][0] / bare:.1f} bare passes")
+        run, later = self._base, apart(spark_runs.fit, self._even, bare_before=2, bare_after=1)
+        (first, second), bare = run["seconds"], np.median(run["bare"])
+        print(f"Fit of {ROWS:,} rows as a JVM's first job: {first:.1f} s. Bare passes after: {_list(run['bare'])} s")
+        print(
+            f"  {first / bare:.1f} warm bare passes ({at_most(first / bare, 5)}); a second fit is {second / bare:.1f}"
+        )
+        print(
+            f"  {first / later['bare'][0]:.1f} times a bare pass that is a JVM's first job ({later['bare'][0]:.1f} s)"
+        )
+        ratio = later["seconds"][0] / np.mean(later["bare"][1:])
+        print(f"The first fit in a JVM that has made two bare passes: {_list(later['seconds'])} s")
+        print(f"  {ratio:.1f} of the bare passes on either side, {_list(later['bare'][1:])} s ({at_most(ratio, 5)})")
         _describe(run)
 
     def apply(self):
@@ -78,11 +84,9 @@ class Cases:
 
     def layouts(self):
         runs = {
-            "90% of the rows in one partition": self._other(ROWS, "skewed", bare_passes=2),
-            "1,000 files": self._other(ROWS, "small", bare_passes=2),
-            "200 empty partitions": apart(
-                spark_runs.fit, self._even, bare_passes=2, layout=spark_runs.among_empty_partitions
-            ),
+            "90% of the rows in one partition": self._other(ROWS, "skewed"),
+            "1,000 files": self._other(ROWS, "small"),
+            "200 empty partitions": apart(spark_runs.fit, self._even, layout=spark_runs.among_empty_partitions),
         }
         first = self._base["seconds"][0]
         model = self._base["model"]
@@ -98,7 +102,7 @@ class Cases:
     def executors(self):
         """An executor's JVM and its Python worker fill two cores between them, unless they are held to one."""
         two, *ones = (
-            apart(spark_runs.fit, self._even, f"local-cluster[{count},1,2048]", bare_passes=2, cores=cores)
+            apart(spark_runs.fit, self._even, f"local-cluster[{count},1,2048]", cores=cores)
             for count, cores in ((2, 2), (1, 1), (1, 2))
         )
         print(f"Two executors on two cores: {two['seconds'][0]:.0f} s")
@@ -111,11 +115,11 @@ class Cases:
         if shutil.disk_usage(self.scratch).free < 45e9:
             print(f"{10 * ROWS:,} rows need 45 GB in the temporary folder, which has less")
             return
-        run = self._other(10 * ROWS, "even", bare_passes=0)
+        run = self._other(10 * ROWS, "even", bare_after=0)
         ratio = run["seconds"][0] / self._base["seconds"][0]
         memory = run["peak"] / self._base["peak"]
         print(f"Fit of {10 * ROWS:,} rows: {run['seconds'][0]:.0f} s, with {memory:.2f} times the driver's memory")
-        print(f"  {ratio:.1f} times the first fit of a tenth of them ({at_most(ratio, 12)})")
+        print(f"  {ratio:.1f} times the first fit of a tenth of them ({at_most(ratio, 10)})")
         _describe(run)
 
 
@@ -132,6 +136,7 @@ def _describe(run):
     for name, value in (("honest", model.honest_value), ("in-sample", model.value)):
         print(f"  {name} value {value.estimate:.5f}, se {value.se:.5f}, interval {value.low:.5f} to {value.high:.5f}")
     print(f"  source used: {model.sources['auxiliary'].used}; warnings: {len(model.warnings)}")
+    print("  seconds:", ", ".join(f"{stage} {seconds:.0f}" for stage, seconds in run["stages"].items()))
     print(f"  Python driver: {peak:.2f} GiB ({at_most(peak, 2)})")
     print(
         f"  {run['scans'] / len(spark_runs.SOURCES):g} scans; {run['shuffled'] / 1e6:,.0f} MB shuffled; "

@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 import tempfile
 from collections import Counter
 from contextlib import contextmanager
@@ -9,22 +10,21 @@ from functools import partial
 from pathlib import Path
 
 import pandas as pd
+from pyspark.sql import SparkSession
 from reporting import SCENARIO, peak_bytes, timed
 
 from coda_spark import Coda, answer
 from coda_spark.commands.apply import apply
 from coda_spark.commands.job import input_spec
 from coda_spark.engine.session import spark_session
+from coda_spark.stages import timing
 
 SOURCES = ("primary", "auxiliary")
 
 
-@contextmanager
-def _session(folder, master=None, **options):
-    flags = " ".join(f"--conf spark.eventLog.{name}={value}" for name, value in options.items())
-    os.environ["PYSPARK_SUBMIT_ARGS"] = f"{flags} pyspark-shell"
-    with spark_session(master, [str(folder)], catalog=False) as spark:
-        yield spark
+def _session(folder):
+    """As a command makes it."""
+    return spark_session(None, [str(folder)], catalog=False)
 
 
 def _bare_pass(frames):
@@ -52,24 +52,36 @@ def _traffic(log, group):
     return {**totals, "scans": len(scanning_stages)}
 
 
-def fit(folder, master=None, fits=1, bare_passes=3, layout=lambda frame: frame, cores=None):
-    """Bare passes come before each fit, so that both meet the machine in the same state."""
+@contextmanager
+def _plain_session(master, log):
+    """As a user makes it: Spark's own defaults, but for the address and the event log."""
+    os.environ["PYSPARK_PYTHON"], os.environ["SPARK_LOCAL_IP"] = sys.executable, "127.0.0.1"
+    events = {"enabled": "true", "dir": f"file:{log}", "compress": "false", "rolling.enabled": "false"}
+    options = {f"spark.eventLog.{name}": value for name, value in events.items()}
+    options |= {"spark.ui.enabled": "false", "spark.ui.showConsoleProgress": "false", "spark.log.level": "ERROR"}
+    with SparkSession.builder.master(master).config(map=options).getOrCreate() as spark:
+        yield spark
+
+
+def fit(folder, master="local[*]", fits=1, bare_before=0, bare_after=2, layout=lambda frame: frame, cores=None):
+    """Default fits in a new JVM, with bare passes before the first and after each."""
     if cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
     with tempfile.TemporaryDirectory() as log:
-        options = {"enabled": "true", "dir": f"file:{log}", "compress": "false", "rolling.enabled": "false"}
-        with _session(folder, master, **options) as spark:
+        with _plain_session(master, log) as spark:
             frames = [layout(spark.read.parquet(f"file:{folder}/{name}")) for name in SOURCES]
-            bare = []
-            seconds = []
+            bare = [timed(_bare_pass, frames)[0] for _ in range(bare_before)]
+            seconds, stages = [], []
             for run in range(fits):
-                spark.sparkContext.setJobGroup("bare", "")
-                bare += [timed(_bare_pass, frames)[0] for _ in range(bare_passes)]
                 spark.sparkContext.setJobGroup(f"fit {run}", "")
-                took, model = timed(Coda(**SCENARIO.columns, rewards="scores", resamples=0).fit, *frames)
+                with timing() as by_stage:
+                    took, model = timed(Coda(**SCENARIO.columns).fit, *frames)
                 seconds.append(took)
-        traffic = _traffic(Path(log), f"fit {fits - 1}")
-    return {"seconds": seconds, "bare": bare, "model": model, "peak": peak_bytes(), **traffic}
+                stages.append(by_stage)
+                spark.sparkContext.setJobGroup("bare", "")
+                bare += [timed(_bare_pass, frames)[0] for _ in range(bare_after)]
+        traffic = _traffic(Path(log), "fit 0")
+    return {"seconds": seconds, "stages": stages[0], "bare": bare, "model": model, "peak": peak_bytes(), **traffic}
 
 
 def answered(folder, exchange):
