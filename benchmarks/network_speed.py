@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 import spark_runs
 from reporting import SCENARIO, at_most, timed
-from spark_jobs import FILE_ROWS, apart
+from spark_jobs import apart
 
 from coda_spark import Coda, Remote, Waiting, answer
 
 LARGE = 6_000_000
+FILE_ROWS = 500_000
 PRIMARY = SCENARIO.draw(np.random.default_rng(0), 5000, primary=True)
 
 
