@@ -19,9 +19,7 @@ def about_bias(
     for name, left in remainders.items():
         if name != PRIMARY and name not in lenders:
             continue
-        # Where patients have several rows, the value's own standard error shows how far those are copies.
-        clustering = np.clip(value.se * np.sqrt(valuation.leaves.powers[0]) / left.noise.mean(), 1, left.repeats**0.5)
-        times = left.standard_errors / (clustering if name == PRIMARY else left.repeats**0.5)
+        times = left.standard_errors / np.sqrt(left.repeats)
         bias, models = left.bias, "the outcome and the treatment"
         if name != PRIMARY:  # the controls' bias reaches the value as their noise does
             borrowed = np.sqrt(max(float(value.rho @ value.beta), 0) / valuation.patients)

@@ -33,6 +33,9 @@ class Contest(Protocol):
     caution: ClassVar[float]  # how much of the worst bias that errors of a given size could bring is feared
 
     @property
+    def scorer(self) -> Scorer: ...
+
+    @property
     def partners(self) -> Ints:
         """For each mean, the head of the log odds that it is paired with."""
 
@@ -47,7 +50,14 @@ class Contest(Protocol):
 
     def residuals(self, rows: Rows, side: int, heads: Floats) -> Residuals: ...
 
+    def corrected(self, heads: Floats, shifts: Floats) -> Floats: ...
+
     def shifted(self, shift: Shift) -> Scorer: ...
+
+
+def in_units_of_targets(heads: Floats, means: int) -> Floats:
+    """Log odds become chances."""
+    return np.concatenate([heads[..., :means], expit(heads[..., means:])], axis=-1)
 
 
 def _given(rows: Rows, arms: int) -> Bools:
@@ -109,13 +119,21 @@ class OutcomeContest:
         own = _given(rows, self._arms) * weights
         return Residuals(own * (rows.y[:, None] - self.scorer.nuisances.outcome_centre - outcome), own - 1)
 
+    def corrected(self, heads: Floats, shifts: Floats) -> Floats:
+        """A clipped weight cannot cancel the noise in a mean's correction, so there the mean stays as it was."""
+        log_odds = heads[:, self._arms :] + shifts[:, self._arms :]
+        trust = np.clip(_chances(log_odds) / clip_for(self.scorer.nuisances.arm_share) - 1, 0, 1)
+        return np.hstack([heads[:, : self._arms] + trust * shifts[:, : self._arms], log_odds])
+
     def shifted(self, shift: Shift) -> Scorer:
         nuisances, arms, modelled = self.scorer.nuisances, self._arms, self._modelled
+
+        def outcome(rows: Rows) -> Floats:
+            return self.corrected(self.heads(rows), shift(rows))[:, :arms]
 
         def propensity(rows: Rows) -> Floats:
             return _chances(_log_odds(nuisances.propensity(rows)[:, modelled]) + shift(rows)[:, arms:])
 
-        outcome = _plus(nuisances.outcome, shift, slice(arms))
         return replace(self.scorer, nuisances=replace(nuisances, outcome=outcome, propensity=propensity))
 
 
@@ -132,9 +150,9 @@ class SourceContest:
     def of(scorer: Scorer, place: int, samples: Sequence[Rows]) -> SourceContest:
         """`samples` are the same share of the primary and of the source."""
         rows = Rows.join(samples)
-        odds = scorer.pair(scorer.predictions(rows), scorer.nuisances.sources[place], 0).odds
+        r = scorer.pair(scorer.predictions(rows), scorer.nuisances.sources[place], 0).r.mean(axis=2)
         in_primary = np.arange(len(rows)) < len(samples[0])
-        tilt = in_primary - 1 / (1 + odds[np.arange(len(rows)), rows.arm])
+        tilt = in_primary - r[np.arange(len(rows)), rows.arm]
         return SourceContest(scorer, place, max(float(tilt.std()), 0.01))
 
     @property
@@ -160,19 +178,23 @@ class SourceContest:
 
     def heads(self, rows: Rows) -> Floats:
         pair = self.scorer.pair(self.scorer.predictions(rows), self._source, 0)
-        return np.hstack([*(model(rows) for model in self._source.intermediates), -np.log(pair.odds)])
+        return np.hstack([*(model(rows) for model in self._source.intermediates), _log_odds(pair.r).mean(axis=2)])
 
     def targets(self, rows: Rows, side: int) -> Floats:
         given = _given(rows, self._arms)
         centred = np.repeat(rows.m - self.scorer.nuisances.intermediate_centres, self._arms, axis=1)
-        shown = np.tile(given, rows.m.shape[1]) & self._lends
-        return np.hstack([np.where(shown, centred, np.nan), np.where(given, 1.0 - side, np.nan)])
+        shown = np.tile(given, rows.m.shape[1]) & self._lends & ~np.isnan(centred)
+        compared = given & shown.any(axis=1, keepdims=True)  # r is given that an intermediate is present
+        return np.hstack([np.where(shown, centred, np.nan), np.where(compared, 1.0 - side, np.nan)])
 
     def residuals(self, rows: Rows, side: int, heads: Floats) -> Residuals:
         lending, means = self._source.lending, len(self._lends)
-        left = np.nan_to_num(self.targets(rows, side) - np.hstack([heads[:, :means], expit(heads[:, means:])]))
+        left = np.nan_to_num(self.targets(rows, side) - in_units_of_targets(heads, means))
         share = np.average(lending.arm_share, axis=0, weights=lending.rows)[self.partners - means].clip(TINY)
         return Residuals(left[:, :means] / share, left[:, self.partners] / (share * self.tilt))
+
+    def corrected(self, heads: Floats, shifts: Floats) -> Floats:
+        return heads + shifts
 
     def shifted(self, shift: Shift) -> Scorer:
         arms, means = self._arms, len(self._lends)

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.special import expit
 
-from coda_spark.arrays import Floats
+from coda_spark.arrays import Bools, Floats
+from coda_spark.corrections.contests import in_units_of_targets
 from coda_spark.corrections.screen import View
 from coda_spark.corrections.slopes import Slopes
 from coda_spark.corrections.tables import Table
@@ -27,10 +27,8 @@ class Correction:
 
     def __call__(self, rows: Rows) -> Floats:
         """Rows x heads, each row by its own fold."""
-        return self.own(rows, self.in_every_fold(rows.x))
-
-    def own(self, rows: Rows, in_every_fold: Floats) -> Floats:
-        return in_every_fold[np.arange(len(rows)), rows.fold(self.folds)]
+        fold = rows.fold(self.folds)
+        return sum((part.in_folds(rows.x, fold) for part in self.parts.values()), np.zeros((len(rows), self.heads)))
 
     def in_every_fold(self, x: Floats) -> Floats:
         total = np.zeros((len(x), self.folds, self.heads))
@@ -41,12 +39,20 @@ class Correction:
     def with_part(self, view: View, part: Table | Slopes) -> Correction:
         return Correction(self.folds, self.heads, {**self.parts, view: part})
 
-    def lessons(self, rows: Rows, heads: Floats, targets: Floats, means: int) -> tuple[Floats, Floats]:
-        """Residuals and their weights, as Newton's method wants them. Like `heads`, rows x folds x heads."""
-        teaches = (rows.fold(self.folds)[:, None] != np.arange(self.folds)) | (self.folds == 1)
-        weights = (teaches[:, :, None] & ~np.isnan(targets)[:, None, :]).astype(float)
-        chances = expit(heads[..., means:])
-        residuals = np.nan_to_num(targets)[:, None, :] - np.concatenate([heads[..., :means], chances], axis=-1)
-        residuals *= weights
-        weights[..., means:] *= np.maximum(chances * (1 - chances), _MIN_CURVATURE)
-        return residuals, weights
+
+def lessons(heads: Floats, targets: Floats, teaches: Bools, means: int) -> tuple[Floats, Floats]:
+    """Residuals and their weights, as Newton's method wants them. Like `heads`, they are rows x folds x heads.
+
+    `teaches` is rows x folds.
+    """
+    weights = (teaches[:, :, None] & ~np.isnan(targets)[:, None, :]).astype(float)
+    predicted = in_units_of_targets(heads, means)
+    chances = predicted[..., means:]
+    residuals = np.nan_to_num(targets)[:, None, :] - predicted
+    residuals *= weights
+    weights[..., means:] *= np.maximum(chances * (1 - chances), _MIN_CURVATURE)
+    return residuals, weights
+
+
+def in_other_folds(rows: Rows, folds: int) -> Bools:
+    return rows.fold(folds)[:, None] != np.arange(folds)

@@ -40,9 +40,11 @@ class Spread:
     has_gaps: bool
 
     @staticmethod
-    def of(x: Floats, column: int) -> Spread:
+    def of(x: Floats, column: int, levels: int = 0) -> Spread:
+        """Each of a category's `levels` counts once more, so that those which `x` lacks get bins too."""
         missing = np.isnan(x[:, column])
-        return Spread(column, *np.unique(x[~missing, column], return_counts=True), bool(missing.any()))
+        present = np.append(x[~missing, column], np.arange(levels))
+        return Spread(column, *np.unique(present, return_counts=True), bool(missing.any()))
 
     @property
     def levels(self) -> int:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from coda_spark.arrays import Floats
-from coda_spark.corrections.screen import Finding, Screen, ScreenSums, View
+from coda_spark.corrections.screen import SLOPES, Finding, Screen, ScreenSums, View
 
 _NEGLIGIBLE = 0.25  # standard errors of bias
 _LARGE = 0.02  # a share of the residual variance that is worth removing, whether or not it shows a bias
@@ -32,18 +32,25 @@ class Remainder:
         return Remainder(screen.findings(sums), within, noise, rows, screen.repeats, caution)
 
     @property
-    def _seen(self) -> Finding:
-        """Views overlap, so the one with the most bias speaks for all."""
-        return max(self.findings, key=lambda finding: self._in_standard_errors(finding.sure[2]))
+    def _biases(self) -> list[tuple[View, Floats]]:
+        """The largest first. Views that share a covariate may show the same bias, which counts once."""
+        seen = [(finding.view, finding.sure[2]) for finding in self.findings]
+        (first, bias), *others = sorted(seen, key=lambda each: -self._in_standard_errors(each[1]))
+        apart, columns = [(first, bias)], set(first)
+        for view, bias in others if first != SLOPES else ():
+            if view != SLOPES and columns.isdisjoint(view):
+                apart.append((view, bias))
+                columns.update(view)
+        return sorted([*apart, *self.within.items()], key=lambda each: -self._in_standard_errors(each[1]))
 
     @property
     def _by_mean(self) -> Floats:
-        return sum(self.within.values(), self._seen.sure[2])
+        return np.abs([bias for _, bias in self._biases]).sum(axis=0)
 
     @property
     def bias(self) -> float:
         """Of the difference between the two means that have the most."""
-        return float(np.sort(np.abs(self._by_mean))[-2:].sum())
+        return float(np.sort(self._by_mean)[-2:].sum())
 
     @property
     def standard_errors(self) -> float:
@@ -52,8 +59,7 @@ class Remainder:
 
     @property
     def where(self) -> View:
-        biases = [(self._seen.view, self._seen.sure[2]), *self.within.items()]
-        return max(biases, key=lambda each: self._in_standard_errors(each[1]))[0]
+        return self._biases[0][0]
 
     def _in_standard_errors(self, bias: Floats) -> float:
         return float(np.sort(np.abs(bias) / self.noise)[-2:].sum() * math.sqrt(self.rows / 2))

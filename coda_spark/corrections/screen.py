@@ -18,8 +18,7 @@ from coda_spark.corrections.slopes import Lines
 View = tuple[int, ...]  # columns
 SLOPES: View = ()  # stands for a line in every number
 
-_BINS = {1: 256, 2: 32, 3: 10}  # of each covariate, by the number in a view
-_LEVELS = 4096  # of a category that is viewed alone
+_BINS = {1: 4096, 2: 32, 3: 10}  # of each covariate, by the number in a view
 _ROWS_IN_A_CELL = 20
 _MOST_VIEWS = {2: 300, 3: 170}  # with two arms; with more terms to sum, fewer
 _MOST_COLUMNS = {2: 64, 3: 20}  # whose views are ranked on the driver, when not all can be screened
@@ -57,7 +56,7 @@ class Screen:
     axes: dict[int, dict[int, Axis]]  # by the number of columns in a view, and by column
     views: Sequence[View]
     ceiling: float  # of the lots that are screened
-    repeats: float  # rows that may be worth no more than one, as they are one patient's
+    repeats: float  # the design effect: how many rows are worth one that is independent
 
     @staticmethod
     def of(
@@ -70,8 +69,7 @@ class Screen:
         varied = [spread for spread in spreads if spread.levels > 1]
 
         def axis(spread: Spread, order: int) -> Axis:
-            most = _LEVELS if order == 1 and is_text[spread.column] else _BINS[order]
-            return spread.axis(max(2, min(most, int(cells ** (1 / order)))))
+            return spread.axis(max(2, min(_BINS[order], int(cells ** (1 / order)))))
 
         axes = {order: {spread.column: axis(spread, order) for spread in varied} for order in _BINS}
         lines = Lines.of(x, [spread.column for spread in varied if not is_text[spread.column]])

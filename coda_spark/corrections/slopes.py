@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coda_spark.arrays import Floats
+from coda_spark.arrays import Floats, Ints
 
 _RIDGE = 3.0  # patients' worth, so that a flag that few of the driver's rows have takes no wild step
 
@@ -53,6 +53,12 @@ class Slopes:
     def __call__(self, x: Floats) -> Floats:
         """Rows x folds x heads."""
         return np.tensordot(self.lines(x), self.coefficients, 1)
+
+    def in_folds(self, x: Floats, fold: Ints) -> Floats:
+        lines, shifts = self.lines(x), np.empty((len(x), self.coefficients.shape[2]))
+        for each in np.unique(fold):
+            shifts[fold == each] = lines[fold == each] @ self.coefficients[:, each]
+        return shifts
 
 
 def newton_step(lines: Floats, weights: Floats, gradients: Floats) -> Floats:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,11 +22,14 @@ _WITHIN = 1 / 4
 @dataclass(frozen=True)
 class Table:
     grid: Grid
-    values: np.ndarray  # cells x folds x heads, in 32 bits, as it is sent to every executor
+    values: np.ndarray  # cells x folds x heads
 
     def __call__(self, x: Floats) -> Floats:
         """Rows x folds x heads."""
         return self.values.take(self.grid.cells(x), axis=0)
+
+    def in_folds(self, x: Floats, fold: Ints) -> Floats:
+        return self.values[self.grid.cells(x), fold]
 
 
 @dataclass(frozen=True)
@@ -35,18 +39,18 @@ class Tabulated:
     grid: Grid
     totals: Floats  # of the weighted working responses
     weights: Floats
-    row_weight: Floats  # folds x heads: of one patient
-    repeats: float  # rows for each patient
+    repeats: float  # as in `Screen`
     means: int
 
-    def table(self, nearly_raw: Floats) -> Table:
+    def table(self, nearly_raw: Floats, precision: type) -> Table:
         """Noise in a mean costs a little precision, and shrinking it leaves bias. Noise in a weight costs more."""
         odds = self._fitted(slice(self.means, None), self._by_evidence).clip(-_MOST_LOG_ODDS, _MOST_LOG_ODDS)
         values = np.concatenate([nearly_raw[..., : self.means], odds], axis=-1)
-        return Table(self.grid, values.reshape(-1, *values.shape[-2:]).astype(np.float32))
+        return Table(self.grid, values.reshape(-1, *values.shape[-2:]).astype(precision))
 
     def nearly_raw(self) -> Floats:
-        prior = _PRIOR_ROWS * np.maximum(self.row_weight, 1e-9)
+        of_a_row = np.where(np.arange(self.totals.shape[-1]) < self.means, 1, 0.25)  # the weight, at even odds
+        prior = _PRIOR_ROWS * self.repeats * of_a_row
         return self._fitted(slice(None), lambda totals, weights: totals / (weights + prior))
 
     def _by_evidence(self, totals: Floats, weights: Floats) -> Floats:
@@ -88,23 +92,31 @@ def _starts(bins: int, has_gaps: bool, most: int) -> Ints:
     return np.unique([*(np.arange(most) * bins // most), *([bins - 1] if has_gaps and most > 1 else [])])
 
 
-def left_within(
-    nearly_raw: Floats, mass: Floats, divisible: Sequence[Bools], partners: Ints, levers: Floats
-) -> list[Floats]:
-    """For each covariate, its bins x means: the bias that lies within the cells, where no sum can show it.
+class Within(NamedTuple):
+    """The bias that lies within a table's cells, where no sum can show it."""
 
-    It is told by how far a mean and its log odds move together from one cell to the next. Their noises are
-    uncorrelated, so these add nothing on average. `mass` is each cell's share of the rows.
+    bias: Floats  # for each mean: over all rows, or on one side of a cut if a rule would meet more there
+    by_bin: list[Floats]  # for each covariate: how much lies along it, in each of its bins
+
+
+def left_within(nearly_raw: Floats, mass: Floats, divisible: Sequence[Bools], partners: Ints, levers: Floats) -> Within:
+    """Told by how far a mean and its log odds move together from one cell to the next.
+
+    Their noises are uncorrelated, so these add nothing on average. `mass` is each cell's share of the rows.
     """
-    by_axis = []
+    by_cell, by_bin = np.zeros((*mass.shape, len(partners))), []
+    others = tuple(range(1, mass.ndim))
     for place, can_divide in enumerate(divisible):
         steps = np.diff(np.moveaxis(nearly_raw, place, 0), axis=0)
         products = (steps[..., : len(partners)] * steps[..., partners]).mean(axis=-2) * levers
         products[~(can_divide[1:] & can_divide[:-1])] = 0
-        share = np.moveaxis(mass, place, 0)[..., None] * (_WITHIN / 2)
-        others = tuple(range(1, mass.ndim))
-        left = np.zeros((len(can_divide), len(partners)))
-        left[1:] += (products * share[1:]).sum(axis=others)
-        left[:-1] += (products * share[:-1]).sum(axis=others)
-        by_axis.append(left)
-    return by_axis
+        padded = np.pad(products, [(1, 1), *[(0, 0)] * mass.ndim])
+        left = (padded[1:] + padded[:-1]) * np.moveaxis(mass, place, 0)[..., None] * (_WITHIN / 2)
+        by_cell += np.moveaxis(left, 0, place)
+        by_bin.append(np.abs(left.sum(axis=others)).sum(axis=1))
+
+    regions = []
+    for place, bins in enumerate(mass.shape):
+        below = np.moveaxis(by_cell, place, 0).sum(axis=others).cumsum(axis=0)[np.arange(1, 5) * (bins - 1) // 4]
+        regions += [*below, *(below[-1] - below)]
+    return Within(max(regions, key=lambda bias: np.abs(bias).sum()), by_bin)

@@ -12,7 +12,8 @@ from coda_spark.corrections.contests import OutcomeContest, SourceContest
 from coda_spark.corrections.remainder import Remainder
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
-from coda_spark.fitting.correcting import Subject, corrected, in_proportion
+from coda_spark.fitting.correcting import corrected
+from coda_spark.fitting.residual_screen import Subject, in_proportion
 from coda_spark.fitting.rule_features import Features
 from coda_spark.fitting.score_pass import score
 from coda_spark.fitting.scored_rows import Scored

@@ -49,24 +49,24 @@ class Pair:
         return np.clip(self.source.sampling(self.ours.rows), TINY, 1 - TINY)[:, None]
 
     @cached_property
-    def odds(self) -> Floats:
+    def _odds(self) -> Floats:
         """Of the source against the primary, given X and A: rows x arms."""
         odds = (1 / self._in_primary - 1) * self.propensity / np.maximum(self.ours.propensity, TINY)
         return odds * np.exp(-self.source.odds_shift(self.ours.rows)) if self.source.odds_shift else odds
 
     @cached_property
-    def _r(self) -> Floats:
+    def r(self) -> Floats:
         """P(primary | X, A, and that M is present)"""
         observed = self.source.lending.observed
-        return 1 / (1 + self.odds[:, :, None] * (observed[1] / observed[0]))
+        return 1 / (1 + self._odds[:, :, None] * (observed[1] / observed[0]))
 
     @cached_property
     def _tilt(self) -> Floats:
         """R - r. With no overlap these are all tiny, and beta would scale them back up, so they are cut to zero."""
         lending = self.source.lending
         expected = np.array(lending.rows)[:, None] * np.maximum(lending.arm_share, TINY)
-        overlap = np.abs(np.log(self.odds * expected[0] / expected[1])) < np.log(_MAX_DENSITY_RATIO)
-        return (1 - self.side - self._r) * overlap[:, :, None]
+        overlap = np.abs(np.log(self._odds * expected[0] / expected[1])) < np.log(_MAX_DENSITY_RATIO)
+        return (1 - self.side - self.r) * overlap[:, :, None]
 
     def _weighted_residual(self, propensity: Floats) -> Floats:
         return self.residual / propensity[:, :, None] / self.source.lending.observed[self.side]
@@ -102,7 +102,7 @@ class Pair:
     def heterogeneous(self) -> Floats:
         """(N_j / n) 1[A = a] / pi_P (M - theta) (R - r) / ((1 - r) s_P^2 + r s_U^2)"""
         primary_noise, source_noise = np.maximum(self.source.residual_variance, 1e-150)
-        weight = self._tilt / ((1 - self._r) * primary_noise + self._r * source_noise)
+        weight = self._tilt / ((1 - self.r) * primary_noise + self.r * source_noise)
         weight *= self.informative / self.ours.clipped_propensity[:, :, None]
         return self.source.lending.rows[self.side] / sum(self.source.lending.rows) * weight * self.residual
 

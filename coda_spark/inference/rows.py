@@ -56,8 +56,8 @@ class Rows:
     def fold(self, folds: int) -> Ints:
         return fold_of(self.unit, folds)
 
-    def in_fold(self, fold: int) -> Rows:
-        """As if every row belonged to it."""
+    def in_fold(self, fold: int | Ints) -> Rows:
+        """As if every row belonged to it, or each to its own."""
         return replace(self, unit=np.full(len(self), fold << 8))
 
     @property

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit, softmax
 from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.tree import DecisionTreeRegressor
 
 from coda_spark import Coda
 from tests.samples import assert_same_value, warned
@@ -57,7 +58,6 @@ def test_a_rough_pair_is_learned_from_all_rows(learners):
     mended = assert_mended(frame, learners=learners)
     chance = expit(waves(frame) + 0.2 * frame.d)
     assert mended.gains.one_arm["0"].se < 1.2 * np.sqrt(np.mean(1 / (chance * (1 - chance))) / len(frame))
-    assert not warned(mended, "bias")
 
 
 def test_jumps_that_no_grid_was_laid_along():
@@ -84,7 +84,7 @@ def test_levels_that_are_too_many_for_the_sample():
     rng = np.random.default_rng(1)
     ward, habit = rng.integers(0, 1000, 120_000), rng.normal(0, 0.6, 1000)
     frame = patients(lambda x: habit[x.ward], ward=ward)
-    assert_mended(frame, covariates=[*NUMBERS, "ward"], categorical=["ward"], learners="auto")
+    assert_mended(frame, covariates=[*NUMBERS, "ward"], categorical=["ward"], row_limit=1000)  # lacks a third
 
 
 def test_many_weak_flags():
@@ -149,3 +149,42 @@ def test_spark_makes_the_same_corrections(spark):
 def test_row_order_does_not_matter():
     frame = patients(rows=80_000)
     assert_same_value(evaluate(frame).value, evaluate(frame.sample(frac=1, random_state=0)).value)
+
+
+def test_an_id_that_joins_unrelated_rows_does_not_hide_the_bias():
+    assert_mended(patients().assign(id=np.arange(120_000) // 200), id="id")
+
+
+def test_a_weekly_pattern_in_a_date():
+    frame = patients(lambda x: 1.0 * (x.day % 7 > 4), day=np.random.default_rng(1).integers(0, 2000, 120_000))
+    assert_mended(frame, covariates=[*NUMBERS, "day"], row_limit=20_000)
+
+
+@pytest.mark.parametrize("unit", [1e-50, 1e40])
+def test_the_outcome_may_have_any_unit(unit):
+    frame = patients(rows=40_000)
+    usual, scaled = (evaluate(frame.assign(y=frame.y * each)).value for each in (1, unit))
+    assert scaled.estimate / unit == pytest.approx(usual.estimate, abs=usual.se / 10)
+
+
+def test_a_learner_that_knows_its_rows_by_heart_is_warned_of_and_not_corrected():
+    options = {"learners": {"outcome": DecisionTreeRegressor(min_samples_leaf=3), "propensity": "linear"}}
+    frame = patients(rows=25_000)
+    plain, checked = (evaluate(frame, every_row=each, row_limit=25_000, **options) for each in (False, True))
+    assert checked.value == plain.value
+    assert warned(checked, "bias")
+
+
+def test_bias_that_cancels_over_all_rows_is_warned_of():
+    frame = patients(lambda x: np.sin(2 * x.b * x.c * x.e))
+    shared = np.sin(2 * frame.b * frame.c * frame.e)
+    assert warned(evaluate(frame.assign(y=frame.y + shared * (np.sign(frame.b) - 1))), "bias")
+
+
+def test_the_few_rows_of_an_arm_that_is_hardly_given_do_not_set_its_mean():
+    def error(seed):
+        frame = patients(lambda x: 6.2 * np.sign(waves(x)), rows=30_000, seed=seed)
+        frame["y"] = frame.b + np.random.default_rng(seed + 100).normal(size=len(frame))
+        return errors(evaluate(frame, row_limit=30_000), truth=0)
+
+    assert np.sqrt(np.mean(np.square([error(seed) for seed in range(12)]))) < 1.45

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from coda_spark.arrays import bins_of
-from coda_spark.corrections.correction import Correction
+from coda_spark.corrections.correction import in_other_folds, lessons
 from coda_spark.corrections.grids import Spread, cell_sums
 from coda_spark.corrections.tables import left_within
 from coda_spark.inference.rows import Rows
@@ -32,7 +32,7 @@ def test_cell_sums_are_those_of_a_loop():
 def test_a_row_teaches_every_fold_but_its_own():
     rng = np.random.default_rng(0)
     rows = Rows(np.zeros((100, 1)), np.zeros(100, int), np.zeros((100, 0)), np.ones(100), rng.integers(0, 2**62, 100))
-    residuals, weights = Correction(5, 2).lessons(rows, np.zeros((100, 5, 2)), np.ones((100, 2)), means=1)
+    residuals, weights = lessons(np.zeros((100, 5, 2)), np.ones((100, 2)), in_other_folds(rows, 5), means=1)
     own = rows.fold(5)[:, None] == np.arange(5)
     assert not residuals[own].any()
     assert not weights[own].any()
@@ -59,6 +59,6 @@ def test_the_bias_within_cells_is_right_on_average_at_a_jump():
     cuts, told = np.linspace(0.005, 0.995, 100), []
     for cut in cuts:
         means = np.array([0, 0, cut, 1, 1])[:, None, None] * np.ones((1, 2))
-        (left,) = left_within(means, np.full(5, 0.2), [np.ones(5, bool)], np.array([1]), np.ones(1))
-        told.append(left.sum())
+        left = left_within(means, np.full(5, 0.2), [np.ones(5, bool)], np.array([1]), np.ones(1))
+        told.append(left.bias.item())
     assert np.mean(told) == pytest.approx(0.2 * np.mean(cuts * (1 - cuts)), rel=0.01)
