@@ -70,6 +70,7 @@ def gather(found: Survey, cleanup: ExitStack, locate: Locate | None = None) -> l
             cleanup.callback(table.release)
             drawn = table.reduce(sampler, sampler.merge)
         training = sampler.least(drawn.rows)
+        del drawn  # two more copies of the sample
         if source.name == PRIMARY:
             refusals.refuse_thin_training(training, encoding.arms, settings, thinned=quota < profile.used)
         samples.append(Sample(source.name, profile, source.filtered, table, patients, training, numbered))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,14 @@ def shares(limit: int, sizes: Sequence[int]) -> list[int]:
     return found
 
 
-class Drawn(NamedTuple):
-    rows: Rows
+@dataclass(frozen=True)
+class Drawn:
+    parts: Sequence[Rows]  # joined once, as a wide table has hundreds of batches
     buckets: Ints  # all rows, drawn or not, counted by their hash
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows.join(self.parts)
 
     @property
     def keys(self) -> int:
@@ -48,11 +53,13 @@ class Sampler:
     def __call__(self, batch: pd.DataFrame) -> Drawn:
         unit = self.encoding.units(batch)
         chosen = unit <= min(2**63 - 1, 2**63 * self.quota // self.total)
-        return Drawn(self.encoding.rows(batch[chosen]), np.bincount(unit % _BUCKETS, minlength=_BUCKETS))
+        return Drawn([self.encoding.rows(batch[chosen])], np.bincount(unit % _BUCKETS, minlength=_BUCKETS))
 
     def merge(self, first: Drawn, second: Drawn) -> Drawn:
-        joined = Rows.join([first.rows, second.rows])
-        return Drawn(self.least(joined) if len(joined) > 2 * self.quota else joined, first.buckets + second.buckets)
+        parts = [*first.parts, *second.parts]
+        if sum(map(len, parts)) > 2 * self.quota:
+            parts = [self.least(Rows.join(parts))]
+        return Drawn(parts, first.buckets + second.buckets)
 
     def least(self, rows: Rows) -> Rows:
         """At most `quota` rows, in an order of their own."""

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, Generic
 
 import numpy as np
 import pandas as pd
 
 from coda_spark.cells import Storage, storage_of
 from coda_spark.engine.interface import KEY, B, C, Kept, Merge, T, rebatch, slices
+
+_MOST_CELLS = 2**28  # of a view that is kept: 2 GiB as doubles, which may be eight times what the flags behind it take
 
 
 @dataclass(frozen=True)
@@ -36,14 +39,31 @@ class LocalTable:
         return kept, kept.reduce(summarise, merge) if kept.batches else None
 
 
+@dataclass
+class _Afresh(Generic[B]):
+    """Batches that are computed again in each pass."""
+
+    source: Iterable[Any]
+    compute: Callable[[Any], B]
+
+    def __iter__(self) -> Iterator[B]:
+        return map(self.compute, self.source)
+
+    def clear(self) -> None:
+        self.source = ()
+
+
 @dataclass(frozen=True)
 class LocalKept(Kept[B]):
-    batches: list[B]
+    batches: list[B] | _Afresh[B]
 
     def fold(self, summarise: Callable[[Iterator[B]], T], merge: Merge[T]) -> T:
         return summarise(iter(self.batches))
 
     def mapped(self, compute: Callable[[B], C]) -> Kept[C]:
+        cells = (batch.size for batch in self.batches if isinstance(batch, pd.DataFrame))
+        if isinstance(self.batches, _Afresh) or sum(cells) > _MOST_CELLS:
+            return LocalKept(_Afresh(self.batches, compute))
         return LocalKept(list(map(compute, self.batches)))
 
     def derive(self, compute: Callable[[B], tuple[C, T]], merge: Merge[T]) -> tuple[Kept[C], T]:
@@ -72,5 +92,5 @@ class LocalKept(Kept[B]):
         return LocalKept(list(slices(ordered.assign(**{name: ordered.groupby(KEY).cumcount()}))))
 
     def _frame(self, columns: Sequence[str]) -> pd.DataFrame:
-        frames: list[pd.DataFrame] = self.batches
+        frames: Iterable[pd.DataFrame] = self.batches
         return pd.concat([batch[[KEY, *columns]] for batch in frames], ignore_index=True)

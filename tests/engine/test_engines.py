@@ -7,7 +7,7 @@ from pyspark.sql import functions as F
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from coda_spark import InputError
-from coda_spark.engine import interface, spark_batches
+from coda_spark.engine import in_process, interface, spark_batches
 from coda_spark.engine.in_process import LocalTable
 from coda_spark.engine.java import java_problem
 from coda_spark.engine.spark_table import SparkTable
@@ -160,3 +160,10 @@ def test_a_missing_or_old_java_gets_one_line(banner, problem, tmp_path, monkeypa
         (tmp_path / "bin/java").chmod(0o755)
     said = java_problem()
     assert said is None if problem is None else problem in said and "install" in said and "\n" not in said
+
+
+def test_a_table_too_large_to_keep_encoded_gives_the_same_fit(monkeypatch):
+    estimator, frames = coda(row_limit=200, resamples=0), draw()
+    kept = estimator.fit(*frames)
+    monkeypatch.setattr(in_process, "_MOST_CELLS", 0)
+    assert_same_fit(estimator.fit(*frames), kept)
