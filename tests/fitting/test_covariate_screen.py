@@ -92,3 +92,18 @@ def test_neither_the_order_of_the_rows_nor_the_engine_matters(engine):
     estimator = coda(**QUICK, rewards="scores", row_limit=700, learners="linear")
     shuffled = primary.sample(frac=1, random_state=0)
     assert_same_fit(estimator.fit(engine.createDataFrame(shuffled) if engine else shuffled), estimator.fit(primary))
+
+
+@pytest.mark.parametrize("row_limit", [100_000, 1500])
+def test_a_set_of_levels_is_found_among_awkward_covariates(row_limit):
+    rng, rows = np.random.default_rng(0), 2400
+    frame = pd.DataFrame(rng.random((rows, 45)) < 0.01).add_prefix("flag").assign(flat=1.0, empty=np.nan, word="same")
+    frame["lab"] = np.where(rng.random(rows) < 0.3, np.nan, rng.lognormal(size=rows))
+    frame["ward"] = rng.choice([*"ABCDEF", None], rows)
+    covariates, best = list(frame), np.where(frame.ward.isin([*"ADE"]), "new", "old")
+    frame = frame.assign(a=rng.choice(["new", "old", "none"], rows), patient=np.arange(rows) // 2)
+    frame["y"] = rng.random(rows) < np.where(frame.a == best, 0.2, 0.6)
+    settings = QUICK | {"covariates": covariates, "intermediates": [], "id": "patient", "direction": "minimize"}
+    model = coda(**settings, row_limit=row_limit).fit(frame)
+    assert "ward" in model._json()["search"]["screened"]["kept"]
+    assert np.mean(model.rule.predict(frame) == best) > 0.95
