@@ -1,4 +1,4 @@
-"""Default fits in process with many covariates: 200 over 20, and with `--million` 1,000 on a million rows."""
+"""Fits in process with many covariates: 200 over 20, and with `--million` 1,000 on a million rows."""
 
 import sys
 import time
@@ -57,7 +57,8 @@ def claims(rng, rows):
 def planted(rows):
     rng = np.random.default_rng(0)
     primary, source = claims(rng, rows), claims(rng, rows // 10).drop(columns="y")
-    coda = Coda(covariates=list(primary.columns[:-3]), treatment="a", intermediates=["m"], outcome="y")
+    columns = {"covariates": list(primary.columns[:-3]), "treatment": "a", "intermediates": ["m"], "outcome": "y"}
+    coda = Coda(**columns, every_row=False)  # to correct the models from all rows would keep 8 GiB of them in memory
     seconds, model = cpu_timed(coda.fit, primary, source)
     new = claims(rng, 100_000)
     right = np.mean(np.asarray(model.rule.predict(new)) == (effect(new) > 0))

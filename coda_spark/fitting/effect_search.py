@@ -6,6 +6,8 @@ import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from coda_spark.effects.borrowing import fit_informed
 from coda_spark.effects.lessons import Lesson, lessons_of
 from coda_spark.effects.regression import Effect, fit_effect
@@ -32,7 +34,9 @@ def learn_on_effects(space: Space, scored: Sequence[Scored], rows: EffectRows, s
     def on_effects(stage: int) -> Learned:
         most_rows = primary.rows if primary.complete else space.at(stage).rows_within(_SECONDS, features)
         search = EffectSearch(space.at(stage), len(rows.outcome), primary.rows, most_rows)
-        return search.learn(rows.before(stage))
+        learned = search.learn(rows.before(stage))
+        # Only the last stage is resampled, and a wide sample is too large to keep a copy of for each.
+        return learned if stage == stages[-1] else replace(learned, smoothed=rows.outcome[np.arange(0)])
 
     smoothed = meanwhile(lambda: list(map(on_effects, stages)), worth_a_thread=not primary.complete)
     # A model of the effects may miss some however many rows there are, so the unbiased scores can overrule it.
