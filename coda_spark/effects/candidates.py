@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from hashlib import blake2b
 
 import numpy as np
 
@@ -96,8 +95,8 @@ def _pair_sums(lines: Floats, weights: Floats, power: int) -> Floats:
 
 def _distinct(features: Floats) -> list[int]:
     """The places of those that vary and repeat no earlier one. The others must not take a share of the prior."""
-    first: dict[bytes, int] = {}
+    first: dict[int, int] = {}
     for place, column in enumerate(features.T):
         if (column != column[0]).any() and not np.isnan(column).all():
-            first.setdefault(blake2b(column.tobytes()).digest(), place)
+            first.setdefault(hash(column.tobytes()), place)
     return list(first.values())
