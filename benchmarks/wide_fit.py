@@ -58,8 +58,7 @@ def planted(rows):
     rng = np.random.default_rng(0)
     primary, source = claims(rng, rows), claims(rng, rows // 10).drop(columns="y")
     columns = {"covariates": list(primary.columns[:-3]), "treatment": "a", "intermediates": ["m"], "outcome": "y"}
-    coda = Coda(**columns, every_row=False)  # to correct the models from all rows would keep 8 GiB of them in memory
-    seconds, model = cpu_timed(coda.fit, primary, source)
+    seconds, model = cpu_timed(Coda(**columns).fit, primary, source)
     new = claims(rng, 100_000)
     right = np.mean(np.asarray(model.rule.predict(new)) == (effect(new) > 0))
     print(f"{NUMBERS + FLAGS:,} covariates, {len(primary):,} + {len(source):,} rows: {seconds:,.0f} CPU seconds")

@@ -20,6 +20,7 @@ from coda_spark.inference.predictions import TINY, clip_for
 from coda_spark.inference.rows import Rows
 
 Shift = Callable[[Rows], Floats]  # rows x heads: what the correction adds to each
+_HEAVIEST = 5  # times an arm's usual weight
 
 
 class Residuals(NamedTuple):
@@ -111,13 +112,14 @@ class OutcomeContest:
         return np.hstack([np.where(given, outcome, np.nan), given[:, self._modelled]])
 
     def residuals(self, rows: Rows, side: int, heads: Floats) -> Residuals:
-        propensity = np.maximum(_chances(heads[:, self._arms :]), clip_for(self.scorer.nuisances.arm_share))
-        return self.weighted(rows, heads[:, : self._arms], 1 / propensity)
+        return self.weighted(rows, heads[:, : self._arms], _chances(heads[:, self._arms :]))
 
-    def weighted(self, rows: Rows, outcome: Floats, weights: Floats) -> Residuals:
-        """From mu, and one over the propensity."""
-        own = _given(rows, self._arms) * weights
-        return Residuals(own * (rows.y[:, None] - self.scorer.nuisances.outcome_centre - outcome), own - 1)
+    def weighted(self, rows: Rows, outcome: Floats, propensity: Floats) -> Residuals:
+        """From mu and pi_P. The weights are capped, or one row could pass for a pattern."""
+        nuisances, given = self.scorer.nuisances, _given(rows, self._arms)
+        weights = 1 / np.maximum(propensity, np.maximum(nuisances.arm_share, TINY) / _HEAVIEST)
+        residual = rows.y[:, None] - nuisances.outcome_centre - outcome
+        return Residuals(weights * given * residual, weights * (given - propensity))
 
     def corrected(self, heads: Floats, shifts: Floats) -> Floats:
         """A clipped weight cannot cancel the noise in a mean's correction, so there the mean stays as it was."""

@@ -89,7 +89,7 @@ class Screen:
         def ranked(views: Sequence[View]) -> list[View]:
             totals = self._cell_sums(x, terms, views)
             squares = (terms**2).sum(axis=0)
-            strength = [_evidence(_whitened(each), squares, 1)[1][:2].max() for each in totals]
+            strength = [_evidence(*_whitened(each), squares, 1)[1][:2].max() for each in totals]
             return [views[at] for at in np.argsort(-np.round(strength, 6), kind="stable")]
 
         if len(columns) > _MOST_COLUMNS[2]:  # flags are the least likely to be rough
@@ -127,32 +127,35 @@ class Screen:
 
     def findings(self, sums: ScreenSums) -> list[Finding]:
         along_lines = self.lines.whitening.T @ sums.lines[:, 1:] / math.sqrt(max(sums.squares[0], 1))
-        by_view = zip([SLOPES, *self.views], [along_lines, *map(_whitened, sums.cells)], strict=True)
-        return [Finding(view, *_evidence(whitened, sums.squares, self.repeats)) for view, whitened in by_view]
+        by_view = zip(
+            [SLOPES, *self.views], [(along_lines, sums.squares[:1]), *map(_whitened, sums.cells)], strict=True
+        )
+        return [Finding(view, *_evidence(*whitened, sums.squares, self.repeats)) for view, whitened in by_view]
 
 
 def _terms(residuals: Residuals) -> Floats:
     return np.ascontiguousarray(np.column_stack([np.ones(len(residuals.of_means)), *residuals]))
 
 
-def _whitened(sums: Floats) -> Floats:
-    """Cells x residuals, each with the variance of one row if there is no structure."""
+def _whitened(sums: Floats) -> tuple[Floats, Floats]:
+    """Cells x residuals, each with the variance of one row if there is no structure; and each cell's rows."""
     held = sums[sums[:, 0] > 0]
-    return held[:, 1:] / np.sqrt(held[:, :1])
+    return held[:, 1:] / np.sqrt(held[:, :1]), held[:, :1]
 
 
-def _evidence(whitened: Floats, squares: Floats, repeats: float) -> tuple[Floats, Floats]:
+def _evidence(whitened: Floats, counts: Floats, squares: Floats, repeats: float) -> tuple[Floats, Floats]:
     """The `sizes` and `z` of a `Finding`."""
     rows, cells = max(squares[0], 1), len(whitened)
     variance = np.maximum(squares[1:] / rows, 1e-300)
     means, chances = np.split(whitened / np.sqrt(variance), 2, axis=1)
-    products = np.array([means**2, chances**2, means * chances])
-    excess = products.sum(axis=1) - [[cells * repeats], [cells * repeats], [0]]
-    # A few large weights or outcomes make a few large products. So the spread is at least that of the products,
-    # but in a view of few cells, where it would hide a real one.
+    excess = np.array([means**2 - repeats, chances**2 - repeats, means * chances])
+    sizes = excess.clip(-4 * counts, 4 * counts).sum(axis=1) / rows
+    sizes[2] *= np.sqrt(np.prod(np.split(variance, 2), axis=0))
+
+    # One odd row can make a small cell stand out, so a cell's say is limited by its rows.
+    said = excess.clip(-counts / 4, counts / 4)
     spread = np.sqrt(np.array([[2], [2], [1]]) * cells) * repeats
-    if cells >= 4 * _SIGNIFICANT**2:
-        spread = np.maximum(spread, products.std(axis=1) * math.sqrt(cells) / 2)
-    z = np.vstack([excess[:2], np.abs(excess[2])]) / (spread + 2 * repeats)
-    excess[2] *= np.sqrt(np.prod(np.split(variance, 2), axis=0))
-    return excess / rows, z
+    if cells >= 4 * _SIGNIFICANT**2:  # residuals may be far from normal; in few cells, this would hide a real pattern
+        spread = np.maximum(spread, said.std(axis=1) * math.sqrt(cells) / 2)
+    totals = said.sum(axis=1)
+    return sizes, np.vstack([totals[:2], np.abs(totals[2])]) / (spread + 2 * repeats)

@@ -81,7 +81,7 @@ class Kept(ABC, Generic[B]):
 
 
 def batch_rows(columns: int) -> int:
-    return max(1000, _BATCH_CELLS // max(columns, 32))
+    return max(4096, _BATCH_CELLS // max(columns, 32))
 
 
 def slices(frame: pd.DataFrame) -> Iterator[pd.DataFrame]:

@@ -68,7 +68,17 @@ def _predict(
 ) -> tuple[_Predicted, int]:
     rows = encoding.rows(batch)
     heads = [contest.heads(rows.in_fold(fold)) for fold in range(folds)]
-    return _Predicted(batch, np.stack(heads, axis=1).astype(precision)), 0
+    return _Predicted(_compact(batch), np.stack(heads, axis=1).astype(precision)), 0
+
+
+def _compact(batch: pd.DataFrame) -> pd.DataFrame:
+    """Flags and small codes as bytes, since a table may have a thousand of them."""
+
+    def narrow(values: np.ndarray) -> np.ndarray:
+        with np.errstate(invalid="ignore"):
+            return small if ((small := values.astype(np.int8)) == values).all() else values
+
+    return pd.DataFrame({name: narrow(column.to_numpy()) for name, column in batch.items()}, copy=False)
 
 
 @dataclass(frozen=True)

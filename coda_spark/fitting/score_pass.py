@@ -121,5 +121,5 @@ class _Pass:
         if self.screen is None:
             return None
         at = np.flatnonzero(rows.lot < self.screen.ceiling)
-        rows, fitted, weights = rows[at], take_rows(scores.fitted, at), take_rows(scores.weights, at)
-        return self.screen.sums(rows.x, OutcomeContest(self.scorer).weighted(rows, fitted, weights))
+        rows, fitted, propensity = rows[at], take_rows(scores.fitted, at), take_rows(scores.propensity, at)
+        return self.screen.sums(rows.x, OutcomeContest(self.scorer).weighted(rows, fitted, propensity))

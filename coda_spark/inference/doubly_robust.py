@@ -30,6 +30,7 @@ class Scores:
     evidence: list[Floats]  # for each source, `Pair.evidence`
     predictions: list[Predictions]  # for each source, the primary's models as its controls use them
     fitted: Floats  # mu: rows x arms
+    propensity: Floats  # rows x arms: in the row's own sample, before it is clipped
     weights: Floats  # rows x arms: one over the propensity in the row's own sample
     clipped: Bools  # rows x arms: that sample's propensity is below its clip
 
@@ -61,16 +62,18 @@ class Scorer:
         if source is None:
             pairs = [self.pair(ours, lender, 0) for lender in self.nuisances.sources]
             residual = (rows.y - self.nuisances.outcome_centre)[:, None] - ours.outcome
-            propensity = ours.clipped_propensity
+            chances, propensity = ours.propensity, ours.clipped_propensity
             outcome = ours.outcome + ours.given * residual / propensity
             clipped = (ours.propensity < clip_for(self.nuisances.arm_share)) & (not self.known_propensity)
         else:
             pairs = [self.pair(ours, source, 1)]
             ours = pairs[0].ours
             clip = clip_for(source.lending.arm_share[1])
-            propensity = np.maximum(pairs[0].propensity, TINY if self.paper else clip)
+            chances = pairs[0].propensity
+            propensity = np.maximum(chances, TINY if self.paper else clip)
             outcome = np.zeros(ours.given.shape, order="F")
-            clipped = (pairs[0].propensity < clip) & source.lending.lends.any(axis=1)
+            clipped = (chances < clip) & source.lending.lends.any(axis=1)
         controls = [_CONTROLS[self.paper, self.method](pair) for pair in pairs]
         evidence = [pair.evidence() for pair in pairs]
-        return Scores(outcome, controls, evidence, [pair.ours for pair in pairs], ours.outcome, 1 / propensity, clipped)
+        predictions = [pair.ours for pair in pairs]
+        return Scores(outcome, controls, evidence, predictions, ours.outcome, chances, 1 / propensity, clipped)

@@ -188,3 +188,10 @@ def test_the_few_rows_of_an_arm_that_is_hardly_given_do_not_set_its_mean():
         return errors(evaluate(frame, row_limit=30_000), truth=0)
 
     assert np.sqrt(np.mean(np.square([error(seed) for seed in range(12)]))) < 1.45
+
+
+def test_one_unlikely_patient_in_a_cell_of_rare_flags_is_no_pattern():
+    flags = {name: 1.0 * (np.random.default_rng(seed).random(25_000) < 0.01) for seed, name in enumerate("fgh", 1)}
+    frame = patients(lambda x: 0.3 * x.b - 2 * (x.f + x.g + x.h), rows=25_000, **flags)
+    frame.loc[0, ["f", "g", "h", "a", "y"]] = [1, 1, 1, 1, 0]
+    assert not warned(evaluate(frame, covariates=[*NUMBERS, *flags], row_limit=25_000), "bias")
