@@ -115,7 +115,8 @@ def test_a_tree_of_noise_is_not_firm():
 @pytest.mark.parametrize("settings", [{}, {"row_limit": 900}, {"rule": "linear"}])
 def test_the_rule_that_is_scored_on_a_block_has_seen_none_of_its_outcomes(settings, monkeypatch):
     """With the scores' nuisance models held fixed, block 3 gets other outcomes."""
-    estimator = coda(covariates=COVARIATES, learners="linear", resamples=0, id="id", **settings)._settings
+    fixed = settings | {"every_row": False}  # a correction is part of those models
+    estimator = coda(covariates=COVARIATES, learners="linear", resamples=0, id="id", **fixed)._settings
     primary, source = (patients(pocket, 1200, seed).assign(id=np.arange(1200) + 2000 * seed) for seed in (0, 1))
     train, scorers = steps.train, []
 
