@@ -42,7 +42,8 @@ def in_threads(function: Callable[[A], B], items: Iterable[A]) -> list[B]:
 def meanwhile(work: Callable[[], B], *, worth_a_thread: bool) -> Callable[[], B]:
     """Starts the driver's `work` while this thread waits for a pass. Call what it returns for the result."""
     if not worth_a_thread or thread_count() == 1:
-        return work
+        done = work()
+        return lambda: done
     outcome: Future[B] = Future()
 
     def run() -> None:

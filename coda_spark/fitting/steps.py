@@ -82,9 +82,8 @@ def fitted(settings: Settings, sources: Sequence[Source], network: Network | Non
             in_sample = Question(range(BLOCKS), [learned.rule] * BLOCKS, False, "the in-sample value")
             findings, sent = heard(findings, network, [in_sample, *honest_questions(blocks, earlier)])
             levels = level_gains(found, scored[0].held, blocks, earlier, learned)
-        firmness = meanwhile(
-            partial(_firmness, space, at_hand, effects, learned), worth_a_thread=not samples[0].complete
-        )
+            resample = partial(_firmness, space, at_hand, effects, learned)
+            firmness = meanwhile(resample, worth_a_thread=not samples[0].complete)
 
         # The calibrated value of each rule, and its standard error.
         scored = _lending(scored, findings)
@@ -95,8 +94,7 @@ def fitted(settings: Settings, sources: Sequence[Source], network: Network | Non
         ]
         with stage("valuing"):
             final, baseline, *held_out = value(scored, requests, findings.centre, paper=settings.paper)
-        with stage("searching"):
-            search = Search(learned, levels, firmness(), space)
+        search = Search(learned, levels, firmness(), space)
         model = findings.model(search, final, baseline, Honest(*held_out) if held_out else None)
         yield Fit(model, final, earlier, space, scored, findings)
 
