@@ -13,8 +13,7 @@ from coda_spark.corrections.screen import View
 from coda_spark.corrections.slopes import Slopes
 from coda_spark.corrections.tables import Table
 from coda_spark.inference.rows import Rows
-
-_MIN_CURVATURE = 0.02  # damps a Newton step where a probability is near 0 or 1
+from coda_spark.learners.links import MIN_CURVATURE
 
 
 @dataclass(frozen=True)
@@ -50,7 +49,7 @@ def lessons(heads: Floats, targets: Floats, teaches: Bools, means: int) -> tuple
     chances = predicted[..., means:]
     residuals = np.nan_to_num(targets)[:, None, :] - predicted
     residuals *= weights
-    weights[..., means:] *= np.maximum(chances * (1 - chances), _MIN_CURVATURE)
+    weights[..., means:] *= np.maximum(chances * (1 - chances), MIN_CURVATURE)
     return residuals, weights
 
 

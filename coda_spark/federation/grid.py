@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.arrays import Bools, Floats, Ints, bins_of
 from coda_spark.federation.fields import counts, numbers, require
 from coda_spark.federation.study import MOST_LEVELS, Covariate
 from coda_spark.json_files import Json
@@ -20,7 +20,6 @@ _MOST_CELLS = 64  # of a number, about
 _FEW_VALUES = 10
 _FINE = 20  # cells
 _COARSE = 4  # cells. A number with so few is a category: sums along it would give the sum in each anyway
-_BINS = 8192
 _FLOOR_SHARE = 0.1  # of patients: a least or greatest value that so many have is the end of a scale, and nobody's own
 _SKEWED = 1.0
 
@@ -123,20 +122,7 @@ class Cells:
 
 
 def _nearest(knots: Floats, column: Floats) -> Ints:
-    """A binary search is slow, so even bins settle the values that share none with a boundary."""
-    cuts = (knots[:-1] + knots[1:]) / 2
-    if len(column) < _BINS or len(cuts) < _COARSE:
-        return np.searchsorted(cuts, column)
-
-    def bins(values: Floats) -> Ints:
-        return np.fmin(np.fmax((values - cuts[0]) * (_BINS / (cuts[-1] - cuts[0])), -1), _BINS + 1).astype(np.int64) + 1
-
-    by_bin = np.searchsorted(bins(cuts), np.arange(_BINS + 3))
-    by_bin[bins(cuts)] = -1
-    places = by_bin.take(bins(column))
-    unsure = np.flatnonzero(places < 0)
-    places[unsure] = np.searchsorted(cuts, column[unsure])
-    return places
+    return bins_of((knots[:-1] + knots[1:]) / 2, column)
 
 
 def _standardised(table: Floats, weights: Ints) -> Floats:

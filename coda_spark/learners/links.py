@@ -5,7 +5,7 @@ import numpy as np
 from coda_spark.arrays import Floats
 
 LOGISTIC_PENALTY = 0.05  # on each squared coefficient: just enough to keep separated data finite
-_MIN_CURVATURE = 0.02  # damps a Newton step where a probability is near 0 or 1
+MIN_CURVATURE = 0.02  # damps a Newton step where a probability is near 0 or 1
 
 
 def expit(link: Floats) -> Floats:
@@ -18,7 +18,7 @@ def newton_step(link: Floats, y: Floats, binary: bool) -> tuple[Floats, Floats]:
     if not binary:
         return y - link, np.ones(len(y))
     mean = expit(link)
-    weight = np.maximum(mean * (1 - mean), _MIN_CURVATURE)
+    weight = np.maximum(mean * (1 - mean), MIN_CURVATURE)
     return (y - mean) / weight, weight
 
 
