@@ -21,7 +21,7 @@ from coda_spark.settings import Settings, read_settings
 class Coda:
     """Learns a treatment rule from a primary sample, and borrows from auxiliary ones through shared intermediates.
 
-    docs/settings.md describes each setting. None stands for the default, which `preset` may change.
+    docs/reference/settings.md describes each setting. None stands for the default, which `preset` may change.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Coverage of the true rule's value in Scenario 1, as the source's intermediate is shifted. Draws docs/guard.svg."""
+"""Coverage of the true rule's value in Scenario 1, as the source's intermediate shifts. Draws docs/method/guard.svg."""
 
 from functools import partial
 from pathlib import Path
@@ -50,7 +50,7 @@ def plot(records):
         axis.set(title=f'"{method}", {covariates} covariates', xlabel="Shift in the source's intermediate")
     axes[0].set_ylabel("Percent of replications")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    figure.savefig(Path(__file__).parents[2] / "docs/guard.svg", metadata=dict.fromkeys(("Date", "Creator")))
+    figure.savefig(Path(__file__).parents[2] / "docs/method/guard.svg", metadata=dict.fromkeys(("Date", "Creator")))
 
 
 if __name__ == "__main__":

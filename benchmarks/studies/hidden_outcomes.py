@@ -46,4 +46,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main() if TABLE.exists() else print("Skipped: docs/actg175.md says where to put the ACTG 175 table.")
+    main() if TABLE.exists() else print("Skipped: docs/start/actg175.md says where to put the ACTG 175 table.")

@@ -49,5 +49,5 @@ def main(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         main(Path(*sys.argv[1:] or [temporary])) if TABLE.exists() else print(
-            "Skipped: docs/stroke.md says where to put the table."
+            "Skipped: docs/start/stroke.md says where to put the table."
         )

@@ -44,4 +44,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main() if TABLE.exists() else print("Skipped: docs/stroke.md says where to put the table.")
+    main() if TABLE.exists() else print("Skipped: docs/start/stroke.md says where to put the table.")

@@ -22,7 +22,7 @@ AGES = (0, 120)
 
 @dataclass(frozen=True)
 class Concept:
-    """docs/studies.md explains the fields."""
+    """docs/reference/studies.md explains the fields."""
 
     name: str
     unit: str | None

@@ -20,7 +20,7 @@ _PASSING = {
     "FAILED_READ_FILE.FILE_NOT_EXIST|SparkFileNotFoundException": "an input file was removed during the run",
 }
 _OF_INPUT = {
-    "No module named": "the executors lack coda-spark or a library that it needs (see docs/clusters.md)",
+    "No module named": "the executors lack coda-spark or a library that it needs (see docs/how-to/clusters.md)",
     "PYTHON_VERSION_MISMATCH": "the executors have another Python version than the driver",
     "UnsupportedFileSystemException": "Spark has no library for that file system",
     "Permission denied|AccessControlException|AccessDeniedException": "permission is denied",

@@ -17,7 +17,7 @@ from coda_spark.learners.presentation import Presentation
 _TRIAL_ROWS = 8
 _ADVICE = (
     "Its own message is left out, because it may quote a patient's values. To see it, try the estimator on your data. "
-    "docs/settings.md says which columns it is given."
+    "docs/reference/settings.md says which columns it is given."
 )
 
 

@@ -69,5 +69,5 @@ def _current_files(spark: SparkSession, snapshot: Snapshot) -> SparkRows | None:
 def _needs_connector(spec: SourceSpec) -> InputError:
     return InputError(
         f"{spec.name}: {spec.location} is a Delta table, which here needs Spark's Delta connector. Submit the job with "
-        "the package io.delta:delta-spark for your Spark, and with its two settings (see docs/formats.md)."
+        "the package io.delta:delta-spark for your Spark, and with its two settings (see docs/reference/formats.md)."
     )

@@ -1,4 +1,4 @@
-"""The worked month of docs/scheduling.md, run as it is written."""
+"""The worked month of docs/how-to/scheduling.md, run as it is written."""
 
 import json
 import re
@@ -10,7 +10,7 @@ from tests.samples import ROOT
 
 
 def test_the_worked_month(tmp_path):
-    page = (ROOT / "docs/scheduling.md").read_text()
+    page = (ROOT / "docs/how-to/scheduling.md").read_text()
     daily, patients, month = re.findall(r"```\w+\n(.*?)```", page, re.DOTALL)
     finished(*COMMAND, "demo", "--out", "out/demo", folder=tmp_path)
     (tmp_path / "daily.sh").write_text(daily)
