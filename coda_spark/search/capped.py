@@ -1,7 +1,7 @@
 """The best tree under caps on the share of patients who get each arm.
 
 A price on a capped arm would not do: where many patients benefit alike, it treats all of them or none. So the search
-keeps count of the mass that each subtree gives to each arm. Read capped_stumps.py next, then capped_deeper.py.
+keeps count of the mass that each subtree gives to each arm. Read capped_deeper.py next.
 """
 
 from collections.abc import Mapping

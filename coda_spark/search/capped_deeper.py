@@ -7,20 +7,26 @@ import numpy as np
 from coda_spark.arrays import Floats
 from coda_spark.rules.nodes import Leaf
 from coda_spark.search.capped_frontiers import Buckets
+from coda_spark.search.capped_pairs import best_under
 from coda_spark.search.capped_rows import COUNT, GAINS, NOTHING, Branch, Cut, Found, Grid, Rows, better, cuts_of
-from coda_spark.search.capped_stumps import Budget, best_under, one_level
+from coda_spark.search.capped_stumps import Budget, one_level
 
 _EVERY_CUT = 400  # up to this many cuts, two levels are searched exactly
 _COARSE = 150  # cuts in all, among which roots are chosen
 _FINE = 12_000  # cuts in all, for the second splits
 _FINEST = 400_000
-_ROOTS = 4
+_ROOTS = 4  # on different axes
 _NEAR = 48  # cuts around each of the best tree's
 _ROUNDS = 4
 _PAIR_WORK = 6e7  # rows x axes x axes
+_PROOF_WORK = 8_000_000  # roots x rows x axes x capped arms
+_FEWEST_AXES = 24
+_MOST_AXES = {2: 200, 3: 32}  # by depth
+_MANY_CAPS = 4  # from here on, each cut costs several times as much
 _EVERY_ROOT = 100  # up to this many cuts, each is tried as the root of three levels
 _SPREAD_ROOTS = 20
-_DEEP_ROOTS = 3
+_ROOT_WORK = 400_000  # roots x rows
+_DEEP_ROOTS = 3  # whose sides are searched closely
 
 
 def two_levels(rows: Rows, limits: Floats, hints: Sequence[Cut], best: Found) -> Found:
@@ -29,18 +35,19 @@ def two_levels(rows: Rows, limits: Floats, hints: Sequence[Cut], best: Found) ->
         return best
     budget = Budget(rows, limits)
     is_small = rows.cut_count <= _EVERY_CUT
-    promising = rows if is_small else _promising(rows, hints)
+    promising = rows if is_small else _promising(rows, hints, _MOST_AXES[2])
     coarse = promising.spread(_EVERY_CUT if is_small else _COARSE)
     bounds = _bounds(coarse, coarse, budget)
     order = np.argsort(-bounds, kind="stable")
     if len(coarse) == rows.cut_count:
-        for place in order:
+        affordable = _PROOF_WORK // (len(rows) * len(rows.cuts) * max(len(budget.capped), 1))
+        for place in order[: max(affordable, 2 * _ROOTS)]:
             if bounds[place] <= best.value:
                 break
             best = best_under(coarse[place], coarse, budget, best)
         return best
 
-    fine = rows.spread(_FINE)
+    fine = rows.spread(_FINE if len(budget.capped) < _MANY_CAPS else _FINE // 6)
     roots = [coarse[place] for place in order]
     found = NOTHING
     for root in dict.fromkeys([*_varied(roots), *hints[:1]]):
@@ -56,9 +63,10 @@ def three_levels(rows: Rows, limits: Floats, hints: Sequence[Cut], best: Found) 
     """As `two_levels`. Each side gets the share of the caps that suits the frontiers of both."""
     is_small = rows.cut_count <= _EVERY_ROOT
     hints = [*cuts_of(best.plan), *hints]
-    rows = _promising(rows, hints)
+    rows = rows if is_small else _promising(rows, hints, _MOST_AXES[3])
     spread = rows.spread(_EVERY_ROOT if is_small else _SPREAD_ROOTS)
-    places = range(0, len(spread), 1 if is_small else 1 + len(spread) * max(len(rows), 10_000) // 400_000)
+    affordable = _ROOT_WORK // len(rows) if is_small else min(_ROOT_WORK // len(rows), 2 * _SPREAD_ROOTS)
+    places = range(0, len(spread), 1 + len(spread) // (1 + affordable))
     budget = Budget(rows, limits)
     buckets = Buckets(budget, rows.lightest, 128 if len(budget.capped) == 1 else 400)
     candidates = []
@@ -68,7 +76,8 @@ def three_levels(rows: Rows, limits: Floats, hints: Sequence[Cut], best: Found) 
             left, right = (buckets.of_two_levels(side.spread(_EVERY_ROOT)) for side in sides)
             candidates.append((buckets.together(left, right).max(), root, buckets.shared_out(left, right)))
     candidates.sort(key=lambda candidate: -candidate[0])
-    for bound, root, shares in candidates[: _DEEP_ROOTS * (4 if is_small else 1)]:
+    tried = 4 * _DEEP_ROOTS if is_small else _DEEP_ROOTS
+    for bound, root, shares in candidates[: tried if len(budget.capped) < _MANY_CAPS else 1]:
         if is_small and bound <= best.value:
             break
         for first, share in enumerate(shares):
@@ -114,7 +123,7 @@ def _refined(found: Found, fine: Grid, budget: Budget) -> Found:
         earlier, cuts = found, cuts_of(found.plan)
         near = rows.around(cuts, _NEAR)
         bounds = _bounds(near, rows.around(cuts[1:] or cuts, 4 * _NEAR), budget)
-        seconds = fine if len(fine) == rows.cut_count else rows.around(cuts, _FINE // 3)
+        seconds = fine if len(fine) == rows.cut_count else rows.around(cuts, max(len(fine) // 3, _NEAR))
         roots = [near[place] for place in np.argsort(-bounds, kind="stable")[:2]]
         for root in dict.fromkeys(roots if seconds is fine else [*roots, cuts[0]]):
             found = best_under(root, seconds, budget, found)
@@ -123,9 +132,9 @@ def _refined(found: Found, fine: Grid, budget: Budget) -> Found:
     return found
 
 
-def _promising(rows: Rows, hints: Sequence[Cut]) -> Rows:
+def _promising(rows: Rows, hints: Sequence[Cut], most: int) -> Rows:
     """Of very many axes: those of the hints, and those along which gains differ most, in all or beside the first."""
-    most = int(np.clip(np.sqrt(_PAIR_WORK / len(rows)), 24, 200))
+    most = int(np.clip(np.sqrt(_PAIR_WORK / len(rows)), _FEWEST_AXES, most))
     if len(rows.cuts) <= most:
         return rows
     nodes = [rows, *(rows.sides(hints[0]) if hints else ())]

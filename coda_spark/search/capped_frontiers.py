@@ -56,7 +56,8 @@ class Buckets:
         for values, cell in zip(left.T, np.ndindex(self.shape), strict=True):
             roots = np.flatnonzero(values > -np.inf)
             if len(roots):
-                beside = right[(roots, *(slice(size - at) for size, at in zip(self.shape, cell, strict=True)))]
+                fitting = tuple(slice(size - at) for size, at in zip(self.shape, cell, strict=True))
+                beside = right[(slice(None), *fitting)][roots]
                 reached = best[tuple(slice(at, None) for at in cell)]
                 np.maximum(reached, (beside.T + values[roots]).T.max(axis=0), out=reached)
         return best.ravel()

@@ -57,7 +57,7 @@ def cuts_of(plan: Plan) -> list[Cut]:
 
 
 def whole(values: Floats, bits: int) -> Floats:
-    """On a binary grid so fine that any sum of a row of them just stays under 2**bits."""
+    """Scaled by a power of two and rounded, so that no sum along the last axis exceeds 2**bits."""
     spare = math.frexp(np.abs(values).max())[1] + values.shape[-1].bit_length()
     return np.rint(np.ldexp(values, bits - spare))
 
@@ -102,7 +102,7 @@ class Rows:
 
     def usage(self, plan: Plan) -> Floats:
         """The mass that gets each arm."""
-        return np.bincount(self.arms(plan), self.terms[MASS], len(self.terms[GAINS]))
+        return np.bincount(self.arms(plan), self.terms[MASS], len(self.terms[GAINS])).astype(float)
 
     @cached_property
     def cuts(self) -> dict[int, Ints]:
@@ -182,7 +182,7 @@ class Grid:
     def left_sums(self, group: Ints, groups: int) -> tuple[Floats, Floats]:
         """Of each group of rows: what each cut sends left (terms x groups x cuts), and all (terms x groups x 1)."""
         terms, group = self.rows.terms, group.astype(np.intp)
-        totals = np.array([np.bincount(group, term, groups) for term in terms])[:, :, None]
+        totals = np.array([np.bincount(group, term, groups) for term in terms], float)[:, :, None]
         ends = self._sizes.cumsum()
         starts = ends - self._sizes
         sums = np.empty((len(terms), groups, self._sizes.sum()))
