@@ -1,6 +1,6 @@
 """The array types that stages hand to each other, and records of them that add up."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -74,6 +74,11 @@ def places(chosen: Bools) -> Ints | slice:
 def take_rows(values: np.ndarray, rows: Ints | slice) -> np.ndarray:
     """`values[rows]`, with each column contiguous. NumPy is severalfold slower across a short last axis."""
     return values[rows] if isinstance(rows, slice) else values.T.take(rows, axis=-1).T
+
+
+def join_rows(parts: Sequence[np.ndarray]) -> np.ndarray:
+    """End to end, with each column contiguous."""
+    return np.concatenate([part.T for part in parts], -1).T
 
 
 class Additive:

@@ -60,6 +60,14 @@ class Coda:
         require_better: bool = False,
         mask_below: int = 11,
         shrink_rare: bool = True,
+        event: str | None = None,
+        horizon: float | None = None,
+        measure: str | None = None,
+        missing_outcome: str = "drop",
+        weight: str | None = None,
+        costs: Mapping[Any, float] | None = None,
+        cap: Mapping[Any, float] | None = None,
+        max_shift: float | Mapping[str, float] | None = None,
         **misspelt: object,
     ) -> None:
         stated = {name: setting for name, setting in locals().items() if name not in ("self", "misspelt")}
@@ -84,11 +92,10 @@ class Coda:
         return evaluation
 
     def _sources(self, primary: Any, auxiliary: Any) -> tuple[list[Source], dict[str, Remote]]:
-        settings = self._settings
-        named = [*settings.covariates, *settings.intermediates, settings.treatment, settings.outcome, settings.id]
+        named = {*self._settings.shared_columns, *self._settings.primary_columns}
         sites = {name: source for name, source in by_name(auxiliary).items() if isinstance(source, Remote)}
         frames = {name: source for name, source in by_name(auxiliary).items() if name not in sites}
-        return sources_of(primary, frames, {name for name in named if name is not None}), sites
+        return sources_of(primary, frames, named), sites
 
 
 def fit(

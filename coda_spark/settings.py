@@ -13,6 +13,7 @@ import numpy as np
 from coda_spark.errors import InputError, nearest
 from coda_spark.glossary import Glossary, read_glossary
 from coda_spark.learners.choice import Learners, describe_learners, read_learners
+from coda_spark.setting_amounts import read_caps, read_costs, read_horizon, read_shifts
 
 PRIMARY = "primary"  # the name of the sample that has the outcome
 _DEFAULTS: dict[str, Any] = {
@@ -21,6 +22,7 @@ _DEFAULTS: dict[str, Any] = {
     "ordered": {},
     "labels": {},
     "direction": "maximize",
+    "missing_outcome": "drop",
     "method": "he",
     "rule": "tree",
     "basis": "linear",
@@ -56,6 +58,8 @@ _PAPER = {
 }
 _CHOICES = {
     "direction": ("maximize", "minimize"),
+    "measure": ("restricted_mean", "survival"),
+    "missing_outcome": ("drop", "adjust"),
     "method": ("he", "ho", "primary"),
     "preset": ("paper",),
     "rule": ("tree", "linear"),
@@ -81,6 +85,14 @@ class Settings:
     intermediates: tuple[str, ...]
     outcome: str
     id: str | None
+    event: str | None
+    horizon: float | None
+    measure: str | None  # of a time
+    missing_outcome: str
+    weight: str | None
+    costs: Mapping[str, float]  # by arm
+    cap: Mapping[str, float]
+    max_shift: Mapping[str, float]  # for every intermediate, or for none
     categorical: tuple[str, ...]
     ordered: Mapping[str, tuple[str, ...]]  # each column's levels, lowest first
     labels: Glossary
@@ -120,6 +132,23 @@ class Settings:
         return 1 if self.direction == "maximize" else -1
 
     @property
+    def adjusts(self) -> bool:
+        """For outcomes that are missing."""
+        return self.missing_outcome == "adjust"
+
+    @property
+    def shared_columns(self) -> list[str]:
+        """Those that are read from every source."""
+        names = *self.covariates, self.treatment, *self.intermediates, self.id, self.weight
+        return [name for name in names if name is not None]
+
+    @property
+    def primary_columns(self) -> list[str]:
+        """Those that are read from the primary alone."""
+        names = dict.fromkeys([self.outcome, self.event, *self.learners.propensity_columns.values()])
+        return [name for name in names if name is not None and name not in self.shared_columns]
+
+    @property
     def labelled_columns(self) -> tuple[str, ...]:
         """Those that a result may name, and so that may have a label."""
         return (*self.covariates, self.treatment, *self.intermediates, self.outcome)
@@ -148,7 +177,7 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
             raise InputError(f"The setting {name!r} cannot be {stated[name]!r}. {nearest(stated[name], choices)}")
     values = {**dict.fromkeys(NAMES), **_DEFAULTS, **(_PAPER if "preset" in stated else {}), **stated}
 
-    for name in ("treatment", "outcome", "id"):
+    for name in ("treatment", "outcome", "id", "event", "weight"):
         if name in stated and not isinstance(values[name], str):
             raise InputError(f"The setting {name!r} is not a column name. Give one name, as text.")
     for name in (name for name, default in _DEFAULTS.items() if isinstance(default, bool)):
@@ -170,9 +199,15 @@ def read_settings(given: Mapping[str, Any]) -> Settings:
         raise InputError(f"The setting 'alpha' is {values['alpha']!r}. Use a number between 0 and 1, such as 0.05.")
     values["alpha"] = float(values["alpha"])
     values["learners"] = read_learners(values["learners"], paper="preset" in stated)
+    values["horizon"] = read_horizon(values["horizon"])
+    values["measure"] = stated.get("measure", "restricted_mean" if "event" in stated else None)
+    values["costs"] = read_costs(values["costs"])
+    values["cap"] = read_caps(values["cap"])
+    values["max_shift"] = read_shifts(values["max_shift"], values["intermediates"])
 
     settings = Settings(**values)
     _check_roles(settings)
+    _check_combinations(settings)
     _check_labels(settings)
     return settings
 
@@ -215,6 +250,8 @@ def _check_roles(settings: Settings) -> None:
         "treatment": [settings.treatment],
         "outcome": [settings.outcome],
         "id": [] if settings.id is None else [settings.id],
+        "event": [] if settings.event is None else [settings.event],
+        "weight": [] if settings.weight is None else [settings.weight],
         "intermediates": settings.intermediates,
         "covariates": settings.covariates,
     }
@@ -223,12 +260,40 @@ def _check_roles(settings: Settings) -> None:
         for name in names:
             if taken.setdefault(name, role) != role:
                 raise InputError(f"The column {name!r} is in both {taken[name]} and {role}. Remove it from {role}.")
+    for name in settings.learners.propensity_columns.values():
+        if (role := taken.get(name, "covariates")) != "covariates":
+            raise InputError(f"The column {name!r} is in both {role} and learners.propensity. Name another column.")
     for setting in ("rule_covariates", "categorical", "ordered"):
         for name in getattr(settings, setting):
             if name not in settings.covariates:
                 raise InputError(
                     f"{setting} lists {name!r}, which is no covariate. {nearest(name, settings.covariates)}"
                 )
+
+
+def _check_combinations(settings: Settings) -> None:
+    if settings.event is not None and settings.horizon is None:
+        raise InputError("The setting 'event' needs 'horizon'. Give the time up to which follow-up counts.")
+    for name in ("horizon", "measure") if settings.event is None else ():
+        if getattr(settings, name) is not None:
+            raise InputError(
+                f"The setting {name!r} is for a time to an event. Name the column that tells an event from a "
+                f"censoring in 'event', or leave {name} out."
+            )
+    if settings.cap and settings.rule == "linear":
+        raise InputError("The setting 'cap' is for trees. Set rule = \"tree\", or price the arm with costs instead.")
+    if settings.max_shift and settings.method == "primary":
+        raise InputError("With method = \"primary\" nothing is borrowed, so leave the setting 'max_shift' out.")
+    completing = {"event": settings.event is not None, "missing_outcome": settings.adjusts}
+    for name in (name for name, is_set in completing.items() if is_set):
+        if hasattr(settings.learners.outcome, "predict_proba"):
+            raise InputError(
+                f"With the setting {name!r}, the outcome is modelled on estimates, which have more than two values. "
+                "Give a regressor in learners.outcome."
+            )
+    for name, is_set in (completing | {"weight": settings.weight is not None}).items():
+        if is_set and settings.paper:
+            raise InputError(f'preset = "paper" has no models for the setting {name!r}. Leave out one of the two.')
 
 
 def _check_labels(settings: Settings) -> None:

@@ -24,7 +24,7 @@ def results(fit):
     if not rules:
         return fit.model, rules, None
     request = Request(in_sequence(range(BLOCKS - len(rules), BLOCKS), rules), borrow=False)
-    return fit.model, rules, value(fit.scored, [request], fit.findings.centre, paper=False)[0].value.se
+    return fit.model, rules, value(fit.findings.found, fit.scored, [request], fit.findings.centre)[0].value.se
 
 
 def federated(settings, primary, sites):

@@ -5,6 +5,8 @@ from pathlib import Path
 
 from replications import SUPPORT, coda_for, interval, run
 
+from coda_spark.inference.intervals import wald
+from coda_spark.results.estimates import Value
 from coda_spark.simulation.scenarios import SCENARIO_1
 from coda_spark.simulation.tables import mean_with_error
 
@@ -23,7 +25,30 @@ def shifted(method, shift, rng):
     result = coda_for(SCENARIO_1, method=method, guard=False).evaluate(SCENARIO_1.best_rule, primary, source)
     passed = all(check.passed for check in result.sources["auxiliary"].checks.values())
     guarded = result.value if passed else result.primary_only.value
-    return {"used": passed} | interval(guarded, 1, "guarded") | interval(result.value, 1, "unguarded")
+    alone = result.primary_only.value
+    figures = {"used": passed} | interval(result.value, 1, "unguarded")
+    for name, value in {"guarded": guarded, "by degrees": by_degrees(alone, guarded), "primary only": alone}.items():
+        figures |= interval(value, 1, name) | {f"{name} squared error": (value.estimate - 1) ** 2}
+        figures[f"{name} width"] = value.high - value.low
+    return figures
+
+
+def by_degrees(alone, borrowing):
+    """The rival to all or nothing: what borrowing moves the estimate by beyond its own noise is taken for bias."""
+    moved, saved = borrowing.estimate - alone.estimate, alone.se**2 - borrowing.se**2
+    share = min(1, saved / moved**2) if moved else 0
+    estimate, se = alone.estimate + share * moved, (alone.se**2 - share * saved) ** 0.5
+    return Value(estimate, se, *wald(estimate, se, 0.05))
+
+
+def stated(method, shift, size, rng):
+    primary, (source,) = draw(method, [shift], rng)
+    result = coda_for(SCENARIO_1, method=method, max_shift=size).evaluate(SCENARIO_1.best_rule, primary, source)
+    value, alone = result.value, result.primary_only.value
+    return interval(value, 1) | {
+        "used": result.sources["auxiliary"].used,
+        "width over primary-only's": (value.high - value.low) / (alone.high - alone.low),
+    }
 
 
 def like_and_unlike(rng):
@@ -55,6 +80,12 @@ def plot(records):
 
 if __name__ == "__main__":
     cases = {f"{method}, shift {shift}": partial(shifted, method, shift) for method in SUPPORT for shift in SHIFTS}
-    records = run(cases | {"ho, a like source and one shifted by 0.5": like_and_unlike})
+    sizes = [(0, 0.2), *((shift, shift) for shift in SHIFTS[1:])]
+    allowing = {
+        f"{method}, stated {size}, true {shift}": partial(stated, method, shift, size)
+        for method in SUPPORT
+        for shift, size in sizes
+    }
+    records = run(cases | allowing | {"ho, a like source and one shifted by 0.5": like_and_unlike})
     if all(len(records.get(name, ())) >= 500 for name in cases):
         plot(records)

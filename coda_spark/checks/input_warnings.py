@@ -9,6 +9,7 @@ from typing import Any
 
 from scipy.special import chdtrc
 
+from coda_spark.checks.follow_up import about_follow_up
 from coda_spark.checks.odd_values import about_odd_values
 from coda_spark.data.lacks import lacking
 from coda_spark.data.samples import Sample
@@ -29,17 +30,21 @@ def counts(found: Survey, sample: Sample) -> dict[str, Any]:
         "filtered": sample.filtered,
         "missing_treatment": profile.missing_treatment,
         "missing_outcome": profile.missing_outcome,
+        **({"zero_weight": profile.zero_weight} if "w" in layout.names else {}),
         "used": profile.used,
         "patients": sample.patients,
         "training_rows": len(sample.training),
         "arms": {arm: profile.labels["a"].levels[arm] for arm in found.encoding.arms},
-        "missing": {layout.names[inner]: profile.missing(inner) for inner in layout.kinds if inner != "y"},
+        "missing": {
+            layout.names[inner]: profile.missing(inner) for inner in (*layout.covariates, *layout.intermediates)
+        },
     }
 
 
 def about_data(found: Survey, samples: Sequence[Sample], lent: Sequence[Lending]) -> Iterator[str]:
     yield from _about_size(samples[0])
     yield from _about_rows(found, samples)
+    yield from about_follow_up(found)
     yield from _about_spelling(found)
     yield from about_odd_values(found, samples)
     for sample, lending in zip(samples[1:], lent, strict=True):
@@ -57,13 +62,19 @@ def _about_rows(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
     settings = found.settings
     for sample in samples:
         profile = sample.profile
-        left_out = {settings.treatment: profile.missing_treatment, settings.outcome: profile.missing_outcome}
+        outcome = " or ".join(repr(name) for name in (settings.outcome, settings.event) if name is not None)
+        left_out = {repr(settings.treatment): profile.missing_treatment, outcome: profile.missing_outcome}
         for column, rows in left_out.items():
             if rows:
+                remedy = ' missing_outcome = "adjust" allows for what is recorded of them.' * (column == outcome)
                 yield (
-                    f"{sample.name}: {rows:,} of {profile.read:,} rows are left out because {column!r} is missing. "
-                    "The result is biased if those patients differ from the rest."
+                    f"{sample.name}: {rows:,} of {profile.read:,} rows are left out because {column} is missing. "
+                    f"The result is biased if those patients differ from the rest.{remedy}"
                 )
+        if profile.zero_weight:
+            yield f"{sample.name}: {profile.zero_weight:,} of {profile.read:,} rows are left out for a weight of 0."
+        if settings.weight is not None and profile.is_empty("w"):
+            yield f"{sample.name} has no weights in {settings.weight!r}, so each of its rows counts once."
     for first, second in combinations(samples if settings.id else (), 2):
         if shared := first.table.shared_keys(second.table):
             yield (
@@ -149,8 +160,20 @@ def _about_settings(found: Survey, samples: Sequence[Sample]) -> Iterator[str]:
         yield "The paper fits its models on every row, and these were fitted on a sample. Raise row_limit to match it."
     if settings.learners.sampling == "paper" and settings.method == "he" and samples[1:]:
         yield "The preset's forest predicts the rows that trained it, so the interval can miss by a wide margin."
-    if isinstance(known := settings.learners.propensity, Mapping):
+    if known := _mean_known_propensities(found):
         shares = {arm: rows / primary.rows for arm, rows in primary.profile.labels["a"].levels.items()}
         statistic = primary.patients * sum((shares[arm] - known[arm]) ** 2 / known[arm] for arm in known)
         if chdtrc(len(known) - 1, statistic) < 0.001:
             yield f"primary: the arms of {settings.treatment!r} do not occur at the rates in learners.propensity."
+
+
+def _mean_known_propensities(found: Survey) -> Mapping[str, float] | None:
+    if found.settings.weight is not None:  # the arms may have been sampled at different rates
+        return None
+    means = {arm: found.profiles[0].numbers[inner].mean for inner, arm in found.encoding.layout.chances.items()}
+    rest = 1 - sum(means.values())
+    return (
+        {arm: means.get(arm, rest) for arm in found.encoding.arms}
+        if means
+        else found.settings.learners.fixed_propensity
+    )

@@ -74,7 +74,7 @@ class Scales:
         for place, centre in enumerate(self.centre):
             np.subtract(self.design.column(rows.x, place), centre, out=matrix[:, 1 + place])
         given = (rows.arm == np.arange(inverse_propensity.shape[1])[:, None]).astype(float)
-        weights = given * inverse_propensity.T
+        weights = given * inverse_propensity.T * rows.mass
         clipped = np.asfortranarray(is_clipped)
         return Weighing(
             plain=given @ matrix,

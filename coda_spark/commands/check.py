@@ -83,7 +83,8 @@ def _describe(found: Survey, source: Source, sample: Sample) -> str:
             f"{sample.name}: {counts['used']:,} of {counts['read']:,} rows used, {counts['patients']:,} patients",
             *_origin(source.origin),
             f"left out: {counts['filtered']:,} by where, {counts['missing_treatment']:,} with no treatment, "
-            f"{counts['missing_outcome']:,} with no outcome",
+            f"{counts['missing_outcome']:,} with no outcome"
+            + (f", {profile.zero_weight:,} with a weight of 0" if profile.zero_weight else ""),
             "arms: " + ", ".join(f"{arm!r} ({rows:,})" for arm, rows in counts["arms"].items()),
             *(f"lacks {kind}: {', '.join(map(repr, names))}" for kind, names in lacks.items()),
             *table.to_string().split("\n"),

@@ -18,10 +18,11 @@ def open_sources(reader: Reader, job: Job, sql: str | None = None) -> list[Sourc
     """With `sql`, each source gains a column that holds the expression's result."""
     settings = job.settings
     ids = [] if settings.id is None else [settings.id]
-    shared = [*settings.covariates, settings.treatment, *settings.intermediates, *ids]
-    measured = [*settings.intermediates, settings.outcome]
+    weights = [] if settings.weight is None else [settings.weight]
+    shared = settings.shared_columns
+    measured = [*settings.intermediates, *settings.primary_columns, *weights]
     categories = [*settings.categorical, *settings.ordered]
-    wanted = Wanted([*shared, settings.outcome], measured, categories, ids, others=False)
+    wanted = Wanted([*shared, *settings.primary_columns], measured, categories, ids, others=False)
     primary = _open(reader, job.read_sources[0], wanted, settings.covariates, sql)
 
     # The primary's types decide how the others are read.
@@ -29,7 +30,7 @@ def open_sources(reader: Reader, job: Job, sql: str | None = None) -> list[Sourc
         return primary.table.storage(primary.table.columns.index(name)) == "text"
 
     text = list(filter(is_text, settings.covariates))
-    numbers = [name for name in (*settings.covariates, *settings.intermediates) if name not in text]
+    numbers = [name for name in (*settings.covariates, *settings.intermediates, *weights) if name not in text]
     coded = [] if is_text(settings.treatment) else [settings.treatment]
     wanted = Wanted(shared, numbers, text, ids, others=False, coded=coded, optional={*settings.covariates, *measured})
     others = (open_auxiliary(reader, spec, wanted, settings.covariates, sql) for spec in job.read_sources[1:])

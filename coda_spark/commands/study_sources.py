@@ -83,6 +83,11 @@ class NamedStudy:
                 raise InputError(
                     f'{self.path}: no column is the {role}. Give one role = "{role}", or name it in the job.'
                 )
+        if "event" in roles.settings and "horizon" not in job:
+            raise InputError(
+                f"{self.path}, columns.{roles.settings['outcome']}: follow-up may cut this time short, so as an "
+                "outcome it needs a horizon. Set horizon in the job, in days."
+            )
         primary = job.get(PRIMARY, {})
         taken = primary.get("source", next(iter(self.sources), None)) if isinstance(primary, dict) else None
         others: Toml = (
@@ -92,11 +97,11 @@ class NamedStudy:
 
     def for_a_fit(self, sources: Sequence[SourceSpec], settings: Settings, notes: Sequence[str]) -> list[SourceSpec]:
         """Refuses now what a source cannot answer. The first that the study builds carries the `notes`."""
-        shared = [*settings.covariates, settings.treatment, *settings.intermediates]
+        shared = [name for name in settings.shared_columns if name != settings.id]
         noted: list[SourceSpec] = []
         for spec in sources:
             if isinstance(spec, StudySpec):
-                spec.asking([*shared, settings.outcome] if spec.name == PRIMARY else shared)
+                spec.asking([*shared, *settings.primary_columns] if spec.name == PRIMARY else shared)
                 _refuse_repeat(spec, noted)
                 noted.append(replace(spec, notes=notes))
                 notes = ()

@@ -114,7 +114,7 @@ class OutcomeContest:
     def weighted(self, rows: Rows, outcome: Floats, propensity: Floats) -> Residuals:
         """From mu and pi_P. The weights are capped, or one row could pass for a pattern."""
         nuisances, given = self.scorer.nuisances, _given(rows, self._arms)
-        weights = 1 / np.maximum(propensity, np.maximum(nuisances.arm_share, TINY) / _HEAVIEST)
+        weights = rows.mass[:, None] / np.maximum(propensity, np.maximum(nuisances.arm_share, TINY) / _HEAVIEST)
         residual = rows.y[:, None] - nuisances.outcome_centre - outcome
         return Residuals(weights * given * residual, weights * (given - propensity))
 
@@ -189,7 +189,7 @@ class SourceContest:
 
     def residuals(self, rows: Rows, side: int, heads: Floats) -> Residuals:
         lending, means = self._source.lending, len(self._lends)
-        left = np.nan_to_num(self.targets(rows, side) - in_units_of_targets(heads, means))
+        left = np.nan_to_num(self.targets(rows, side) - in_units_of_targets(heads, means)) * rows.mass[:, None]
         share = np.average(lending.arm_share, axis=0, weights=lending.rows)[np.arange(means) % self._arms].clip(TINY)
         return Residuals(left[:, :means] / share, left[:, self.partners] / (share * self.tilt))
 

@@ -38,14 +38,17 @@ class Correction:
         return Correction(self.folds, self.heads, {**self.parts, view: part})
 
 
-def lessons(heads: Floats, targets: Floats, teaches: Bools, means: int) -> tuple[Floats, Floats]:
+def lessons(
+    heads: Floats, targets: Floats, teaches: Bools, means: int, mass: Floats | float = 1.0
+) -> tuple[Floats, Floats]:
     """Residuals and their weights, as Newton's method wants them. Like `heads`, they are rows x folds x heads.
 
-    `teaches` is rows x folds.
+    `teaches` is rows x folds, and `mass` is each row's sampling weight.
     """
     heads = np.ascontiguousarray(heads.T)  # NumPy is severalfold slower across a short last axis
     shown = ~np.isnan(targets.T)
     weights = (np.ascontiguousarray(teaches.T) & shown[:, None]).astype(float)
+    weights *= mass
     chances = expit(heads[means:])
     residuals = np.where(shown, targets.T, 0)[:, None] - np.concatenate([heads[:means], chances])
     residuals *= weights

@@ -12,12 +12,13 @@ from coda_spark.arrays import Floats, Ints
 from coda_spark.cells import look_up, read_labels, read_numbers, read_responses
 from coda_spark.data.hashing import covariate_keys, id_keys, unit_hashes
 from coda_spark.data.layout import Layout
-from coda_spark.data.profile import Profile, treatment_and_outcome
+from coda_spark.data.profile import Numbers, Profile, usable_rows
 from coda_spark.engine.interface import KEY
 from coda_spark.inference.rows import Rows
 
 COPY = "copy"  # numbers the rows that share a key without being one patient
 GROUP = "leaf"  # where a rule that is being evaluated sends the row; -1 if it gives no known arm
+SEEN = "seen"  # once outcomes are completed: each one as far as it was observed, and else NaN
 
 Locate = Callable[[pd.DataFrame], Ints]  # a batch under inner names to GROUP
 
@@ -35,18 +36,21 @@ class Encoding:
         return [inner in self.levels for inner in self.layout.covariates]
 
     def columns(self, *, outcome: bool) -> list[str]:
-        return [*self.layout.covariates, "a", *(["y"] if outcome else []), *self.layout.intermediates]
+        layout = self.layout
+        weight = ["w"] if "w" in layout.names else []
+        return [*layout.covariates, "a", *(layout.primary_only if outcome else []), *layout.intermediates, *weight]
 
     def encode(
         self, batch: pd.DataFrame, profile: Profile, recode: Mapping[str, str], locate: Locate | None
     ) -> pd.DataFrame:
-        treatment, has_outcome = treatment_and_outcome(batch, recode)
-        kept = treatment.notna().to_numpy() & has_outcome
+        treatment, _, kept = usable_rows(batch, self.layout, recode)
         used = batch if kept.all() else batch[kept]
         encoded = {"a": _codes(treatment[kept], self.arms)}
         for inner in self.layout.kinds.keys() & set(used.columns):
             text = inner in self.levels
             encoded[inner] = _codes(used[inner], self.levels[inner]) if text else read_responses(used[inner])[0]
+        if "w" in encoded:
+            encoded["w"] = _relative(encoded["w"], profile.numbers["w"])
         if locate is not None:
             encoded[GROUP] = locate(used).astype(float) if len(used) else np.empty(0)
         keys = id_keys(used["id"]) if "id" in used else self._keys(encoded, profile)
@@ -73,7 +77,17 @@ class Encoding:
             m=_matrix(batch, self.layout.intermediates),
             y=batch["y"].to_numpy(float) if "y" in batch else np.full(len(batch), np.nan),
             unit=self.units(batch),
+            weight=_optional(batch, "w"),
+            event=_optional(batch, "e"),
+            seen=_optional(batch, SEEN),
+            chances=self._chances(batch) if self.layout.chances and "y" in batch else None,
         )
+
+    def _chances(self, batch: pd.DataFrame) -> Floats:
+        """An arm without a column has what the others leave."""
+        stated = {arm: batch[inner].to_numpy(float) for inner, arm in self.layout.chances.items()}
+        chances = np.array([stated.get(arm, 1 - sum(stated.values())) for arm in self.arms])
+        return (chances / chances.sum(axis=0)).T
 
     def raw_covariates(self, batch: pd.DataFrame) -> pd.DataFrame:
         """The covariates of a raw batch under the user's names, for a rule to read in its own way."""
@@ -98,6 +112,17 @@ class Encoding:
             return pd.Series(pd.Categorical.from_codes(ranks, order, ordered=True))
         codes, labels = read_labels(batch[inner])
         return pd.Series(np.array([*labels, None], object)[codes], dtype=object)
+
+
+def _relative(weights: Floats, numbers: Numbers) -> Floats:
+    """With a mean of about 1. The mean is rounded, since its last digits depend on the partitioning."""
+    if not numbers.count or numbers.low == numbers.high:
+        return np.ones(len(weights))
+    return weights / float(f"{numbers.mean:.5g}")
+
+
+def _optional(batch: pd.DataFrame, inner: str) -> Floats | None:
+    return batch[inner].to_numpy(float) if inner in batch else None
 
 
 def _flags(column: pd.Series) -> pd.Series:

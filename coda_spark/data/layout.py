@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from coda_spark.cells import Kind, Storage, position, refuse_storage
 from coda_spark.data.limits import refuse_oversized
@@ -18,21 +18,33 @@ _MOST_LISTED = 8
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns under inner names: x0, x1, ... for covariates, m0, m1, ... for intermediates, then a, y and id."""
+    """The columns under inner names: x0, x1, ... for covariates, m0, m1, ... for intermediates, then a, y and id.
+
+    Where the settings name them there are also e for the event, w for the weight, and p0, p1, ... for propensities.
+    """
 
     names: dict[str, str]  # inner name to the user's
-    kinds: dict[str, Kind]  # of the covariates, the intermediates and the outcome
+    kinds: dict[str, Kind]  # of all but a and id
     storage: dict[str, Storage]  # in the primary, which decides how every source is read
     categorical: frozenset[str]  # declared, so not second-guessed
+    horizon: float | None = None  # if the outcome is a time
+    keeps_unknown: bool = False  # whether a row without the outcome is used
+    chances: dict[str, str] = field(default_factory=dict)  # the inner name of each known propensity, to its arm
 
     @staticmethod
     def of(settings: Settings, source: Source, *, borrowing: bool) -> Layout:
         primary = source.table
         refuse_oversized(len(settings.covariates), len(settings.intermediates))
         names = {f"x{place}": name for place, name in enumerate(settings.covariates)}
-        names |= {f"m{place}": name for place, name in enumerate(settings.intermediates if borrowing else ())}
-        measured = [*names, "y"]
-        names |= {"y": settings.outcome, "a": settings.treatment} | ({} if settings.id is None else {"id": settings.id})
+        intermediates = settings.intermediates if borrowing or settings.adjusts else ()
+        names |= {f"m{place}": name for place, name in enumerate(intermediates)}
+        columns = settings.learners.propensity_columns
+        chances = {f"p{place}": arm for place, arm in enumerate(columns)}
+        stated = {"y": settings.outcome, "e": settings.event, "w": settings.weight}
+        names |= {inner: name for inner, name in stated.items() if name is not None}
+        names |= {inner: columns[arm] for inner, arm in chances.items()}
+        measured = list(names)
+        names |= {"a": settings.treatment} | ({} if settings.id is None else {"id": settings.id})
         places = {inner: position(primary.columns, name, PRIMARY) for inner, name in names.items()}
         storage = {inner: primary.storage(place) for inner, place in places.items()}
         declared = {*settings.categorical, *settings.ordered, *source.categories}
@@ -43,7 +55,8 @@ class Layout:
                 return "boolean"
             return "text" if inner in categorical or (inner[0] == "x" and storage[inner] == "text") else "number"
 
-        return Layout(names, {inner: kind(inner) for inner in measured}, storage, frozenset(categorical))
+        kinds = {inner: kind(inner) for inner in measured}
+        return Layout(names, kinds, storage, frozenset(categorical), settings.horizon, settings.adjusts, chances)
 
     @property
     def covariates(self) -> list[str]:
@@ -53,9 +66,14 @@ class Layout:
     def intermediates(self) -> list[str]:
         return [inner for inner in self.names if inner[0] == "m"]
 
+    @property
+    def primary_only(self) -> list[str]:
+        return [inner for inner in self.names if inner[0] in "yep"]
+
     def select(self, source: Source) -> Table:
         """A column that an auxiliary source lacks is missing in every row."""
-        names = {inner: name for inner, name in self.names.items() if inner != "y" or source.name == PRIMARY}
+        unread = () if source.name == PRIMARY else self.primary_only
+        names = {inner: name for inner, name in self.names.items() if inner not in unread}
         optional = () if source.name == PRIMARY else [self.names[inner] for inner in self.kinds]
         needed = expected(source.table.columns, list(names.values()), optional, source.name)
         numbers: dict[str, int | None] = {}

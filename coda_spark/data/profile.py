@@ -6,12 +6,15 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from coda_spark.arrays import Bools
-from coda_spark.cells import NUMBER_LIKE, Kind, label_text, read_labels, read_numbers, read_responses
+from coda_spark.cells import NUMBER_LIKE, label_text, read_labels, read_numbers, read_responses
+from coda_spark.data.layout import Layout
+from coda_spark.data.recording import Recording
 from coda_spark.data.tails import Tails
 from coda_spark.search.histograms import MAX_BINS
 
@@ -101,14 +104,16 @@ class Profile:
     read: int
     missing_treatment: int
     missing_outcome: int  # among the rows that have a treatment
+    zero_weight: int  # among the rows that would otherwise be used
     bad_ids: int
     numbers: dict[str, Numbers]
     labels: dict[str, Labels]
     words_left_out: Counter[str]  # in each text column, of the rows that are not used
+    recording: Recording
 
     @property
     def used(self) -> int:
-        return self.read - self.missing_treatment - self.missing_outcome
+        return self.read - self.missing_treatment - self.missing_outcome - self.zero_weight
 
     def missing(self, inner: str) -> int:
         return self.numbers[inner].missing if inner in self.numbers else self.labels[inner].missing
@@ -117,10 +122,10 @@ class Profile:
         return self.missing(inner) == self.used
 
     @staticmethod
-    def of(batch: pd.DataFrame, kinds: Mapping[str, Kind], recode: Mapping[str, str]) -> Profile:
-        treatment, has_outcome = treatment_and_outcome(batch, recode)
+    def of(batch: pd.DataFrame, layout: Layout, recode: Mapping[str, str]) -> Profile:
+        kinds = layout.kinds
+        treatment, has_outcome, kept = usable_rows(batch, layout, recode)
         treated = treatment.notna().to_numpy()
-        kept = treated & has_outcome
         used = batch if kept.all() else batch[kept]
         text = [inner for inner, kind in kinds.items() if kind == "text"]
         numeric = [inner for inner in kinds if inner not in text and inner in used]
@@ -129,10 +134,12 @@ class Profile:
             read=len(batch),
             missing_treatment=int((~treated).sum()),
             missing_outcome=int((treated & ~has_outcome).sum()),
+            zero_weight=int((treated & has_outcome & ~kept).sum()),
             bad_ids=_bad_ids(used["id"]) if "id" in used else 0,
             numbers={inner: Numbers.of(used[inner], response=is_response(inner)) for inner in numeric},
             labels={inner: Labels.of(used[inner]) for inner in text} | {"a": Labels.of(treatment[kept])},
             words_left_out=Counter({inner: labels.count - labels.number_like for inner, labels in unused.items()}),
+            recording=Recording.of(used, treatment[kept], layout),
         )
 
     def __add__(self, other: Profile) -> Profile:
@@ -140,10 +147,12 @@ class Profile:
             read=self.read + other.read,
             missing_treatment=self.missing_treatment + other.missing_treatment,
             missing_outcome=self.missing_outcome + other.missing_outcome,
+            zero_weight=self.zero_weight + other.zero_weight,
             bad_ids=self.bad_ids + other.bad_ids,
             numbers={inner: summary + other.numbers[inner] for inner, summary in self.numbers.items()},
             labels={inner: summary + other.labels[inner] for inner, summary in self.labels.items()},
             words_left_out=self.words_left_out + other.words_left_out,
+            recording=self.recording + other.recording,
         )
 
 
@@ -155,21 +164,28 @@ def lacking_covariates(primary: Profile, source: Profile) -> list[str]:
 
 
 def is_response(inner: str) -> bool:
-    """The outcome or an intermediate, by its inner name."""
-    return inner[0] in "ym"
+    """The outcome, the event or an intermediate, by its inner name."""
+    return inner[0] in "yem"
 
 
-def treatment_and_outcome(batch: pd.DataFrame, recode: Mapping[str, str]) -> tuple[pd.Series, Bools]:
-    """Each row's treatment in the primary's spelling, and whether it has the outcome that its sample needs."""
+class Usable(NamedTuple):
+    treatment: pd.Series  # in the primary's spelling
+    has_outcome: Bools  # or needs none
+    kept: Bools
+
+
+def usable_rows(batch: pd.DataFrame, layout: Layout, recode: Mapping[str, str]) -> Usable:
     codes, labels = read_labels(batch["a"])
     renamed = {label_text(theirs): label_text(ours) for theirs, ours in recode.items()}
     spelt = np.array([*(renamed.get(label, label) if label.strip() else None for label in labels), None], object)
     merged, arms = pd.factorize(spelt)
     treatment = pd.Series(pd.Categorical.from_codes(merged[codes], arms))
-    if "y" not in batch:
-        return treatment, np.ones(len(batch), bool)
-    outcome, unreadable = read_numbers(batch["y"])
-    return treatment, ~np.isnan(outcome) | unreadable  # an unreadable outcome is kept, to be refused
+    has_outcome = np.ones(len(batch), bool)
+    for inner in () if layout.keeps_unknown else {"y", "e"}.intersection(batch.columns):
+        values, unreadable = read_numbers(batch[inner])
+        has_outcome &= ~np.isnan(values) | unreadable  # an unreadable one is kept, to be refused
+    kept = treatment.notna().to_numpy() & has_outcome
+    return Usable(treatment, has_outcome, kept & (read_numbers(batch["w"])[0] != 0) if "w" in batch else kept)
 
 
 def _bad_ids(column: pd.Series) -> int:

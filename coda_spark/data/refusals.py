@@ -1,7 +1,7 @@
 """Faults in the data that stop a fit. Messages give counts, and never a patient's value."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,9 +21,12 @@ _LARGEST = 1e100  # its square, summed, is still a number
 
 def refuse_bad_columns(source: str, profile: Profile, layout: Layout) -> None:
     if not profile.used:
+        if profile.zero_weight:
+            raise InputError(f"{source}, column {layout.names['w']!r}: every weight is 0. Check the setting weight.")
         lacking = "a" if profile.missing_treatment == profile.read else "y"
+        also = f" or {layout.names['e']!r}" if lacking == "y" and "e" in layout.names else ""
         raise InputError(
-            f"{source}, column {layout.names[lacking]!r}: it is missing in every row that could be used "
+            f"{source}, column {layout.names[lacking]!r}{also}: it is missing in every row that could be used "
             f"({profile.read:,} were read). Check that this is the right column and table."
         )
     for inner, numbers in profile.numbers.items():
@@ -101,8 +104,8 @@ def refuse_bad_primary_arms(treatment: Labels, settings: Settings) -> None:
         )
     for arm, count in sorted(treatment.levels.items()):
         _refuse_small_arm(where, arm, count, "rows")
-    known = settings.learners.propensity
-    if isinstance(known, Mapping) and set(known) != set(treatment.levels):
+    known = settings.learners.fixed_propensity
+    if known is not None and set(known) != set(treatment.levels):
         raise InputError(
             f"{where} the arms are {_listed(treatment.levels)}, but learners.propensity lists {sorted(known)}. "
             "Give a probability for exactly these arms."

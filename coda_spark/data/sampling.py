@@ -64,5 +64,7 @@ class Sampler:
     def least(self, rows: Rows) -> Rows:
         """At most `quota` rows, in an order of their own."""
         tied = len(np.unique(rows.unit)) < len(rows)
-        order = np.lexsort([*rows.m.T, rows.y, rows.arm, *rows.x.T[::-1], rows.unit] if tied else [rows.unit])
+        stated = (each for each in (rows.weight, rows.event, rows.chances) if each is not None)
+        last = [column for each in stated for column in np.atleast_2d(each.T)]
+        order = np.lexsort([*last, *rows.m.T, rows.y, rows.arm, *rows.x.T[::-1], rows.unit] if tied else [rows.unit])
         return rows[order[: self.quota]]

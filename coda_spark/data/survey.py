@@ -8,10 +8,13 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pandas as pd
 
+from coda_spark.arrays import Floats
 from coda_spark.cells import Label, Storage, position
 from coda_spark.data import refusals
+from coda_spark.data.design_refusals import refuse_bad_design, refuse_bad_weights
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.labelling import glossary_of
 from coda_spark.data.layout import Layout
@@ -33,6 +36,17 @@ class Survey:
     profiles: Sequence[Profile]
     encoding: Encoding
     labels: tuple[Label, ...]  # the arms, with the type that they have in the primary
+
+    @property
+    def outcome_ends(self) -> tuple[float, float]:
+        """The least and the greatest value of what is averaged."""
+        if horizon := self.settings.horizon:
+            return 0.0, 1.0 if self.settings.measure == "survival" else horizon
+        return self.profiles[0].numbers["y"].low, self.profiles[0].numbers["y"].high
+
+    def by_arm(self, stated: Mapping[str, float], otherwise: float) -> Floats:
+        """A setting that has a number for some of the arms."""
+        return np.array([stated.get(arm, otherwise) for arm in self.encoding.arms], float)
 
     def trainer(self, folds: int) -> Trainer:
         """Of nuisance models on rows in this encoding."""
@@ -70,6 +84,7 @@ def survey(settings: Settings, sources: Sequence[Source], cleanup: ExitStack, *,
     for source, table in zip(sources, selected, strict=True):
         kept, profile = profiled(source, table, layout, cleanup)
         tables.append(kept)
+        refuse_bad_weights(source.name, profile, layout)
         if profiles:
             refusals.refuse_unlike_answers(source.name, profile, profiles[0], layout)
             refusals.refuse_unknown_arms(
@@ -77,6 +92,7 @@ def survey(settings: Settings, sources: Sequence[Source], cleanup: ExitStack, *,
             )
         else:
             refusals.refuse_bad_primary_arms(profile.labels["a"], settings)
+            refuse_bad_design(profile, layout, settings)
         profiles.append(profile)
 
     arms = sorted((_typed(arm, layout.storage["a"]), arm) for arm in profiles[0].labels["a"].levels)
@@ -93,7 +109,7 @@ def survey(settings: Settings, sources: Sequence[Source], cleanup: ExitStack, *,
 
 def profiled(source: Source, table: Table, layout: Layout, cleanup: ExitStack) -> tuple[Kept[pd.DataFrame], Profile]:
     """`table` is what the layout selects from the source."""
-    kept, profile = table.keep(partial(Profile.of, kinds=layout.kinds, recode=source.recode), operator.add)
+    kept, profile = table.keep(partial(Profile.of, layout=layout, recode=source.recode), operator.add)
     cleanup.callback(kept.release)
     if profile is None:
         raise InputError(f"{source.name}: there are no rows. Check the table and any filter on it.")

@@ -25,12 +25,16 @@ class Informed:
 
 
 def fit_informed(
-    outcome: Responses, categories: Collection[int], lessons: Sequence[Lesson], like: Effect | None = None
+    outcome: Responses,
+    categories: Collection[int],
+    lessons: Sequence[Lesson],
+    like: Effect | None = None,
+    first_odds: float | None = None,
 ) -> Informed:
     lessons = [lesson for lesson in lessons if lesson.parts]
     parts = [lesson.at(outcome) for lesson in lessons]
     offered = [(place, hint) for place, lesson in enumerate(lessons) for hint in _hints(parts[place], lesson.share)]
-    effect = fit_effect(outcome, categories, [hint for _, hint in offered], like=like)
+    effect = fit_effect(outcome, categories, [hint for _, hint in offered], first_odds, like)
     taken = np.zeros(len(offered))
     for part in effect.parts:
         taken += part.hints

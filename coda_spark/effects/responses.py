@@ -3,6 +3,7 @@
     Y - sum_a pi(a, X) mu(X, a) = sum_a (1[A = a] - pi(a, X)) tau(X, a) + noise
 
 For two arms, least squares on this is least squares on the doubly robust scores, weighted by overlap.
+With sampling weights, both sides are multiplied by their square root.
 """
 
 from __future__ import annotations
@@ -22,15 +23,26 @@ class Responses:
     response: Floats
     unit: Ints  # the patient's hash
     covariates: Floats  # all of them, for models that were made elsewhere; with no such model, no columns
+    mass: Floats  # the sampling weight
 
     @staticmethod
-    def of(features: Floats, arm: Ints, y: Floats, means: Floats, propensity: Floats, unit: Ints) -> Responses:
+    def of(
+        features: Floats,
+        arm: Ints,
+        y: Floats,
+        means: Floats,
+        propensity: Floats,
+        unit: Ints,
+        mass: Floats | None = None,
+    ) -> Responses:
         """`means` and `propensity` are rows x arms. A row without `y` stays, and counts for nothing."""
         chances = propensity / propensity.sum(axis=1, keepdims=True)
         present = ~np.isnan(y)
         exposure = (np.eye(chances.shape[1])[arm] - chances) * present[:, None]
         response = np.where(present, y - (chances * means).sum(axis=1), 0)
-        return Responses(features, exposure, response, unit, features[:, :0])
+        mass = np.ones(len(y)) if mass is None else mass
+        root = np.sqrt(mass)
+        return Responses(features, exposure * root[:, None], response * root, unit, features[:, :0], mass)
 
     @staticmethod
     def join(parts: Sequence[Responses]) -> Responses:
@@ -64,7 +76,9 @@ class Responses:
 
     def centred(self) -> Responses:
         counted = self.counted
-        return replace(self, response=(self.response - self.response.sum() / max(counted.sum(), 1)) * counted)
+        root = np.sqrt(self.mass)
+        mean = (root * self.response).sum() / (self.mass[counted].sum() or 1)
+        return replace(self, response=(self.response - mean * root) * counted)
 
     def explained(self, effect: Floats) -> Floats:
         """The part of the response that an effect, rows x arms, accounts for."""

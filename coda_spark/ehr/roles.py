@@ -39,17 +39,25 @@ def roles_of(study: Study, job: Mapping[str, Any], origin: str) -> Roles:
         if not study.allow_overlap:
             _refuse_overlap(columns, stated, treatment, origin)
             warnings += _about_criteria(study, treatment)
-        warnings += _infer(columns, stated, treatment, may_choose_outcome="outcome" not in job)
-    for name in having("outcome"):
-        if columns[name].kind == "time_to":
-            raise InputError(
-                f"{origin}, columns.{name}: a time that follow-up may cut short is no outcome for a fit. Use any, "
-                "with a window that ends."
-            )
+        warnings += _infer(
+            columns, stated, treatment, may_choose_outcome="outcome" not in job, has_horizon="horizon" in job
+        )
     settings: dict[str, Any] = {"covariates": [*DEMOGRAPHICS, *having("covariate")]}
     settings |= {"intermediates": having("intermediate")} if having("intermediate") else {}
     settings |= {role: having(role)[0] for role in ("treatment", "outcome") if having(role)}
+    for name in having("outcome"):
+        if columns[name].kind == "time_to":
+            settings["event"] = _event_of(columns[name], job, origin)
     return Roles(settings, warnings)
+
+
+def _event_of(time: Column, job: Mapping[str, Any], origin: str) -> str:
+    if _folded(job.get("outcome", time.name)) != _folded(time.name):
+        raise InputError(
+            f"{origin}, columns.{time.name}: {time.outputs[1]} takes a patient whose follow-up was cut short for one "
+            f'without the event. Name {time.name} as the outcome, with a horizon and measure = "survival".'
+        )
+    return time.outputs[1]
 
 
 def _stated(columns: Mapping[str, Column], job: Mapping[str, Any]) -> dict[str, str]:
@@ -89,7 +97,12 @@ def _refuse_overlap(columns: Mapping[str, Column], stated: Mapping[str, str], tr
 
 
 def _infer(
-    columns: Mapping[str, Column], stated: dict[str, str], treatment: Column, *, may_choose_outcome: bool
+    columns: Mapping[str, Column],
+    stated: dict[str, str],
+    treatment: Column,
+    *,
+    may_choose_outcome: bool,
+    has_horizon: bool,
 ) -> list[str]:
     """Adds to `stated`, and gives warnings."""
     (start, end), later, warnings = _span(treatment), [], []
@@ -99,7 +112,7 @@ def _infer(
         if _span(column)[1] <= start:
             stated[name] = "none" if column.kind == "time_to" else "covariate"
         elif _span(column)[0] >= end:
-            later += [] if column.kind == "time_to" else [name]
+            later += [name] if (column.kind == "time_to") == has_horizon else []
         else:
             warnings.append(
                 f"The window of {name} reaches past the start of treatment, and opens before treatment is settled, so "

@@ -212,6 +212,8 @@ def _refuse_what_cannot_cross(settings: Settings) -> None:
 def _about_settings(settings: Settings) -> Iterator[str]:
     if roles := [role for role in _AT_THE_SITE if getattr(settings.learners, role) != "auto"]:
         yield f"Sites that keep their rows fit their own form of model, whatever learners says of {', '.join(roles)}."
+    if settings.weight is not None:
+        yield "Sites that keep their rows use no sampling weights: each of their rows counts once."
     if settings.rewards == "scores":
         yield 'Sites that keep their rows lend only to the value: a search with rewards = "scores" needs their rows.'
 

@@ -41,7 +41,7 @@ class LeadModels:
     @staticmethod
     def of(settings: Settings, primary: Sample, holdings: Holdings, coder: Coder, site: Portrait) -> LeadModels | None:
         """None if the site has the like of too few primary patients."""
-        rows, arms, grid = primary.training[:TRAINING_ROWS], len(holdings.arm_share), site.grid
+        rows, arms, grid = primary.training.thinned()[:TRAINING_ROWS], len(holdings.arm_share), site.grid
         x = coder(rows.x)
         coarsener = Coarsener.for_primary(grid, x, site.min_count)
         fitter = Fitter(grid, coarsener(x), rows.unit, settings.mask_below)

@@ -6,7 +6,7 @@ A real shortfall stays while its standard error shrinks, so with enough rows the
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,7 +17,7 @@ from coda_spark.fitting.learned import Choice, Learned, Level
 from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.scored_rows import Scored, ScoredRows
 from coda_spark.inference.moments import GroupedMoments
-from coda_spark.rules.nodes import Node, Split
+from coda_spark.rules.nodes import Leaf, Node, Split, arm_of
 from coda_spark.rules.rule import Rule
 from coda_spark.rules.tree import TreeRule
 from coda_spark.search.pruning import arms_by_leaf, depth_of, prunings, splits_of, without_idle_splits
@@ -40,14 +40,14 @@ def challenged(
     ]
     summarise = partial(_by_pair_of_leaves, matches=matches)
     sums = summarise(primary.held) if primary.sample.complete else primary.table.reduce(summarise, add_each)
-    held = primary.held.features
+    held = primary.held
     distinct = dict(zip(matches, sums, strict=True))
     outnumbers = space.settings.every_row and primary.sample.rows >= _OUTNUMBERS * len(held)
-    won = {match: _Match(space, *match[1:], cells, held, outnumbers).winner() for match, cells in distinct.items()}
+    won = {match: _Match(space, *match, cells, held, outnumbers).winner() for match, cells in distinct.items()}
     winners = [won[match] for match in matches]
     judged = []
     for ours, theirs, baseline, best in zip(smoothed, on_scores, winners[::2], winners[1::2], strict=True):
-        learned = replace(theirs, rule=best.rule, levels=best.levels) if best else ours
+        learned = replace(theirs, rule=best.rule, levels=best.levels, ladder=ours.ladder) if best else ours
         judged.append(replace(learned, baseline=baseline.rule if baseline else ours.baseline))
     return judged
 
@@ -64,10 +64,11 @@ def _by_pair_of_leaves(rows: ScoredRows, matches: Sequence[tuple[int, Rule, Rule
 @dataclass(frozen=True)
 class _Match:
     space: Space
+    stage: int
     holder: Rule
     challenger: Rule
     cells: GroupedMoments  # of each arm's score, for each pair of a holder's and a challenger's leaf
-    features: Floats  # of the primary rows that the driver holds
+    held: ScoredRows  # of the primary
     outnumbers: bool
 
     def winner(self) -> Choice | None:
@@ -78,10 +79,10 @@ class _Match:
                 bar = 0
             return Choice(self.challenger, ()) if self._margin(self.challenger._leaf_arms(), bar) > 0 else None
         root = self.challenger._root
-        arms = {tree: arms_by_leaf(root, tree) for tree in prunings(root, self._leaf_totals())}
+        arms = {tree: arms_by_leaf(root, tree) for tree in self._candidates(root)}
         if all(self._margin(each, _BAR) <= 0 for each in arms.values()):
             return None
-        arms = {without_idle_splits(tree, self.features): each for tree, each in arms.items()}
+        arms = {without_idle_splits(tree, self.held.features): each for tree, each in arms.items()}
         margins = {tree: self._margin(arms[tree], self._bar(tree)) for tree in arms}
         best = max(margins, key=margins.__getitem__)
         if margins[best] <= 0:
@@ -91,7 +92,16 @@ class _Match:
             [level for level, tree in zip(levels, arms, strict=True) if depth_of(tree) <= depth]
             for depth in range(self.space.settings.depth + 1)
         ]
-        return Choice(self.space.tree(best), [max(each, key=lambda level: level.worth) for each in within])
+        return Choice(self.space.tree(best), [max(each or levels, key=lambda level: level.worth) for each in within])
+
+    def _candidates(self, root: Node) -> Iterable[Node]:
+        """A pruning gives each leaf its best arm, which a cap may forbid."""
+        trees = list(prunings(root, self._leaf_totals()))
+        if not self.space.has_caps:
+            return trees
+        rows = self.held[self.held.block < self.stage]
+        trees = [*map(Leaf, range(len(self.space.arms))), *trees, root]
+        return [tree for tree in trees if self.space.allows(arm_of(tree, rows.features), rows.mass)]
 
     def _leaf_totals(self) -> Floats:
         totals = np.zeros((len(self.challenger._leaf_arms()), self.cells.width))

@@ -110,7 +110,8 @@ class _Pass:
                 rows = of_batch[chunk]
                 heads = predicted[chunk] + correction.in_every_fold(rows.x)
                 teaches = in_other_folds(rows, correction.folds) & (rows.lot > self.floor)[:, None]
-                yield rows.x, *lessons(heads, contest.targets(rows, self.side), teaches, len(contest.partners))
+                targets = contest.targets(rows, self.side)
+                yield rows.x, *lessons(heads, targets, teaches, len(contest.partners), rows.mass)
 
     def gradients(self, batches: Iterator[_Predicted], lines: Lines) -> Floats:
         total = np.zeros((len(lines.whitening), self.correction.folds, self.correction.heads))
@@ -179,7 +180,8 @@ class _Work:
     def _weights(self, rows: Rows, side: int) -> Floats:
         contest = self.subject.contest
         heads, targets = contest.heads(rows) + self.correction(rows), contest.targets(rows, side)
-        return lessons(heads[:, None], targets, np.ones((len(rows), 1), bool), len(contest.partners))[1][:, 0]
+        teaches = np.ones((len(rows), 1), bool)
+        return lessons(heads[:, None], targets, teaches, len(contest.partners), rows.mass)[1][:, 0]
 
     def _table(self, view: View) -> Table:
         subject, contest = self.subject, self.subject.contest

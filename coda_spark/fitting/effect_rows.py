@@ -51,7 +51,8 @@ class EffectRows:
 
         rows, nuisances = samples[0].training, scorer.nuisances
         ours, x = scorer.predictions(rows), read(rows)
-        outcome = Responses.of(x, rows.arm, rows.y - nuisances.outcome_centre, ours.outcome, ours.propensity, rows.unit)
+        centred = rows.y - nuisances.outcome_centre
+        outcome = Responses.of(x, rows.arm, centred, ours.outcome, ours.own_propensity, rows.unit, rows.weight)
 
         quotas = shares(_SOURCE_ROWS, [len(sample.training) for sample in samples[1:]])
         # A sample's rows are in the order of their hashes.
@@ -59,7 +60,7 @@ class EffectRows:
         sources = {name: _on_intermediates(found, each, read(each)) for name, each in theirs.items()}
         worth_it = any(sources.values()) and sum(quotas) >= LEAST_ROWS * len(rows)
         worth_it |= taught.most_rows >= LEAST_ROWS * len(rows)
-        intermediates = _on_intermediates(found, rows, x, ours.propensity) if worth_it and quieting else {}
+        intermediates = _on_intermediates(found, rows, x, ours.own_propensity) if worth_it and quieting else {}
         if taught.most_rows:
             outcome = replace(outcome, covariates=rows.x)
             intermediates = {place: replace(each, covariates=rows.x) for place, each in intermediates.items()}
@@ -106,10 +107,10 @@ def _on_intermediates(
         return {}
     trainer = found.trainer(min(_FOLDS, found.settings.folds))
     propensity = trainer.source_propensity(rows)(rows) if propensity is None else propensity
-    rows = Rows(rows.x, rows.arm, rows.m[:, shown], rows.y, rows.unit)
+    rows = replace(rows, m=rows.m[:, shown])
     centres = np.nanmean(rows.m, axis=0)
     models = trainer.intermediates(rows, centres)
     return {
-        place: Responses.of(features, rows.arm, m, model(rows), propensity, rows.unit)
+        place: Responses.of(features, rows.arm, m, model(rows), propensity, rows.unit, rows.weight)
         for place, m, model in zip(shown, (rows.m - centres).T, models, strict=True)
     }

@@ -11,6 +11,7 @@ from coda_spark.checks.intervals import gain_of, value_of
 from coda_spark.data.encoding import Locate
 from coda_spark.data.survey import Survey
 from coda_spark.errors import InputError, NotBetter
+from coda_spark.fitting.allocation import about_caps
 from coda_spark.fitting.honest_value import in_sequence
 from coda_spark.fitting.learned import Learned
 from coda_spark.fitting.scored_rows import ScoredRows
@@ -56,7 +57,7 @@ class Gate:
         return locate, Gate(found, old, assignment, about_spelling(old, found))
 
     def requests(self, new: Rule, blocks: Sequence[int], earlier: Sequence[Learned], *, borrow: bool) -> list[Request]:
-        """The old rule's value, each pair of an old and a new leaf, and the gain on the held-out blocks if any."""
+        """The old rule's value, each pair of an old and a new leaf, and any held-out blocks' gain, net of costs."""
         old, ours = self.in_service, Assignment.of(new)
 
         def pair(rows: ScoredRows) -> Ints:
@@ -64,7 +65,9 @@ class Gate:
 
         requests = [Request(old, borrow), Request(Assignment(pair, ours.arms * len(old.arms), ()), borrow=False)]
         if blocks:
-            requests.append(Request(in_sequence(blocks, [search.rule for search in earlier]), borrow, rival=old))
+            requests.append(
+                Request(in_sequence(blocks, [search.rule for search in earlier]), borrow, rival=old, net=True)
+            )
         return requests
 
     def judged(self, model: Model, valuations: Sequence[Valuation], centre: float) -> Model:
@@ -94,6 +97,7 @@ class Gate:
             changes=changes,
         )
         warnings = [*model.warnings, *(f"For the rule in service: {each}" for each in self.warnings)]
+        warnings += about_caps(found, old, "The rule in service")
         if gain and gain.low > 0 and not is_tried:
             warnings.append(
                 "The gain over the rule in service is not dependable, so the new rule does not pass. Where it changes "

@@ -12,10 +12,12 @@ from coda_spark.arrays import Floats
 from coda_spark.fitting.histogram_search import Target, search_blocks
 from coda_spark.fitting.learned import Learned
 from coda_spark.fitting.linear_search import refine_lines
+from coda_spark.fitting.rationing import ladder
 from coda_spark.fitting.rewards import Adjustment, Rewards, reward_scale
 from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.scored_rows import Scored, ScoredRows, borrowing_from, patient_numbers
 from coda_spark.inference.calibration import Calibration
+from coda_spark.inference.rows import BLOCKS
 from coda_spark.inference.valuation import Sums, calibrated
 from coda_spark.rules.rule import Rule
 
@@ -26,7 +28,9 @@ def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list
     primary = scored[0].sample
     scale = reward_scale(primary) * settings.sign
     is_tree = settings.rule == "tree"
-    if is_tree and len(scored) == 1 and not primary.complete:  # there is no beta for the driver's sample to settle
+    rungs = ladder(space) if settings.rewards == "scores" else []
+    needs_sample = len(scored) > 1 or space.has_caps or rungs  # to settle beta, or to keep a cap
+    if is_tree and not needs_sample and not primary.complete:
         by_stage = search_blocks(space, [Target(scored, [space.no_adjustment] * len(stages))], stages, scale)
         return [Learned(tree, tree, space.no_adjustment, binned=True) for (tree,) in by_stage]
     shares = [len(sample.held) / sample.sample.rows for sample in scored]
@@ -34,7 +38,10 @@ def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list
     for stage in stages:
         rows = [sample.held.only(sample.columns.places)[sample.held.block < stage] for sample in scored]
         min_leaf = math.ceil(settings.min_leaf * len(rows[0]) / primary.rows)
-        search = Stage(space.at(stage), rows, shares, scale, max(min_leaf, 1)).iterate()
+        on_rows = Stage(space.at(stage), rows, shares, scale, max(min_leaf, 1))
+        search = on_rows.iterate()
+        if rungs and stage < BLOCKS:
+            search = replace(search, ladder=on_rows.under(ladder(space.at(stage)), search.adjustment))
         learned.append(replace(search, quieted_by=[source.sample.name for source in scored[1:]]))
 
     # Where the driver held only part of the rows, they have settled beta, and all rows now choose the rule.
@@ -51,10 +58,17 @@ def learn(space: Space, scored: Sequence[Scored], stages: Sequence[int]) -> list
     else:
         starts = [[search.baseline, search.rule][primary.complete :][: len(targets)] for search in learned]
         by_stage = refine_lines(targets, stages, scale, starts)
-    return [
-        replace(search, baseline=search.baseline if primary.complete else rules[0], rule=rules[-1], binned=is_tree)
-        for search, rules in zip(learned, by_stage, strict=True)
-    ]
+
+    def allowed(rule: Rule) -> bool:
+        """All rows are searched without the caps, so a rule that breaks one gives way to that of the sample."""
+        return space.allows(rule._arm(scored[0].held.features), scored[0].held.mass)
+
+    for at, rules in enumerate(by_stage):
+        if not primary.complete and allowed(rules[0]):
+            learned[at] = replace(learned[at], baseline=rules[0])
+        if allowed(rules[-1]):
+            learned[at] = replace(learned[at], rule=rules[-1], binned=is_tree)
+    return learned
 
 
 @dataclass(frozen=True)
@@ -109,7 +123,18 @@ class Stage:
             sums.append(Sums.of(scores, rows.units, np.zeros(len(rows), np.int64)))
         return calibrated(sums, self.shares, paper=self.space.settings.paper)
 
+    def under(self, rungs: Sequence[Space], adjustment: Adjustment) -> list[Rule]:
+        """The last search again, under other caps."""
+        if adjustment.beta.any():
+            return self._searches(self.space.searched(self.held), adjustment, None, rungs)
+        return self._searches([self.held[0].only([0])], self.space.no_adjustment, None, rungs)
+
     def search(self, samples: Sequence[ScoredRows], adjustment: Adjustment, rival: Rule | None) -> Rule:
+        return self._searches(samples, adjustment, rival, [self.space])[0]
+
+    def _searches(
+        self, samples: Sequence[ScoredRows], adjustment: Adjustment, rival: Rule | None, rungs: Sequence[Space]
+    ) -> list[Rule]:
         losses = []
         for place, rows in enumerate(samples):
             controls = rows.scores.shape[2] - 1
@@ -119,4 +144,12 @@ class Stage:
         in_primary = np.arange(len(features)) < len(samples[0])
         binned = self.space.on_histograms([share == 1 for share in self.shares[: len(samples)]])
         loss, units = np.hstack(losses), patient_numbers(samples) if self.space.features.categories else None
-        return self.space.best(features, loss, in_primary, self.min_leaf, rival, binned=binned, units=units)
+        free = self.space.best(features, loss, in_primary, self.min_leaf, rival, binned=binned, units=units)
+        if not any(rung.has_caps for rung in rungs):
+            return [free] * len(rungs)
+        arm, mass = free._arm(features), np.pad(samples[0].mass, (0, len(features) - len(samples[0])))
+        earned = -loss.T.astype(float)
+        return [
+            free if rung.allows(arm, mass) else rung.capped(free, features, earned, mass, self.min_leaf)
+            for rung in rungs
+        ]

@@ -35,3 +35,4 @@ class Learned:
     levels: Sequence[Level] = ()
     informs: Mapping[str, Mapping[int, float]] = field(default_factory=dict)  # as in `Informed.weights`
     quieted_by: Sequence[str] = ()  # the sources with whose help noise was taken off what was searched
+    ladder: Sequence[Rule] = ()  # under each other cap, if this stage is behind the honest value

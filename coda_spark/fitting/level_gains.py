@@ -26,7 +26,8 @@ def level_gains(
     found: Survey, primary: ScoredRows, blocks: Sequence[int], earlier: Sequence[Learned], learned: Learned
 ) -> list[Json]:
     """`earlier` has a search for each held-out block."""
-    if not isinstance(learned.rule, TreeRule):
+    has_free_arm = found.by_arm(found.settings.cap, 1).max() == 1  # if not, a shallower tree may be no choice
+    if not isinstance(learned.rule, TreeRule) or not has_free_arm:
         return []
     gains = []
     for depth, (shallower, deeper) in enumerate(pairwise(learned.levels), start=1):

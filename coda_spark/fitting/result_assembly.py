@@ -12,11 +12,13 @@ from typing import Any, NamedTuple
 from coda_spark.checks import input_warnings
 from coda_spark.checks.descriptions import describe_covariates
 from coda_spark.checks.firmness import about_firmness
+from coda_spark.checks.follow_up import follow_up
 from coda_spark.checks.guard.verdicts import require_sources
 from coda_spark.checks.inspection import Inspection
 from coda_spark.checks.interval_warnings import about_borrowing, about_interval
-from coda_spark.checks.intervals import gains_of, value_of
+from coda_spark.checks.intervals import gains_of, two_values, value_of
 from coda_spark.checks.leaves import about_rule, leaf_reports
+from coda_spark.checks.sensitivity import sensitivity_of
 from coda_spark.checks.training_bias import about_bias
 from coda_spark.corrections.remainder import Remainder
 from coda_spark.data.labelling import glossary_of
@@ -24,6 +26,7 @@ from coda_spark.data.lacks import lacking
 from coda_spark.data.samples import Sample
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey
+from coda_spark.fitting.allocation import about_caps, allocation_of
 from coda_spark.fitting.honest_value import HONEST_FROM
 from coda_spark.fitting.learned import Learned
 from coda_spark.fitting.rule_features import Features
@@ -34,8 +37,9 @@ from coda_spark.fitting.supplied_rule import GivenRule, SqlRule
 from coda_spark.inference.lending import MIN_PATIENTS, Lending
 from coda_spark.inference.valuation import Valuation
 from coda_spark.json_files import Json
-from coda_spark.results.estimates import Firmness, Gains, PrimaryOnly, SourceReport, Value
+from coda_spark.results.estimates import Curve, Firmness, PrimaryOnly, SourceReport, Value
 from coda_spark.results.model import Evaluation, Model
+from coda_spark.results.sensitivity import Strength
 from coda_spark.rules.rule import Rule
 from coda_spark.version import VERSION
 
@@ -70,6 +74,8 @@ def _columns(features: Features) -> list[str]:
 class Honest(NamedTuple):
     borrowing: Valuation
     baseline: Valuation
+    net: Valuation | None  # `borrowing`, net of costs
+    curve: Curve | None
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,8 @@ class Findings:
     inspection: Inspection
     centre: float
     remainders: Mapping[str, Remainder]
+    strongest: Sequence[Strength]
+    about_completion: Sequence[str]
 
     @property
     def lenders(self) -> list[str]:
@@ -98,10 +106,11 @@ class Findings:
         warnings = self._warnings(final)
         if first != rule:
             warnings += about_rule(self.found, baseline, "the primary-only rule")
-        if honest and min(each.leaves.followed[0] for each in honest) < MIN_PATIENTS:
+        if honest and min(each.leaves.followed[0] for each in (honest.borrowing, honest.baseline)) < MIN_PATIENTS:
             honest = None
         gains = gains_of(self.found, honest.borrowing) if honest else None
-        warnings += [*self._about_search(learned), *self._about_honest(honest), *self._about_gains(gains, final)]
+        deciding = honest and (honest.net or honest.borrowing)
+        warnings += [*self._about_search(learned), *self._about_honest(honest), *self._about_gains(deciding, final)]
         if honest and len(_advised(honest.borrowing)) == 1 < len(_advised(final)):
             warnings.append(
                 "The rules behind the honest value, learned from fewer patients, gave everyone one arm. So that value "
@@ -109,6 +118,8 @@ class Findings:
             )
         warnings += about_firmness(search.firmness)
         held_out = honest.baseline.patients if honest else 0
+        record = self._record(final, in_sample=True) | search.record() | {"held_out_patients": held_out}
+        record |= self._decision(final, deciding, honest and honest.curve)
         return Model(
             value=self._value(final if final.value.beta.any() or first != rule else baseline),
             honest_value=self._value(honest.borrowing) if honest else None,
@@ -116,25 +127,34 @@ class Findings:
             primary_only=PrimaryOnly(first, self._value(baseline), self._value(honest.baseline) if honest else None),
             sources=self._sources(learned.informs),
             warnings=warnings,
-            _record=self._record(final, in_sample=True) | search.record() | {"held_out_patients": held_out},
+            _record=record,
             rule=with_reference(rule, self.found, self.samples[0], final),
         )
 
-    def evaluation(self, rule: GivenRule, final: Valuation, baseline: Valuation) -> Evaluation:
-        gains = gains_of(self.found, final)
+    def evaluation(self, rule: GivenRule, final: Valuation, baseline: Valuation, net: Valuation | None) -> Evaluation:
         return Evaluation(
             value=self._value(final if final.value.beta.any() else baseline),  # equal to the last digit
-            gains=gains,
+            gains=gains_of(self.found, final),
             primary_only=PrimaryOnly(rule if isinstance(rule, Rule) else None, self._value(baseline)),
             sources=self._sources({}),
             warnings=[
                 *self._warnings(final),
                 *about_borrowing(final, "the value"),
-                *self._about_gains(gains if len(_advised(final)) > 1 else None, final),
+                *self._about_gains((net or final) if len(_advised(final)) > 1 else None, final),
             ],
             _record=self._record(final, in_sample=False)
+            | self._decision(final, net or final, None)
             | ({"sql": rule.expression} if isinstance(rule, SqlRule) else {}),
         )
+
+    def _decision(self, final: Valuation, deciding: Valuation | None, curve: Curve | None) -> Json:
+        """`deciding` has the gains that a choice rests on: those net of any costs."""
+        net = deciding if self.found.settings.costs else None
+        parts = {
+            "allocation": allocation_of(self.found, final, net, curve, self.centre),
+            "sensitivity": deciding and sensitivity_of(self.found, deciding, self.strongest),
+        }
+        return {name: asdict(part) for name, part in parts.items() if part}
 
     def _value(self, valuation: Valuation) -> Value:
         return value_of(self.found, valuation, self.centre)
@@ -142,11 +162,13 @@ class Findings:
     def _warnings(self, valuation: Valuation) -> list[str]:
         return [
             *input_warnings.about_data(self.found, self.samples, self.lent),
+            *self.about_completion,
             *self.roster.warnings,
             *(f"{name} did not answer, and the run went on without it." for name in self.roster.silent),
             *self.inspection.warnings,
             *about_bias(self.found, self.remainders, self.lenders, valuation),
             *about_rule(self.found, valuation, "the rule"),
+            *about_caps(self.found, valuation, "The rule"),
         ]
 
     def _about_search(self, learned: Learned) -> Iterator[str]:
@@ -174,15 +196,21 @@ class Findings:
                 f"{MIN_PATIENTS} held-out ones who followed the rule. The in-sample value is optimistic."
             )
 
-    def _about_gains(self, gains: Gains | None, final: Valuation) -> Iterator[str]:
-        if gains and len(advised := _advised(final)) == 1:
+    def _about_gains(self, deciding: Valuation | None, final: Valuation) -> Iterator[str]:
+        """The rule must beat every arm that all may get, so no allowance for several tests is needed."""
+        if deciding is None:
+            return
+        settings, gains = self.found.settings, gains_of(self.found, deciding).one_arm
+        doubts = {arm: gain for arm, gain in gains.items() if gain.low <= 0 and settings.cap.get(arm, 1) == 1}
+        if len(advised := _advised(final)) == 1:
             only = self.found.encoding.arms[advised.pop()]
             yield f"The data do not support personalising treatment: the rule gives everyone {only!r}."
-        elif gains and not gains._personalising_pays:
-            arm, gain = min(gains.one_arm.items(), key=lambda each: each[1].low)
+        elif doubts:
+            arm, gain = min(doubts.items(), key=lambda each: each[1].low)
             yield (
                 f"The data do not support personalising treatment: the rule is not shown to beat giving everyone "
-                f"{arm!r} (gain {gain.estimate:.3g}, interval {gain.low:.3g} to {gain.high:.3g})."
+                f"{arm!r} (gain {gain.estimate:.3g}, interval {gain.low:.3g} to {gain.high:.3g})"
+                f"{', net of costs' if settings.costs else ''}."
             )
 
     def _sources(self, informs: Mapping[str, Mapping[int, float]]) -> dict[str, SourceReport]:
@@ -212,7 +240,7 @@ class Findings:
             "overlap": dict(self.inspection.overlap),
             "leaves": leaf_reports(self.found, valuation, in_sample=in_sample),
             "covariates": describe_covariates(self.found, self.samples),
-            "binary_outcome": self.found.profiles[0].numbers["y"].values == {0, 1},
+            "binary_outcome": two_values(self.found) == (0, 1),
             "labels": glossary.to_json(),
             "settings": self.found.settings.to_json(),
             "versions": dict(_versions()),
@@ -223,6 +251,7 @@ class Findings:
             record["overlap"] |= {site.name: site.overlap} if site.overlap else {}
             record["covariates"][site.name] = site.covariates
         record["rows"] |= dict.fromkeys(self.roster.silent, 0)
+        record |= {"follow_up": states} if (states := follow_up(self.found)) else {}
         return record | ({"sites": sites} if (sites := self._sites()) else {})
 
     def _sites(self) -> Json:

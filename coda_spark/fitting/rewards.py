@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from coda_spark.arrays import Floats, Ints
 from coda_spark.data.samples import Sample
+from coda_spark.data.survey import Survey
+from coda_spark.fitting.scored_rows import Scored, ScoredRows
 
 _GRID = 2.0**40  # steps in one standard deviation of the outcome
 _MOST = 2.0**60  # the largest total loss that the search can add up
@@ -41,6 +45,20 @@ class Rewards:
         """Arms x rows: the shortfall from the row's best arm."""
         reward = (np.tensordot(self.weights, scores.T, 1) - self.offset[:, None]) * self.scale
         return np.rint(np.minimum(reward.max(axis=0) - reward, self.most)).astype(np.int64)
+
+
+def to_search(found: Survey, scored: Sequence[Scored]) -> Sequence[Scored]:
+    """The scores as a search should add them up: net of costs, and times their sampling weights."""
+    settings = found.settings
+    if not settings.costs and settings.weight is None:
+        return scored
+    earned = partial(_earned, costs=settings.sign * found.by_arm(settings.costs, 0))
+    return [replace(each, table=each.table.mapped(earned), held=earned(each.held)) for each in scored]
+
+
+def _earned(rows: ScoredRows, costs: Floats) -> ScoredRows:
+    rows = rows.less(costs)
+    return replace(rows, scores=(rows.scores.T * rows.mass).T)
 
 
 def reward_scale(primary: Sample) -> float:

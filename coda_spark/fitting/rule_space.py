@@ -23,6 +23,7 @@ from coda_spark.rules.nodes import Leaf, Node
 from coda_spark.rules.rule import Rule
 from coda_spark.rules.tree import TreeRule
 from coda_spark.search.axes import Scale
+from coda_spark.search.capped import Caps, capped_tree
 from coda_spark.search.coded_rows import CodedRows
 from coda_spark.search.cost import linear_seconds, refuse_slow_search, search_seconds
 from coda_spark.search.histograms import Histograms, choose_bins
@@ -56,6 +57,8 @@ class Space:
     settings: Settings
     arms: tuple[Label, ...]
     features: Features
+    costs: Floats  # of each arm
+    caps: Floats  # the largest share of patients who may get each
     bins: Sequence[Scale] = ()  # for a tree, unless every search is on rows
     terms: tuple[Term, ...] = ()  # for a linear rule
     needs_screen: bool = False  # until it has one, and with it its bins
@@ -67,7 +70,8 @@ class Space:
         """Refuses a search that cannot finish, before any model is trained."""
         settings = found.settings
         searched = _searched(settings, samples)
-        space = Space(settings, found.labels, Features.of(found, searched))
+        limits = found.by_arm(settings.costs, 0), found.by_arm(settings.cap, 1)
+        space = Space(settings, found.labels, Features.of(found, searched), *limits)
         covariates = found.encoding.layout.covariates
         held = [space.features.of_rows(each.training.x, covariates) for each in searched]
         if settings.rule == "linear":
@@ -207,6 +211,27 @@ class Space:
         )
         return self.tree(root)
 
+    def with_cap(self, arm: int, share: float) -> Space:
+        return replace(self, caps=np.where(np.arange(len(self.arms)) == arm, share, self.caps))
+
+    @property
+    def has_caps(self) -> bool:
+        return bool(self.caps.min() < 1)
+
+    def allows(self, arm: Ints, mass: Floats) -> bool:
+        """Whether rows of this weight may get these arms."""
+        return not self.has_caps or Caps(self.caps).hold(arm, mass)
+
+    def capped(self, free: Rule, features: Floats, rewards: Floats, mass: Floats, min_leaf: int) -> Rule:
+        """The best tree that keeps the caps, or `free`, which was searched without them, if none is found."""
+        assert isinstance(free, TreeRule)
+        space, places = self.shortlisted() if self.screened else (self, range(features.shape[1]))
+        hint = _moved(free._root, {place: at for at, place in enumerate(places)})
+        features = features[:, places] if self.screened else features
+        depth, categories = self.settings.depth, space.features.categories
+        root = capped_tree(features, rewards, mass, Caps(self.caps), depth, min_leaf, categories, hint)
+        return free if root is None else self.tree(_moved(root, places))
+
     def tree(self, root: Node) -> Rule:
         return TreeRule(self.settings.treatment, self.arms, self.features.named, root)
 
@@ -231,7 +256,7 @@ class Space:
         return LinearRule(self.settings.treatment, self.arms, named, self.terms, tuple(map(tuple, found.tolist())))
 
 
-def _moved(node: Node, places: Sequence[int]) -> Node:
+def _moved(node: Node, places: Sequence[int] | Mapping[int, int]) -> Node:
     if isinstance(node, Leaf):
         return node
     return replace(node, feature=places[node.feature], left=_moved(node.left, places), right=_moved(node.right, places))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from coda_spark.arrays import add_each, take_rows
+from coda_spark.arrays import Floats, add_each, take_rows
 from coda_spark.checks.guard.comparisons import Probe
 from coda_spark.checks.inspection import Inspection, Inspector, inspect, inspectors_for
 from coda_spark.corrections.contests import OutcomeContest
@@ -44,7 +44,8 @@ def score(
     sources = [None, *scorer.nuisances.sources[: len(samples) - 1]]  # the others keep their rows
     scored, summaries = [], []
     for sample, source, inspector in zip(samples, sources, inspectors, strict=True):
-        ceiling = -1 if features is None else np.inf if sample.complete else sample.training.lot.max()
+        is_held = features is not None or (source is None and bool(scorer.nuisances.sources))
+        ceiling = -1 if not is_held else np.inf if sample.complete else sample.training.lot.max()
         folds, its_screen = found.settings.folds, None if source else screen
         compute = _Pass(
             found.encoding, scorer, source, features, inspector, its_screen, folds, sample.clustered, ceiling
@@ -105,17 +106,30 @@ class _Pass:
             group=group_of(lot).astype(np.int8),
             units=batch[KEY].to_numpy() if self.clustered else None,
             leaf=batch[GROUP].to_numpy(np.int64) if GROUP in batch else None,
+            weight=rows.weight,
             given=rows.arm.astype(np.int16) if primary else None,
             outcome=rows.y if primary else None,
+            seen=rows.seen,
+            residual=self._residual(rows, scores) if primary else None,
             weights=np.asfortranarray(scores.weights) if primary else None,
         )
         if not all(
             np.isfinite(each).all() for each in (scored.scores, scores.weights, scores.fitted, *scores.evidence)
         ):
             return scored, _Summary([], "a learner predicted values that are not finite. Change learners.", [])
-        held = scored.take(np.flatnonzero(lot < self.ceiling))
+        at = np.flatnonzero(lot < self.ceiling)
+        held = scored.take(at)
+        if primary and scores.controls:
+            levers = [
+                np.zeros((*held.scores.shape[:2], 1)),
+                *(take_rows(each, at) for each in self.scorer.levers(scores)),
+            ]
+            held = replace(held, levers=np.concatenate(levers, axis=2))
         summary = _Summary([held], "", self.inspector(rows, scores, scored.units), self._screened(rows, scores))
         return scored.take(np.argsort(scored.block, kind="stable")), summary
+
+    def _residual(self, rows: Rows, scores: Scores) -> Floats:
+        return rows.y - self.scorer.nuisances.outcome_centre - scores.fitted[np.arange(len(rows)), rows.arm]
 
     def _screened(self, rows: Rows, scores: Scores) -> ScreenSums | None:
         if self.screen is None:

@@ -8,7 +8,7 @@ from itertools import chain
 
 import numpy as np
 
-from coda_spark.arrays import Bools, Floats, Ints, places, take_rows
+from coda_spark.arrays import Bools, Floats, Ints, join_rows, places, take_rows
 from coda_spark.data.samples import Sample
 from coda_spark.engine.interface import Kept
 
@@ -23,10 +23,18 @@ class ScoredRows:
     group: Ints
     units: Ints | None  # None where each row is a patient
     leaf: Ints | None  # under a rule that is being evaluated
+    weight: Floats | None  # the sampling weight, if there is one
     # In the primary alone:
     given: Ints | None
-    outcome: Floats | None
+    outcome: Floats | None  # completed, if need be
+    seen: Floats | None  # as in `Rows`
+    residual: Floats | None  # the outcome less mu
     weights: Floats | None  # rows x arms: one over the propensity
+    levers: Floats | None = None  # on the driver alone, and laid out as `scores`: as in `Scorer.levers`
+
+    @property
+    def mass(self) -> Floats:
+        return np.ones(len(self)) if self.weight is None else self.weight
 
     def __len__(self) -> int:
         return len(self.block)
@@ -46,10 +54,18 @@ class ScoredRows:
         """With these of its score columns."""
         return self if len(columns) == self.scores.shape[2] else replace(self, scores=self.scores.T[list(columns)].T)
 
+    def less(self, costs: Floats) -> ScoredRows:
+        """With each arm's cost taken off v. Only the primary has a v."""
+        if self.outcome is None:
+            return self
+        scores = self.scores.copy(order="K")
+        scores[:, :, 0] -= costs
+        return replace(self, scores=scores)
+
     @staticmethod
     def join(parts: Sequence[ScoredRows]) -> ScoredRows:
         fields = zip(*(vars(part).values() for part in parts), strict=True)
-        return ScoredRows(*(None if each[0] is None else np.concatenate([a.T for a in each], -1).T for each in fields))  # type: ignore[arg-type]
+        return ScoredRows(*(None if each[0] is None else join_rows(each) for each in fields))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ class Chooser:
                 break
             trees.append(trees[-1] if self._worth(trees[-1]) >= self._ceiling else self._best_tree(depth))
         candidates = [pruned for tree in trees for pruned in prunings(tree, self._totals(tree))]
+        candidates += trees  # a pruning gives each leaf its best arm, which a cap may forbid
         levels = [Level(self.space.tree(tree), self._worth(tree)) for tree in trees]
         return Choice(self.space.tree(max(candidates, key=self._net_worth)), levels)
 
@@ -66,7 +67,7 @@ class Chooser:
 
     def _search(self, space: Space) -> Rule:
         shortfall = self.rewards.max(axis=1) - self.rewards.T
-        loss = np.rint(shortfall * (_GRID / shortfall.max())).astype(np.int64)
+        loss = np.rint(shortfall * (_GRID / (shortfall.max() or 1))).astype(np.int64)
         return space.best(self.features, loss, np.ones(len(self.features), bool), self.min_leaf, None, binned=False)
 
     def _earned(self, arm: Ints) -> float:

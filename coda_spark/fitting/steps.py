@@ -6,13 +6,17 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from functools import partial
+from itertools import chain, islice
 from typing import NamedTuple
 
+from coda_spark.checks.covariate_strengths import strongest_covariates
 from coda_spark.checks.firmness import firmness_of
 from coda_spark.data.samples import Sample, gather
 from coda_spark.data.source import Source
 from coda_spark.data.survey import Survey, survey
 from coda_spark.fitting import supplied_rule
+from coda_spark.fitting.allocation import curve_of, curve_requests, net_requests, refuse_unmet_caps
+from coda_spark.fitting.completion import completed
 from coda_spark.fitting.covariate_screen import screened
 from coda_spark.fitting.effect_rows import EffectRows
 from coda_spark.fitting.effect_search import learn_on_effects
@@ -24,6 +28,7 @@ from coda_spark.fitting.level_gains import level_gains
 from coda_spark.fitting.nuisance_training import lendings, train
 from coda_spark.fitting.resampling import resampled
 from coda_spark.fitting.result_assembly import Findings, Honest, Search
+from coda_spark.fitting.rewards import to_search
 from coda_spark.fitting.rule_features import Features
 from coda_spark.fitting.rule_space import Space
 from coda_spark.fitting.scored_rows import Scored, borrowing_from
@@ -63,18 +68,16 @@ def fitted(
             found = survey(settings, sources, cleanup, has_sites=network is not None)
         locate, gate = (None, None) if against is None else Gate.of(against, found)
         with stage("sampling"):
-            samples = gather(found, cleanup, locate)
+            samples: Sequence[Sample] = gather(found, cleanup, locate)
         space = Space.of(found, samples)
         blocks = held_out_blocks(samples[0]) if settings.honest else ()
         stages = [*blocks, BLOCKS]
         on_effects = settings.rewards == "effects"
-        roster = network.first_round(found, samples[0], stages if on_effects else ()) if network else Roster()
-        trained = _trained(found, samples, roster, cleanup)
+        trained = _trained(found, samples, network, stages if on_effects else (), cleanup)
+        samples, roster = trained.samples, trained.roster
         space = screened(space, found, samples, trained.scorer, roster.taught, stages)
-        scored, findings, scorer = _scored_and_checked(
-            found, sources, samples, roster, trained, space.features, cleanup
-        )
-        at_hand = borrowing_from(scored, findings.lenders)  # the sites are not judged yet
+        scored, findings, scorer = _scored_and_checked(found, sources, trained, space.features, cleanup)
+        at_hand = to_search(found, borrowing_from(scored, findings.lenders))  # the sites are not judged yet
 
         # Steps 1 to 4 of the paper: on all rows, and for the honest value on the blocks before each held-out one.
         with stage("searching"):
@@ -87,28 +90,42 @@ def fitted(
                 *earlier, learned = learn(space, at_hand, stages)
             in_sample = Question(range(BLOCKS), [learned.rule] * BLOCKS, False, "the in-sample value")
             findings, sent = heard(findings, network, [in_sample, *honest_questions(blocks, earlier)])
-            levels = level_gains(found, scored[0].held, blocks, earlier, learned)
+            levels = level_gains(found, at_hand[0].held, blocks, earlier, learned)
             resample = partial(_firmness, space, at_hand, effects, learned)
             firmness = meanwhile(resample, worth_a_thread=not samples[0].complete)
 
         # The calibrated value of each rule, and its standard error.
         scored = _lending(scored, findings)
-        requests = [
+        in_sample_values = [
             Request(Assignment.of(learned.rule), borrow=True, of_sites=sent[0]),
             Request(Assignment.of(learned.baseline), borrow=False),
-            *honest_requests(blocks, earlier, sent[-1]),
         ]
-        # A site is asked nothing about the rule in service, so beside one the primary judges it alone.
+        honest_values = honest_requests(blocks, earlier, sent[-1])
+        # A site is asked nothing about the rule in service or other caps, so beside one the primary judges them alone.
         borrow = not any(lender.models.lending.name in findings.lenders for lender in roster.lenders)
-        for_gate = gate.requests(learned.rule, blocks, earlier, borrow=borrow) if gate else []
-        with stage("valuing"):
-            valuations = value(scored, [*requests, *for_gate], findings.centre, paper=settings.paper)
-        final, baseline, *held_out = valuations[: len(requests)]
-        search = Search(learned, levels, firmness(), space)
-        model = findings.model(search, final, baseline, Honest(*held_out) if held_out else None)
+        (final, baseline), held_out, net, at_caps, for_gate = _valued(
+            scored,
+            findings,
+            in_sample_values,
+            honest_values,
+            net_requests(found, honest_values),
+            curve_requests(space, blocks, earlier, borrow=borrow),
+            gate.requests(learned.rule, blocks, earlier, borrow=borrow) if gate else [],
+        )
+        refuse_unmet_caps(found, final)
+        curve = curve_of(found, space, at_caps, findings.centre)
+        honest = Honest(held_out[0], held_out[1], net[0] if net else None, curve) if held_out else None
+        model = findings.model(Search(learned, levels, firmness(), space), final, baseline, honest)
         if gate:
-            model = gate.judged(model, valuations[len(requests) :], findings.centre)
+            model = gate.judged(model, for_gate, findings.centre)
         yield Fit(model, final, earlier, space, scored, findings)
+
+
+def _valued(scored: Sequence[Scored], findings: Findings, *groups: Sequence[Request]) -> list[list[Valuation]]:
+    """Each group of requests, in one pass for all."""
+    with stage("valuing"):
+        valuations = iter(value(findings.found, scored, list(chain(*groups)), findings.centre))
+    return [list(islice(valuations, len(group))) for group in groups]
 
 
 def _firmness(space: Space, scored: Sequence[Scored], effects: EffectRows | None, learned: Learned) -> Firmness | None:
@@ -129,9 +146,8 @@ def evaluated(
         with stage("sampling"):
             samples = gather(found, cleanup, locate)
             supplied_rule.refuse_unassigned(samples, found)
-        roster = network.first_round(found, samples[0], ()) if network else Roster()
-        trained = _trained(found, samples, roster, cleanup)
-        scored, findings, _ = _scored_and_checked(found, sources, samples, roster, trained, None, cleanup)
+        trained = _trained(found, samples, network, (), cleanup)
+        scored, findings, _ = _scored_and_checked(found, sources, trained, None, cleanup)
         findings, sent = heard(findings, network, questions)
         evaluation, valuation = value_given(rule, assignment, _lending(scored, findings), findings, *sent)
         return replace(evaluation, warnings=[*spelling, *evaluation.warnings]), valuation
@@ -145,41 +161,55 @@ def value_given(
     sent: Sent = (),
 ) -> tuple[Evaluation, Valuation]:
     requests = [Request(assignment, borrow=True, gains=True, of_sites=sent), Request(assignment, borrow=False)]
-    with stage("valuing"):
-        final, baseline = value(scored, requests, findings.centre, paper=findings.found.settings.paper)
-    return findings.evaluation(rule, final, baseline), final
+    (final, baseline), net = _valued(scored, findings, requests, net_requests(findings.found, requests))
+    return findings.evaluation(rule, final, baseline, net[0] if net else None), final
 
 
 class _Trained(NamedTuple):
+    recorded: Sequence[Sample]  # with the outcomes as they were read
+    samples: Sequence[Sample]  # with the primary's completed
+    warnings: list[str]  # about that
+    roster: Roster
     lent: list[Lending]
     lenders: list[Sample]
     scorer: Scorer
 
 
-def _trained(found: Survey, samples: Sequence[Sample], roster: Roster, cleanup: ExitStack) -> _Trained:
+def _trained(
+    found: Survey, recorded: Sequence[Sample], network: Network | None, stages: Sequence[int], cleanup: ExitStack
+) -> _Trained:
+    if any(learner != "auto" for learner in vars(found.settings.learners).values()):
+        import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
+    cleanup.enter_context(one_native_thread())
+    primary, warnings = completed(found, recorded[0])
+    samples = [primary, *recorded[1:]]
+    # The digest of the primary's rows must not depend on a model.
+    roster = network.first_round(found, replace(primary, table=recorded[0].table), stages) if network else Roster()
     lent = lendings(samples, len(found.labels))
     with stage("training"):
-        if any(learner != "auto" for learner in vars(found.settings.learners).values()):
-            import sklearn  # noqa: F401  (loads OpenMP, which can be limited only once it is loaded)
-        cleanup.enter_context(one_native_thread())
-        return _Trained(lent, *train(found, samples, lent, [lender.models for lender in roster.lenders]))
+        lenders, scorer = train(found, samples, lent, [lender.models for lender in roster.lenders])
+    return _Trained(recorded, samples, warnings, roster, lent, lenders, scorer)
 
 
 def _scored_and_checked(
-    found: Survey,
-    sources: Sequence[Source],
-    samples: Sequence[Sample],
-    roster: Roster,
-    trained: _Trained,
-    features: Features | None,
-    cleanup: ExitStack,
+    found: Survey, sources: Sequence[Source], trained: _Trained, features: Features | None, cleanup: ExitStack
 ) -> tuple[list[Scored], Findings, Scorer]:
     """Give every row its doubly robust scores, and judge the sources at hand."""
-    lent, lenders, scorer = trained
-    probes = [lender.probe for lender in roster.lenders]
-    scored, inspection, scorer, left = true_scores(found, lenders, scorer, probes, features, cleanup)
-    findings = Findings(found, sources, samples, roster, lent, inspection, scorer.nuisances.outcome_centre, left)
-    findings.require([sample.name for sample in samples[1:]])
+    probes = [lender.probe for lender in trained.roster.lenders]
+    scored, inspection, scorer, left = true_scores(found, trained.lenders, trained.scorer, probes, features, cleanup)
+    findings = Findings(
+        found,
+        sources,
+        trained.recorded,
+        trained.roster,
+        trained.lent,
+        inspection,
+        scorer.nuisances.outcome_centre,
+        left,
+        strongest_covariates(found, trained.samples[0], scorer),
+        trained.warnings,
+    )
+    findings.require([sample.name for sample in trained.samples[1:]])
     return scored, findings, scorer
 
 

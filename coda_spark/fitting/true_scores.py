@@ -41,7 +41,7 @@ def true_scores(
     """Most fits end after the first scoring, whose pass also screens the primary."""
     primary, first = samples[0], scorer
     subject = Subject(found, OutcomeContest(scorer), [primary])
-    screen = subject.screen if _is_screened(found, [primary]) and not scorer.known_propensity else None
+    screen = subject.screen if _is_screened(found, [primary]) and not found.settings.learners.knows_propensity else None
     with stage("scoring"):
         scored, inspection, sums = score(found, samples, scorer, of_sites, features, cleanup, screen)
     remainders = {} if sums is None else {primary.name: subject.remainder(sums)}

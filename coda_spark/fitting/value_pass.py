@@ -9,8 +9,11 @@ from functools import partial
 import numpy as np
 
 from coda_spark.arrays import Additive, Floats, Ints, add_each
+from coda_spark.data.survey import Survey
 from coda_spark.fitting.scored_rows import Scored, ScoredRows
+from coda_spark.inference.confounding import confounding_terms
 from coda_spark.inference.moments import GroupedMoments, patients_with
+from coda_spark.inference.shifts import allowing
 from coda_spark.inference.valuation import Leaves, Summarised, Sums, Valuation, calibrated
 from coda_spark.rules.rule import Rule
 
@@ -30,6 +33,10 @@ class Assignment:
         """Of a rule over the features that were searched."""
         return Assignment(lambda rows: rule._leaf(rows.features), rule._leaf_arms(), rule._leaf_descriptions())
 
+    def arm(self, rows: ScoredRows) -> Ints:
+        """That of a row which is left out means nothing."""
+        return np.array(self.arms)[self.leaf(rows)]
+
 
 @dataclass(frozen=True)
 class Request:
@@ -38,25 +45,49 @@ class Request:
     gains: bool = False
     of_sites: Sent = ()
     rival: Assignment | None = None  # the value is then the difference from this one's
+    net: bool = False  # of costs
 
 
-def value(scored: Sequence[Scored], requests: Sequence[Request], centre: float, *, paper: bool) -> list[Valuation]:
+def value(found: Survey, scored: Sequence[Scored], requests: Sequence[Request], centre: float) -> list[Valuation]:
     """`centre` was taken off the outcome before scoring, and stays off."""
-    outcome = scored[0].sample.profile.numbers["y"]
+    settings = found.settings
+    costs = settings.sign * found.by_arm(settings.costs, 0)
     totals = []
     asked = [replace(request, of_sites=()) for request in requests]
     for sample in scored:
-        summer = _Summer(sample.columns.places, centre, (outcome.low, outcome.high))
+        summer = _Summer(sample.columns.places, centre, found.outcome_ends, costs)
         totals.append(sample.table.reduce(partial(summer, requests=asked), add_each))
     valuations = []
     for request, *by_sample in zip(requests, *totals, strict=True):
         leaves, *ours = by_sample[0]
         by_target = zip(ours, *filter(None, by_sample[1:]), *request.of_sites, strict=True)
-        fits = [calibrated(sums, paper=paper) for sums in by_target]
+        fits = [calibrated(sums, paper=settings.paper) for sums in by_target]
+        if any(fit.beta.any() for fit in fits):
+            sizes = np.array([settings.max_shift.get(name, 0.0) for name in settings.intermediates])
+            by_fit = zip(fits, _levers(scored[0], request, len(sizes)), strict=True)
+            fits = [allowing(fit, levers, sizes, settings.alpha) for fit, levers in by_fit]
         patients = int(ours[0].summary.count)
         assignment = request.assignment
         valuations.append(Valuation(assignment.arms, assignment.descriptions, leaves, fits[0], fits[1:], patients))
     return valuations
+
+
+def _levers(primary: Scored, request: Request, intermediates: int) -> list[Floats]:
+    """For the value and each gain, controls x intermediates. A shift may differ in sign between arms."""
+    leaf = request.assignment.leaf(primary.held)
+    rows, arm = primary.held[leaf >= 0], np.array(request.assignment.arms)[leaf[leaf >= 0]]
+    assert rows.levers is not None
+    levers, each = np.abs(rows.levers[:, :, primary.columns.places[1:]]), np.arange(len(rows))
+    own = levers[each, arm]
+
+    def against(rival: Ints | int) -> Floats:
+        return (own + levers[each, rival]) * (arm != rival)[:, None]
+
+    targets = [own if request.rival is None else against(request.rival.arm(rows))]
+    if request.gains:
+        targets += [*map(against, range(levers.shape[1])), own]
+    of_intermediate = np.vstack([np.eye(len(run), intermediates) for run in primary.columns.controls.values()])
+    return [(rows.mass @ target / rows.mass.sum())[:, None] * of_intermediate for target in targets]
 
 
 @dataclass(frozen=True)
@@ -64,6 +95,7 @@ class _Summer:
     columns: Sequence[int]  # of the scores
     centre: float
     ends: tuple[float, float]
+    costs: Floats  # of each arm, with the sign of a better outcome
 
     def __call__(self, rows: ScoredRows, requests: Sequence[Request]) -> list[list[Additive]]:
         return [self._sums(rows, each) if each.borrow or rows.outcome is not None else [] for each in requests]
@@ -71,36 +103,48 @@ class _Summer:
     def _sums(self, rows: ScoredRows, request: Request) -> list[Additive]:
         """In the primary, `Leaves`. Then `Sums` for the value, and for each gain."""
         leaf = request.assignment.leaf(rows)
+        rival = None if request.rival is None else request.rival.arm(rows)[leaf >= 0]
         rows = replace(rows.only(self.columns if request.borrow else [0]), features=rows.features[:, :0])[leaf >= 0]
         leaf = leaf[leaf >= 0]
+        costs = self.costs * request.net
+        rows = rows.less(costs) if costs.any() else rows
         targets = [rows.at(np.array(request.assignment.arms)[leaf])]
-        rival = None if request.rival is None else np.array(request.rival.arms)[request.rival.leaf(rows)]
         if rival is not None:
             targets = [targets[0] - rows.at(rival)]
         if request.gains:
             care = np.zeros_like(targets[0])
-            care[:, 0] = 0 if rows.outcome is None else rows.outcome - self.centre
+            if rows.outcome is not None:
+                care[:, 0] = rows.outcome - self.centre - costs[rows.given]
             targets += [targets[0] - other for other in (*rows.scores.swapaxes(0, 1), care)]
-        sums: list[Additive] = [Sums.of(each, rows.units, rows.group) for each in targets]
+        sums: list[Additive] = [Sums.of(each, rows.units, rows.group, rows.weight) for each in targets]
         if rows.outcome is None:
             return sums
-        return [self._leaves(rows, request.assignment, leaf, targets[0][:, 0], rival), *sums]
+        return [self._leaves(rows, request.assignment, leaf, [each[:, 0] for each in targets], rival), *sums]
 
     def _leaves(
-        self, rows: ScoredRows, assignment: Assignment, leaf: Ints, score: Floats, rival: Ints | None
+        self, rows: ScoredRows, assignment: Assignment, leaf: Ints, targets: Sequence[Floats], rival: Ints | None
     ) -> Leaves:
         assert rows.weights is not None
+        assert rows.given is not None
+        assert rows.outcome is not None
+        score, *gains = targets
         arm = np.array(assignment.arms)[leaf]
         arms = rows.scores.shape[1]
-        weights = rows.weights.T
+        weights = rows.weights.T if rows.weight is None else rows.weights.T * rows.weight**2
         counts = np.bincount(leaf * arms + rows.given, minlength=len(assignment.arms) * arms).reshape(-1, arms)
-        kinds = np.vstack([np.ones(len(rows), bool), rows.outcome == np.array(self.ends)[:, None]])
+        seen = rows.outcome if rows.seen is None else rows.seen
+        kinds = np.vstack([~np.isnan(seen), seen == np.array(self.ends)[:, None]])
         followed = patients_with((kinds & (arm == rows.given)).T, rows.units)
         own = weights[arm, np.arange(len(rows))]
         loads = np.array(
-            [own.sum(), *((own + weights) * (arm != np.arange(arms)[:, None])).sum(axis=1), (own - 1).sum()]
+            [own.sum(), *((own + weights) * (arm != np.arange(arms)[:, None])).sum(axis=1), (own - rows.mass**2).sum()]
         )
         if rival is not None:
             loads[0] = (own + weights[rival, np.arange(len(rows))]) @ (arm != rival)
         powers = np.array([len(score), score.sum(), score @ score, score**2 @ score])
-        return Leaves(counts, GroupedMoments.of(rows.scores[:, :, 0], rows.units, leaf), followed, loads, powers)
+        by_leaf = GroupedMoments.of(rows.scores[:, :, 0], rows.units, leaf, rows.weight)
+        confounding = GroupedMoments(0, {})
+        if gains and rows.residual is not None:
+            terms = confounding_terms(gains, rows.residual, rows.weights, rows.given, arm)
+            confounding = GroupedMoments.of(terms, rows.units, np.zeros(len(rows), np.int64), rows.weight)
+        return Leaves(counts, by_leaf, followed, loads, powers, confounding)

@@ -1,7 +1,7 @@
 """The estimator, for every variant: a regression of the scores on the controls."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import chdtrc
@@ -21,6 +21,9 @@ class Calibration:
     sigma: Floats
     beta: Floats
     p_value: float  # of D = 0, over the controls that were kept
+    alone: tuple[float, float]  # the estimate and its standard error without controls
+    per_shift: Floats = field(default_factory=lambda: np.zeros(0))  # the most bias from a unit of each intermediate
+    bias: float = 0.0  # the most that the stated shifts can bring
 
 
 def calibrate(primary: Summary, auxiliary: Sequence[Summary], usable: Bools, *, paper: bool) -> Calibration:
@@ -55,7 +58,8 @@ def calibrate(primary: Summary, auxiliary: Sequence[Summary], usable: Bools, *, 
             variance = variance * max(left, 0.0)
     se = float(np.sqrt(variance / primary.count))
     p_value = _wald_test(gap[beta != 0], joint[1:, 1:][np.ix_(beta != 0, beta != 0)] / primary.count)
-    return Calibration(float(primary.mean[0] - beta @ gap), se, joint[1:, 0], joint[1:, 1:], beta, p_value)
+    alone = float(primary.mean[0]), float(np.sqrt(max(joint[0, 0], 0.0) / primary.count))
+    return Calibration(float(primary.mean[0] - beta @ gap), se, joint[1:, 0], joint[1:, 1:], beta, p_value, alone)
 
 
 def _wald_test(gap: Floats, covariance: Floats) -> float:

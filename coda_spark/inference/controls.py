@@ -50,6 +50,11 @@ class Pair:
         centred = self.ours.rows.m - self.ours.nuisances.intermediate_centres
         return np.nan_to_num(centred[:, None, :] - self.theta) * self.ours.given[:, :, None]
 
+    @property
+    def raised_residual(self) -> Floats:
+        """`residual`, were every intermediate higher by 1."""
+        return self.residual + (self.ours.given[:, :, None] & ~np.isnan(self.ours.rows.m)[:, None, :])
+
     @cached_property
     def informative(self) -> Bools:
         """Arms x intermediates. The residual of an intermediate that theta predicts exactly is rounding error."""
@@ -86,27 +91,27 @@ class Pair:
         overlap = np.abs(np.log(self._odds * (expected[0] / expected[1])[:, None])) < np.log(_MAX_DENSITY_RATIO)
         return (1 - self.side - self.r) * overlap
 
-    def _weighted_residual(self, propensity: Floats) -> Floats:
-        return self.residual / np.atleast_3d(propensity) / self.source.lending.observed[self.side]
+    def _weighted_residual(self, residual: Floats, propensity: Floats) -> Floats:
+        return residual / np.atleast_3d(propensity) / self.source.lending.observed[self.side]
 
-    def paper_homogeneous(self) -> Floats:
+    def paper_homogeneous(self, residual: Floats) -> Floats:
         """w in the primary, -w in the source."""
-        residual = self._weighted_residual(self.propensity if self.side else self.ours.clipped_propensity)
+        residual = self._weighted_residual(residual, self.propensity if self.side else self.ours.clipped_propensity)
         return (1 - 2 * self.side) * (residual + self.theta) * self.source.lending.lends
 
-    def paper_heterogeneous(self) -> Floats:
+    def paper_heterogeneous(self, residual: Floats) -> Floats:
         """(N_j / n) (w_1 - w_0)"""
         rows = self.source.lending.rows
         r = self._in_primary[:, :, None]
         weight = rows[self.side] / sum(rows) * (-1 / (1 - r) if self.side else 1 / r)
-        return weight * self._weighted_residual(self.propensity) * self.informative
+        return weight * self._weighted_residual(residual, self.propensity) * self.informative
 
-    def homogeneous(self) -> Floats:
+    def homogeneous(self, residual: Floats) -> Floats:
         """The weighted residual of M, theta and mu: as they are in the primary, negated in the source."""
         ours = self.ours
         lends = self.source.lending.lends
         theirs, clip = self._shifted_propensity, clip_for(self.source.lending.arm_share[1])[:, None]
-        residual = self._weighted_residual(np.maximum(theirs, clip) if self.side else ours.clipped_propensity)
+        residual = self._weighted_residual(residual, np.maximum(theirs, clip) if self.side else ours.clipped_propensity)
         # Where one sample hardly gives an arm, the other's residuals have nothing to be compared with.
         comparable = (theirs >= clip) & (ours.propensity >= ours.clipped_propensity)[:, :, None]
         comparable &= self._in_primary[:, :, None] < 1 - TINY  # nor where a site has said that it has no such patients
@@ -117,12 +122,12 @@ class Pair:
         ]
         return (1 - 2 * self.side) * np.concatenate(blocks, axis=2)
 
-    def heterogeneous(self) -> Floats:
+    def heterogeneous(self, residual: Floats) -> Floats:
         """(N_j / n) 1[A = a] / pi_P (M - theta) (R - r) / ((1 - r) s_P^2 + r s_U^2)"""
         primary_noise, source_noise = np.maximum(self.source.residual_variance, 1e-150)
         weight = self._tilt / ((1 - self.r) * primary_noise + self.r * source_noise)
         weight *= self.informative / self.ours.clipped_propensity[:, :, None]
-        return self.source.lending.rows[self.side] / sum(self.source.lending.rows) * weight * self.residual
+        return self.source.lending.rows[self.side] / sum(self.source.lending.rows) * weight * residual
 
     def evidence(self) -> Floats:
         """For the guard, in each row's own arm: rows x (R - r, M - theta, theta) x intermediates.

@@ -33,6 +33,7 @@ class Scores:
     propensity: Floats  # rows x arms: in the row's own sample, before it is clipped
     weights: Floats  # rows x arms: one over the propensity in the row's own sample
     clipped: Bools  # rows x arms: that sample's propensity is below its clip
+    pairs: list[Pair]  # for each source
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class Scorer:
     nuisances: Nuisances
     method: str
     paper: bool
-    known_propensity: bool
+    known_propensity: bool  # and the same for every patient
 
     @property
     def width(self) -> int:
@@ -62,9 +63,11 @@ class Scorer:
         if source is None:
             pairs = [self.pair(ours, lender, 0) for lender in self.nuisances.sources]
             residual = (rows.y - self.nuisances.outcome_centre)[:, None] - ours.outcome
-            chances, propensity = ours.propensity, ours.clipped_propensity
+            chances = ours.own_propensity
+            propensity = ours.clipped_propensity if rows.chances is None else np.maximum(chances, TINY)
             outcome = ours.outcome + ours.given * residual / propensity
-            clipped = (ours.propensity < clip_for(self.nuisances.arm_share)) & (not self.known_propensity)
+            is_known = self.known_propensity or rows.chances is not None
+            clipped = (chances < clip_for(self.nuisances.arm_share)) & (not is_known)
         else:
             pairs = [self.pair(ours, source, 1)]
             ours = pairs[0].ours
@@ -73,7 +76,12 @@ class Scorer:
             propensity = np.maximum(chances, TINY if self.paper else clip)
             outcome = np.zeros(ours.given.shape, order="F")
             clipped = (chances < clip) & source.lending.lends.any(axis=1)
-        controls = [_CONTROLS[self.paper, self.method](pair) for pair in pairs]
+        controls = [_CONTROLS[self.paper, self.method](pair, pair.residual) for pair in pairs]
         evidence = [pair.evidence() for pair in pairs]
         predictions = [pair.ours for pair in pairs]
-        return Scores(outcome, controls, evidence, predictions, ours.outcome, chances, 1 / propensity, clipped)
+        return Scores(outcome, controls, evidence, predictions, ours.outcome, chances, 1 / propensity, clipped, pairs)
+
+    def levers(self, scores: Scores) -> list[Floats]:
+        """Like the controls: what each gains if its intermediate is higher by 1."""
+        raised = (_CONTROLS[self.paper, self.method](pair, pair.raised_residual) for pair in scores.pairs)
+        return [higher - controls for higher, controls in zip(raised, scores.controls, strict=True)]

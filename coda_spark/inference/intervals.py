@@ -1,5 +1,7 @@
 """Confidence intervals from an estimate and its standard error."""
 
+import math
+from collections.abc import Callable
 from statistics import NormalDist
 
 _FEW_EVENTS = 30
@@ -8,6 +10,28 @@ _FEW_EVENTS = 30
 def wald(estimate: float, se: float, alpha: float) -> tuple[float, float]:
     margin = -NormalDist().inv_cdf(alpha / 2) * se
     return estimate - margin, estimate + margin
+
+
+def half_width(se: float, bias: float, alpha: float) -> float:
+    """Of the shortest interval about an estimate that holds for any bias up to this."""
+    plain = -NormalDist().inv_cdf(alpha / 2) * se
+    if not (bias and se):
+        return plain + bias
+
+    def covers(margin: float) -> bool:
+        return sum(math.erfc((margin + side * bias) / se / 2**0.5) for side in (-1, 1)) <= 2 * alpha
+
+    return first_where(covers, plain, plain + bias)
+
+
+def first_where(holds: Callable[[float], bool], low: float, high: float) -> float:
+    """The point from which `holds` does, by bisection."""
+    if holds(low):
+        return low
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (low, middle) if holds(middle) else (middle, high)
+    return high
 
 
 def for_two_values(

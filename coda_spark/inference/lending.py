@@ -30,7 +30,7 @@ class Holdings(NamedTuple):
             present = given & ~np.isnan(training.m[:, which])
             if training.patients(present) >= MIN_PATIENTS and np.ptp(training.m[present, which]) > 0:
                 enough[arm, which] = True
-                observed[arm, which] = present.sum() / given.sum()
+                observed[arm, which] = training.mass[present].sum() / training.mass[given].sum()
         return Holdings(rows, enough, observed, training.arm_share(arms))
 
 

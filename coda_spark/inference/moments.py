@@ -69,11 +69,14 @@ class GroupedMoments:
     groups: dict[int, Moments]
 
     @staticmethod
-    def of(values: Floats, units: Ints | None, group: Ints) -> GroupedMoments:
+    def of(values: Floats, units: Ints | None, group: Ints, weight: Floats | None = None) -> GroupedMoments:
+        """A row counts as `weight` rows."""
         order = np.argsort(group.astype(np.int16), kind="stable")
         sizes = np.bincount(group)
         groups = {}
         counted = np.vstack([np.ones(len(values)), values.T.take(order, axis=1)]).T
+        if weight is not None:
+            counted *= weight[order, None]
         ends = sizes.cumsum()
         for label in np.flatnonzero(sizes).tolist():
             chosen = slice(ends[label] - sizes[label], ends[label])
@@ -83,6 +86,10 @@ class GroupedMoments:
     def __add__(self, other: GroupedMoments) -> GroupedMoments:
         shared = {label: self.groups[label] + other.groups[label] for label in self.groups.keys() & other.groups.keys()}
         return GroupedMoments(self.width, self.groups | other.groups | shared)
+
+    def rows_in(self, label: int) -> float:
+        """By their weights."""
+        return float(self.groups[label].count * self.groups[label].mean[0]) if label in self.groups else 0.0
 
     def summary(self, only: int | None = None) -> Summary:
         """Of one group, or of all, which must then share no unit."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -83,14 +83,18 @@ class Trainer:
         centre = _centre(primary.y)
         centres = np.array([_centre(values) for values in primary.m.T])
         sources = tuple(self._source(primary, rows, lending, centres) for lending, rows in auxiliary)
-        outcome = self._means("outcome", primary, primary.y, centre)
+        outcome = self.means("outcome", primary, primary.y, centre)
         propensity = self._propensity("propensity", primary)
         return Nuisances(outcome, propensity, primary.arm_share(len(self.arms)), sources, centre, centres)
+
+    def knowing(self, numbers: Sequence[str]) -> Trainer:
+        """For rows whose covariates are followed by these columns."""
+        return replace(self, covariates={**self.covariates, **dict.fromkeys(numbers)})
 
     def intermediates(self, rows: Rows, centres: Floats) -> tuple[Model, ...]:
         """theta, one for each intermediate, less its centre."""
         pairs = zip(rows.m.T, centres, strict=True)
-        return tuple(self._means("intermediates", rows, values, centre) for values, centre in pairs)
+        return tuple(self.means("intermediates", rows, values, centre) for values, centre in pairs)
 
     def source_propensity(self, rows: Rows) -> Model:
         """pi_U. It is zero for an arm that the source never gives."""
@@ -108,6 +112,8 @@ class Trainer:
 
     def _learner(self, role: str, rows: Rows) -> Learner:
         choice = getattr(self.learners, role)
+        if isinstance(choice, Mapping):  # other samples have no column of known propensities, so controls need a model
+            choice = "auto"
         return Learner.of(
             role,
             choice,
@@ -124,10 +130,14 @@ class Trainer:
         """`fit` is given the places of the rows that train one fold's model."""
         folds = rows.fold(self.folds)
         training = [np.flatnonzero(usable & ((folds != fold) | (self.folds == 1))) for fold in range(self.folds)]
+        if rows.weight is not None:
+            copies = rows.copies()
+            training = [np.repeat(at, copies[at]) if copies[at].any() else at for at in training]
         run = in_threads if len(rows) >= _THREADS_FROM else map
         return CrossFitted(tuple(run(fit, training)), width)
 
-    def _means(self, role: str, rows: Rows, target: Floats, centre: float) -> Model:
+    def means(self, role: str, rows: Rows, target: Floats, centre: float = 0.0) -> Model:
+        """Of `target` under each arm, less `centre`. Rows where it is NaN play no part."""
         arms = len(self.arms)
         observed = ~np.isnan(target)
         if len(np.unique(rows.fold(self.folds)[observed])) < min(2, self.folds):  # too few to be lent anyway
@@ -149,9 +159,8 @@ class Trainer:
         return self._cross_fit(rows, np.ones(len(rows), bool), classes, fit)
 
     def _propensity(self, role: str, rows: Rows) -> Model:
-        choice = getattr(self.learners, role)
-        if isinstance(choice, Mapping):
-            known = np.array([choice[arm] for arm in self.arms])
+        if role == "propensity" and (fixed := self.learners.fixed_propensity):
+            known = np.array([fixed[arm] for arm in self.arms])
             return lambda new: np.tile(known, (len(new), 1))
         return self._classes(role, rows, rows.arm, len(self.arms))
 

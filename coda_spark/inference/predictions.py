@@ -36,6 +36,11 @@ class Predictions:
     def clipped_propensity(self) -> Floats:
         return np.maximum(self.propensity, clip_for(self.nuisances.arm_share) if self.clips else TINY)
 
+    @property
+    def own_propensity(self) -> Floats:
+        """For the primary's scores: each row's own, if that is known."""
+        return self.propensity if self.rows.chances is None else self.rows.chances
+
     @cached_property
     def given(self) -> Bools:
         """1[A = a]"""

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coda_spark.arrays import Bools, Floats, Ints, take_rows
+from coda_spark.arrays import Bools, Floats, Ints, join_rows, take_rows
 
 BLOCKS = 5
 GROUPS = 10
+_MOST_COPIES = 3.0  # of a row of average weight
+_COPIED_ROWS = 100_000  # beyond these, copies only stand in for the rows that are left out
 
 
 def fold_of(unit: Ints, folds: int) -> Ints:
@@ -45,13 +47,18 @@ class Rows:
     m: Floats  # intermediates
     y: Floats  # NaN outside the primary
     unit: Ints  # a seeded, non-negative hash of the patient
+    # Each of these is None unless a setting asks for it:
+    weight: Floats | None = None  # the sampling weight, with a mean of about 1 in its sample
+    event: Floats | None = None  # 1 if `y` is the time of the event, and 0 if of a censoring
+    seen: Floats | None = None  # where `y` was completed: the outcome if it was observed, and else NaN
+    chances: Floats | None = None  # rows x arms: known propensities
 
     def __len__(self) -> int:
         return len(self.arm)
 
     def __getitem__(self, chosen: Ints | Bools | slice) -> Rows:
         at = chosen if isinstance(chosen, slice) or chosen.dtype != bool else np.flatnonzero(chosen)
-        return Rows(*(take_rows(each, at) for each in vars(self).values()))  # type: ignore[arg-type]
+        return Rows(*(None if each is None else take_rows(each, at) for each in vars(self).values()))  # type: ignore[arg-type]
 
     def fold(self, folds: int) -> Ints:
         return fold_of(self.unit, folds)
@@ -64,12 +71,35 @@ class Rows:
     def lot(self) -> Floats:
         return lot_of(self.unit)
 
+    @property
+    def mass(self) -> Floats:
+        """The sampling weights, or ones."""
+        return np.ones(len(self)) if self.weight is None else self.weight
+
+    def uniform(self, prime: int) -> Floats:
+        """A draw from 0 to 1 for each patient. Those of different primes are independent, also of folds and lots."""
+        return (self.unit % prime + 0.5) / prime
+
+    def copies(self) -> Ints:
+        """How often to take each row, for a learner that knows no weights to see the population that they stand for."""
+        if self.weight is None:
+            return np.ones(len(self), np.int64)
+        enough = 1 / np.quantile(self.weight, 0.1)  # to keep nine rows in ten for certain
+        rate = max(1.0, min(enough, _MOST_COPIES, _COPIED_ROWS / len(self)))
+        return (rate * self.weight + self.uniform(997)).astype(np.int64)
+
+    def thinned(self) -> Rows:
+        """The same without copies, for a model whose counts of patients must be true."""
+        return self if self.weight is None else self[self.uniform(997) < self.weight / np.quantile(self.weight, 0.95)]
+
     def arm_share(self, arms: int) -> Floats:
-        return np.bincount(self.arm, minlength=arms) / max(len(self), 1)
+        return np.bincount(self.arm, self.weight, minlength=arms) / (self.mass.sum() or 1)
 
     def patients(self, chosen: Bools) -> int:
         return len(np.unique(self.unit[chosen]))
 
     @staticmethod
     def join(parts: Sequence[Rows]) -> Rows:
-        return Rows(*(np.concatenate([getattr(part, name).T for part in parts], -1).T for name in vars(parts[0])))
+        """What only some of the parts have is lost."""
+        fields = zip(*(vars(part).values() for part in parts), strict=True)
+        return Rows(*(None if any(a is None for a in each) else join_rows(each) for each in fields))  # type: ignore[arg-type]

@@ -22,8 +22,8 @@ class Sums(Additive):
     support: Ints  # for each control, the patients for whom it is not zero
 
     @staticmethod
-    def of(values: Floats, units: Ints | None, group: Ints) -> Sums:
-        return Sums(GroupedMoments.of(values, units, group), patients_with(values[:, 1:] != 0, units))
+    def of(values: Floats, units: Ints | None, group: Ints, weight: Floats | None = None) -> Sums:
+        return Sums(GroupedMoments.of(values, units, group, weight), patients_with(values[:, 1:] != 0, units))
 
     @property
     def summary(self) -> Summary:
@@ -46,6 +46,7 @@ class Leaves(Additive):
     followed: Ints  # patients who followed the rule: all, those with the lowest outcome, and with the highest
     loads: Floats  # for the value and each gain: the sum over rows of the expected square of the residual's weight
     powers: Floats  # sums of the rule's score to the powers 0 to 3
+    confounding: GroupedMoments  # of `confounding_terms`, if there are gains
 
     @property
     def skewness(self) -> float:

@@ -13,6 +13,7 @@ _REASONS = {
     "filtered": "Kept by the job's filter",
     "missing_treatment": "With a recorded treatment",
     "missing_outcome": "With a recorded outcome",
+    "zero_weight": "With a weight above 0",
 }
 
 
@@ -54,7 +55,7 @@ def _flow(study: ResultView, source: str) -> Flow:
 
 def fit_steps(study: ResultView, source: str) -> list[Step]:
     counts = study.result["counts"][source]
-    removals = [(words, counts[reason]) for reason, words in _REASONS.items() if counts[reason]]
+    removals = [(words, counts[reason]) for reason, words in _REASONS.items() if counts.get(reason)]
     return _steps(study, "Rows read", removals, study.used(source))
 
 

@@ -7,6 +7,7 @@ import re
 from typing import TYPE_CHECKING
 
 from coda_spark.json_files import Json
+from coda_spark.report.allocation import limits
 from coda_spark.report.comparison import against
 from coda_spark.report.covariates import covariates
 from coda_spark.report.firmness import firmness
@@ -14,9 +15,11 @@ from coda_spark.report.flow import flows
 from coda_spark.report.numbers import listed, plain
 from coda_spark.report.overlap import overlaps
 from coda_spark.report.provenance import baseline_rule, provenance
+from coda_spark.report.recording import recording
 from coda_spark.report.redacting import warnings
 from coda_spark.report.result_view import ResultView
 from coda_spark.report.search import levels, screened, searched_on
+from coda_spark.report.sensitivity import faults
 from coda_spark.report.sources import sources
 from coda_spark.report.tree import tree
 from coda_spark.report.values import values
@@ -39,7 +42,10 @@ def render(result: Json) -> str:
         settings=study.settings,
         sentences=rule_sentences(study),
         values=values(study),
+        limits=limits(study),
         against=against(study),
+        faults=faults(study),
+        recording=recording(study),
         warnings=warnings(study),
         tree=tree(study),
         scores=score_tables(study),

@@ -11,6 +11,7 @@ from coda_spark.cells import Label, label_text
 from coda_spark.glossary import Glossary, read_glossary
 from coda_spark.json_files import Json
 from coda_spark.report.masking import Count, Mask
+from coda_spark.report.numbers import plain
 
 PRIMARY = "primary"
 _MASK_BELOW = 11
@@ -74,6 +75,23 @@ class ResultView:
     def level(self) -> str:
         return f"{100 * (1 - self.settings['alpha']):g}%"
 
+    @property
+    def horizon(self) -> str:
+        return self.glossary.amount(self.settings["outcome"], plain(self.settings["horizon"]))
+
+    def valued(self, mean: str) -> str:
+        """What a value is, with these words for a mean."""
+        outcome = self.settings["outcome"]
+        if self.settings.get("measure") == "survival":
+            return f"chance that {self.glossary.name(outcome)} exceeds {self.horizon}"
+        up_to = f", counted up to {self.horizon}," if self.settings.get("horizon") else ""
+        return f"{mean} {self.glossary.measure(outcome)}{up_to}"
+
+    @property
+    def scale(self) -> str:
+        better = "higher" if self.settings["direction"] == "maximize" else "lower"
+        return f"the {self.valued('average of').rstrip(',')}; {better} is better"
+
     @cached_property
     def glossary(self) -> Glossary:
         return read_glossary(self.result.get("labels", {}))
@@ -109,6 +127,15 @@ class ResultView:
     @cached_property
     def advised(self) -> set[str]:
         return {arm_key(leaf["recommend"]) for leaf in self.result.get("leaves", ()) if leaf["rows"]}
+
+    @property
+    def has_small_group(self) -> bool:
+        """Among the primary's arms, or the rule's leaves."""
+        small_leaf = any(self.mask.count(leaf["rows"]).small for leaf in self.result.get("leaves", ()))
+        return self.estimates_withheld or small_leaf or any(count.small for count in self.arms().values())
+
+    def is_capped(self, arm: str) -> bool:
+        return self.settings.get("cap", {}).get(arm, 1) < 1
 
     def gain_rests_on_few(self, arm: str) -> bool:
         """A gain over one arm for all comes from those who got it, and those whom the rule gives another."""

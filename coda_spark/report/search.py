@@ -45,7 +45,7 @@ def levels(study: ResultView) -> list[Level]:
     stored = study.result.get("search", {}).get("levels", [])
     if not stored:
         return []
-    if _rest_on_few(study):
+    if study.has_small_group:  # the result does not say whose arm a level changes
         return [Level(level["depth"], level["kept"], _WITHHELD, _WITHHELD, "") for level in stored]
     errors = [level["held_out"]["se"] for level in stored if level["held_out"]]
     decimals = decimals_for(errors if any(errors) else [study.result["value"]["se"]])
@@ -58,9 +58,3 @@ def _level(stored: Json, decimals: int) -> Level:
         held_out = fixed(gain["estimate"], decimals, signed=True)
         interval = f"{fixed(gain['low'], decimals)} to {fixed(gain['high'], decimals)}"
     return Level(stored["depth"], stored["kept"], apparent, held_out, interval)
-
-
-def _rest_on_few(study: ResultView) -> bool:
-    """The result does not say whose arm a level changes, so any small arm or leaf withholds every gain."""
-    small_leaf = any(study.mask.count(leaf["rows"]).small for leaf in study.result.get("leaves", ()))
-    return study.estimates_withheld or small_leaf or any(count.small for count in study.arms().values())

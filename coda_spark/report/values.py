@@ -46,39 +46,57 @@ def values(study: ResultView) -> Values:
         verdict = "There is no honest value, so nothing here shows that the rule helps. Treat it as an idea to test."
         return Values(False, verdict, False, [], None, "", None, in_sample)
 
-    gains = result["gains"]
-    one_arm = {
-        arm: None if study.gain_rests_on_few(arm) else gain
-        for arm, gain in gains["one_arm"].items()
-        if study.advised != {arm}  # that is the rule itself
-    }
-    rivals = [(f"{study.arm_name(arm)} for all", gain, BLUE) for arm, gain in one_arm.items()]
-    rivals.append(("The care that was given", gains["given_care"], BLUE))
+    # A choice rests on the gains net of costs, over the arms that everyone may get.
+    gains = result.get("allocation", {}).get("net_gains") or result["gains"]
+    one_arm = {arm: gain for arm, gain in shown_gains(study, gains).items() if not study.is_capped(arm)}
     return Values(
         False,
         *_verdict(study, one_arm),
-        figures=_figures(study, quoted, one_arm, decimals),
+        figures=_figures(study, quoted, one_arm, gains["given_care"], decimals),
         quoted=_pair(study, quoted, baseline, decimals, BLUE, ORANGE),
         narrowing=_narrowing(quoted, baseline) if study.borrowed else "",
-        gains=_chart(rivals, decimals, gain=True),
+        gains=gains_chart(study, result["gains"], decimals),
         in_sample=in_sample,
     )
+
+
+def shown_gains(study: ResultView, gains: Json) -> dict[str, Json | None]:
+    """Over each arm for all, unless that is the rule itself. None for one that is withheld."""
+    by_arm = gains["one_arm"].items()
+    return {arm: None if study.gain_rests_on_few(arm) else gain for arm, gain in by_arm if study.advised != {arm}}
+
+
+def gains_chart(study: ResultView, gains: Json, decimals: int) -> Chart:
+    rivals = [
+        (f"{study.arm_name(arm)} for all{', beyond its cap' if study.is_capped(arm) else ''}", gain, BLUE)
+        for arm, gain in shown_gains(study, gains).items()
+    ]
+    return interval_chart([*rivals, ("The care that was given", gains["given_care"], BLUE)], decimals, gain=True)
 
 
 def _verdict(study: ResultView, one_arm: Mapping[str, Json | None]) -> tuple[str, bool]:
     if len(study.advised) == 1:
         return "The rule gives all these patients the same treatment, so it does not personalise care.", False
+    net = ", net of costs" if study.settings.get("costs") else ""
+    if not one_arm:
+        return "Every treatment has a cap, so there is no single one to compare the rule with.", False
     if doubts := {arm: gain["low"] for arm, gain in one_arm.items() if gain and gain["low"] <= 0}:
         rival = study.arm_name(min(doubts, key=doubts.__getitem__))
-        return f"The data do not show that the rule is better than giving everyone {rival}.", False
+        return f"The data do not show that the rule is better than giving everyone {rival}{net}.", False
     if not all(one_arm.values()):
         return "There are too few patients to compare the rule with every single treatment.", False
-    return "The rule is estimated to do better than giving everyone any one treatment.", True
+    free = " that has no cap" if any(map(study.is_capped, study.arms())) else ""
+    return f"The rule is estimated to do better than giving everyone any one treatment{free}{net}.", True
 
 
-def _figures(study: ResultView, quoted: Json, one_arm: Mapping[str, Json | None], decimals: int) -> list[Figure]:
+def _figures(
+    study: ResultView, quoted: Json, one_arm: Mapping[str, Json | None], over_care: Json, decimals: int
+) -> list[Figure]:
     outcome, binary = study.settings["outcome"], study.result.get("binary_outcome", False)
     event = "\N{NO-BREAK SPACE}".join([study.glossary.name(outcome), "=", study.glossary.value(outcome, "1")])
+    if study.settings.get("horizon"):
+        event = f"no event by {study.horizon}"
+    has_costs = bool(study.settings.get("costs"))
     higher = study.settings["direction"] == "maximize"
 
     def figure(title: str, value: Json, meaning: str, *, gain: bool) -> Figure:
@@ -89,15 +107,17 @@ def _figures(study: ResultView, quoted: Json, one_arm: Mapping[str, Json | None]
         rises, size = (gain["estimate"] > 0) == higher, abs(gain["estimate"])
         if gain["low"] <= 0 <= gain["high"]:
             meaning = "The interval includes zero: there may be no gain."
+        elif has_costs:
+            meaning = "Costs are counted against the outcome."
         elif binary and size < 0.995:
             meaning = f"About {100 * size:.2g} {'more' if rises else 'fewer'} in 100 patients have {event}."
         else:
             meaning = f"The average is {'higher' if rises else 'lower'} under the rule."
         if gain["high"] < 0:
             meaning += " Rules learned in this way did worse." if study.learned else " The rule does worse."
-        return figure(f"Gain over {rival}", gain, meaning, gain=True)
+        return figure(f"{'Net gain' if has_costs else 'Gain'} over {rival}", gain, meaning, gain=True)
 
-    meaning = f"The average of {study.glossary.measure(outcome)} under the rule."
+    meaning = f"The {study.valued('average of')} under the rule."
     if binary and 0.005 < quoted["estimate"] < 0.995:
         meaning = f"About {100 * quoted['estimate']:.0f} in 100 patients have {event} under the rule."
     meaning += f" {'Higher' if higher else 'Lower'} is better."
@@ -106,7 +126,7 @@ def _figures(study: ResultView, quoted: Json, one_arm: Mapping[str, Json | None]
         # The closest rival: the one that the verdict names, or else the best treatment for all.
         best = min(shown, key=lambda arm: (min(shown[arm]["low"], 0), shown[arm]["estimate"]))
         figures.append(gain_over(f"{study.arm_name(best)} for all", shown[best]))
-    return [*figures, gain_over("the care that was given", study.result["gains"]["given_care"])]
+    return [*figures, gain_over("the care that was given", over_care)]
 
 
 def _narrowing(value: Json, baseline: Json) -> str:
@@ -118,13 +138,13 @@ def _narrowing(value: Json, baseline: Json) -> str:
 
 def _pair(study: ResultView, value: Json, baseline: Json, decimals: int, *colours: str) -> Chart:
     if not study.helped:
-        return _chart([("Primary data only", baseline, colours[0])], decimals, gain=False)
+        return interval_chart([("Primary data only", baseline, colours[0])], decimals, gain=False)
     title = "With borrowing" if study.borrowed else "With other sources"
     entries = (title, value, colours[0]), ("Primary data only", baseline, colours[1])
-    return _chart(entries, decimals, gain=False)
+    return interval_chart(entries, decimals, gain=False)
 
 
-def _chart(entries: Sequence[tuple[str, Json | None, str]], decimals: int, *, gain: bool) -> Chart:
+def interval_chart(entries: Sequence[tuple[str, Json | None, str]], decimals: int, *, gain: bool) -> Chart:
     marks = [value[key] for _, value, _ in entries if value for key in ("low", "estimate", "high")]
     axis, rows = Axis.around(marks, 0 if gain else None, WHOLE_PAGE), []
     for label, value, colour in entries:

@@ -25,11 +25,6 @@ class Gains:
     one_arm: dict[str, Value]  # than if everyone got this arm
     given_care: Value  # than it was
 
-    @property
-    def _personalising_pays(self) -> bool:
-        """The rule must beat every arm, so no allowance for several tests is needed."""
-        return all(gain.low > 0 for gain in self.one_arm.values())
-
 
 @dataclass(frozen=True)
 class PrimaryOnly:
@@ -112,3 +107,29 @@ class Comparison:
     better: bool  # some arm changes, to one that was tried, and the gain's interval lies above zero
     changed: float  # the share of the primary's rows whose arm changes
     changes: list[Change]
+
+
+@dataclass(frozen=True)
+class Point:
+    """The honest value of the search under one cap, and the share of held-out patients that it gave the arm."""
+
+    cap: float
+    share: float
+    value: Value
+    gain: Value  # over the search under a cap of 0
+
+
+@dataclass(frozen=True)
+class Curve:
+    arm: str
+    points: list[Point]
+
+
+@dataclass(frozen=True)
+class Allocation:
+    """Under costs or caps. The net figures are the quoted value and the gains, with costs counted against them."""
+
+    shares: dict[str, float]  # of the primary's population, to whom the rule gives each arm
+    net_value: Value | None
+    net_gains: Gains | None
+    curve: Curve | None

@@ -16,18 +16,22 @@ from coda_spark.report.page import render
 from coda_spark.report.result_view import ResultView
 from coda_spark.results.advice import advise
 from coda_spark.results.estimates import (
+    Allocation,
     Change,
     Check,
     Comparison,
+    Curve,
     Distance,
     Firmness,
     Gains,
+    Point,
     PrimaryOnly,
     SourceReport,
     Threshold,
     Value,
 )
 from coda_spark.results.printing import Printer, section
+from coda_spark.results.sensitivity import Sensitivity, sensitivity_from_json
 from coda_spark.rules.rule import Rule, warn
 from coda_spark.rules.stored import rule_from_json, rule_to_json
 
@@ -60,6 +64,25 @@ class Evaluation:
             object.__setattr__(self, "primary_only", replace(self.primary_only, rule=rule._labelled(self._glossary)))
 
     @property
+    def sensitivity(self) -> Sensitivity | None:
+        """None if there are no gains."""
+        return sensitivity_from_json(stored) if (stored := self._record.get("sensitivity")) else None
+
+    @property
+    def allocation(self) -> Allocation | None:
+        """None without costs or caps."""
+        if not (stored := self._record.get("allocation")):
+            return None
+        net_value, curve = stored["net_value"], stored["curve"]
+        if curve:
+            points = [
+                Point(**each | {"value": Value(**each["value"]), "gain": Value(**each["gain"])})
+                for each in curve["points"]
+            ]
+            curve = Curve(curve["arm"], points)
+        return Allocation(stored["shares"], net_value and Value(**net_value), _gains(stored["net_gains"]), curve)
+
+    @property
     def _glossary(self) -> Glossary:
         return read_glossary(self._record.get("labels", {}))
 
@@ -71,6 +94,9 @@ class Evaluation:
             rule and section("Rule", rule),
             printer.values("Value", self.value, self.primary_only.value, note),
             self.gains and printer.gains(self.gains),
+            self.allocation and printer.allocation(self.allocation),
+            printer.sensitivity(),
+            printer.recording(),
             printer.sources(),
             printer.rows(self._record["rows"]),
         )
@@ -151,6 +177,7 @@ class Model(Evaluation):
         return _joined(
             honest,
             self.gains and printer.gains(self.gains),
+            self.allocation and printer.allocation(self.allocation),
             self.against and printer.against(self.against),
             self.warnings and printer.warnings(self.warnings),
             section("Rule", self.rule),
@@ -158,6 +185,8 @@ class Model(Evaluation):
             printer.firmness(),
             baseline.rule != self.rule and section("Primary-only rule", baseline.rule),
             printer.values("In-sample value", self.value, baseline.value, note),
+            printer.sensitivity(),
+            printer.recording(),
             printer.sources(),
             printer.rows(self._record["rows"]),
         )
@@ -183,11 +212,11 @@ def load(folder: str | PathLike[str]) -> Model:
     if stored.get("kind") == "evaluation":
         raise InputError(f"{path} holds an evaluation, not a model. Load a folder that fit or save wrote.")
     try:
-        baseline, gains = stored["primary_only"], stored.get("gains")
+        baseline = stored["primary_only"]
         model = Model(
             value=Value(**stored["value"]),
             honest_value=_honest(stored),
-            gains=gains and Gains(_each(Value, gains["one_arm"]), Value(**gains["given_care"])),
+            gains=_gains(stored.get("gains")),
             primary_only=PrimaryOnly(
                 rule_from_json(baseline["rule"], str(path)), Value(**baseline["value"]), _honest(baseline)
             ),
@@ -202,6 +231,10 @@ def load(folder: str | PathLike[str]) -> Model:
         raise
     except (KeyError, TypeError, AttributeError, ValueError) as fault:
         raise InputError(f"{path} is damaged ({fault!r}). Restore it, or fit again.") from None
+
+
+def _gains(stored: Json | None) -> Gains | None:
+    return Gains(_each(Value, stored["one_arm"]), Value(**stored["given_care"])) if stored else None
 
 
 def _honest(stored: Json) -> Value | None:

@@ -7,13 +7,16 @@ from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 
 from coda_spark.json_files import Json
+from coda_spark.report.allocation import arm_limits, point_name
 from coda_spark.report.comparison import against
 from coda_spark.report.contributions import contributions
 from coda_spark.report.firmness import firmness, leaf_agreements
 from coda_spark.report.glossing import glossed
+from coda_spark.report.recording import recording
 from coda_spark.report.result_view import ResultView
 from coda_spark.report.search import screened, searched_on
-from coda_spark.results.estimates import Comparison, Gains, Value
+from coda_spark.report.sensitivity import faults
+from coda_spark.results.estimates import Allocation, Comparison, Gains, Value
 from coda_spark.rules.text import shown
 
 
@@ -46,18 +49,52 @@ class Printer:
         name = f"with borrowing ({self.settings['method']})" if self.study.borrowed else "with other sources"
         lines = self._lines(({name: value} if self.study.helped else {}) | {"primary only": primary_only})
         better = "higher" if self.settings["direction"] == "maximize" else "lower"
-        outcome = shown(self.study.glossary.measure(self.settings["outcome"]))
-        return section(f"{title}: mean {outcome} under the rule ({better} is better)", *lines, *notes)
+        return section(
+            f"{title}: {shown(self.study.valued('mean'))} under the rule ({better} is better)", *lines, *notes
+        )
 
     def gains(self, gains: Gains) -> str:
-        rivals = {f"{self._arm(arm)} for all": gain for arm, gain in gains.one_arm.items()}
-        lines = self._lines(rivals | {"the care given": gains.given_care})
-        return section("Gain of the rule (positive is better) over", *lines)
+        costs = ", before costs" if self.settings.get("costs") else ""
+        return section(f"Gain of the rule (positive is better{costs}) over", *self._lines(self._rivals(gains)))
+
+    def allocation(self, allocation: Allocation) -> str:
+        lines = [
+            shown(f"{name}: given to {share} (cost {cost}, cap {cap})")
+            for name, cost, cap, share in arm_limits(self.study)
+        ]
+        if allocation.net_value and allocation.net_gains:
+            rivals = {f"gain over {name}": gain for name, gain in self._rivals(allocation.net_gains).items()}
+            lines.append(section("Net of costs", *self._lines({"value": allocation.net_value} | rivals)))
+        if (curve := allocation.curve) and curve.points:
+            stated = self.settings["cap"].get(curve.arm, 1)
+            gains = {point_name(point.share, point.cap, stated): point.gain for point in curve.points}
+            title = f"Honest gain over giving {self._arm(curve.arm)} to nobody, by the share who get it"
+            lines.append(section(title, *self._lines(gains)))
+        return section("Costs and caps", *lines)
+
+    def sensitivity(self) -> str:
+        blocks = []
+        for fault in faults(self.study):
+            rows = [f"over {rival}: {erased} (interval: {doubted})" for rival, erased, doubted in fault.rows]
+            lines = [*textwrap.wrap(fault.meaning, 110), *rows, *textwrap.wrap(fault.note, 110)]
+            blocks.append(section(shown(fault.title), *map(shown, lines)))
+        net = ", net of costs," if self.settings.get("costs") else ""
+        return section(f"What would take each gain{net} to zero, and its interval", *blocks) if blocks else ""
+
+    def recording(self) -> str:
+        if not (view := recording(self.study)):
+            return ""
+        lines = [line for sentence in view.sentences for line in textwrap.wrap(sentence, 110)]
+        for arm, counts in view.counts.items():
+            by_state = (f"{state.lower()} {count}" for state, count in zip(view.states, counts, strict=True))
+            lines.append(f"{arm}: {', '.join(by_state)}")
+        return section("How the data were recorded", *map(shown, lines))
 
     def against(self, comparison: Comparison) -> str:
         view = against(self.study)
         assert view is not None
-        lines = [view.verdict, *(self._lines({"honest gain over it": comparison.gain}) if comparison.gain else [])]
+        gain = "honest net gain over it" if self.settings.get("costs") else "honest gain over it"
+        lines = [view.verdict, *(self._lines({gain: comparison.gain}) if comparison.gain else [])]
         lines += [*self._lines({"its value": comparison.value}), view.changed]
         lines += [shown(f"  {rows}: from {was} to {now}") for rows, was, now in view.changes]
         return section(f"Against the rule in service ({view.fingerprint})", *lines, *textwrap.wrap(view.flattery, 110))
@@ -100,6 +137,10 @@ class Printer:
 
     def rows(self, rows: Mapping[str, int]) -> str:
         return section("Rows", *(f"{name}: {count:,}{self._standing(name)}" for name, count in rows.items()))
+
+    def _rivals(self, gains: Gains) -> dict[str, Value]:
+        rivals = {f"{self._arm(arm)} for all": gain for arm, gain in gains.one_arm.items()}
+        return rivals | {"the care given": gains.given_care}
 
     def _arm(self, arm: str) -> str:
         """As the printed rule names it."""

@@ -65,7 +65,6 @@ def edited(folder, old="", new=""):
             BLEED.replace('"1d', '"0d') + ', role = "outcome"',
             'opens before treatment is settled.* Open it at "1d"',
         ),
-        (BLEED, BLEED.replace("any", "time_to") + ', role = "outcome"', "is no outcome for a fit"),
     ],
 )
 def test_a_mistake_is_named_with_its_key(tmp_path, old, new, message):
@@ -110,7 +109,8 @@ def test_a_job_takes_its_roles_and_sources_from_the_study(tmp_path):
     ("job", "message"),
     [
         ('covariates = ["Bleed_seen"]\noutcome = "age"', "reaches past the start of treatment"),
-        ('outcome = "bleed_seen"', "is no outcome for a fit"),
+        ('outcome = "bleed_seen"', "takes a patient whose follow-up was cut short"),
+        ('outcome = "bleed"', "it needs a horizon"),
         ('outcome = "male"\ncovariates = ["age"]\n[auxiliary.south]', "has no source 'south'"),
         ('outcome = "male"\ncovariates = ["age"]\n[auxiliary.eunomia]', "its patients would count twice"),
     ],

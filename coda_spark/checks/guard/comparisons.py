@@ -65,16 +65,14 @@ class Probe:
         tilt, residual, theta = evidence.transpose(1, 2, 0)
 
         def gaps(tilt: Floats, residual: Floats, theta: Floats) -> Gaps:
-            return Gaps.of(
-                tilt, residual, self.directions(z, rows.arm, fitted, theta), rows.arm, fitted.shape[1], units
-            )
+            directions = self.directions(z, rows.arm, fitted, theta)
+            return Gaps.of(tilt, residual, directions, rows.arm, fitted.shape[1], units, rows.mass)
 
         functions = z[:, :0]
         if self.like_covariates:
             functions = np.vstack([z.T, z.T**2, fitted.T, fitted.max(axis=1), fitted.min(axis=1)]).T
-        return Evidence(
-            patients_with(tilt.T != 0, units), Totals.of(functions, units), list(map(gaps, tilt, residual, theta))
-        )
+        totals = Totals.of(functions, units, rows.weight)
+        return Evidence(patients_with(tilt.T != 0, units), totals, list(map(gaps, tilt, residual, theta)))
 
     def directions(self, z: Floats, arm: Ints, fitted: Floats, theta: Floats) -> Directions:
         """1, each column, each pair, the fitted effect and theta."""
@@ -105,7 +103,8 @@ def _intermediates(found: Survey, probe: Probe, primary: Evidence, source: Evide
             f"which is too few: the check needs {CHECK_FROM} of each"
         )
         return Check(False, None, None, detail)
-    finding = compare_intermediates({at: gaps[at] for at in np.flatnonzero(fewer >= MIN_PATIENTS).tolist()})
+    compared = {at: gaps[at] for at in np.flatnonzero(fewer >= MIN_PATIENTS).tolist()}
+    finding = compare_intermediates(compared, list(found.settings.max_shift.values()))
     name = found.settings.intermediates[finding.column]
     arm = found.labels[finding.arm]
     if finding.direction is None:

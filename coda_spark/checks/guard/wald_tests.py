@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
@@ -51,12 +52,22 @@ class Gaps(Additive):
     between_arms: Floats  # arms x arms: of each patient's g in one arm, times that in another
 
     @staticmethod
-    def of(tilt: Floats, residual: Floats, directions: Directions, arm: Ints, arms: int, units: Ints | None) -> Gaps:
-        gap = tilt * residual
+    def of(
+        tilt: Floats,
+        residual: Floats,
+        directions: Directions,
+        arm: Ints,
+        arms: int,
+        units: Ints | None,
+        mass: Floats | float = 1.0,
+    ) -> Gaps:
+        """`mass` is each row's sampling weight."""
+        gap = mass * tilt * residual
+        lever = mass * tilt**2
         sums = []
         for rows in (np.flatnonzero(arm == which) for which in range(arms)):
             g = gap[rows]
-            weights = np.array([g, g**2, tilt[rows] ** 2])
+            weights = np.array([g, g**2, lever[rows]])
             total, products, levers, squares, lever_squares = directions.sums(rows, weights, weights[1:])
             if units is not None:
                 factors = take_rows(directions.factors, rows)
@@ -78,18 +89,20 @@ class Finding(NamedTuple):
     direction: int | None = None  # of a slope
 
 
-def compare_intermediates(gaps: dict[int, Gaps]) -> Finding:
+def compare_intermediates(gaps: dict[int, Gaps], allowed: Sequence[float] = ()) -> Finding:
     """A Wald test across arms of each intermediate's mean, and a z-test of each slope, joined by Bonferroni's rule.
 
     A mean differs in the intermediate's units, and a slope in those units per standard deviation of its direction.
+    Only what is beyond an intermediate's `allowed` shift counts against the source.
     """
     means = []
     slopes = []
     slope_tests = 0
     for column, sums in gaps.items():
         arms = np.flatnonzero(sums.squares[:, 0] > 0)
-        means.append(_compare_means(sums, column, arms))
-        steepest, tests = _compare_slopes(sums, column, arms)
+        size = allowed[column] if allowed else 0.0
+        means.append(_compare_means(sums, column, arms, size))
+        steepest, tests = _compare_slopes(sums, column, arms, size)
         slopes += [steepest] if steepest else []
         slope_tests += tests
     adjusted = [_adjusted(min(means), len(means) / (1 - _SLOPES_SHARE))]
@@ -97,10 +110,14 @@ def compare_intermediates(gaps: dict[int, Gaps]) -> Finding:
     return min(adjusted, key=lambda finding: finding.p_value)
 
 
-def _compare_means(sums: Gaps, column: int, arms: Ints) -> Finding:
+def _beyond(totals: Floats, allowed: Floats) -> Floats:
+    return totals - np.clip(totals, -allowed, allowed)
+
+
+def _compare_means(sums: Gaps, column: int, arms: Ints, allowed: float) -> Finding:
     total = sums.total[arms, 0]
     squares = sums.squares[arms, 0]
-    z = total / np.sqrt(squares)
+    z = _beyond(total, allowed * sums.lever[arms, 0]) / np.sqrt(squares)
     correlation = sums.between_arms[np.ix_(arms, arms)] / np.sqrt(np.outer(squares, squares))
     statistic = z @ np.linalg.pinv(correlation, hermitian=True) @ z
     worst = int(np.abs(z).argmax())
@@ -108,7 +125,7 @@ def _compare_means(sums: Gaps, column: int, arms: Ints) -> Finding:
     return Finding(chdtrc(len(arms), statistic), shift, column, int(arms[worst]))
 
 
-def _compare_slopes(sums: Gaps, column: int, arms: Ints) -> tuple[Finding | None, int]:
+def _compare_slopes(sums: Gaps, column: int, arms: Ints, allowed: float) -> tuple[Finding | None, int]:
     """The most significant slope over arms and directions, and how many were tested."""
     lever = sums.lever[arms, :1]
     centre = sums.lever[arms] / lever  # of each direction, so that a plain shift is no slope
@@ -118,8 +135,10 @@ def _compare_slopes(sums: Gaps, column: int, arms: Ints) -> tuple[Finding | None
     varies = (spread > 1e-9 * centre**2) & (variance > 1e-9 * sums.squares[arms])
     if not varies.any():
         return None, 0
-    statistics = centred**2 / np.where(varies, variance, np.inf)
-    worst, direction = np.unravel_index(statistics.argmax(), statistics.shape)
+    statistics = _beyond(centred, allowed * lever * np.sqrt(np.maximum(spread, 0))) ** 2 / np.where(
+        varies, variance, np.inf
+    )
+    worst, direction = np.unravel_index(np.where(varies, statistics, -1).argmax(), statistics.shape)
     slope = -centred[worst, direction] / lever[worst].item() / np.sqrt(spread[worst, direction])
     return Finding(chdtrc(1, statistics.max()), slope, column, int(arms[worst]), int(direction) - 1), int(varies.sum())
 
@@ -135,10 +154,11 @@ class Totals(Additive):
     products: Floats  # of each patient's sum, times their rows
 
     @staticmethod
-    def of(directions: Floats, units: Ints | None) -> Totals:
+    def of(directions: Floats, units: Ints | None, weight: Floats | None = None) -> Totals:
         directions = np.vstack([np.ones(len(directions)), directions.T]).T
-        terms = by_unit(directions, units)
-        squares = (np.einsum("ij,ij->j", values, values) for values in (directions, terms))
+        weighted = directions if weight is None else directions * weight[:, None]
+        terms = by_unit(weighted, units)
+        squares = (np.einsum("ij,ij->j", *pair) for pair in ((directions, weighted), (terms, terms)))
         return Totals(len(terms), terms.sum(axis=0), *squares, terms[:, 0] @ terms)  # type: ignore[call-arg]
 
 

@@ -1,0 +1,136 @@
+"""Coverage with censored times, drop-out and sampling weights, beside what ignoring each does."""
+
+import functools
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from federated import federated, pooled
+from replications import interval, run
+from scipy.special import expit, gamma, gammainc, ndtr
+from sklearn.dummy import DummyRegressor
+
+from coda_spark import Coda
+from coda_spark.settings import read_settings
+
+COLUMNS = {"covariates": ["x1", "x2", "x3", "x4"], "treatment": "a", "intermediates": ["m"], "outcome": "y"}
+ROWS = 1000, 3000
+HORIZON, SHAPE = 2.0, 1.3
+TIME = {"event": "event", "horizon": HORIZON}
+
+
+def rule(x):
+    return (x.x2 > 0).astype(int)
+
+
+def patients(rng, rows):
+    """With an intermediate, and the noise that it shares with the outcome."""
+    x = pd.DataFrame(rng.uniform(-2, 2, (rows, 4)), columns=COLUMNS["covariates"])
+    x["a"] = (rng.random(rows) < expit(0.2 + 0.3 * x.x1 - 0.2 * x.x2)).astype(int)
+    shared, own = rng.standard_normal((2, rows))
+    x["m"] = x.x1 + 0.5 * x.a * x.x2 + shared
+    return x, 0.7 * shared + np.sqrt(1 - 0.7**2) * own
+
+
+@functools.cache
+def population():
+    return patients(np.random.default_rng(2**31), 400_000)[0]
+
+
+def _rate(x, arm):
+    return np.exp(-1.2 + 0.6 * x.x1 + 0.2 * x.x3**2 - 0.5 * arm * x.x2)
+
+
+def times(rng, rows):
+    """Weibull times. Those at higher risk, and the treated, leave sooner."""
+    x, noise = patients(rng, rows)
+    time = (-np.log(ndtr(-noise)) / _rate(x, x.a)) ** (1 / SHAPE)
+    leaving = rng.exponential(size=rows) / np.exp(-1.1 + 0.5 * x.x1 - 0.3 * x.x2 + 0.6 * x.a)
+    return x.assign(y=np.minimum(time, leaving), event=(time <= leaving).astype(int))
+
+
+def restricted_mean(x, arm):
+    rate = _rate(x, arm)
+    return rate ** (-1 / SHAPE) * gamma(1 + 1 / SHAPE) * gammainc(1 / SHAPE, rate * HORIZON**SHAPE)
+
+
+def survival(x, arm):
+    return np.exp(-_rate(x, arm) * HORIZON**SHAPE)
+
+
+def mean_outcome(x, arm):
+    return x.x1 + 0.3 * x.x3**2 + arm * x.x2
+
+
+def whole(rng, rows):
+    x, noise = patients(rng, rows)
+    return x.assign(y=mean_outcome(x, x.a) + 1.5 * noise)
+
+
+def dropping_out(rng, rows):
+    x = whole(rng, rows)
+    return x.assign(y=x.y.where(rng.random(rows) < expit(0.75 + 0.9 * x.m + 0.3 * x.a)))
+
+
+def sampled(by, rng, rows):
+    """The chance of being drawn runs from 0.1 to 1, with the covariates alone or with the outcome."""
+    x = whole(rng, 4 * rows)
+    chance = 0.1 + 0.9 * expit(3 * (x.x1 + x.x2 if by == "covariates" else x.y - 0.5))
+    return x.assign(w=1 / chance)[rng.random(len(x)) < chance][:rows]
+
+
+def truth(mean, recommend):
+    return float(np.mean(mean(population(), np.asarray(recommend(population())))))
+
+
+def source(rng):
+    return patients(rng, ROWS[1])[0]
+
+
+def given_rule(draw, mean, settings, rng):
+    result = Coda(**COLUMNS | settings).evaluate(rule, draw(rng, ROWS[0]), source(rng))
+    true = truth(mean, rule)
+    figures = interval(result.primary_only.value, true, "primary only") | interval(result.value, true, "borrowing")
+    return figures | interval(result.gains.one_arm["0"], true - truth(mean, lambda x: 0 * x.a), "gain")
+
+
+def learned_rule(draw, mean, settings, way, rng):
+    fit = read_settings(COLUMNS | settings | {"resamples": 0})
+    model, rules, _ = way(fit, draw(rng, ROWS[0]), {"site": source(rng)})
+    true = np.mean([truth(mean, each.predict) for each in rules])
+    regret = truth(mean, rule) - truth(mean, model.rule.predict)
+    return interval(model.honest_value, true, "honest") | {"regret": regret, "site used": model.sources["site"].used}
+
+
+def ignoring(draw, mean, rng):
+    """Rows without an outcome are dropped, and weights are not named."""
+    frame = draw(rng, ROWS[0])
+    if "event" in frame:
+        frame["y"] = frame.y.clip(upper=HORIZON).where((frame.event == 1) | (frame.y >= HORIZON))
+    value = Coda(**COLUMNS).evaluate(rule, frame).value
+    extent = {"greatest over least weight": frame.w.max() / frame.w.min()} if "w" in frame else {}
+    return interval(value, truth(mean, rule)) | (extent or {"share without an outcome": frame.y.isna().mean()})
+
+
+def cases():
+    problems = {
+        "censored": (times, restricted_mean, TIME),
+        "drop-out": (dropping_out, mean_outcome, {"missing_outcome": "adjust"}),
+        "weights by covariates": (partial(sampled, "covariates"), mean_outcome, {"weight": "w"}),
+        "weights by outcome": (partial(sampled, "outcome"), mean_outcome, {"weight": "w"}),
+    }
+    listed = {}
+    for name, (draw, mean, settings) in problems.items():
+        listed[f"{name}: ignored"] = partial(ignoring, draw, mean)
+        listed[f"{name}: given rule"] = partial(given_rule, draw, mean, settings)
+        if "weight" not in settings:
+            for role in ("outcome", "censoring"):  # a wrong model sees no covariate
+                wrong = settings | {"learners": {role: DummyRegressor()}}
+                listed[f"{name}: wrong {role} model"] = partial(given_rule, draw, mean, wrong)
+        for way in (pooled, federated):
+            listed[f"{name}: learned rule, {way.__name__}"] = partial(learned_rule, draw, mean, settings, way)
+    return listed | {"censored: survival": partial(given_rule, times, survival, TIME | {"measure": "survival"})}
+
+
+if __name__ == "__main__":
+    run(cases())

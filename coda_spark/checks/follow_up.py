@@ -1,0 +1,43 @@
+"""What is known of the primary's outcomes where some were censored or are missing, and when that is too little."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from coda_spark.arrays import Floats
+from coda_spark.data.recording import CENSORED, EVENT, REACHED, RECORDED, UNKNOWN
+from coda_spark.data.survey import Survey
+from coda_spark.json_files import Json
+
+_FEW_FOLLOWED = 20  # rows of an arm
+_LEAST_SHARE_FOLLOWED = 0.1  # of its rows without the event
+_UNLIKELY = 0.05  # a chance of being followed
+_MANY_UNLIKELY = 0.05  # of patients
+
+
+def follow_up(found: Survey) -> Json | None:
+    """For each arm, its rows in each state."""
+    settings = found.settings
+    if not settings.horizon and not settings.adjusts:
+        return None
+    states = [EVENT, CENSORED, REACHED] if settings.horizon else [RECORDED]
+    return found.profiles[0].recording.by_arm(found.encoding.arms, states + [UNKNOWN] * settings.adjusts)
+
+
+def about_follow_up(found: Survey) -> Iterator[str]:
+    states = found.profiles[0].recording.states
+    for arm in found.encoding.arms:
+        reached, censored = states[arm, REACHED], states[arm, CENSORED]
+        if censored and reached < max(_FEW_FOLLOWED, _LEAST_SHARE_FOLLOWED * (reached + censored)):
+            yield (
+                f"primary: in arm {arm!r}, few patients were followed to the horizon without the event. "
+                "The end of that time rests on the models, and the interval may not hold. Choose an earlier horizon."
+            )
+
+
+def about_unfollowed(chance: Floats, mass: Floats, subject: str) -> Iterator[str]:
+    if (share := np.average(chance < _UNLIKELY, weights=mass)) > _MANY_UNLIKELY:
+        yield (
+            f"primary: about {share:.0%} of patients have under a {_UNLIKELY:.0%} chance of {subject}, by the fitted "
+            "model. Their outcomes are mostly predicted, so the interval understates the doubt."
+        )

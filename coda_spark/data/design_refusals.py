@@ -1,0 +1,100 @@
+"""Follow-up, weights, known propensities, costs and caps that do not fit the data."""
+
+from collections.abc import Mapping
+
+from coda_spark.data.layout import Layout
+from coda_spark.data.profile import Profile
+from coda_spark.data.recording import EVENT, UNKNOWN
+from coda_spark.data.source import PRIMARY
+from coda_spark.errors import InputError, nearest
+from coda_spark.inference.lending import MIN_PATIENTS
+from coda_spark.settings import Settings
+
+
+def refuse_bad_weights(source: str, profile: Profile, layout: Layout) -> None:
+    """An auxiliary source may have no weights at all."""
+    if "w" not in layout.names or (source != PRIMARY and profile.is_empty("w")):
+        return
+    where = f"{source}, column {layout.names['w']!r} (the setting weight):"
+    if negative := profile.recording.negative_weights:
+        raise InputError(
+            f"{where} {negative:,} weights are negative. Give each row the number of patients that it stands for, "
+            "or 0 to leave it out."
+        )
+    if missing := profile.missing("w"):
+        raise InputError(f"{where} {missing:,} weights are missing. Give every row one, or 0 to leave it out.")
+
+
+def refuse_bad_design(primary: Profile, layout: Layout, settings: Settings) -> None:
+    arms = sorted(primary.labels["a"].levels)
+    if settings.horizon:
+        _refuse_bad_times(primary, settings, settings.horizon)
+    for arm in arms if layout.keeps_unknown else ():
+        known = primary.labels["a"].levels[arm] - primary.recording.states[arm, UNKNOWN]
+        if known < MIN_PATIENTS:
+            raise InputError(
+                f"{PRIMARY}, column {settings.outcome!r}: only {known} rows of arm {arm!r} have it, and "
+                f'missing_outcome = "adjust" needs {MIN_PATIENTS} in each arm. Merge that arm, or filter it out.'
+            )
+    if layout.chances:
+        _refuse_bad_chances(primary, settings.learners.propensity_columns, arms)
+    _refuse_unknown_arms("costs", settings.costs, arms)
+    _refuse_unknown_arms("cap", settings.cap, arms)
+    if (room := sum(settings.cap.get(arm, 1) for arm in arms)) < 1 - 1e-9:
+        raise InputError(
+            f"The caps in the setting 'cap' cannot all hold: every patient gets an arm, and they add up to {room:g}. "
+            "Raise them to 1 or more in all, or leave one arm out of cap."
+        )
+
+
+def _refuse_bad_times(primary: Profile, settings: Settings, horizon: float) -> None:
+    recording = primary.recording
+    if recording.negative_times:
+        raise InputError(
+            f"{PRIMARY}, column {settings.outcome!r} (the setting outcome, which event makes a time): "
+            f"{recording.negative_times:,} times are negative. Count from the start of follow-up, and correct "
+            "those rows or leave their times empty."
+        )
+    if recording.third_values:
+        raise InputError(
+            f"{PRIMARY}, column {settings.event!r} (the setting event): {recording.third_values:,} values are neither "
+            "1 (the event) nor 0 (censored). Recode them. A competing event, such as death before a relapse, "
+            "is best counted as the event too."
+        )
+    if primary.numbers["y"].high < horizon:
+        raise InputError(
+            f"The setting 'horizon' is {horizon:g}, which is beyond all follow-up in {PRIMARY}, column "
+            f"{settings.outcome!r}. Choose a time, in that column's units, that many patients were followed to."
+        )
+    if not recording.total(EVENT):
+        raise InputError(
+            f"{PRIMARY}, column {settings.event!r} (the setting event): nobody has the event by the horizon, so no "
+            "rule is better than another. Check that 1 is the event, or choose a later horizon."
+        )
+
+
+def _refuse_bad_chances(primary: Profile, columns: Mapping[str, str], arms: list[str]) -> None:
+    _refuse_unknown_arms("learners.propensity", columns, arms)
+    if len(columns) < len(arms) - 1:
+        raise InputError(f"learners.propensity has columns for too few of the arms {arms}. Only one may be left out.")
+    where = f"{PRIMARY}, column {' and '.join(map(repr, columns.values()))} (the setting learners.propensity):"
+    recording = primary.recording
+    if recording.bad_chances:
+        raise InputError(
+            f"{where} {recording.bad_chances:,} rows have no probability above 0 and below 1. Give each row one, "
+            "and filter out patients who could not have had every arm."
+        )
+    if len(columns) == len(arms) and recording.not_whole:
+        raise InputError(f"{where} in {recording.not_whole:,} rows they do not add up to 1. Correct those rows.")
+    if len(columns) < len(arms) and recording.nothing_left:
+        raise InputError(
+            f"{where} in {recording.nothing_left:,} rows they leave no chance for the last arm. Correct those rows."
+        )
+
+
+def _refuse_unknown_arms(setting: str, stated: Mapping[str, object], arms: list[str]) -> None:
+    for arm in stated:
+        if arm not in arms:
+            raise InputError(
+                f"The setting {setting!r} lists the arm {arm!r}, which the primary lacks. {nearest(arm, arms)}"
+            )

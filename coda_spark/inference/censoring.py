@@ -1,0 +1,120 @@
+"""A time that follow-up may cut short, completed doubly robustly: right on average if either hazard is.
+
+Time is cut into cells. With Q_j the mean outcome of those who are free of the event after cell j, and G_j the chance of
+being uncensored when it opens, both given the covariates and the arm,
+
+    Y* = Q_start + sum over the cells j that a row was followed through of (next_j - Q_(j-1)) / G_j
+
+where next_j is the outcome if the event fell in cell j, and otherwise Q_j. With no censoring the sum telescopes to Y.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats, Ints, chunks
+from coda_spark.inference.hazards import Hazard
+from coda_spark.inference.nuisance import Trainer
+from coda_spark.inference.predictions import CLIP
+from coda_spark.inference.rows import Rows
+
+_CELLS = 64
+
+
+class Completed(NamedTuple):
+    y: Floats  # Y*
+    seen: Floats  # the outcome where it was observed, and else NaN
+    followed: Floats  # the chance that a row like this one, if it is not cut off by the event, shows its outcome
+
+
+class Exits(NamedTuple):
+    last: Ints  # the cell of the event, or else the last one that the row was followed through
+    event: Bools  # by the horizon
+    censored: Bools  # at the end of the last cell, and before the horizon
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """A censoring moves to an end of its cell: the later one, if most of the cell's events came before it."""
+
+    ends: Floats  # of the cells. The first holds time 0 alone, and the last ends at the horizon
+    middles: Floats  # the median time of each cell's events
+    worths: Floats  # the mean outcome of an event in each cell, and then the outcome of reaching the horizon
+    survival: bool  # whether the outcome is being free of the event at the horizon, and not the time
+
+    @staticmethod
+    def of(rows: Rows, horizon: float, *, survival: bool) -> Timeline:
+        early = np.sort(rows.y[rows.y < horizon])
+        quantiles = early[np.arange(1, _CELLS + 1) * len(early) // _CELLS - 1] if len(early) else early
+        ends = np.unique([0, *quantiles, horizon])
+        events = np.sort(rows.y[(rows.event == 1) & (rows.y <= horizon)])
+        by_cell = np.split(events, np.searchsorted(events, ends, side="right"))[:-1]
+        centres = (ends + np.append(0, ends[:-1])) / 2
+        times = [each if len(each) else [centre] for each, centre in zip(by_cell, centres, strict=True)]
+        worths = [*(0 if survival else np.mean(each) for each in times), 1 if survival else horizon]
+        return Timeline(ends, np.array([np.median(each) for each in times]), np.array(worths, float), survival)
+
+    def exits(self, rows: Rows) -> Exits:
+        horizon = self.ends[-1]
+        event = (rows.event == 1) & (rows.y <= horizon)
+        cell = np.searchsorted(self.ends, np.minimum(rows.y, horizon))
+        last = cell - (~event & (rows.y < self.middles[cell]))
+        return Exits(last, event, ~event & (last < len(self.ends) - 1))
+
+    def seen(self, rows: Rows) -> Floats:
+        horizon = self.ends[-1]
+        event = (rows.event == 1) & (rows.y <= horizon)
+        otherwise = np.where(rows.y >= horizon, self.worths[-1], np.nan)
+        return np.where(event, 0 if self.survival else rows.y, otherwise)
+
+
+@dataclass(frozen=True)
+class Censoring:
+    timeline: Timeline
+    hazards: tuple[Hazard, Hazard] | None  # of the event and of censoring; None if nobody is censored
+
+    @staticmethod
+    def of(trainer: Trainer, rows: Rows, horizon: float, *, survival: bool, censors: bool) -> Censoring:
+        rows = rows[_has_time(rows)]
+        timeline = Timeline.of(rows, horizon, survival=survival)
+        if not censors:
+            return Censoring(timeline, None)
+        last, event, censored = timeline.exits(rows)
+        cells = len(timeline.ends)
+        of_event = Hazard.of(trainer, "outcome", rows, last, event, cells)
+        of_censoring = Hazard.of(trainer, "censoring", rows, last - event, censored, cells)  # in a tie, the event wins
+        return Censoring(timeline, (of_event, of_censoring))
+
+    def __call__(self, rows: Rows) -> Completed:
+        """A row that lacks its time or its event gets NaN."""
+        completed = Completed(np.full(len(rows), np.nan), np.full(len(rows), np.nan), np.ones(len(rows)))
+        at = np.flatnonzero(_has_time(rows))
+        rows = rows[at]
+        seen = completed.y[at] = completed.seen[at] = self.timeline.seen(rows)
+        if self.hazards and len(rows):
+            risks = [hazard.relative(rows) for hazard in self.hazards]
+            for chunk in chunks(len(rows)):
+                some = rows[chunk]
+                event, censoring = (each(some, risk[:, chunk]) for each, risk in zip(self.hazards, risks, strict=True))
+                completed.y[at[chunk]], completed.followed[at[chunk]] = self._sum(some, seen[chunk], event, censoring)
+        return completed
+
+    def _sum(self, rows: Rows, seen: Floats, event: Floats, censoring: Floats) -> tuple[Floats, Floats]:
+        """Y*, and G at the horizon. The hazards are cells x rows."""
+        exits, worths, each = self.timeline.exits(rows), self.timeline.worths, np.arange(len(rows))
+        expected = np.full((len(worths), len(rows)), worths[-1])  # Q as each cell opens, and after the last
+        for cell in reversed(range(len(event))):
+            expected[cell] = expected[cell + 1] + event[cell] * (worths[cell] - expected[cell + 1])
+        steps = np.diff(expected, axis=0)
+        steps[exits.last, each] += np.where(exits.event, seen - expected[exits.last + 1, each], 0)
+        steps *= np.arange(len(event))[:, None] <= exits.last
+        uncensored = np.vstack([np.ones(len(rows)), np.cumprod(1 - censoring[:-1], axis=0)])
+        return expected[0] + (steps / np.maximum(uncensored, CLIP)).sum(axis=0), uncensored[-1]
+
+
+def _has_time(rows: Rows) -> Bools:
+    assert rows.event is not None
+    return ~np.isnan(rows.y + rows.event)
