@@ -1,4 +1,4 @@
-"""A cap of 20%: the share of fresh patients who are treated, and the gain against that of the best tree under the cap."""
+"""A cap of 20%: the share of fresh patients who are treated, and their gain against the best capped tree's."""
 
 import functools
 import itertools
@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 from designs import SIMPLE, on_uniform
 from federated import pooled
-from replications import interval, print_ratio, run
+from replications import interval, run
 
+from coda_spark import Coda
 from coda_spark.settings import read_settings
 
 CAP = 0.2
@@ -32,7 +33,9 @@ def best_gain(name):
     """Of every tree of depth 2 on a fine grid of the two covariates that the true effect is made of."""
     middles = np.linspace(-2, 2, 2 * _CUTS + 1)[1::2]
     columns = ("x1", "x2") if name == "Product" else ("x3", "x4")
-    grid = fresh(name)[0][: _CUTS**2].assign(**dict(zip(columns, map(np.ravel, np.meshgrid(middles, middles)), strict=True)))
+    grid = fresh(name)[0][: _CUTS**2].assign(
+        **dict(zip(columns, map(np.ravel, np.meshgrid(middles, middles)), strict=True))
+    )
     effect = np.asarray(DESIGNS[name].effect(grid)).reshape(_CUTS, _CUTS) / _CUTS**2
     best = 0.0
     for table, cut in itertools.product((effect, effect.T), range(1, _CUTS)):
@@ -53,22 +56,32 @@ def _stumps(table):
 
 def capped(name, rng):
     design, (x, effect) = DESIGNS[name], fresh(name)
-    primary, source = design.draw(rng)
-    settings = design.columns() | {"resamples": 0}
-    model, rules, _ = pooled(read_settings(settings | {"cap": {"1": CAP}}), primary, {"source": source})
-    free, *_ = pooled(read_settings(settings | {"honest": False}), primary, {"source": source})
-    treated, alone, uncapped = (np.asarray(each.predict(x)) for each in (model.rule, model.primary_only.rule, free.rule))
+    samples = design.draw(rng)
+    settings = design.columns() | {"resamples": 0, "honest": False}
+    model, free = Coda(**settings, cap={1: CAP}).fit(*samples), Coda(**settings).fit(*samples)
+    treated, alone, uncapped = (np.asarray(each.rule.predict(x)) for each in (model, model.primary_only, free))
+    best = best_gain(name)
     return {
         "share treated": treated.mean(),
-        "gain": (treated * effect).mean(),
+        "gain over the best tree's": (treated * effect).mean() / best,
         "primary only: share treated": alone.mean(),
-        "primary only: gain": (alone * effect).mean(),
+        "primary only: gain": (alone * effect).mean() / best,
         "no cap: share treated": uncapped.mean(),
-        "no cap, then a lottery: gain": (uncapped * effect).mean() * CAP / max(uncapped.mean(), CAP),
-    } | interval(model.honest_value, np.mean([design.true_value(rule.predict) for rule in rules]), "honest")
+        "no cap, then a lottery: gain": (uncapped * effect).mean() * CAP / max(uncapped.mean(), CAP) / best,
+    }
+
+
+def honest_value(name, rng):
+    design = DESIGNS[name]
+    primary, source = design.draw(rng)
+    settings = read_settings(design.columns() | {"resamples": 0, "cap": {1: CAP}})
+    model, rules, _ = pooled(settings, primary, {"source": source})
+    return interval(model.honest_value, np.mean([design.true_value(rule.predict) for rule in rules]))
+
+
+def cases():
+    return {name: partial(capped, name) for name in DESIGNS} | {"Slope: honest value": partial(honest_value, "Slope")}
 
 
 if __name__ == "__main__":
-    for name, records in run({name: partial(capped, name) for name in DESIGNS}).items():
-        for figure in (figure for figure in records if figure.endswith("gain")):
-            print_ratio(f"{name}, {figure} over the best tree's", records[figure], 0 * records[figure] + best_gain(name))
+    run(cases())

@@ -60,7 +60,7 @@ def beside_doubleml(rng):
     learners = {"outcome": LinearRegression(), "propensity": LogisticRegression(C=1e6)}
     result = Coda(**COLUMNS, learners=learners).evaluate(treat_all, frame)
     ours, strongest = result.sensitivity.one_arm["0"], result.sensitivity.strongest[0]
-    np.random.seed(rng.integers(2**32))  # noqa: NPY002  (it draws the peer's folds)
+    np.random.seed(rng.integers(2**32))  # it draws the peer's folds
     peer = doubleml.DoubleMLIRM(doubleml.DoubleMLData(frame, "y", "a"), *learners.values()).fit()
     theirs = peer.sensitivity_analysis(cf_y=0.1, cf_d=0.05, level=0.975).sensitivity_params
     benchmark = peer.sensitivity_benchmark([strongest.column]).iloc[0]
@@ -79,6 +79,10 @@ def beside_doubleml(rng):
     return figures
 
 
+def cases():
+    listed = {f"planted, {pull}": partial(planted, pull) for pull in (0.2, 0.4, 0.8)}
+    return listed | ({"beside DoubleML": beside_doubleml} if importlib.util.find_spec("doubleml") else {})
+
+
 if __name__ == "__main__":
-    cases = {f"planted, {pull}": partial(planted, pull) for pull in (0.2, 0.4, 0.8)}
-    run(cases | ({"beside DoubleML": beside_doubleml} if importlib.util.find_spec("doubleml") else {}))
+    run(cases())

@@ -1,6 +1,7 @@
 """Coverage of the true rule's value in Scenario 1, as the source's intermediate shifts. Draws docs/method/guard.svg."""
 
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 from replications import SUPPORT, coda_for, interval, run
@@ -78,14 +79,14 @@ def plot(records):
     figure.savefig(Path(__file__).parents[2] / "docs/method/guard.svg", metadata=dict.fromkeys(("Date", "Creator")))
 
 
+def cases():
+    listed = {f"{method}, shift {shift}": partial(shifted, method, shift) for method in SUPPORT for shift in SHIFTS}
+    for method, (shift, size) in product(SUPPORT, [(0, 0.2), *((shift, shift) for shift in SHIFTS[1:])]):
+        listed[f"{method}, stated {size}, true {shift}"] = partial(stated, method, shift, size)
+    return listed | {"ho, a like source and one shifted by 0.5": like_and_unlike}
+
+
 if __name__ == "__main__":
-    cases = {f"{method}, shift {shift}": partial(shifted, method, shift) for method in SUPPORT for shift in SHIFTS}
-    sizes = [(0, 0.2), *((shift, shift) for shift in SHIFTS[1:])]
-    allowing = {
-        f"{method}, stated {size}, true {shift}": partial(stated, method, shift, size)
-        for method in SUPPORT
-        for shift, size in sizes
-    }
-    records = run(cases | allowing | {"ho, a like source and one shifted by 0.5": like_and_unlike})
-    if all(len(records.get(name, ())) >= 500 for name in cases):
+    records = run(cases())
+    if all(len(records.get(name, ())) >= 500 for name in cases()):
         plot(records)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from federated import federated, pooled
+from federated import federated
 from replications import interval, run
 from scipy.special import expit, gamma, gammainc, ndtr
 from sklearn.dummy import DummyRegressor
@@ -94,9 +94,9 @@ def given_rule(draw, mean, settings, rng):
     return figures | interval(result.gains.one_arm["0"], true - truth(mean, lambda x: 0 * x.a), "gain")
 
 
-def learned_rule(draw, mean, settings, way, rng):
+def learned_rule(draw, mean, settings, rng):
     fit = read_settings(COLUMNS | settings | {"resamples": 0})
-    model, rules, _ = way(fit, draw(rng, ROWS[0]), {"site": source(rng)})
+    model, rules, _ = federated(fit, draw(rng, ROWS[0]), {"site": source(rng)})
     true = np.mean([truth(mean, each.predict) for each in rules])
     regret = truth(mean, rule) - truth(mean, model.rule.predict)
     return interval(model.honest_value, true, "honest") | {"regret": regret, "site used": model.sources["site"].used}
@@ -127,8 +127,8 @@ def cases():
             for role in ("outcome", "censoring"):  # a wrong model sees no covariate
                 wrong = settings | {"learners": {role: DummyRegressor()}}
                 listed[f"{name}: wrong {role} model"] = partial(given_rule, draw, mean, wrong)
-        for way in (pooled, federated):
-            listed[f"{name}: learned rule, {way.__name__}"] = partial(learned_rule, draw, mean, settings, way)
+        if name != "weights by covariates":
+            listed[f"{name}: learned rule, with a remote site"] = partial(learned_rule, draw, mean, settings)
     return listed | {"censored: survival": partial(given_rule, times, survival, TIME | {"measure": "survival"})}
 
 
