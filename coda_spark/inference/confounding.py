@@ -40,7 +40,8 @@ def confounding_terms(gains: Sequence[Floats], residual: Floats, weights: Floats
 def bias_scale(terms: Summary, gain: int) -> tuple[float, float, float]:
     """S, its standard error, and the correlation of its estimate with the gain's."""
     score = 1 + _TERMS * gain
-    nu = score + 1 if terms.mean[score + 1] > 0 else score + 2  # the doubly robust estimate can be negative
+    # Errors in the weights only lower the doubly robust nu^2, even below zero, which would overstate robustness.
+    nu = score + 1 if terms.mean[score + 1] > terms.mean[score + 2] / 2 else score + 2
     scale = float(np.sqrt(terms.mean[0] * terms.mean[nu]))
     if not scale > 0:
         return 0.0, 0.0, 0.0

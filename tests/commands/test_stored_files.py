@@ -25,6 +25,7 @@ def test_a_job_file_and_a_rule_still_run_and_may_replace_their_old_result(master
     assert run("evaluate", STORED / "job.toml", "--rule", STORED / "model/rule.json", "--out", out, *master) == 0
     before, after = (json.loads((folder / "result.json").read_text()) for folder in (STORED / "evaluation", out))
     assert after.keys() >= before.keys()
+    assert after["settings"].pop("learners").items() >= before["settings"].pop("learners").items()
     assert after["settings"].items() >= before["settings"].items()
     assert after["rows"] == before["rows"]
     assert after["value"]["estimate"] == pytest.approx(before["value"]["estimate"], abs=before["value"]["se"] / 2)

@@ -37,8 +37,8 @@ def test_the_page_opens_with_the_rule_the_honest_value_the_gain_and_the_warnings
     places = [summary.index(each) for each in expected]
     assert places == sorted(places)
     assert result["warnings"]
-    order = ["summary", "warnings", "rule", "values", "in-sample", "search", "levels", "firmness", "sources"]
-    assert page.ids == [*order, "overlap", "covariates", "attrition", "settings"]
+    order = ["summary", "warnings", "rule", "values", "in-sample", "sensitivity", "search", "levels", "firmness"]
+    assert page.ids == [*order, "sources", "overlap", "covariates", "attrition", "settings"]
 
 
 def test_the_sections_hold_the_figures_of_the_result():
@@ -69,7 +69,7 @@ def test_an_in_sample_value_appears_only_under_its_caution():
     result = copy.deepcopy(usual())
     result["value"] = {"estimate": 77.71, "se": 0.1, "low": 77.51, "high": 77.91}
     for honest in (result["honest_value"], None):
-        page = Page(result | {"honest_value": honest})
+        page = Page(result | {"honest_value": honest, "sensitivity": honest and result["sensitivity"]})
         assert page.text.count("77.71") == page["in-sample"].count("77.71") == 1
         assert "not a finding" in page["in-sample"]
     assert "nothing here shows that the rule helps" in page["summary"]

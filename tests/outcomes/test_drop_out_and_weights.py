@@ -1,0 +1,90 @@
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.dummy import DummyRegressor
+
+from tests.outcomes.designs import TIME, best_rule, dropping_out, errors_off, sampled, times, whole
+from tests.samples import assert_same_fit, assert_same_value, coda, warned
+
+
+@pytest.mark.parametrize("wrong", [[], ["outcome"], ["censoring"]])
+def test_drop_out_that_follows_the_intermediate_is_adjusted_for(wrong):
+    estimator = coda(missing_outcome="adjust", learners={role: DummyRegressor() for role in wrong})
+    result = estimator.evaluate(best_rule, dropping_out(whole(8000)))
+    assert errors_off(result.value, 0.5) < 3
+    assert result._json()["rows"]["primary"] == 8000
+
+
+def test_dropping_those_rows_misses_and_names_the_setting():
+    result = coda().evaluate(best_rule, dropping_out(whole(8000)))
+    assert errors_off(result.value, 0.5) > 5
+    assert warned(result, "left out", 'missing_outcome = "adjust"')
+
+
+def test_patients_who_hardly_ever_have_an_outcome_are_warned_about():
+    frame = whole(2000)
+    result = coda(missing_outcome="adjust").evaluate(best_rule, frame.assign(y=frame.y.where(frame.m < 1)))
+    assert warned(result, "under a 5% chance of having 'y' recorded")
+
+
+def test_with_nothing_missing_adjusting_changes_nothing():
+    samples = whole(500), whole(800, 1)
+    assert_same_fit(coda(missing_outcome="adjust", resamples=0).fit(*samples), coda(resamples=0).fit(*samples))
+
+
+@pytest.mark.parametrize("settings", [{}, {"method": "ho", "rewards": "scores", "row_limit": 400}, TIME])
+def test_equal_weights_change_nothing(settings):
+    samples = times(600).assign(w=7.5), times(800, 1).assign(w=0.2)
+    assert_same_fit(
+        coda(**settings, weight="w", resamples=2).fit(*samples), coda(**settings, resamples=2).fit(*samples)
+    )
+
+
+def test_weights_undo_sampling_by_the_outcome():
+    primary, source = sampled(whole(12_000)), sampled(whole(20_000, 1), 1)
+    weighted = coda(weight="w").evaluate(best_rule, primary, source)
+    assert errors_off(weighted.value, 0.5) < 3
+    assert weighted.sources["auxiliary"].used
+    assert weighted.value.se < 0.95 * weighted.primary_only.value.se
+    assert errors_off(coda().evaluate(best_rule, primary).value, 0.5) > 5
+
+
+def test_weights_and_known_propensities_give_the_weighted_mean_and_its_sandwich_error():
+    frame = sampled(whole(3000))
+    learners = {"propensity": {1: "chance"}, "outcome": "linear"}
+    value = coda(weight="w", learners=learners).evaluate(best_rule, frame).value
+    arm, chance = best_rule(frame), frame.chance.where(frame.a == 1, 1 - frame.chance)
+    predicted = np.zeros(len(frame))
+    for which, own in frame.groupby("a"):
+        slopes = np.linalg.lstsq(*(each.mul(own.w**0.5, axis=0) for each in (own[["x1", "x2"]].assign(c=1), own.y)))[0]
+        predicted[arm == which] = frame[["x1", "x2"]].assign(c=1)[arm == which] @ slopes
+    scores = predicted + (frame.a == arm) * (frame.y - predicted) / chance
+    estimate = np.average(scores, weights=frame.w)
+    se = np.linalg.norm(frame.w * (scores - estimate)) / frame.w.sum()
+    assert value.estimate == pytest.approx(estimate, abs=se / 5)
+    assert value.se == pytest.approx(se, rel=0.02)
+
+
+def test_the_rule_is_the_best_for_the_weighted_population():
+    frame = whole(3000)
+    frame["y"] = frame.noise + frame.a * np.where(frame.x1 > 0, 1, -1) * (1 + (frame.x1 > 0))
+    estimator = {"rule_covariates": ["x2"], "depth": 1, "resamples": 0, "honest": False}
+    assert coda(**estimator).fit(frame).rule.predict(frame).mean() > 0.9
+    weighted = frame.assign(w=np.where(frame.x1 > 0, 1, 10))
+    assert coda(**estimator, weight="w").fit(weighted).rule.predict(frame).mean() < 0.1
+
+
+def test_a_weight_of_zero_is_counted_and_a_source_may_have_no_weights():
+    frame = sampled(whole(1000))
+    result = coda(weight="w").evaluate(best_rule, pd.concat([frame, whole(30, 2).assign(w=0)]), whole(800, 1))
+    assert_same_value(result.primary_only.value, coda(weight="w").evaluate(best_rule, frame).value)
+    assert warned(result, "30 of", "a weight of 0")
+    assert warned(result, "auxiliary has no weights in 'w'")
+
+
+def test_a_known_propensity_removes_confounding_that_the_covariates_cannot():
+    frame, hiding = whole(8000), {"covariates": ["x2"], "intermediates": []}
+    known = coda(**hiding, learners={"propensity": {1: "chance"}}).evaluate(lambda x: 1 + 0 * x.x2, frame)
+    assert errors_off(known.gains.one_arm["0"], 0) < 3
+    assert known.sensitivity.one_arm["0"].confounding is None
+    assert errors_off(coda(**hiding).evaluate(lambda x: 1 + 0 * x.x2, frame).gains.one_arm["0"], 0) > 5
