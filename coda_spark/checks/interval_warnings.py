@@ -23,6 +23,11 @@ def about_interval(found: Survey, valuation: Valuation, rule: str) -> Iterator[s
                 f"Of the primary patients whose treatment followed {rule}, only {rarer} had the rarer value of "
                 f"{outcome!r}. That is too few for a dependable interval."
             )
+    elif found.settings.horizon and (events := leaves.followed[0] - leaves.followed[2]) < MIN_PATIENTS:
+        yield (
+            f"Of the primary patients whose treatment followed {rule}, only {events} had the event by the horizon. "
+            "That is too few for a dependable interval."
+        )
     elif valuation.patients < _PATIENTS_PER_SQUARED_SKEW * leaves.skewness**2:
         yield (
             f"A few patients with an extreme {outcome!r} or weight dominate the value of {rule}, so its interval "

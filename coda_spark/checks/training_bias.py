@@ -29,12 +29,22 @@ def about_bias(
             bias, models = times * borrowed, f"the intermediates and of who is in {name}"
             times = bias / max(value.se, 1e-300)
         if times > _RIVALS:
-            names = [repr(found.settings.covariates[column]) for column in left.where]
-            yield (
-                f"The models of {models} miss a pattern that they share, in {', '.join(names) or 'many covariates'}. "
-                f"It may bias the value and the gains by about {bias:.2g}, or {times:.1f} standard errors, so the "
-                f"intervals may not hold. {_remedy(found)}"
-            )
+            yield f"{_missed(found, models, left, bias, times)} {_remedy(found)}"
+
+
+def about_completion_bias(found: Survey, left: Remainder) -> Iterator[str]:
+    if (times := left.standard_errors / np.sqrt(left.repeats)) > _RIVALS:
+        missed = _missed(found, "the outcome and of who is lost to follow-up", left, left.bias, times)
+        yield f"{missed} Add a covariate that states the pattern, or raise row_limit."
+
+
+def _missed(found: Survey, models: str, left: Remainder, bias: float, times: float) -> str:
+    names = [repr(found.settings.covariates[column]) for column in left.where]
+    return (
+        f"The models of {models} miss a pattern that they share, in {', '.join(names) or 'many covariates'}. "
+        f"It may bias the value and the gains by about {bias:.2g}, or {times:.1f} standard errors, so the "
+        "intervals may not hold."
+    )
 
 
 def _remedy(found: Survey) -> str:

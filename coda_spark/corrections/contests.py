@@ -30,8 +30,16 @@ class Residuals(NamedTuple):
     of_chances: Floats
 
 
-class Contest(Protocol):
+class Screenable(Protocol):
     caution: ClassVar[float]  # how much of the worst bias that errors of a given size could bring is feared
+
+    def heads(self, rows: Rows) -> Floats: ...
+
+    def residuals(self, rows: Rows, side: int, heads: Floats) -> Residuals: ...
+
+
+class Contest(Screenable, Protocol):
+    """A pair that can be corrected too."""
 
     @property
     def scorer(self) -> Scorer: ...
@@ -44,12 +52,8 @@ class Contest(Protocol):
     def levers(self) -> Floats:
         """For each mean, about how far an error in those log odds moves `Residuals.of_chances`."""
 
-    def heads(self, rows: Rows) -> Floats: ...
-
     def targets(self, rows: Rows, side: int) -> Floats:
         """What each head predicts, or NaN. `side` is 0 for rows of the primary, and 1 for a source's."""
-
-    def residuals(self, rows: Rows, side: int, heads: Floats) -> Residuals: ...
 
     def corrected(self, heads: Floats, shifts: Floats) -> Floats: ...
 

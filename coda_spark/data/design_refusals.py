@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from coda_spark.data.layout import Layout
 from coda_spark.data.profile import Profile
-from coda_spark.data.recording import EVENT, UNKNOWN
+from coda_spark.data.recording import CENSORED, EVENT, REACHED, UNKNOWN
 from coda_spark.data.source import PRIMARY
 from coda_spark.errors import InputError, nearest
 from coda_spark.inference.lending import MIN_PATIENTS
@@ -66,6 +66,12 @@ def _refuse_bad_times(primary: Profile, settings: Settings, horizon: float) -> N
             f"The setting 'horizon' is {horizon:g}, which is beyond all follow-up in {PRIMARY}, column "
             f"{settings.outcome!r}. Choose a time, in that column's units, that many patients were followed to."
         )
+    for arm in sorted(primary.labels["a"].levels):
+        if recording.states[arm, CENSORED] and not recording.states[arm, REACHED]:
+            raise InputError(
+                f"The setting 'horizon' is {horizon:g}, which is beyond all follow-up of arm {arm!r} in {PRIMARY}, "
+                f"column {settings.outcome!r}. Choose a time that many patients of every arm were followed to."
+            )
     if not recording.total(EVENT):
         raise InputError(
             f"{PRIMARY}, column {settings.event!r} (the setting event): nobody has the event by the horizon, so no "

@@ -71,10 +71,12 @@ def allocation_of(
 
 
 def _net_value(found: Survey, net: Valuation, centre: float) -> Value:
-    """With costs it has more than two values, so Wilson's interval never applies."""
-    fit = net.value
-    margin = half_width(fit.se, fit.bias, found.settings.alpha)
-    return Value(fit.estimate + centre, fit.se, fit.estimate + centre - margin, fit.estimate + centre + margin)
+    """Costs add noise of their own, and take away none of the doubt that few events leave."""
+    estimate, se = net.value.estimate + centre, net.value.se
+    margin = half_width(se, net.value.bias, found.settings.alpha)
+    cost = found.settings.sign * float(shares_of(found, net) @ found.by_arm(found.settings.costs, 0))
+    gross = value_of(found, net, centre + cost)
+    return Value(estimate, se, min(estimate - margin, gross.low - cost), max(estimate + margin, gross.high - cost))
 
 
 def _over_cap(found: Survey, valuation: Valuation, slack: float) -> Iterator[tuple[str, float]]:
@@ -84,6 +86,8 @@ def _over_cap(found: Survey, valuation: Valuation, slack: float) -> Iterator[tup
 
 
 def about_caps(found: Survey, valuation: Valuation, rule: str) -> Iterator[str]:
+    if found.settings.cap and valuation.leaves.given.sum() > valuation.patients:
+        yield "Patients have several rows, and a cap counts rows. The share of patients who get the arm may be larger."
     for arm, share in _over_cap(found, valuation, _SLACK):
         cap = found.settings.cap[arm]
         yield f"{rule} gives {arm!r} to {share:.0%} of these patients, which is over its cap of {100 * cap:g}%."

@@ -47,7 +47,7 @@ def challenged(
     winners = [won[match] for match in matches]
     judged = []
     for ours, theirs, baseline, best in zip(smoothed, on_scores, winners[::2], winners[1::2], strict=True):
-        learned = replace(theirs, rule=best.rule, levels=best.levels, ladder=ours.ladder) if best else ours
+        learned = replace(theirs, rule=best.rule, levels=best.levels) if best else ours
         judged.append(replace(learned, baseline=baseline.rule if baseline else ours.baseline))
     return judged
 

@@ -3,23 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from coda_spark.arrays import Floats
 from coda_spark.checks.follow_up import about_unfollowed
+from coda_spark.checks.training_bias import about_completion_bias
+from coda_spark.corrections.contests import Residuals
 from coda_spark.data.encoding import SEEN, Encoding
 from coda_spark.data.recording import CENSORED, UNKNOWN
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
+from coda_spark.fitting.residual_screen import Subject, is_screened
 from coda_spark.inference.censoring import Censoring, Completed
-from coda_spark.inference.drop_out import DropOut
+from coda_spark.inference.drop_out import DropOut, waves
+from coda_spark.inference.predictions import TINY
 from coda_spark.inference.rows import Rows
 from coda_spark.stages import stage
 
 Step = Callable[[Rows], Completed]
+_HEAVIEST = 5  # of a weight, in the screen
 
 
 class Completion(NamedTuple):
@@ -47,10 +54,37 @@ def completed(found: Survey, primary: Sample) -> Completion:
             survival, censors = settings.measure == "survival", recording.total(CENSORED) > 0
             censoring = Censoring.of(trainer, rows, settings.horizon, survival=survival, censors=censors)
             rows = take(censoring, "being followed to the horizon")
-        if recording.total(UNKNOWN):
-            rows = take(DropOut.of(trainer, rows, settings.intermediates), f"having {settings.outcome!r} recorded")
+        for wave in list(waves(rows)) if recording.total(UNKNOWN) else ():
+            drop_out = DropOut.of(trainer, rows, wave, settings.intermediates)
+            rows = take(drop_out, f"having {settings.outcome!r} recorded")
+    if is_screened(found, [primary]) and recording.total(CENSORED) + recording.total(UNKNOWN):
+        with stage("scoring"):
+            left = Subject(found, _Steps(steps, rows.arm_share(len(found.labels))), [primary]).screened()
+        warnings.extend(about_completion_bias(found, left))
     table = primary.table.mapped(partial(_complete, encoding=found.encoding, steps=steps))
-    return Completion(replace(primary, table=table, training=rows), warnings)
+    return Completion(replace(primary, table=table, training=rows), list(dict.fromkeys(warnings)))
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """Each step's two models, as a pair whose residuals are screened."""
+
+    caution: ClassVar[float] = 1.0
+    steps: Sequence[Step]
+    arm_share: Floats
+
+    def heads(self, rows: Rows) -> Floats:
+        """Rows x (residual, excess) x steps. Large weights are damped, or one row could pass for a pattern."""
+        by_step = []
+        for step in self.steps:
+            done = step(rows)
+            by_step.append(np.array([done.residual, done.excess]) * np.clip(_HEAVIEST * done.followed, 0, 1))
+            rows = replace(rows, y=done.y, seen=done.seen)
+        return np.transpose(by_step)
+
+    def residuals(self, rows: Rows, side: int, heads: Floats) -> Residuals:
+        by_arm = np.eye(len(self.arm_share))[rows.arm] * rows.mass[:, None] / np.maximum(self.arm_share, TINY)
+        return Residuals(*(np.hstack([by_arm * each[:, None] for each in kind]) for kind in heads.transpose(1, 2, 0)))
 
 
 def _complete(batch: pd.DataFrame, encoding: Encoding, steps: Sequence[Step]) -> pd.DataFrame:

@@ -39,7 +39,7 @@ _MOST_BINS = 4096  # of one number
 _MOST_NUMBERS = 6_000_000  # in the sums of one pass
 
 
-def corrected(subject: Subject, remainder: Remainder) -> tuple[Scorer, Remainder]:
+def corrected(subject: Subject[Contest], remainder: Remainder) -> tuple[Scorer, Remainder]:
     """`remainder` is that of the models as they are."""
     untrained = 1 - max(len(sample.training) / sample.rows for sample in subject.samples)
     if subject.overfits and untrained < _FEWEST_TEACHING:
@@ -132,7 +132,7 @@ class _Pass:
 
 @dataclass
 class _Work:
-    subject: Subject
+    subject: Subject[Contest]
     tables: Sequence[Kept[_Predicted]]
     teaching: float  # the share of the rows that teach one fold
     precision: type
@@ -141,7 +141,7 @@ class _Work:
     within: dict[View, Within] = field(default_factory=dict)
 
     @staticmethod
-    def of(subject: Subject, usable: float, noise: Floats, cleanup: ExitStack) -> _Work:
+    def of(subject: Subject[Contest], usable: float, noise: Floats, cleanup: ExitStack) -> _Work:
         """Every fold's model predicts every row once, as that can cost more than all the passes after it."""
         found, contest, folds, tables = subject.found, subject.contest, subject.found.settings.folds, []
         precision = np.float32 if 1e-20 < noise.max() < 1e20 else np.float64  # halves what is cached and sent

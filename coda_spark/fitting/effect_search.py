@@ -46,7 +46,13 @@ def learn_on_effects(space: Space, scored: Sequence[Scored], rows: EffectRows, s
     smoothed = meanwhile(lambda: list(map(on_effects, stages)), worth_a_thread=not primary.complete)
     # A model of the effects may miss some however many rows there are, so the unbiased scores can overrule it.
     on_scores = learn(space, borrowing_from(scored, ()), stages)
-    return challenged(space, scored[0], stages, smoothed(), on_scores)
+    holders = smoothed()
+    judged = challenged(space, scored[0], stages, holders, on_scores)
+    for at, stage in enumerate(stages):
+        if holders[at].ladder and not judged[at].ladder:  # the scores won, so they serve the other caps too
+            by_scores = replace(space, settings=replace(space.settings, rewards="scores"))
+            judged[at] = replace(judged[at], ladder=learn(by_scores, borrowing_from(scored, ()), [stage])[0].ladder)
+    return judged
 
 
 @dataclass(frozen=True)

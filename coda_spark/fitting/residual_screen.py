@@ -6,12 +6,13 @@ import operator
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
+from typing import Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from coda_spark.arrays import Floats
-from coda_spark.corrections.contests import Contest, Residuals, in_units_of_targets
+from coda_spark.corrections.contests import Contest, Residuals, Screenable, in_units_of_targets
 from coda_spark.corrections.grids import Spread
 from coda_spark.corrections.remainder import Remainder
 from coda_spark.corrections.screen import Screen, ScreenSums, View
@@ -21,8 +22,21 @@ from coda_spark.data.survey import Survey
 from coda_spark.inference.moments import by_unit
 from coda_spark.inference.rows import Rows, lot_of
 
+P = TypeVar("P", bound=Screenable, covariant=True)
+
 _OVERFITS = 0.85  # of the residual variance on other rows, on the rows that trained the model
 _TRIED_ROWS = 10_000
+_SCREEN_FROM = 20_000  # patients, or any number above row_limit. In fewer, cells could show only what the trees see
+
+
+def is_screened(found: Survey, samples: Sequence[Sample]) -> bool:
+    """Residuals mean nothing without cross-fitting."""
+    large = sum(sample.patients for sample in samples) >= _SCREEN_FROM
+    return (
+        (large or not all(sample.complete for sample in samples))
+        and found.settings.folds > 1
+        and not found.settings.paper
+    )
 
 
 def in_proportion(samples: Sequence[Sample]) -> list[Rows]:
@@ -32,9 +46,9 @@ def in_proportion(samples: Sequence[Sample]) -> list[Rows]:
 
 
 @dataclass(frozen=True)
-class Subject:
+class Subject(Generic[P]):
     found: Survey
-    contest: Contest
+    contest: P
     samples: Sequence[Sample]  # the primary, and perhaps a source
 
     @property
@@ -69,7 +83,7 @@ class Subject:
         return Screen.of(self.joined.x, residuals, self.found.encoding.is_text, self.spreads, self.rows, repeats)
 
     @cached_property
-    def overfits(self) -> bool:
+    def overfits(self: Subject[Contest]) -> bool:
         """Whether the models' residuals on their own training rows are too small to show what they missed."""
         folds = self.found.settings.folds
         unseen = [rows[:_TRIED_ROWS] for rows in self.held]
@@ -95,6 +109,6 @@ class Subject:
         return self.remainder(reduce(operator.add, sums))
 
 
-def _screen(batch: pd.DataFrame, encoding: Encoding, contest: Contest, screen: Screen, side: int) -> ScreenSums:
+def _screen(batch: pd.DataFrame, encoding: Encoding, contest: Screenable, screen: Screen, side: int) -> ScreenSums:
     rows = encoding.rows(batch[lot_of(encoding.units(batch)) < screen.ceiling])
     return screen.sums(rows.x, contest.residuals(rows, side, contest.heads(rows)))

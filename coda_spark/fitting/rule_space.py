@@ -37,6 +37,7 @@ _FEWEST_SEARCHED = 300  # rows
 _NARROW = {2: 40, 3: 16}
 _CHEAP = {2: 1.0, 3: 60.0}
 KEPT = {2: 24, 3: 10}  # features
+_MARGIN = 0.5  # under a cap: standard errors of a share, for each level after the first
 
 
 class Shortlist(NamedTuple):
@@ -229,8 +230,15 @@ class Space:
         hint = _moved(free._root, {place: at for at, place in enumerate(places)})
         features = features[:, places] if self.screened else features
         depth, categories = self.settings.depth, space.features.categories
-        root = capped_tree(features, rewards, mass, Caps(self.caps), depth, min_leaf, categories, hint)
+        root = capped_tree(features, rewards, mass, Caps(self._with_margin(mass)), depth, min_leaf, categories, hint)
         return free if root is None else self.tree(_moved(root, places))
+
+    def _with_margin(self, mass: Floats) -> Floats:
+        """A deep tree finds places where the sample happens to be thin, which hold more of the patients to come."""
+        if self.caps.max() < 1:  # no arm could take the patients who are spared
+            return self.caps
+        errors = np.sqrt(self.caps * (1 - self.caps) * (mass @ mass)) / mass.sum()
+        return np.maximum(self.caps - _MARGIN * (self.settings.depth - 1) * errors, self.caps / 2)
 
     def tree(self, root: Node) -> Rule:
         return TreeRule(self.settings.treatment, self.arms, self.features.named, root)

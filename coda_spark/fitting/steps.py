@@ -77,7 +77,8 @@ def fitted(
         samples, roster = trained.samples, trained.roster
         space = screened(space, found, samples, trained.scorer, roster.taught, stages)
         scored, findings, scorer = _scored_and_checked(found, sources, trained, space.features, cleanup)
-        at_hand = to_search(found, borrowing_from(scored, findings.lenders))  # the sites are not judged yet
+        # The sites are not judged yet. A search on scores would take a stated shift for an effect.
+        at_hand = to_search(found, borrowing_from(scored, () if any(settings.max_shift.values()) else findings.lenders))
 
         # Steps 1 to 4 of the paper: on all rows, and for the honest value on the blocks before each held-out one.
         with stage("searching"):

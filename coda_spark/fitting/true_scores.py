@@ -8,19 +8,17 @@ from typing import NamedTuple
 
 from coda_spark.checks.guard.comparisons import Probe
 from coda_spark.checks.inspection import Inspection
-from coda_spark.corrections.contests import OutcomeContest, SourceContest
+from coda_spark.corrections.contests import Contest, OutcomeContest, SourceContest
 from coda_spark.corrections.remainder import Remainder
 from coda_spark.data.samples import Sample
 from coda_spark.data.survey import Survey
 from coda_spark.fitting.correcting import corrected
-from coda_spark.fitting.residual_screen import Subject, in_proportion
+from coda_spark.fitting.residual_screen import Subject, in_proportion, is_screened
 from coda_spark.fitting.rule_features import Features
 from coda_spark.fitting.score_pass import score
 from coda_spark.fitting.scored_rows import Scored
 from coda_spark.inference.doubly_robust import Scorer
 from coda_spark.stages import stage
-
-_SCREEN_FROM = 20_000  # patients, or any number above row_limit. In fewer, cells could show only what the trees see
 
 
 class TrueScores(NamedTuple):
@@ -40,8 +38,8 @@ def true_scores(
 ) -> TrueScores:
     """Most fits end after the first scoring, whose pass also screens the primary."""
     primary, first = samples[0], scorer
-    subject = Subject(found, OutcomeContest(scorer), [primary])
-    screen = subject.screen if _is_screened(found, [primary]) and not found.settings.learners.knows_propensity else None
+    subject: Subject[Contest] = Subject(found, OutcomeContest(scorer), [primary])
+    screen = subject.screen if is_screened(found, [primary]) and not found.settings.learners.knows_propensity else None
     with stage("scoring"):
         scored, inspection, sums = score(found, samples, scorer, of_sites, features, cleanup, screen)
     remainders = {} if sums is None else {primary.name: subject.remainder(sums)}
@@ -55,7 +53,7 @@ def true_scores(
     rough = scorer is not first
     for place, source in enumerate(samples[1:]):
         check = inspection.sources[source.name].checks["intermediates"]
-        if _is_screened(found, [primary, source]) and (rough or (check.p_value is not None and not check.passed)):
+        if is_screened(found, [primary, source]) and (rough or (check.p_value is not None and not check.passed)):
             with stage("correcting"):
                 contest = SourceContest.of(scorer, place, in_proportion([primary, source]))
                 subject = Subject(found, contest, [primary, source])
@@ -69,13 +67,3 @@ def true_scores(
         with stage("scoring"):
             scored, inspection, _ = score(found, samples, scorer, of_sites, features, cleanup, None)
     return TrueScores(scored, inspection, scorer, remainders)
-
-
-def _is_screened(found: Survey, samples: Sequence[Sample]) -> bool:
-    """Residuals mean nothing without cross-fitting."""
-    large = sum(sample.patients for sample in samples) >= _SCREEN_FROM
-    return (
-        (large or not all(sample.complete for sample in samples))
-        and found.settings.folds > 1
-        and not found.settings.paper
-    )

@@ -141,10 +141,15 @@ class _Summer:
         )
         if rival is not None:
             loads[0] = (own + weights[rival, np.arange(len(rows))]) @ (arm != rival)
-        powers = np.array([len(score), score.sum(), score @ score, score**2 @ score])
+        powers = _powers(rows.mass) @ _powers(score).T
         by_leaf = GroupedMoments.of(rows.scores[:, :, 0], rows.units, leaf, rows.weight)
         confounding = GroupedMoments(0, {})
         if gains and rows.residual is not None:
             terms = confounding_terms(gains, rows.residual, rows.weights, rows.given, arm)
             confounding = GroupedMoments.of(terms, rows.units, np.zeros(len(rows), np.int64), rows.weight)
         return Leaves(counts, by_leaf, followed, loads, powers, confounding)
+
+
+def _powers(values: Floats) -> Floats:
+    squares = values * values
+    return np.array([np.ones(len(values)), values, squares, squares * values])

@@ -28,6 +28,9 @@ class Completed(NamedTuple):
     y: Floats  # Y*
     seen: Floats  # the outcome where it was observed, and else NaN
     followed: Floats  # the chance that a row like this one, if it is not cut off by the event, shows its outcome
+    # Given the covariates, each of these has mean zero if its model is right:
+    residual: Floats  # Y* less the outcome's model
+    excess: Floats  # the row's weight, which is 0 if its outcome is unseen, less 1
 
 
 class Exits(NamedTuple):
@@ -90,20 +93,21 @@ class Censoring:
 
     def __call__(self, rows: Rows) -> Completed:
         """A row that lacks its time or its event gets NaN."""
-        completed = Completed(np.full(len(rows), np.nan), np.full(len(rows), np.nan), np.ones(len(rows)))
+        completed = np.repeat([[np.nan], [np.nan], [1], [0], [0]], len(rows), axis=1)  # the fields of `Completed`
         at = np.flatnonzero(_has_time(rows))
         rows = rows[at]
-        seen = completed.y[at] = completed.seen[at] = self.timeline.seen(rows)
+        completed[:2, at] = self.timeline.seen(rows)
         if self.hazards and len(rows):
             risks = [hazard.relative(rows) for hazard in self.hazards]
             for chunk in chunks(len(rows)):
                 some = rows[chunk]
                 event, censoring = (each(some, risk[:, chunk]) for each, risk in zip(self.hazards, risks, strict=True))
-                completed.y[at[chunk]], completed.followed[at[chunk]] = self._sum(some, seen[chunk], event, censoring)
-        return completed
+                completed[:, at[chunk]] = self._sum(some, event, censoring)
+        return Completed(*completed)
 
-    def _sum(self, rows: Rows, seen: Floats, event: Floats, censoring: Floats) -> tuple[Floats, Floats]:
-        """Y*, and G at the horizon. The hazards are cells x rows."""
+    def _sum(self, rows: Rows, event: Floats, censoring: Floats) -> Completed:
+        """The hazards are cells x rows."""
+        seen = self.timeline.seen(rows)
         exits, worths, each = self.timeline.exits(rows), self.timeline.worths, np.arange(len(rows))
         expected = np.full((len(worths), len(rows)), worths[-1])  # Q as each cell opens, and after the last
         for cell in reversed(range(len(event))):
@@ -112,7 +116,9 @@ class Censoring:
         steps[exits.last, each] += np.where(exits.event, seen - expected[exits.last + 1, each], 0)
         steps *= np.arange(len(event))[:, None] <= exits.last
         uncensored = np.vstack([np.ones(len(rows)), np.cumprod(1 - censoring[:-1], axis=0)])
-        return expected[0] + (steps / np.maximum(uncensored, CLIP)).sum(axis=0), uncensored[-1]
+        weights = 1 / np.maximum(uncensored, CLIP)
+        residual, excess = (steps * weights).sum(axis=0), ~exits.censored * weights[exits.last, each] - 1
+        return Completed(expected[0] + residual, seen, uncensored[-1], residual, excess)
 
 
 def _has_time(rows: Rows) -> Bools:

@@ -45,15 +45,22 @@ class Pair:
         return self._trained_theta + self._shifts[0]
 
     @cached_property
+    def _given(self) -> Floats:
+        """1[A = a]. Known propensities may rest on more than X, so the primary is weighted to those that do not."""
+        ours, known = self.ours, self.ours.rows.chances
+        given = ours.given if self.side or known is None else ours.given * ours.propensity / np.maximum(known, TINY)
+        return np.asarray(given, float)[:, :, None]
+
+    @cached_property
     def residual(self) -> Floats:
         """1[A = a] (M - theta), and zero where M is missing."""
         centred = self.ours.rows.m - self.ours.nuisances.intermediate_centres
-        return np.nan_to_num(centred[:, None, :] - self.theta) * self.ours.given[:, :, None]
+        return np.nan_to_num(centred[:, None, :] - self.theta) * self._given
 
     @property
     def raised_residual(self) -> Floats:
         """`residual`, were every intermediate higher by 1."""
-        return self.residual + (self.ours.given[:, :, None] & ~np.isnan(self.ours.rows.m)[:, None, :])
+        return self.residual + self._given * ~np.isnan(self.ours.rows.m)[:, None, :]
 
     @cached_property
     def informative(self) -> Bools:

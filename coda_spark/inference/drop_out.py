@@ -1,39 +1,75 @@
 """An outcome that is missing at random, completed doubly robustly from the covariates, the arm and the intermediates.
 
-Y* = g + 1[observed] (Y - g) / p,    g = E(Y | X, A, M, observed),    p = P(observed | X, A, M)
+    Y* = g + 1[observed] (Y - g) / p,    g = E(Y | X, A, M, observed),    p = P(observed | X, A, M)
+
+Patients who left before an intermediate was taken lack it too, and no patient with an outcome is like them. So those
+who left last are completed first, and then each earlier wave from what was known when it left.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
+from coda_spark.arrays import Bools
 from coda_spark.inference.censoring import Completed
 from coda_spark.inference.nuisance import Model, Trainer, at_given_arm
 from coda_spark.inference.predictions import CLIP
 from coda_spark.inference.rows import Rows
 
+_MOSTLY = 0.75  # of the rows that lack an intermediate. If so many have no outcome, a gap means that the patient left
+
+
+class Wave(NamedTuple):
+    """Of drop-out. Its intermediates are given by their places."""
+
+    known: list[int]
+    needed: list[int]  # a row that lacks the outcome and one of these left earlier
+
+    def stayed(self, rows: Rows) -> Bools:
+        """Until this wave."""
+        return ~np.isnan(rows.y) | ~np.isnan(rows.m[:, self.needed]).any(axis=1)
+
+    def covariates(self, rows: Rows) -> Rows:
+        return replace(rows, x=np.vstack([rows.x.T, rows.m.T[self.known]]).T)
+
+
+def waves(rows: Rows) -> Iterator[Wave]:
+    """The latest first. The last takes every row that is left."""
+    gaps, lost = np.isnan(rows.m), np.isnan(rows.y)
+    known = list(range(gaps.shape[1]))
+    needed = [place for place in known if lost @ gaps[:, place].astype(float) > _MOSTLY * gaps[:, place].sum()]
+    needed.sort(key=lambda place: gaps[:, place].sum())
+    while needed:
+        wave = Wave(known, needed)
+        if (lost & wave.stayed(rows)).any():
+            yield wave
+        lost = lost & ~wave.stayed(rows)
+        known, needed = [place for place in known if place != needed[-1]], needed[:-1]
+    yield Wave(known, [])
+
 
 @dataclass(frozen=True)
 class DropOut:
+    wave: Wave
     outcome: Model  # g
     observed: Model  # p
 
     @staticmethod
-    def of(trainer: Trainer, rows: Rows, intermediates: Sequence[str]) -> DropOut:
-        trainer, rows = trainer.knowing(intermediates), _with_intermediates(rows)
+    def of(trainer: Trainer, rows: Rows, wave: Wave, intermediates: Sequence[str]) -> DropOut:
+        trainer = trainer.knowing([intermediates[place] for place in wave.known])
+        rows = wave.covariates(rows[wave.stayed(rows)])
         observed = (~np.isnan(rows.y)).astype(float)
-        return DropOut(trainer.means("outcome", rows, rows.y), trainer.means("censoring", rows, observed))
+        return DropOut(wave, trainer.means("outcome", rows, rows.y), trainer.means("censoring", rows, observed))
 
     def __call__(self, rows: Rows) -> Completed:
-        expected, chance = at_given_arm([self.outcome, self.observed], _with_intermediates(rows)).T
-        residual = np.where(np.isnan(rows.y), 0, rows.y - expected)
-        return Completed(
-            expected + residual / np.clip(chance, CLIP, 1), rows.y if rows.seen is None else rows.seen, chance
-        )
-
-
-def _with_intermediates(rows: Rows) -> Rows:
-    return replace(rows, x=np.vstack([rows.x.T, rows.m.T]).T)
+        """A row that left earlier stays NaN."""
+        stayed, observed = self.wave.stayed(rows), ~np.isnan(rows.y)
+        expected, chance = at_given_arm([self.outcome, self.observed], self.wave.covariates(rows)).T
+        weight = observed / np.clip(chance, CLIP, 1)
+        residual = weight * np.where(observed, rows.y - expected, 0)
+        y, seen = np.where(stayed, expected + residual, np.nan), rows.y if rows.seen is None else rows.seen
+        return Completed(y, seen, np.where(stayed, chance, 1), residual, (weight - 1) * stayed)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from statistics import NormalDist
 
-_FEW_EVENTS = 30
+FEW_EVENTS = 30
 
 
 def wald(estimate: float, se: float, alpha: float) -> tuple[float, float]:
@@ -48,7 +48,7 @@ def for_two_values(
     size = patients
     if spread > 0 and se > 0:
         size = min(size, spread / (se / span) ** 2)
-    if size * min(share, 1 - share) >= _FEW_EVENTS:
+    if size * min(share, 1 - share) >= FEW_EVENTS:
         return wald(estimate, se, alpha)
     pull = NormalDist().inv_cdf(alpha / 2) ** 2 / size
     centre = (share + pull / 2) / (1 + pull)
@@ -60,5 +60,5 @@ def se_of_difference(se: float, mean: float, ends: tuple[float, float], patients
     """Where events are few, at least what it would be if every effective patient had the sample's `mean` risk."""
     below = mean - ends[0]
     above = ends[1] - mean
-    few = patients * min(below, above) / (below + above) < _FEW_EVENTS
+    few = patients * min(below, above) / (below + above) < FEW_EVENTS
     return max(se, (below * above / patients) ** 0.5) if few else se

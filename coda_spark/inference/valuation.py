@@ -45,14 +45,16 @@ class Leaves(Additive):
     scores: GroupedMoments  # of each arm's v, by leaf
     followed: Ints  # patients who followed the rule: all, those with the lowest outcome, and with the highest
     loads: Floats  # for the value and each gain: the sum over rows of the expected square of the residual's weight
-    powers: Floats  # sums of the rule's score to the powers 0 to 3
+    powers: Floats  # 4 x 4: sums of the sampling weight times the rule's score, each to the powers 0 to 3
     confounding: GroupedMoments  # of `confounding_terms`, if there are gains
 
     @property
     def skewness(self) -> float:
-        _, mean, square, cube = self.powers / self.powers[0]
-        variance = square - mean**2
-        return float((cube - 3 * mean * variance - mean**3) / variance**1.5) if variance > 1e-9 * square else 0.0
+        """Of the weight times the score's deviation."""
+        means = self.powers / self.powers[0, 0]
+        mean = means[1, 1] / means[1, 0]
+        variance, third = means[2, :3] @ [mean**2, -2 * mean, 1], means[3] @ [-(mean**3), 3 * mean**2, -3 * mean, 1]
+        return float(third / variance**1.5) if variance > 1e-9 * means[2, 2] else 0.0
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class Valuation:
     @property
     def effective_patients(self) -> Floats:
         """For the value and each gain: how many patients with equal weights would give as noisy a mean."""
-        return self.patients * self.leaves.powers[0] / np.maximum(self.leaves.loads, 1e-9)
+        return self.patients * self.leaves.powers[0, 0] / np.maximum(self.leaves.loads, 1e-9)
 
 
 def calibrated(sums: Sequence[Sums | Summarised], shares: Sequence[float] = (), *, paper: bool) -> Calibration:

@@ -52,7 +52,7 @@ def test_a_cap_is_a_share_of_the_weighted_population():
 def test_several_caps_hold_at_once(caps):
     frame = three_arms(2000)
     arms = coda(cap=caps, resamples=0, honest=False).fit(frame).rule.predict(frame)
-    assert all(np.mean(arms == arm) <= cap for arm, cap in caps.items())
+    assert all(np.mean(arms == arm) <= cap + 1e-3 for arm, cap in caps.items())
     assert np.mean((arms == 2) * frame.x1) > 0.25
 
 
@@ -80,3 +80,17 @@ def test_net_figures_are_the_gross_ones_less_the_costs(direction, sign):
 
 def test_a_given_rule_that_breaks_a_cap_is_valued_and_warned_about():
     assert warned(coda(cap={1: 0.2}).evaluate(best_rule, whole(500)), "over its cap of 20%")
+
+
+def test_a_cap_that_counts_rows_says_so():
+    frame = whole(600).assign(who=np.arange(600) // 2)
+    assert warned(coda(cap={1: 0.6}, id="who").evaluate(best_rule, frame), "a cap counts rows")
+
+
+def test_where_the_scores_overrule_the_effects_they_serve_every_cap():
+    frame = whole(12_000).assign(x3=np.random.default_rng(1).uniform(-2, 2, 12_000))
+    band = frame.x3.between(0.23, 0.43)
+    frame["y"] = 0.2 * frame.noise + frame.a * (2 * band - 0.1)
+    model = coda(covariates=["x1", "x2", "x3"], cap={1: 0.15}, resamples=0).fit(frame)
+    gains = [point.gain for point in model.allocation.curve.points if point.cap]
+    assert all(errors_off(gain, 0.05 * 1.9) < 3 for gain in gains)

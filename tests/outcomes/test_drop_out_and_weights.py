@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 
 from tests.outcomes.designs import TIME, best_rule, dropping_out, errors_off, sampled, times, whole
@@ -88,3 +89,55 @@ def test_a_known_propensity_removes_confounding_that_the_covariates_cannot():
     assert errors_off(known.gains.one_arm["0"], 0) < 3
     assert known.sensitivity.one_arm["0"].confounding is None
     assert errors_off(coda(**hiding).evaluate(lambda x: 1 + 0 * x.x2, frame).gains.one_arm["0"], 0) > 5
+
+
+def test_patients_who_left_before_an_intermediate_are_completed_without_it():
+    frame, rng = whole(12_000), np.random.default_rng(5)
+    frame["m"] += 2 * frame.a
+    frame["later"] = frame.m + rng.standard_normal(len(frame))
+    frame["y"] = frame.later + frame.noise
+    stays = rng.random((3, len(frame))) < expit([1.5 + 0.5 * frame.x1, 1 + 0.5 * frame.m, 1 + 0.5 * frame.later])
+    for column, present in zip(["m", "later", "y"], np.logical_and.accumulate(stays), strict=True):
+        frame[column] = frame[column].where(present)
+    result = coda(intermediates=["later", "m"], missing_outcome="adjust").evaluate(best_rule, frame)
+    assert errors_off(result.gains.one_arm["0"], 1) < 3
+    assert errors_off(result.value, 1) < 3
+    assert not warned(result, "chance of having")
+
+
+def test_borrowing_holds_where_known_propensities_rest_on_more_than_the_covariates():
+    rng = np.random.default_rng(5)
+
+    def trial(rows, seed, pull):
+        frame, period = whole(rows, seed), rng.choice([-1, 1], rows)
+        frame["chance"] = 0.5 + pull * period
+        frame["a"] = (rng.random(rows) < frame.chance).astype(int)
+        return frame.assign(m=frame.m + period / 2, y=frame.x1 + frame.noise + period / 2)
+
+    estimator = coda(learners={"propensity": {1: "chance"}})
+    result = estimator.evaluate(best_rule, trial(4000, 0, 0.25), trial(12_000, 1, 0))
+    assert result.sources["auxiliary"].used
+    assert errors_off(result.gains.one_arm["0"], 0) < 3
+
+
+@pytest.mark.parametrize("settings", [{"missing_outcome": "adjust"}, TIME], ids=["drop-out", "censoring"])
+def test_a_pattern_that_both_models_of_follow_up_miss_is_warned_of(settings):
+    frame, rng = whole(60_000), np.random.default_rng(5)
+
+    def warns(pattern):
+        time, leaving = rng.exponential(3, (2, len(frame))) / np.exp(pattern.to_numpy())
+        if "event" in settings:
+            rows = frame.assign(y=np.minimum(time, leaving), died=time <= leaving)
+        else:
+            rows = frame.assign(y=(frame.noise + pattern).where(leaving > 1))
+        return warned(coda(**settings, row_limit=3000).evaluate(best_rule, rows), "who is lost to follow-up")
+
+    assert warns(1.5 * np.sin(5 * frame.x1) * np.sin(5 * frame.x2))
+    assert not warns(0.3 * frame.x1)
+
+
+def test_a_case_control_sample_has_the_interval_of_its_standard_error():
+    frame = whole(100_000).assign(y=lambda rows: 1 * (rows.noise > 2.5))
+    frame = frame.assign(w=100 - 99 * frame.y)[(frame.y == 1) | (frame.index % 100 == 0)]
+    value = coda(weight="w").evaluate(best_rule, frame).value
+    assert value.low < 0.0062 < value.high < value.low + 5 * value.se

@@ -22,6 +22,7 @@ def one(column, value):
         (TIME, one("died", 2), "column 'died' .the setting event.*1 values are neither.*Recode"),
         (TIME, FRAME.assign(died=0), "the setting event.*nobody has the event.*Check"),
         (TIME | {"horizon": 1000}, FRAME, "'horizon' is 1000, which is beyond all follow-up.*Choose"),
+        (TIME, FRAME.query("a == 0 or y < 2"), "beyond all follow-up of arm '1'.*Choose"),
         (TIME | {"event": "dead"}, FRAME, "'dead'.*'died'"),
         ({"weight": "w"}, one("w", -1), "column 'w' .the setting weight.*1 weights are negative. Give"),
         ({"weight": "w"}, one("w", np.nan), "1 weights are missing. Give"),

@@ -73,3 +73,10 @@ def test_the_guard_lets_a_stated_shift_pass_and_not_a_larger_one():
     primary, source = whole(3000), whole(6000, 1).assign(m=lambda rows: rows.m + 0.3)
     used = [coda(max_shift=size).evaluate(best_rule, primary, source).sources["auxiliary"].used for size in (0.1, 0.3)]
     assert used == [False, True]
+
+
+def test_a_search_on_scores_does_not_take_a_stated_shift_for_an_effect():
+    source = whole(4000, 1).assign(m=lambda rows: rows.m + rows.a - 0.5)
+    model = coda(max_shift=0.5, rewards="scores", resamples=0, honest=False).fit(whole(1000), source)
+    assert model.sources["auxiliary"].used
+    assert model.rule == model.primary_only.rule

@@ -92,8 +92,18 @@ def test_a_row_with_no_time_at_all_can_be_a_drop_out():
 def test_a_horizon_that_few_reach_is_warned_about():
     frame = times(600)
     assert not warned(coda(**TIME).evaluate(best_rule, frame), "horizon")
-    late = coda(event="died", horizon=frame.y.nlargest(10).min()).evaluate(best_rule, frame)
+    late = coda(event="died", horizon=frame.groupby("a").y.quantile(0.98).min()).evaluate(best_rule, frame)
     assert warned(late, "few patients were followed to the horizon", "earlier horizon")
+
+
+@pytest.mark.parametrize("measure", ["restricted_mean", "survival"])
+def test_an_arm_without_events_leaves_room_for_some(measure):
+    frame = times(400).assign(y=2.0, died=0)
+    frame.loc[frame.query("a == 0").index[:4], ["y", "died"]] = 1
+    result = coda(**TIME, measure=measure, costs={1: 0.001}).evaluate(everyone(1), frame)
+    for value in (result.value, result.allocation.net_value):
+        assert value.estimate - value.low > 2.5 / frame.a.sum()
+    assert warned(result, "only 0 had the", "too few")
 
 
 @pytest.mark.parametrize("arm", ["Obs", "Lev", "Lev+5FU"])
