@@ -27,7 +27,7 @@ def provenance(study: ResultView) -> list[tuple[str, Facts]]:
 def baseline_rule(study: ResultView) -> str:
     """The rule that the primary alone gives, if it is another."""
     stored = study.result["primary_only"]["rule"]
-    return "" if stored == study.rule else str(rule_from_json(stored, "result.json"))
+    return str(rule_from_json(stored, "result.json")) if study.rule_was_changed else ""
 
 
 def _labels(study: ResultView) -> Facts:

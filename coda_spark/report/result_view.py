@@ -50,12 +50,18 @@ class ResultView:
         return [name for name, source in self.result["sources"].items() if source["used"] or self.helped_rule(name)]
 
     @property
+    def rule_was_changed(self) -> bool:
+        """By the sources. Only the final rule is stored with a `reference`."""
+        ours, alone = ((rule or {}) | {"reference": None} for rule in (self.rule, self.result["primary_only"]["rule"]))
+        return ours != alone
+
+    @property
     def helped(self) -> bool:
         """Whether the primary-only figures are others. A source may inform only the rules behind the honest value."""
         alone = self.result["primary_only"]
         if not self.result["sources"]:
             return False
-        if self.helpers or self.rule != alone["rule"]:
+        if self.helpers or self.rule_was_changed:
             return True
         honest, baseline = self.result.get("honest_value"), alone.get("honest_value")
         return bool(honest and baseline and not math.isclose(honest["estimate"], baseline["estimate"], abs_tol=1e-12))

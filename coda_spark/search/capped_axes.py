@@ -8,10 +8,10 @@ from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.rules.nodes import Leaf, Node
 from coda_spark.search.axes import AnyAxis, Marginal, Scale, axes_of
 from coda_spark.search.capped_rows import COUNT, GAINS, MASS, Cut, Plan
-from coda_spark.search.categories import _briefest, _few_and_many
+from coda_spark.search.categories import briefest, few_and_many
 from coda_spark.search.orderings import Category, Ordering
 from coda_spark.search.pruning import splits_of
-from coda_spark.search.rows import _ranks
+from coda_spark.search.rows import scale_and_codes
 
 
 class Axes:
@@ -26,7 +26,7 @@ class Axes:
             if scale := categories.get(place):
                 codes = scale.codes(column)
             else:
-                scale, codes = _ranks(np.ascontiguousarray(column), True)
+                scale, codes = scale_and_codes(np.ascontiguousarray(column), True)
             scales.append(scale)
             self._codes.append(_narrow(codes))
         everyone = np.ones(len(features), bool)
@@ -34,7 +34,7 @@ class Axes:
             place: Category.of(place, scale, self._counts(self._codes[place], scale.levels, everyone))
             for place, scale in sorted(categories.items())
         }
-        few, many = _few_and_many(list(self._categories.values()), min(depth, 2))
+        few, many = few_and_many(list(self._categories.values()), min(depth, 2))
         axes: list[AnyAxis] = [*axes_of(scales), *(axis for category in few for axis in category.every_subset())]
         for category in many:
             axes += [*category.each_alone(), *self._orderings(category, capped, free)]
@@ -71,7 +71,7 @@ class Axes:
         if isinstance(split, Leaf) or split.members is None:
             return split
         category = self._categories[axis.feature]
-        return _briefest(split, category, self._counts(self._codes[axis.feature], category.scale.levels, inside))
+        return briefest(split, category, self._counts(self._codes[axis.feature], category.scale.levels, inside))
 
     def _counts(self, codes: Ints, levels: int, inside: Bools) -> Ints:
         """By code: all rows, and those with mass."""

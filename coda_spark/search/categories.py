@@ -36,7 +36,7 @@ def best_tree(data: Searchable, scales: Sequence[Scale], depth: int, sample: Cal
     categories = [
         Category.of(feature, scale, data.by_code(feature, ())) for feature, scale in enumerate(scales) if scale.fewest
     ]
-    few, many = _few_and_many(categories, depth)
+    few, many = few_and_many(categories, depth)
     exact: list[AnyAxis] = [*axes_of(scales), *(axis for category in few for axis in category.every_subset())]
     singles = [axis for category in many for axis in category.each_alone()]
     start = _by_feature([*exact, *singles])
@@ -48,7 +48,7 @@ def best_tree(data: Searchable, scales: Sequence[Scale], depth: int, sample: Cal
     return _tidied(tree, (), data, scales) if categories else tree
 
 
-def _few_and_many(categories: Sequence[Category], depth: int) -> tuple[list[Category], list[Category]]:
+def few_and_many(categories: Sequence[Category], depth: int) -> tuple[list[Category], list[Category]]:
     few, many, spare = [], [], _SPARE_AXES[depth]
     for category in sorted(categories, key=lambda each: len(each.groups)):
         groups = len(category.groups)
@@ -157,10 +157,10 @@ def _tidied(tree: Node, path: Path, data: Searchable, scales: Sequence[Scale]) -
     if split.members is None:
         return split
     category = Category.of(tree.feature, scales[tree.feature], data.by_code(tree.feature, ()))
-    return _briefest(split, category, data.by_code(tree.feature, path))
+    return briefest(split, category, data.by_code(tree.feature, path))
 
 
-def _briefest(split: Split, category: Category, sums: Ints) -> Split:
+def briefest(split: Split, category: Category, sums: Ints) -> Split:
     """`sums` is terms x codes, for the split's node."""
     scale = category.scale
     held = np.unique(category.group_of[sums.any(axis=0)]).tolist()

@@ -37,14 +37,14 @@ def search_rows(
         if scale := (categories or {}).get(place):
             codes[place] = scale.codes(column)
         else:
-            scale, codes[place] = _ranks(np.ascontiguousarray(column), rounded)
+            scale, codes[place] = scale_and_codes(np.ascontiguousarray(column), rounded)
         scales.append(scale)
     refuse_slow_search(scales, len(weight), len(loss), depth)
     rows = CodedRows(scales, codes, np.ascontiguousarray(loss), weight, units)
     return best_tree(_Rows(rows, min_leaf), scales, depth, lambda: rows)
 
 
-def _ranks(column: Floats, rounded: bool) -> tuple[Scale, Ints]:
+def scale_and_codes(column: Floats, rounded: bool) -> tuple[Scale, Ints]:
     """Each value that the column takes is a level."""
     missing = np.isnan(column)
     has_missing = bool(missing.any())

@@ -140,3 +140,13 @@ def test_a_job_goes_from_raw_tables_to_the_rule_and_a_site_answers_from_its_own(
         assert run("answer", tmp_path / "site.toml", tmp_path / "exchange") == 0
     assert run(*asking) == 0
     assert load(tmp_path / "model").sources["kept"].used
+
+
+def test_a_time_to_an_event_goes_from_raw_tables_to_the_rule(spark, tmp_path):
+    write(tmp_path / "ours", omop_tables(list(patients(600, 0))))
+    (tmp_path / "study.toml").write_text(QUESTION.replace("event = { any", "event = { time_to") + OURS)
+    (tmp_path / "job.toml").write_text('study = "study.toml"\nhorizon = 15\nmeasure = "survival"\nresamples = 0')
+    assert run("fit", tmp_path / "job.toml", "--out", tmp_path / "model") == 0
+    model = load(tmp_path / "model")
+    assert model.rule.predict(pd.DataFrame({"lab": [9, 11], "age": 50, "male": 1})).tolist() == ["b", "a"]
+    assert model.honest_value.estimate == pytest.approx(0.9, abs=3 * model.honest_value.se)

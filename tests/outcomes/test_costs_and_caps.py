@@ -89,8 +89,9 @@ def test_a_cap_that_counts_rows_says_so():
 
 def test_where_the_scores_overrule_the_effects_they_serve_every_cap():
     frame = whole(12_000).assign(x3=np.random.default_rng(1).uniform(-2, 2, 12_000))
-    band = frame.x3.between(0.23, 0.43)
+    band = (frame.x3 > 0.23) & (frame.x3 < 0.29)
     frame["y"] = 0.2 * frame.noise + frame.a * (2 * band - 0.1)
     model = coda(covariates=["x1", "x2", "x3"], cap={1: 0.15}, resamples=0).fit(frame)
     gains = [point.gain for point in model.allocation.curve.points if point.cap]
-    assert all(errors_off(gain, 0.05 * 1.9) < 3 for gain in gains)
+    assert model._json()["search"]["rewards"] == "scores"
+    assert all(errors_off(gain, 0.015 * 1.9) < 3 for gain in gains)

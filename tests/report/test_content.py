@@ -76,6 +76,13 @@ def test_an_in_sample_value_appears_only_under_its_caution():
     assert "Gain over" not in page.text
 
 
+def test_the_primary_only_rule_is_shown_only_if_it_is_another():
+    result = stored(coda(depth=1, resamples=0).fit(clinic(300)))
+    assert "different rule" not in Page(result)["values"]
+    result["primary_only"]["rule"]["tree"] = {"recommend": "saline"}
+    assert "different rule" in Page(result)["values"]
+
+
 def test_the_verdict_follows_the_gains():
     result = copy.deepcopy(usual())
     assert "better than giving everyone any one treatment" in Page(result)["summary"]
