@@ -29,9 +29,10 @@ def about_interval(found: Survey, valuation: Valuation, rule: str) -> Iterator[s
             "That is too few for a dependable interval."
         )
     elif valuation.patients < _PATIENTS_PER_SQUARED_SKEW * leaves.skewness**2:
+        capped = "the outcome or the weights" if found.settings.weight else "the outcome"
         yield (
             f"A few patients with an extreme {outcome!r} or weight dominate the value of {rule}, so its interval "
-            "misses more often than stated. Consider capping the outcome, or a log scale."
+            f"misses more often than stated. Consider capping {capped}, or a log scale."
         )
     if effective[0] < _FEW_EFFECTIVE:
         yield f"The value of {rule} rests on {effective[0]:.0f} effective patients: too few for a dependable interval."

@@ -115,10 +115,11 @@ def about_overlap(found: Survey, sample: Counted, report: dict[str, Any], any_cl
             f"{sample.name}: {any_clipped:,} of {sample.rows:,} rows have a propensity near zero for some arm "
             f"({action}). Such patients hardly ever get that arm, so the interval understates the doubt."
         )
+    fault = "the sampling weights are uneven, or overlap is poor," if found.settings.weight else "overlap is poor"
     for arm, figures in report.items():
         if figures["effective_rows"] < _LEAST_EFFECTIVE_SHARE * figures["rows"]:
             yield (
-                f"{sample.name}: overlap is poor in arm {arm!r}. A few rows carry most of the weight, and its "
+                f"{sample.name}: {fault} in arm {arm!r}. A few rows carry most of the weight, and its "
                 f"{figures['rows']:,} rows have an effective sample size of {figures['effective_rows']:,.0f}."
             )
     yield from _about_balance(sample, report)

@@ -50,6 +50,12 @@ def test_weights_undo_sampling_by_the_outcome():
     assert errors_off(coda().evaluate(best_rule, primary).value, 0.5) > 5
 
 
+def test_weights_that_dwarf_the_rest_are_named_as_the_fault():
+    frame = whole(1000)
+    result = coda(weight="w").evaluate(best_rule, frame.assign(w=np.exp(2 * frame.y)))
+    assert warned(result, "the sampling weights are uneven", "effective sample size")
+
+
 def test_weights_and_known_propensities_give_the_weighted_mean_and_its_sandwich_error():
     frame = sampled(whole(3000))
     learners = {"propensity": {1: "chance"}, "outcome": "linear"}
