@@ -86,6 +86,7 @@ def test_a_name_in_a_request_stays_text_in_the_reviewers_page(tmp_path):
         assert "&lt;script&gt;" in page.read_text()
 
 
+@pytest.mark.slow
 def test_the_demo_plays_a_network_and_can_be_run_again(tmp_path, capsys):
     for sites in (2, 1):
         assert run("demo", "--out", tmp_path, "--sites", sites, "--patients", 400, 1200) == 0

@@ -125,6 +125,7 @@ def test_models_that_are_right_are_left_alone():
     assert not warned(checked, "bias")
 
 
+@pytest.mark.slow
 def test_a_large_like_source_lends_and_a_shifted_one_does_not():
     primary = patients()
     source = patients(rows=300_000, seed=1).drop(columns="y")
@@ -183,6 +184,7 @@ def test_bias_that_cancels_over_all_rows_is_warned_of():
     assert warned(evaluate(frame.assign(y=frame.y + shared * (np.sign(frame.b) - 1))), "bias")
 
 
+@pytest.mark.slow
 def test_the_few_rows_of_an_arm_that_is_hardly_given_do_not_set_its_mean():
     def error(seed):
         frame = patients(lambda x: 6.2 * np.sign(waves(x)), rows=30_000, seed=seed)

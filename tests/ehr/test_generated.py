@@ -46,6 +46,7 @@ def test_the_planted_rule_comes_back_and_the_interval_covers_its_value(demo):
     assert model.sources["eicu"].used
 
 
+@pytest.mark.slow
 def test_without_java_the_demo_still_ends_in_a_report(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("JAVA_HOME", str(tmp_path))
     for _ in range(2):  # the second replaces the first

@@ -30,6 +30,7 @@ def test_confounders_that_vary_within_a_patient_are_adjusted_for():
     assert mean_error_in_standard_errors(frames, id="who") < 0.8
 
 
+@pytest.mark.slow
 def test_confounders_that_act_on_the_log_scale_are_adjusted_for():
     frames = [confounded(rng, rng.normal(size=(450, 8))) for rng in map(np.random.default_rng, range(20))]
     skewed = [frame.assign(**np.exp(1.5 * frame.filter(regex="^x"))) for frame in frames]

@@ -7,6 +7,7 @@ from coda_spark.simulation.scenarios import OPPOSED, SCENARIO_1
 from tests.samples import assert_same_value, best_rule, coda, draw, warned
 
 
+@pytest.mark.slow
 def test_the_default_learns_the_opposed_scenario_where_the_papers_step_2_fails():
     draws = [draw(seed, (500, 2000), OPPOSED) for seed in range(30)]
     default = [OPPOSED.true_value(coda().fit(*each).rule.predict) for each in draws]
@@ -16,6 +17,7 @@ def test_the_default_learns_the_opposed_scenario_where_the_papers_step_2_fails()
 
 
 @pytest.mark.parametrize(("method", "support", "narrowing"), [("ho", (-2, 2), 0.8), ("he", (-1, 1.5), 0.99)])
+@pytest.mark.slow
 def test_borrowing_narrows_an_interval_that_still_holds(method, support, narrowing):
     results = [coda(method=method).evaluate(best_rule, *draw(seed, (400, 560), support=support)) for seed in range(40)]
     errors = np.array([(each.value.estimate - 1) / each.value.se for each in results])

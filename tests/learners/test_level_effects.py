@@ -137,6 +137,7 @@ def small_trial(seed):
     return trial.assign(y=2 * (trial.a == best) + rng.normal(0, 0.5, 204))
 
 
+@pytest.mark.slow
 def test_small_wards_get_no_propensity_near_zero_and_so_the_right_rule():
     for trial in map(small_trial, range(8)):
         model = Coda(covariates=["ward"], treatment="a", outcome="y", honest=False).fit(trial)

@@ -127,6 +127,7 @@ def test_evaluations_of_a_function_an_expression_and_one_arm():
     assert "does not personalise" in summary
 
 
+@pytest.mark.slow
 def test_every_leaf_of_a_large_tree_is_drawn_or_the_page_says_not():
     assert Page(crowded())["rule"].count("Give ") == 8
     assert Page(deep())["rule"].count("Give ") == 17
