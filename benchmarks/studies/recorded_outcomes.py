@@ -15,6 +15,7 @@ from coda_spark.settings import read_settings
 
 COLUMNS = {"covariates": ["x1", "x2", "x3", "x4"], "treatment": "a", "intermediates": ["m"], "outcome": "y"}
 ROWS = 1000, 3000
+LARGE = 25_000, 25_000  # enough for the models to be screened and corrected
 HORIZON, SHAPE = 2.0, 1.3
 TIME = {"event": "event", "horizon": HORIZON}
 
@@ -83,20 +84,17 @@ def truth(mean, recommend):
     return float(np.mean(mean(population(), np.asarray(recommend(population())))))
 
 
-def source(rng):
-    return patients(rng, ROWS[1])[0]
-
-
-def given_rule(draw, mean, settings, rng):
-    result = Coda(**COLUMNS | settings).evaluate(rule, draw(rng, ROWS[0]), source(rng))
+def given_rule(draw, mean, settings, rng, rows=ROWS):
+    result = Coda(**COLUMNS | settings).evaluate(rule, draw(rng, rows[0]), patients(rng, rows[1])[0])
     true = truth(mean, rule)
     figures = interval(result.primary_only.value, true, "primary only") | interval(result.value, true, "borrowing")
+    figures["warned of bias"] = any("miss a pattern" in warning for warning in result.warnings)
     return figures | interval(result.gains.one_arm["0"], true - truth(mean, lambda x: 0 * x.a), "gain")
 
 
 def learned_rule(draw, mean, settings, rng):
     fit = read_settings(COLUMNS | settings | {"resamples": 0})
-    model, rules, _ = federated(fit, draw(rng, ROWS[0]), {"site": source(rng)})
+    model, rules, _ = federated(fit, draw(rng, ROWS[0]), {"site": patients(rng, ROWS[1])[0]})
     true = np.mean([truth(mean, each.predict) for each in rules])
     regret = truth(mean, rule) - truth(mean, model.rule.predict)
     return interval(model.honest_value, true, "honest") | {"regret": regret, "site used": model.sources["site"].used}
@@ -128,6 +126,7 @@ def cases():
                 wrong = settings | {"learners": {role: DummyRegressor()}}
                 listed[f"{name}: wrong {role} model"] = partial(given_rule, draw, mean, wrong)
         if name != "weights by covariates":
+            listed[f"{name}: large"] = partial(given_rule, draw, mean, settings, rows=LARGE)
             listed[f"{name}: learned rule, with a remote site"] = partial(learned_rule, draw, mean, settings)
     return listed | {"censored: survival": partial(given_rule, times, survival, TIME | {"measure": "survival"})}
 

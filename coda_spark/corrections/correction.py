@@ -39,16 +39,21 @@ class Correction:
 
 
 def lessons(
-    heads: Floats, targets: Floats, teaches: Bools, means: int, mass: Floats | float = 1.0
+    heads: Floats,
+    targets: Floats,
+    teaches: Bools,
+    means: int,
+    masses: tuple[Floats | float, Floats | float] = (1.0, 1.0),
 ) -> tuple[Floats, Floats]:
     """Residuals and their weights, as Newton's method wants them. Like `heads`, they are rows x folds x heads.
 
-    `teaches` is rows x folds, and `mass` is each row's sampling weight.
+    `teaches` is rows x folds, and `masses` are each row's weight for the means and for the log odds.
     """
     heads = np.ascontiguousarray(heads.T)  # NumPy is severalfold slower across a short last axis
     shown = ~np.isnan(targets.T)
     weights = (np.ascontiguousarray(teaches.T) & shown[:, None]).astype(float)
-    weights *= mass
+    weights[:means] *= masses[0]
+    weights[means:] *= masses[1]
     chances = expit(heads[means:])
     residuals = np.where(shown, targets.T, 0)[:, None] - np.concatenate([heads[:means], chances])
     residuals *= weights

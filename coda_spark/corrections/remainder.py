@@ -27,7 +27,9 @@ class Remainder:
 
     @staticmethod
     def of(screen: Screen, sums: ScreenSums, within: Mapping[View, Floats], rows: int, caution: float) -> Remainder:
-        of_means = np.split(sums.squares[1:], 2)[0]
+        halves = screen.halves
+        of_means = np.split(sums.squares[1:], 2)[0] / halves.parts
+        caution *= math.sqrt(halves.parts * halves.dilution)  # the findings are shares of a noise that is larger
         noise = np.sqrt(np.maximum(of_means / max(sums.squares[0], 1), 1e-300))
         return Remainder(screen.findings(sums), within, noise, rows, screen.repeats, caution)
 

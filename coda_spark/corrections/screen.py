@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations
 
@@ -13,7 +13,9 @@ import numpy as np
 from coda_spark.arrays import Additive, Floats, Ints
 from coda_spark.corrections.contests import Residuals
 from coda_spark.corrections.grids import Axis, Spread, cell_sums
+from coda_spark.corrections.halves import Halves
 from coda_spark.corrections.slopes import Lines
+from coda_spark.inference.rows import Rows
 
 View = tuple[int, ...]  # columns
 SLOPES: View = ()  # stands for a line in every number
@@ -57,13 +59,20 @@ class Screen:
     views: Sequence[View]
     ceiling: float  # of the lots that are screened
     repeats: float  # the design effect: how many rows are worth one that is independent
+    halves: Halves
 
     @staticmethod
     def of(
-        x: Floats, residuals: Residuals, is_text: Sequence[bool], spreads: Sequence[Spread], rows: int, repeats: float
+        x: Floats,
+        residuals: Residuals,
+        is_text: Sequence[bool],
+        spreads: Sequence[Spread],
+        rows: int,
+        repeats: float,
+        halves: Halves,
     ) -> Screen:
         """From the driver's rows, for a sample of so many `rows`."""
-        patients = rows / repeats
+        patients = rows / (repeats * halves.dilution)
         share = min(1.0, _ROWS / math.sqrt(patients))
         cells = share * patients / _ROWS_IN_A_CELL
         varied = [spread for spread in spreads if spread.levels > 1]
@@ -77,9 +86,9 @@ class Screen:
         singles = [
             (spread.column,) for spread in varied if spread.levels > 2 or spread.has_gaps or is_text[spread.column]
         ]
-        screen = Screen(lines, axes, singles, share * 2.0**52, repeats)
+        screen = Screen(lines, axes, singles, share * 2.0**52, repeats, halves)
         views = [*singles, *screen._promising(x, residuals)]
-        return Screen(lines, axes, views, screen.ceiling, screen.repeats)
+        return replace(screen, views=views)
 
     def _promising(self, x: Floats, residuals: Residuals) -> Iterator[View]:
         """All pairs and triples, or as many as can be afforded, by what the driver's rows show of them."""
@@ -103,9 +112,9 @@ class Screen:
                 columns = list(dict.fromkeys([*(column for view in views for column in view), *columns]))
             yield from views
 
-    def sums(self, x: Floats, residuals: Residuals) -> ScreenSums:
+    def sums(self, rows: Rows, residuals: Residuals) -> ScreenSums:
         """Of the rows whose lots are under the ceiling."""
-        terms = _terms(residuals)
+        x, terms = rows.x, _terms(self.halves.apart(rows, residuals))
         cells = list(self._cell_sums(x, terms, self.views))
         return ScreenSums(np.einsum("ij,ij->j", terms, terms), self.lines(x).T @ terms, cells)
 

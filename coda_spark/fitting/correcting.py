@@ -17,6 +17,7 @@ from coda_spark.arrays import Floats, chunks
 from coda_spark.corrections.contests import Contest
 from coda_spark.corrections.correction import Correction, in_other_folds, lessons
 from coda_spark.corrections.grids import Grid, Spread, cell_sums, share_out
+from coda_spark.corrections.halves import Halves
 from coda_spark.corrections.remainder import Remainder
 from coda_spark.corrections.screen import SLOPES, Screen, ScreenSums, View
 from coda_spark.corrections.slopes import Lines, Slopes, newton_step
@@ -90,6 +91,7 @@ class _Pass:
     correction: Correction
     side: int
     floor: float  # of the lots that teach
+    halves: Halves
 
     def screen(self, batches: Iterator[_Predicted], screen: Screen) -> ScreenSums:
         def sums(predicted: _Predicted) -> ScreenSums:
@@ -97,7 +99,7 @@ class _Pass:
             rows = self.encoding.rows(predicted.batch.take(chosen))
             own = predicted.heads[chosen, rows.fold(self.correction.folds)]
             heads = self.contest.corrected(own, self.correction(rows))
-            return screen.sums(rows.x, self.contest.residuals(rows, self.side, heads))
+            return screen.sums(rows, self.contest.residuals(rows, self.side, heads))
 
         return reduce(operator.add, map(sums, batches))
 
@@ -111,7 +113,7 @@ class _Pass:
                 heads = predicted[chunk] + correction.in_every_fold(rows.x)
                 teaches = in_other_folds(rows, correction.folds) & (rows.lot > self.floor)[:, None]
                 targets = contest.targets(rows, self.side)
-                yield rows.x, *lessons(heads, targets, teaches, len(contest.partners), rows.mass)
+                yield rows.x, *lessons(heads, targets, teaches, len(contest.partners), self.halves.masses(rows))
 
     def gradients(self, batches: Iterator[_Predicted], lines: Lines) -> Floats:
         total = np.zeros((len(lines.whitening), self.correction.folds, self.correction.heads))
@@ -152,12 +154,19 @@ class _Work:
         correction = Correction(folds, int(contest.partners.max()) + 1)
         return _Work(subject, tables, usable * (1 - 1 / folds), precision, correction)
 
+    @property
+    def _repeats(self) -> float:
+        """How many rows teach a table as much as one independent, unweighted row."""
+        return self.subject.screen.repeats * self.subject.screen.halves.dilution
+
     def _total(self, summarise: Callable[..., T], **options: object) -> T:
         subject, by_sample = self.subject, []
         # One floor for both samples, or their shares of the rows that teach would bend r.
         floor = max(sample.training.lot.max() for sample in subject.samples) if subject.overfits else -1
         for side, table in enumerate(self.tables):
-            its_pass = _Pass(subject.found.encoding, subject.contest, self.correction, side, floor)
+            its_pass = _Pass(
+                subject.found.encoding, subject.contest, self.correction, side, floor, subject.screen.halves
+            )
             by_sample.append(table.fold(partial(summarise, its_pass, **options), operator.add))
         return reduce(operator.add, by_sample)
 
@@ -181,7 +190,7 @@ class _Work:
         contest = self.subject.contest
         heads, targets = contest.heads(rows) + self.correction(rows), contest.targets(rows, side)
         teaches = np.ones((len(rows), 1), bool)
-        return lessons(heads[:, None], targets, teaches, len(contest.partners), rows.mass)[1][:, 0]
+        return lessons(heads[:, None], targets, teaches, len(contest.partners), (rows.mass, rows.mass))[1][:, 0]
 
     def _table(self, view: View) -> Table:
         subject, contest = self.subject, self.subject.contest
@@ -190,7 +199,7 @@ class _Work:
         sums = self._total(_Pass.cells, grid=grid, earlier=earlier)
         shape = (*grid.shape, self.correction.folds, self.correction.heads)
         totals, weights = (each.reshape(shape) for each in np.split(sums[:, 1:], 2, axis=1))
-        tabulated = Tabulated(grid, totals, weights, subject.screen.repeats, len(contest.partners))
+        tabulated = Tabulated(grid, totals, weights, self._repeats, len(contest.partners))
         nearly_raw = tabulated.nearly_raw()
         mass = sums[:, 0].reshape(grid.shape) / subject.rows
         divisible = [subject.spreads[axis.column].divisible(axis) for axis in grid.axes]
@@ -201,7 +210,7 @@ class _Work:
         """A second fit has more cells, and each has more of them where the last one left bias within."""
         subject, correction = self.subject, self.correction
         rarest = subject.joined.arm_share(len(subject.found.labels)).min()
-        patients = subject.rows / subject.screen.repeats * self.teaching * rarest
+        patients = subject.rows / self._repeats * self.teaching * rarest
         finest = min(patients / _PATIENTS_IN_A_CELL, _MOST_NUMBERS / (2 * correction.folds * correction.heads))
         spreads = [subject.spreads[column] for column in view]
         bins = share_out(int(finest if earlier else finest * _FIRST_CELLS), spreads)

@@ -14,6 +14,7 @@ import pandas as pd
 from coda_spark.arrays import Floats
 from coda_spark.corrections.contests import Contest, Residuals, Screenable, in_units_of_targets
 from coda_spark.corrections.grids import Spread
+from coda_spark.corrections.halves import Halves
 from coda_spark.corrections.remainder import Remainder
 from coda_spark.corrections.screen import Screen, ScreenSums, View
 from coda_spark.data.encoding import Encoding
@@ -75,12 +76,14 @@ class Subject(Generic[P]):
 
     @cached_property
     def screen(self) -> Screen:
-        residuals, repeats = self._residuals(self.held), 1.0
+        halves, repeats = Halves.of(self.held), 1.0
+        residuals = halves.apart(self.joined, self._residuals(self.held))
         if any(sample.clustered for sample in self.samples):
             terms = np.hstack(residuals)
             by_patient = (by_unit(terms, self.joined.unit) ** 2).sum(axis=0)
             repeats = max(repeats, *by_patient / np.maximum((terms**2).sum(axis=0), 1e-300))
-        return Screen.of(self.joined.x, residuals, self.found.encoding.is_text, self.spreads, self.rows, repeats)
+        is_text = self.found.encoding.is_text
+        return Screen.of(self.joined.x, residuals, is_text, self.spreads, self.rows, repeats, halves)
 
     @cached_property
     def overfits(self: Subject[Contest]) -> bool:
@@ -111,4 +114,4 @@ class Subject(Generic[P]):
 
 def _screen(batch: pd.DataFrame, encoding: Encoding, contest: Screenable, screen: Screen, side: int) -> ScreenSums:
     rows = encoding.rows(batch[lot_of(encoding.units(batch)) < screen.ceiling])
-    return screen.sums(rows.x, contest.residuals(rows, side, contest.heads(rows)))
+    return screen.sums(rows, contest.residuals(rows, side, contest.heads(rows)))

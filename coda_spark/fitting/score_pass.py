@@ -136,4 +136,4 @@ class _Pass:
             return None
         at = np.flatnonzero(rows.lot < self.screen.ceiling)
         rows, fitted, propensity = rows[at], take_rows(scores.fitted, at), take_rows(scores.propensity, at)
-        return self.screen.sums(rows.x, OutcomeContest(self.scorer).weighted(rows, fitted, propensity))
+        return self.screen.sums(rows, OutcomeContest(self.scorer).weighted(rows, fitted, propensity))

@@ -66,6 +66,17 @@ def test_jumps_that_no_grid_was_laid_along():
     assert_mended(patients(lambda x: (x.b > 0.337) ^ (np.abs(x.c) > 1.173)))
 
 
+def test_a_sample_that_was_drawn_by_its_outcome():
+    frame = patients(rows=240_000)
+    chance = 0.1 + 0.9 * expit(2 * frame.y)
+    assert_mended(frame.assign(w=1 / chance)[np.random.default_rng(1).random(len(frame)) < chance], weight="w")
+
+
+def test_equal_weights_change_no_correction():
+    frame = patients(rows=40_000).assign(w=3.0)
+    assert_same_value(evaluate(frame, weight="w").value, evaluate(frame).value)
+
+
 def test_three_arms():
     assert_mended(patients(arms=3), arms=3)
 

@@ -41,6 +41,14 @@ def test_equal_weights_change_nothing(settings):
     )
 
 
+def test_weights_that_follow_the_outcome_do_not_pass_for_a_missed_pattern():
+    frame = sampled(dropping_out(whole(60_000)))
+    recorded = {"weight": "w", "missing_outcome": "adjust"}
+    plain, screened = (coda(**recorded, every_row=each).evaluate(best_rule, frame) for each in (False, True))
+    assert not warned(screened, "miss a pattern")
+    assert_same_value(screened.value, plain.value)
+
+
 def test_weights_undo_sampling_by_the_outcome():
     primary, source = sampled(whole(12_000)), sampled(whole(20_000, 1), 1)
     weighted = coda(weight="w").evaluate(best_rule, primary, source)
