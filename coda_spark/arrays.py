@@ -91,3 +91,8 @@ class Additive:
 def add_each(first: list[Any], second: list[Any]) -> list[Any]:
     """Merges lists, and lists within them, item by item."""
     return [add_each(a, b) if isinstance(a, list) else a + b for a, b in zip(first, second, strict=True)]
+
+
+def weighting_effect(mass: Floats) -> float:
+    """How many rows with these sampling weights are worth one of an unweighted sample, by Kish's formula."""
+    return float(len(mass) * (mass @ mass) / mass.sum() ** 2) if len(mass) else 1.0

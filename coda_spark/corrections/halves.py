@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coda_spark.arrays import Floats
+from coda_spark.arrays import Floats, weighting_effect
 from coda_spark.corrections.contests import Residuals
 from coda_spark.inference.rows import Rows
 
@@ -25,8 +25,7 @@ class Halves:
     def of(samples: Sequence[Rows]) -> Halves:
         if not any(np.ptp(rows.mass) for rows in samples):
             return Halves(1, 1.0)
-        mass = np.concatenate([rows.mass for rows in samples])
-        return Halves(2, float(np.mean(mass**2) / mass.mean() ** 2))
+        return Halves(2, weighting_effect(np.concatenate([rows.mass for rows in samples])))
 
     @property
     def dilution(self) -> float:

@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from coda_spark.arrays import Floats
+from coda_spark.arrays import Floats, weighting_effect
 from coda_spark.effects.candidates import PAIRED, Candidates
 from coda_spark.effects.evidence import Part, Proposal, Remainder, log_sum
 from coda_spark.effects.families import Family, Hint, Hints
@@ -80,7 +80,7 @@ class _Fit:
         self.constants = responses.exposure @ self._whitening
         self._counted = responses.counted
         self._contrasts = len(responses.contrasts())  # which share the prior
-        self._design_effect = _design_effect(responses, self.residual()) * _weighting_effect(responses.mass)
+        self._design_effect = _design_effect(responses, self.residual()) * weighting_effect(responses.mass)
 
     def sized(self) -> list[Part]:
         """The parts, fitted together by a ridge that shrinks each about as its posterior did."""
@@ -179,8 +179,3 @@ def _design_effect(responses: Responses, residual: Floats) -> float:
     if len(patients) == len(patient) or not scores.any():
         return 1.0
     return max(1.0, sum(float((np.bincount(patient, column) ** 2).sum()) for column in scores.T) / (scores**2).sum())
-
-
-def _weighting_effect(mass: Floats) -> float:
-    """The same for unequal sampling weights, by Kish's formula."""
-    return float(len(mass) * (mass @ mass) / mass.sum() ** 2) if len(mass) else 1.0
