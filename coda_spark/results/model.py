@@ -6,14 +6,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
+import pandas as pd
+
 from coda_spark.errors import InputError
 from coda_spark.io.publishing.folders import Folder
 from coda_spark.io.publishing.ownership import MODEL_FILES
 from coda_spark.io.publishing.result_folder import keep_rule_in_service, prepare_for_result
 from coda_spark.results.advice import advise
 from coda_spark.results.printing import Printout
+from coda_spark.results.report.exhibits import Figure, Section, Table
 from coda_spark.results.report.page import render
 from coda_spark.results.report.result_view import ResultView
+from coda_spark.results.report.sections import exhibits, sections
 from coda_spark.rules.rule import Rule, warn
 from coda_spark.rules.stored import rule_from_json, rule_to_json
 from coda_spark.schemas.estimates import (
@@ -102,6 +106,20 @@ class Evaluation:
     def warnings(self) -> list[str]:
         """The reasons to doubt the result, in sentences. Read them."""
         return self._result.warnings
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The report's tables by name, masked as it is. Each frame's `attrs` has its "caption" and its "note"."""
+        return {name: table.captioned() for name, table in exhibits(self._sections, Table).items()}
+
+    @property
+    def figures(self) -> dict[str, Figure]:
+        """The report's figures by name. Each shows itself in a notebook, and has `svg` and `save(path)`."""
+        return exhibits(self._sections, Figure)
+
+    @cached_property
+    def _sections(self) -> list[Section]:
+        return sections(ResultView(self._result))
 
     def __repr__(self) -> str:
         return str(Printout(self._view))

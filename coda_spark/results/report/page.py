@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import functools
-import re
 from typing import TYPE_CHECKING
 
 from coda_spark.results.report.covariates import covariates
+from coda_spark.results.report.drawing.canvas import showable
 from coda_spark.results.report.numbers import listed, plain
 from coda_spark.results.report.provenance import provenance
 from coda_spark.results.report.redacting import redacted, without_group_size
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.samples import flow, overlap, recording
 from coda_spark.results.report.search import firmness, levels, screened, searched_on
+from coda_spark.results.report.sections import sections
 from coda_spark.results.report.sensitivity import sensitivity_tables
 from coda_spark.results.report.sources import sources
 from coda_spark.results.report.tree import tree
@@ -23,8 +24,6 @@ from coda_spark.schemas.result import Result
 if TYPE_CHECKING:
     from jinja2 import Environment
 
-# Control characters, marks that reverse the text around them, and halves of characters that UTF-8 cannot hold.
-_UNSHOWABLE = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _LONG_WORD = 16
 
 
@@ -35,6 +34,7 @@ def render(result: Result) -> str:
         "page.html",
         view=view,
         result=result,
+        sections=sections(view),
         settings=view.settings,
         sentences=[without_group_size(view, sentence) for sentence in rule_sentences(view)],
         values=values(view),
@@ -61,8 +61,7 @@ def render(result: Result) -> str:
 
 def filled(template: str, **content: object) -> str:
     """Return the template, filled in, with any character that cannot be shown safely spelt as an escape."""
-    page = _environment().get_template(template).render(**content)
-    return _UNSHOWABLE.sub(lambda match: ascii(match[0])[1:-1], page)
+    return showable(_environment().get_template(template).render(**content))
 
 
 @functools.cache
@@ -78,6 +77,7 @@ def _environment() -> Environment:
         keep_trailing_newline=True,
     )
     environment.filters.update(breakable=_breakable, listed=listed, plain=plain)
+    environment.tests["kind"] = lambda part, name: type(part).__name__ == name
     return environment
 
 

@@ -7,7 +7,7 @@ from coda_spark.schemas.migrations.result import migrate
 from coda_spark.schemas.result import EvaluationResult, FitResult
 
 _VOID = {"meta", "wbr"}
-_INLINE = {"a", "b", "i", "span", "strong", "wbr"}
+_INLINE = {"a", "b", "i", "span", "strong", "tspan", "wbr"}
 
 
 def render(stored):

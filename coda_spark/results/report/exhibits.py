@@ -1,0 +1,144 @@
+"""What a report is made of: named tables and figures, and sections that hold them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral, Real
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import pandas as pd
+
+from coda_spark.results.report.drawing.canvas import NARROW, SMALL, SOFT, WIDE, Canvas
+from coda_spark.results.report.numbers import decimals_for, fixed, plain
+
+
+class Plot(Protocol):
+    def draw(self, canvas: Canvas) -> None: ...
+
+
+@dataclass(frozen=True, repr=False)
+class Figure:
+    """A figure of the report, as a standalone SVG. It shows itself in a notebook.
+
+    Attributes
+    ----------
+    name : str
+        Its key in `model.figures`, and the stem of its file.
+    caption, subtitle : str
+        Its title, and a line on its scale. Both are drawn.
+    note : str
+        How to read it. The page puts this under it.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from coda_spark import Coda
+    >>> trial = pd.DataFrame({"age": [40, 40, 80, 80] * 50, "drug": [0, 1] * 100, "score": [3, 1, 2, 5] * 50})
+    >>> model = Coda(covariates=["age"], treatment="drug", outcome="score", resamples=0).fit(trial)
+    >>> all(figure.svg.startswith("<svg") for figure in model.figures.values())
+    True
+    """
+
+    name: str
+    caption: str
+    plot: Plot
+    subtitle: str = ""
+    note: str = ""
+
+    @cached_property
+    def svg(self) -> str:
+        """The text of its file."""
+        return self._drawn(WIDE)
+
+    @property
+    def narrow_svg(self) -> str:
+        """The same, laid out for a phone or for one column of a journal."""
+        return self._drawn(NARROW)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write it as an SVG file, at a local path."""
+        Path(path).write_text(self.svg + "\n", encoding="utf-8")
+
+    def _drawn(self, width: int) -> str:
+        canvas = Canvas(width)
+        canvas.paragraph(self.caption, size=14, bold=True)
+        canvas.paragraph(self.subtitle, size=SMALL, colour=SOFT)
+        canvas.y += 8
+        self.plot.draw(canvas)
+        return canvas.svg(self.caption)
+
+    def _repr_svg_(self) -> str:
+        return self.svg
+
+    def __repr__(self) -> str:
+        return f"<Figure {self.name!r}: {self.caption}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A frame with a caption. Its index labels the rows, and its cells are numbers, text, or missing.
+
+    Keep numbers as numbers, for the frame and its file. The page rounds them, and joins the columns `estimate`, `se`,
+    `low` and `high` into one. With two levels in the index, it makes headings of the first.
+    """
+
+    name: str  # its key in `model.tables`, and the stem of its file: lower-case words joined by underscores
+    caption: str
+    frame: pd.DataFrame
+    note: str = ""
+    decimals: int | None = None  # in the page. By default from the standard errors, or else three digits
+
+    def captioned(self) -> pd.DataFrame:
+        frame = self.frame.copy()
+        frame.attrs = {"caption": self.caption, "note": self.note}
+        return frame
+
+    def shown(self) -> pd.DataFrame:
+        """Return the frame as the page writes it."""
+        frame = self.frame
+        if not {"estimate", "low", "high"} <= set(frame.columns):
+            return frame.astype(object).map(self._text)
+        errors = ((frame.high - frame.low) / 4).dropna()
+        decimals = decimals_for(errors) if self.decimals is None else self.decimals
+        joined = [
+            "{} ({} to {})".format(*(fixed(x, decimals) for x in row)) if pd.notna(list(row)).all() else row[0]
+            for row in frame[["estimate", "low", "high"]].itertuples(index=False)
+        ]
+        frame = frame.assign(estimate=joined).drop(columns=["se", "low", "high"], errors="ignore")
+        return frame.rename(columns={"estimate": "Estimate (interval)"}).astype(object).map(self._text)
+
+    def _text(self, cell: object) -> str:
+        if pd.isna(cell):
+            return ""
+        if isinstance(cell, bool) or not isinstance(cell, Real):
+            return str(cell)
+        if isinstance(cell, Integral):
+            return plain(int(cell))
+        return plain(float(f"{cell:.3g}")) if self.decimals is None else fixed(float(cell), self.decimals)
+
+
+class Note(NamedTuple):
+    """A paragraph in small print."""
+
+    text: str
+
+
+class Lead(NamedTuple):
+    """A paragraph that opens with a finding in bold."""
+
+    finding: str
+    text: str = ""
+
+
+@dataclass(frozen=True)
+class Section:
+    """A part that is text is a paragraph, and one that is None or empty is left out."""
+
+    id: str
+    title: str
+    parts: Sequence[str | Lead | Note | Table | Figure | None]
+    unshown: Sequence[Table] = ()  # for `model.tables` and the files only, such as the numbers behind a figure
