@@ -14,10 +14,12 @@ from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.supplied_rule import GivenRule, refuse_code
 from coda_spark.federation.remote import Remote
 from coda_spark.pipeline import evaluated, fitted
+from coda_spark.progress import showing_progress
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.rules.rule import Rule, warn
 from coda_spark.rules.spelling import UNSEEN
-from coda_spark.schemas.settings import PAPER_DEFAULTS, Settings, read_settings
+from coda_spark.schemas.parameters import Parameters, shown_default
+from coda_spark.schemas.settings import PAPER_DEFAULTS, Settings
 from coda_spark.sources.auxiliary import Network
 
 P = ParamSpec("P")
@@ -27,19 +29,12 @@ def _keywords_of(schema: Callable[P, Settings]) -> Callable[[Any], Callable[Conc
     """Return a decorator that gives `__init__` the settings as its keywords, for `help`, editors and type checkers."""
 
     def decorate(init: Any) -> Any:
-        keywords = [Parameter(name, Parameter.KEYWORD_ONLY, default=_default(name)) for name in Settings.model_fields]
+        names = Settings.model_fields
+        keywords = [Parameter(name, Parameter.KEYWORD_ONLY, default=shown_default(name)) for name in names]
         init.__signature__ = Signature([Parameter("self", Parameter.POSITIONAL_OR_KEYWORD), *keywords])
         return init
 
     return decorate
-
-
-def _default(name: str) -> Any:
-    """Return the default that the signature shows. It is None where it is empty, or where the preset changes it."""
-    field = Settings.model_fields[name]
-    if field.is_required():
-        return Parameter.empty
-    return None if field.default in ((), {}) or name in PAPER_DEFAULTS else field.default
 
 
 def _described_settings() -> str:
@@ -55,7 +50,7 @@ def _described_settings() -> str:
     return "\n    ".join(lines)
 
 
-class Coda:
+class Coda(Parameters):
     """Learns a treatment rule from a primary sample, and borrows from auxiliary ones through shared intermediates.
 
     The settings are also the keys of a job file, whose spelling of tables is used below. None stands for the default.
@@ -82,7 +77,7 @@ class Coda:
 
     @_keywords_of(Settings)
     def __init__(self, **settings: Any) -> None:
-        self._settings = read_settings(settings)
+        self._take(settings)
 
     def fit(self, primary: Any, auxiliary: Any = None, *, against: Rule | None = None) -> Model:
         """Learn a treatment rule, and estimate its value.
@@ -121,7 +116,8 @@ class Coda:
         """
         if against is not None and not isinstance(against, Rule):
             raise InputError(f"A {type(against).__name__} is no rule. Pass against=load(folder).rule.")
-        return fit(self._settings, *self._sources(primary, auxiliary), against)
+        with showing_progress():
+            return fit(self._settings, *self._sources(primary, auxiliary), against)
 
     def evaluate(self, rule: GivenRule, primary: Any, auxiliary: Any = None) -> Evaluation:
         """Estimate the value of a given rule, which is the mean outcome if every patient were treated by it.
@@ -150,7 +146,8 @@ class Coda:
         """
         if not isinstance(rule, Rule) and not callable(rule):
             raise InputError(f"A {type(rule).__name__} is no rule. Pass model.rule, or a function of a pandas frame.")
-        evaluation = evaluate(self._settings, rule, *self._sources(primary, auxiliary))
+        with showing_progress():
+            evaluation = evaluate(self._settings, rule, *self._sources(primary, auxiliary))
         warn(sentence for sentence in evaluation.warnings if UNSEEN in sentence)
         return evaluation
 

@@ -24,6 +24,11 @@ def open_stages() -> Sequence[str]:
     return _OPEN.names
 
 
+def is_timed() -> bool:
+    """Whether this is within `timing`, where each stage is logged as it starts."""
+    return _SECONDS.get() is not None
+
+
 @contextmanager
 def timing() -> Iterator[dict[str, float]]:
     """The seconds of each stage that has ended."""

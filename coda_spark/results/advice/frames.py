@@ -56,10 +56,24 @@ def advise(
     return Advice(advised, verdict.warnings, verdict.withheld)
 
 
-def _recommend(rule: Rule, frame: Any, options: AdviceOptions) -> tuple[Any, Verdict]:
+def checked_arms(rule: Rule, frame: Any, *, force: bool) -> tuple[NDArray[Any], list[str]]:
+    """Return the arms of `Rule.predict`, with None for a row that gets no advice, and the warnings of the check."""
     local = as_pandas(frame, rule._columns)
     if local is None:
-        raise InputError(f"{options.source}: a {type(frame).__name__} cannot be used. Pass {ACCEPTED}.")
+        raise InputError("input: predict takes a pandas or polars frame. For a Spark frame, use transform.")
+    options = AdviceOptions("input", whole=False, explain=False, force=force, remedy="pass force=True")
+    leaf, cause, _, verdict = _check(rule, local, options)
+    arms = rule._recommended(leaf)
+    if verdict.withheld:
+        arms = arms.astype(object)
+        arms[cause >= 0] = None
+    return arms, verdict.warnings
+
+
+def _check(
+    rule: Rule, local: pd.DataFrame, options: AdviceOptions
+) -> tuple[Ints, Ints, list[tuple[str, str]], Verdict]:
+    """Return each row's leaf, the place of its cause for no advice or else -1, those causes, and the verdict."""
     columns = rule._reading(local, options.source)
     leaf = rule._leaf(columns.read(rule._features))
     by_column, flags = _count_columns(rule, columns)
@@ -71,7 +85,15 @@ def _recommend(rule: Rule, frame: Any, options: AdviceOptions) -> tuple[Any, Ver
     absent = [each for each in unchecked_levels(rule._features) if each[1] not in columns.level_counts(each[0])]
     by_cause = dict(zip(causes, np.bincount(cause[withheld], minlength=len(causes)).tolist(), strict=True))
     verdict = check_input(rule, options, by_column, by_cause, _count_case_mix(rule, columns, leaf, ~withheld), absent)
+    return leaf, cause, causes, verdict
 
+
+def _recommend(rule: Rule, frame: Any, options: AdviceOptions) -> tuple[Any, Verdict]:
+    local = as_pandas(frame, rule._columns)
+    if local is None:
+        raise InputError(f"{options.source}: a {type(frame).__name__} cannot be used. Pass {ACCEPTED}.")
+    leaf, cause, causes, verdict = _check(rule, local, options)
+    withheld = cause >= 0
     beside = explanations(rule, explain=options.explain, withholds=bool(verdict.withheld))
     refuse_taken_name(local.columns, options.source, beside)
     frame = _with_column(frame, RECOMMENDED, rule._recommended(leaf), withheld)
