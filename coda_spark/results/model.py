@@ -7,12 +7,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
+from numpy.typing import NDArray
 
 from coda_spark.errors import InputError
 from coda_spark.io.publishing.folders import Folder
 from coda_spark.io.publishing.ownership import MODEL_FILES
 from coda_spark.io.publishing.result_folder import keep_rule_in_service, prepare_for_result
-from coda_spark.results.advice import advise
+from coda_spark.results.advice import advise, checked_arms
 from coda_spark.results.printing import Printout
 from coda_spark.results.report.exhibits import Figure, Section, Table
 from coda_spark.results.report.page import render
@@ -179,6 +180,35 @@ class Model(Evaluation):
     def against(self) -> Comparison | None:
         """The comparison with the rule in service. None if the fit was given none."""
         return self._result.against
+
+    def predict(self, frame: Any, *, force: bool = False) -> NDArray[Any]:
+        """Return the advised arm for each row, as `rule.predict` does, after the check that `transform` makes.
+
+        Parameters
+        ----------
+        frame : pandas or polars frame, or Arrow table
+            The patients to advise. For a Spark frame, use `transform`.
+        force : bool
+            As in `transform`.
+
+        Returns
+        -------
+        numpy.ndarray
+            For each row, an arm as the training data spelt it. A row that the check leaves with no advice has None,
+            and a `UserWarning` says why.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from coda_spark import Coda
+        >>> trial = pd.DataFrame({"age": [40, 40, 80, 80] * 50, "drug": [0, 1] * 100, "score": [3, 1, 2, 5] * 50})
+        >>> model = Coda(covariates=["age"], treatment="drug", outcome="score", resamples=0).fit(trial)
+        >>> model.predict(pd.DataFrame({"age": [40, 80]})).tolist()
+        [0, 1]
+        """
+        arms, warnings = checked_arms(self.rule, frame, force=force)
+        warn(warnings)
+        return arms
 
     def transform(self, frame: Any, *, explain: bool = False, force: bool = False) -> Any:
         """Return the frame with the column "recommended" added, after a check of the rule's columns.
