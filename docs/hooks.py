@@ -16,7 +16,7 @@ import griffe
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from coda_spark.schemas import estimates
+from coda_spark.schemas import averages, estimates
 from coda_spark.schemas.settings import PAPER_DEFAULTS, Settings
 
 DOCS = Path(__file__).parent
@@ -72,7 +72,8 @@ def inherited(schema):
 
 def is_schema(kind):
     """Return whether this is a table of a file: a pydantic model, or one of a result's estimates."""
-    return isinstance(kind, type) and (BaseModel in kind.__mro__[1:] or kind.__module__ == estimates.__name__)
+    is_estimate = getattr(kind, "__module__", "") in (estimates.__name__, averages.__name__)
+    return isinstance(kind, type) and (BaseModel in kind.__mro__[1:] or is_estimate)
 
 
 def schemas_in(annotation):

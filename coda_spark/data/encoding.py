@@ -17,6 +17,7 @@ from coda_spark.engine.interface import KEY
 COPY = "copy"  # numbers the rows that share a key without being one patient
 GROUP = "leaf"  # where a rule that is being evaluated sends the row; -1 if it gives no known arm
 SEEN = "seen"  # once outcomes are completed: each one as far as it was observed, and else NaN
+CURVE = "curve"  # with a number, each column of `Rows.curve`
 
 Locate = Callable[[pd.DataFrame], Ints]  # a batch under inner names to GROUP
 
@@ -94,6 +95,7 @@ class Encoding:
 
     def rows(self, batch: pd.DataFrame) -> Rows:
         """Return an encoded batch as arrays."""
+        curve = [name for name in batch.columns if name.startswith(CURVE)] if SEEN in batch else []
         return Rows(
             x=_matrix(batch, self.layout.covariates),
             arm=batch["a"].to_numpy(np.int64),
@@ -104,6 +106,7 @@ class Encoding:
             event=_optional(batch, "e"),
             seen=_optional(batch, SEEN),
             chances=self._chances(batch) if self.layout.chances and "y" in batch else None,
+            curve=_matrix(batch, curve) if curve else None,
         )
 
     def _chances(self, batch: pd.DataFrame) -> Floats:

@@ -57,6 +57,7 @@ class Rows:
     event: Floats | None = None  # 1 if `y` is the time of the event, and 0 if of a censoring
     seen: Floats | None = None  # where `y` was completed: the outcome if it was observed, and else NaN
     chances: Floats | None = None  # rows x arms: known propensities
+    curve: Floats | None = None  # rows x times: where a time `y` was completed, the stand-in for 1[T > t]
 
     def __len__(self) -> int:
         return len(self.arm)

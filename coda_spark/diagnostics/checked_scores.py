@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.eligibility import Eligibility
+from coda_spark.diagnostics.groupings import Divider, breakdown_of
 from coda_spark.diagnostics.guard.comparisons import GuardBasis
 from coda_spark.diagnostics.inspection import Inspection, inspect, inspectors_for
 from coda_spark.estimation.correcting import corrected
@@ -25,6 +26,7 @@ class CheckedScores(NamedTuple):
     inspection: Inspection
     scorer: Scorer
     remaining_bias: dict[str, RemainingBias]  # by the sample's name, for each pair of models that was screened
+    dividers: Sequence[Divider]  # one for each column of `ScoredRows.subgroup`
 
 
 def score_and_check(
@@ -35,14 +37,18 @@ def score_and_check(
     features: ReadFeatures | None,
     settings: Settings,
     cleanup: ExitStack,
+    by_covariates: Sequence[Divider] = (),
 ) -> CheckedScores:
     """Return the scored datasets and what the checks found. Most fits need one pass, which also screens the primary."""
     primary, folds, trained = datasets[0], settings.folds, scorer
     inspectors = inspectors_for(datasets, brought, settings)
+    dividers, breakdown = breakdown_of(primary, scorer, by_covariates, settings)
 
     def scored_by(scorer: Scorer, screen: Screen | None) -> tuple[list[Scored], Inspection, ScreenSums | None]:
         with stage("scoring"):
-            scored, totals, sums = score(datasets, scorer, eligibility, inspectors, features, screen, folds, cleanup)
+            scored, totals, sums = score(
+                datasets, scorer, eligibility, inspectors, features, screen, breakdown, folds, cleanup
+            )
             return scored, inspect(datasets, scorer, eligibility, inspectors, totals, settings), sums
 
     def may_correct(*these: Dataset) -> bool:
@@ -70,4 +76,4 @@ def score_and_check(
         for each in scored:
             each.table.release()
         scored, inspection, _ = scored_by(scorer, None)
-    return CheckedScores(scored, inspection, scorer, remaining_bias)
+    return CheckedScores(scored, inspection, scorer, remaining_bias, dividers)

@@ -28,6 +28,7 @@ class Scores:
     weights: Floats  # rows x arms: one over the propensity in the row's own sample
     clipped: Bools  # rows x arms: that sample's propensity is below its clip
     pairs: list[Pair]  # for each source
+    trained: Floats  # `fitted`, before any correction from all rows
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,10 @@ class Scorer:
         controls = [self.estimator.controls(pair, pair.residual) for pair in pairs]
         evidence = [pair.evidence() for pair in pairs]
         predictions = [pair.ours for pair in pairs]
-        return Scores(outcome, controls, evidence, predictions, ours.outcome, chances, 1 / propensity, clipped, pairs)
+        fitted, trained = ours.outcome, ours.trained_outcome
+        return Scores(
+            outcome, controls, evidence, predictions, fitted, chances, 1 / propensity, clipped, pairs, trained
+        )
 
     def shift_response(self, scores: Scores) -> list[Floats]:
         """Return, for each source, how much each control would rise if its intermediate were higher by 1."""

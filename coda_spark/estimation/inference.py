@@ -34,17 +34,25 @@ class Inference:
 
     def value(self, valuation: Valuation, offset: float = 0.0) -> Value:
         """Return the mean outcome under the rule, plus `offset`."""
-        estimate, se, alpha = valuation.value.estimate + (self.centre + offset), valuation.value.se, self.alpha
-        low, high = wald(estimate, se, alpha)
-        patients = float(valuation.effective_patients[0]) * self.seen_share
+        fit = valuation.value
+        return self.mean(fit.estimate + (self.centre + offset), fit.se, self.patients_behind(valuation), fit.bias)
+
+    def patients_behind(self, valuation: Valuation) -> float:
+        """Return the most effective patients that a value's interval may count on."""
         if self.is_sampled_unevenly and valuation.leaves.followed[1:].min() >= FEW_EVENTS:
-            patients = math.inf  # the rarer value may have been sampled at a higher rate
+            return math.inf  # the rarer value may have been sampled at a higher rate
+        return float(valuation.effective_patients[0])
+
+    def mean(self, estimate: float, se: float, effective_patients: float, bias: float) -> Value:
+        """Return any mean outcome with its interval, which allows for a bias of up to `bias`."""
+        alpha, patients = self.alpha, effective_patients * self.seen_share
+        low, high = wald(estimate, se, alpha)
         if ends := self.scale.two_values:
             low, high = for_two_values(estimate, se, alpha, ends, patients)
         elif ends := self.scale.like_two_values:
             limits = low, high, *for_two_values(estimate, se, alpha, ends, patients)
             low, high = min(limits), max(limits)
-        for_shifts = half_width(se, valuation.value.bias, alpha) - half_width(se, 0, alpha)
+        for_shifts = half_width(se, bias, alpha) - half_width(se, 0, alpha)
         return Value(estimate, se, low - for_shifts, high + for_shifts)
 
     def gains(self, valuation: Valuation) -> Gains:

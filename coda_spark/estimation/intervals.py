@@ -24,6 +24,13 @@ def half_width(se: float, bias: float, alpha: float) -> float:
     return first_where(covers, plain, plain + bias)
 
 
+def p_value(estimate: float, se: float, bias: float = 0.0) -> float:
+    """Return the two-sided p-value of zero: the `alpha` at which the interval of `half_width` just reaches it."""
+    if not se:
+        return float(abs(estimate) <= bias)
+    return sum(math.erfc((abs(estimate) + side * bias) / se / 2**0.5) for side in (-1, 1)) / 2
+
+
 def first_where(holds: Callable[[float], bool], low: float, high: float) -> float:
     """Return the least point from `low` to `high` at which `holds` is true, by bisection."""
     if holds(low):

@@ -17,13 +17,23 @@ from coda_spark.engine.interface import KEY
 from coda_spark.errors import InputError
 from coda_spark.estimation.doubly_robust import Scorer, Scores
 from coda_spark.estimation.model_pairs import OutcomeAndPropensity
+from coda_spark.estimation.moments import GroupedMoments
+from coda_spark.estimation.outcomes.curves import CurveModel
 from coda_spark.estimation.scored_rows import ScoreColumns, Scored, ScoredRows
+from coda_spark.estimation.survival import curve_sums
 from coda_spark.nuisance.corrections.screen import Screen, ScreenSums
 from coda_spark.nuisance.cross_fitting import SourceModels
 
 # Sums a scored batch for the diagnostics: (rows, scores, `ScoredRows.units`, `ScoredRows.permitted`) to a list of sums.
 Inspect = Callable[[Rows, Scores, Ints | None, Ints | None], list[Any]]
 ReadFeatures = Callable[[pd.DataFrame], Floats]  # an encoded batch, to the features that a rule may test
+
+
+class Breakdown(NamedTuple):
+    """How the primary's effects are broken down, by subgroup and over time."""
+
+    sorters: Sequence[Callable[[Rows, Floats], Ints]]  # each takes the rows and their mu, and gives their groups
+    curves: CurveModel | None
 
 
 def score(
@@ -33,6 +43,7 @@ def score(
     inspectors: Sequence[Inspect],
     features: ReadFeatures | None,
     screen: Screen | None,
+    breakdown: Breakdown,
     folds: int,
     cleanup: ExitStack,
 ) -> tuple[list[Scored], list[list[Any]], ScreenSums | None]:
@@ -46,14 +57,16 @@ def score(
         is_held = features is not None or (source is None and bool(scorer.nuisances.sources))
         ceiling = -1 if not is_held else np.inf if dataset.complete else dataset.training.lot.max()
         its_screen = None if source else screen
-        compute = _Pass(eligibility, scorer, source, features, inspector, its_screen, folds, dataset.clustered, ceiling)
+        compute = _Pass(
+            eligibility, scorer, source, features, inspector, its_screen, breakdown, folds, dataset.clustered, ceiling
+        )
         table, summary = dataset.table.derive(compute, _merge)
         cleanup.callback(table.release)
         if summary.fault:
             raise InputError(f"{dataset.name}: {summary.fault}")
         lenders = scorer.nuisances.sources if source is None else [source]
         columns = ScoreColumns.of([lender.shared.name for lender in lenders], scorer.width)
-        scored.append(Scored(dataset, table, ScoredRows.join(summary.held), columns))
+        scored.append(Scored(dataset, table, ScoredRows.join(summary.held), columns, summary.curves))
         summaries.append(summary)
     return scored, [summary.inspected for summary in summaries], summaries[0].screened
 
@@ -63,13 +76,15 @@ class _Summary(NamedTuple):
     fault: str  # an error raised on an executor would lose its type
     inspected: list[Any]
     screened: ScreenSums | None = None
+    curves: Sequence[GroupedMoments] = ()
 
 
 def _merge(first: _Summary, second: _Summary) -> _Summary:
     if first.fault or second.fault:
         return _Summary([], max(first.fault, second.fault), [])
     screened = first.screened + second.screened if first.screened and second.screened else None
-    return _Summary([*first.held, *filter(len, second.held)], "", add_each(first.inspected, second.inspected), screened)
+    inspected, curves = add_each(first.inspected, second.inspected), add_each([*first.curves], [*second.curves])
+    return _Summary([*first.held, *filter(len, second.held)], "", inspected, screened, curves)
 
 
 @dataclass(frozen=True)
@@ -80,6 +95,7 @@ class _Pass:
     features: ReadFeatures | None
     inspector: Inspect
     screen: Screen | None
+    breakdown: Breakdown
     folds: int
     clustered: bool
     ceiling: float  # of the lots that the driver gets
@@ -114,6 +130,7 @@ class _Pass:
             seen=rows.seen,
             residual=self._residual(rows, scores) if primary else None,
             weights=np.asfortranarray(scores.weights) if primary else None,
+            subgroup=self._subgroups(rows, scores) if primary else None,
         )
         if not all(
             np.isfinite(each).all() for each in (scored.scores, scores.weights, scores.fitted, *scores.evidence)
@@ -128,8 +145,14 @@ class _Pass:
             ]
             held = replace(held, shift_response=np.concatenate(shift_response, axis=2))
         inspected = self.inspector(rows, scores, scored.units, scored.permitted)
-        summary = _Summary([held], "", inspected, self._screened(rows, scores))
+        model = self.breakdown.curves
+        curves = curve_sums(model, rows, scores.trained, scored) if model and primary else []
+        summary = _Summary([held], "", inspected, self._screened(rows, scores), curves)
         return scored.take(np.argsort(scored.block, kind="stable")), summary
+
+    def _subgroups(self, rows: Rows, scores: Scores) -> np.ndarray:
+        groups = [sort(rows, scores.trained) for sort in self.breakdown.sorters]
+        return np.array(groups, np.int8).reshape(len(groups), len(rows)).T
 
     def _residual(self, rows: Rows, scores: Scores) -> Floats:
         return rows.y - self.scorer.nuisances.outcome_centre - scores.fitted[np.arange(len(rows)), rows.arm]

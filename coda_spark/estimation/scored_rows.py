@@ -11,6 +11,7 @@ import numpy as np
 from coda_spark.arrays import Bools, Floats, Ints, join_rows, places, take_rows
 from coda_spark.data.dataset import Dataset
 from coda_spark.engine.interface import Kept
+from coda_spark.estimation.moments import GroupedMoments
 from coda_spark.rules.exceptions import after_exceptions
 
 
@@ -35,6 +36,7 @@ class ScoredRows:
     residual: Floats | None  # the outcome less mu
     weights: Floats | None  # rows x arms: one over the propensity
     shift_response: Floats | None = None  # on the driver alone, and laid out as `scores`: as in `Scorer.shift_response`
+    subgroup: Ints | None = None  # in the primary: rows x the ways in which patients are divided
 
     @property
     def mass(self) -> Floats:
@@ -117,6 +119,7 @@ class Scored:
     table: Kept[ScoredRows]  # each batch in the order of its blocks
     held: ScoredRows  # on the driver, for the search: all rows, or the part that `row_limit` allows
     columns: ScoreColumns  # those that count
+    curves: Sequence[GroupedMoments] = ()  # of a time to an event, in the primary: each arm's `curve_sums`
 
 
 def patient_numbers(samples: Sequence[ScoredRows]) -> Ints | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -50,6 +50,7 @@ class LeafSums(Additive):
     confounding: GroupedMoments  # of `confounding_terms`, if there are gains
     unvalued: Ints  # rows left out: for each diversion, those given the arm that it bars; last, those with no open arm
     excepted: Ints  # for each leaf, the rows that may not get some arm
+    tallies: list[Any]  # what `Request.tally` gave
 
     @property
     def skewness(self) -> float:

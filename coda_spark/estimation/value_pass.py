@@ -57,6 +57,7 @@ class Request:
     net: bool = False  # of costs
     rules: Mapping[int, Rule] = field(default_factory=dict)  # `assignment` as data that can be sent: each block's rule
     subject: str = ""  # as a warning names this value
+    tally: Callable[[ScoredRows, Ints], list[Any]] | None = None  # more sums, of the primary's rows and their leaves
 
 
 def shift_responses(primary: Scored, request: Request, intermediates: int) -> list[Floats]:
@@ -114,7 +115,7 @@ class ValuePass:
         sums: list[Additive] = [Sums.of(each, rows.units, rows.group, rows.weight) for each in targets]
         if rows.outcome is None:
             return sums
-        return [self._leaves(rows, request.assignment, leaf, [each[:, 0] for each in targets], rival, unvalued), *sums]
+        return [self._leaves(rows, request, leaf, [each[:, 0] for each in targets], rival, unvalued), *sums]
 
     def _valued_leaves(self, rows: ScoredRows, request: Request) -> tuple[Ints, Ints]:
         """Return each row's leaf, or -1 if the rule or its rival gives it a barred arm, and `LeafSums.unvalued`."""
@@ -133,7 +134,7 @@ class ValuePass:
     def _leaves(
         self,
         rows: ScoredRows,
-        assignment: Assignment,
+        request: Request,
         leaf: Ints,
         targets: Sequence[Floats],
         rival: Ints | None,
@@ -142,7 +143,7 @@ class ValuePass:
         assert rows.weights is not None
         assert rows.given is not None
         assert rows.outcome is not None
-        score, *gains = targets
+        (score, *gains), assignment = targets, request.assignment
         arm = np.array(assignment.arms)[leaf]
         arms = rows.scores.shape[1]
         weights = rows.weights.T * rows.mass**2
@@ -166,7 +167,8 @@ class ValuePass:
             terms = confounding_terms(gains, rows.residual, rows.weights, rows.given, arm, one_arm)
             confounding = GroupedMoments.of(terms, rows.units, np.zeros(len(rows), np.int64), rows.weight)
         excepted = np.bincount(leaf[[] if rows.routes is None else rows.routes.max(axis=1) >= 0], minlength=len(counts))
-        return LeafSums(counts, by_leaf, followed, squared_weights, powers, confounding, unvalued, excepted)
+        tallies = request.tally(rows, leaf) if request.tally else []
+        return LeafSums(counts, by_leaf, followed, squared_weights, powers, confounding, unvalued, excepted, tallies)
 
 
 def _powers(values: Floats) -> Floats:

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 from pydantic import ConfigDict, Field
 
 from coda_spark.cells import Label
+from coda_spark.schemas.averages import AverageEffects, Grouping, Survival
 from coda_spark.schemas.base import Schema
 from coda_spark.schemas.estimates import (
     Allocation,
@@ -195,6 +196,9 @@ class Result(Record):
     primary_only: Annotated[PrimaryOnlyResult, doc("The value and the rule with no auxiliary data.")]
     sensitivity: Annotated[Sensitivity | None, doc("What would overturn each gain, if there are gains.")] = None
     allocation: Annotated[Allocation | None, doc("The figures under `costs` or `cap`.")] = None
+    average_effects: Annotated[AverageEffects | None, doc("Each arm's mean, and each contrast.")] = None
+    survival: Annotated[Survival | None, doc("For a time to an event, each arm's adjusted curve.")] = None
+    subgroups: Annotated[list[Grouping], doc("The effects, and the rule's gains, in groups of patients.")] = []
     findings: Annotated[list[str], doc("What the data show, in sentences.")]
     warnings: Annotated[list[str], doc("Reasons for doubt, in sentences.")]
     sources: Annotated[dict[str, SourceReport], doc("What each auxiliary source gave.")]

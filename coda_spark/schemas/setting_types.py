@@ -100,6 +100,11 @@ Contraindications = Annotated[
     _ByArm[Annotated[StrictStr, Field(pattern=r"\S")]],  # the conditions are parsed once the columns' types are known
     expecting('a table of arms and who must not get each, such as { drug = "egfr < 30 OR pregnant" }'),
 ]
+_Worded = Annotated[StrictStr, Field(pattern=r"\S")]
+Subgroups = Annotated[
+    Converted[dict[_Worded, _Worded] | tuple[_Worded, ...]],
+    expecting('a list of covariates, such as ["sex", "age"], or a table, such as { old = "age >= 65" }', _has_order),
+]
 
 _Codes = Annotated[
     Converted[tuple[Annotated[Any, expecting("a number or a label", _is_code), AfterValidator(as_label)], ...]],

@@ -1,5 +1,6 @@
 """The settings of a fit. Each is declared once, here: `help(Coda)` and the reference page are made from this class."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
@@ -14,6 +15,7 @@ from coda_spark.schemas.migrations.job import REMOVED_SETTINGS
 from coda_spark.schemas.setting_types import Column, Columns, Converted, between
 
 PRIMARY = "primary"  # the name of the sample that has the outcome
+_MOST_SUBGROUPS = 50
 PAPER_DEFAULTS = {
     "method": "he",
     "missing_outcome": "drop",
@@ -68,6 +70,9 @@ class Settings(Schema):
     """For each arm, the largest share of patients who may get it, from 0 to 1. It is for trees only."""
     never: kinds.Contraindications = Field(default={})
     """For each arm, who must not get it, as a condition in SQL: `{ drug = "egfr < 30 OR pregnant" }`."""
+    subgroups: kinds.Subgroups = ()
+    """The groups in which effects and the rule's gains are reported: a list of covariates or of conditions as in
+    `never`, or a table that names them: `{ old = "age >= 65" }`."""
     max_shift: kinds.Shifts = Field(default={})
     """The intervals of `"he"` and `"ho"` hold if a source's mean intermediates are off by up to this. It is one number,
     or a table with one for each intermediate."""
@@ -153,6 +158,11 @@ class Settings(Schema):
         return self.missing_outcome == "adjust"
 
     @property
+    def named_subgroups(self) -> dict[str, str]:
+        """Each covariate or condition of `subgroups` by its name, which in a list is itself."""
+        return dict(self.subgroups) if isinstance(self.subgroups, dict) else {each: each for each in self.subgroups}
+
+    @property
     def shared_columns(self) -> list[str]:
         """Those that are read from every source."""
         names = *self.covariates, self.treatment, *self.intermediates, self.id, self.weight
@@ -229,6 +239,7 @@ class Settings(Schema):
         _check_roles(self)
         _check_combinations(self)
         _check_labels(self)
+        _check_subgroups(self)
         return self
 
 
@@ -297,6 +308,21 @@ def _check_combinations(settings: Settings) -> None:
     for name, is_set in modelled.items():
         if is_set and settings.paper:
             raise InputError(f'preset = "paper" has no models for the setting {name!r}. Leave out one of the two.')
+
+
+def _check_subgroups(settings: Settings) -> None:
+    """A condition is read once the columns' types are known."""
+    if len(settings.subgroups) > _MOST_SUBGROUPS:
+        raise InputError(
+            f"The setting 'subgroups' has over {_MOST_SUBGROUPS} entries. List those of the analysis plan."
+        )
+    for text in settings.named_subgroups.values():
+        is_condition = re.search(r"[<>=(`]|\b(and|or|not|is|between)\b", text, re.IGNORECASE)
+        if text not in settings.covariates and not is_condition:
+            raise InputError(
+                f"subgroups lists {text!r:.80}, which is no covariate. Add it to covariates, so that it is read and "
+                f"adjusted for; rule_covariates can keep the rule off it. {nearest(text, settings.covariates)}"
+            )
 
 
 def _check_labels(settings: Settings) -> None:

@@ -6,6 +6,7 @@ being uncensored when it opens, both given the covariates and the arm,
     Y* = Q_start + sum over the cells j that a row was followed through of (next_j - Q_(j-1)) / G_j
 
 where next_j is the outcome if the event fell in cell j, and otherwise Q_j. With no censoring the sum telescopes to Y.
+The same sum, with 1[T > t] as the outcome, completes each row's survival curve.
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ import numpy as np
 
 from coda_spark.arrays import Bools, Floats, Ints, chunks
 from coda_spark.data.rows import Rows
+from coda_spark.estimation.outcomes.curves import round_times
 from coda_spark.estimation.outcomes.outcome import Completed
 from coda_spark.estimation.outcomes.weight_calibration import UNLIKELY, WeightCalibration, is_often_unlikely
 from coda_spark.nuisance.cross_fitting import Model, Trainer
@@ -50,6 +52,8 @@ class Timeline:
     middles: Floats  # the median time of each cell's events
     outcomes: Floats  # the mean outcome of an event in each cell, and then the outcome of reaching the horizon
     of_event: float | None  # the outcome of any event by the horizon, or None if that is its time
+    times: Floats  # of the survival curve
+    passed: Floats  # for each of those, the share of its cell's events that have come by then
 
     @staticmethod
     def of(rows: Rows, horizon: float, measure: str | None) -> Timeline:
@@ -62,7 +66,9 @@ class Timeline:
         times = [each if len(each) else [centre] for each, centre in zip(by_cell, centres, strict=True)]
         of_event, of_none = {"survival": (0, 1), "risk": (1, 0)}.get(str(measure), (None, horizon))
         outcomes = [*(np.mean(each) if of_event is None else of_event for each in times), of_none]
-        return Timeline(ends, np.array([np.median(each) for each in times]), np.array(outcomes, float), of_event)
+        middles, grid = np.array([np.median(each) for each in times]), round_times(horizon)
+        passed = [np.mean(times[cell] <= time) for cell, time in zip(np.searchsorted(ends, grid), grid, strict=True)]
+        return Timeline(ends, middles, np.array(outcomes, float), of_event, grid, np.array(passed))
 
     def exits(self, rows: Rows) -> Exits:
         horizon = self.ends[-1]
@@ -77,6 +83,24 @@ class Timeline:
         for cell in reversed(range(len(event))):
             expected[cell] = expected[cell + 1] + event[cell] * (self.outcomes[cell] - expected[cell + 1])
         return expected
+
+    def struck(self, rows: Rows) -> Bools:
+        """Return whether each row was seen to have the event by each of the `times`, as times x rows."""
+        return (rows.event == 1) & (rows.y <= self.times[:, None])
+
+    def curve(self, rows: Rows, exits: Exits, event: Floats, weights: Floats) -> Floats:
+        """Return Y* for 1[T > t], as times x rows. The event's hazard and 1 / G while followed are cells x rows.
+
+        Over a cell, Y* falls by the hazard, and by the weighted excess of the event over the hazard.
+        """
+        cells, struck, opening = np.searchsorted(self.ends, self.times), self.struck(rows), np.ones(len(rows))
+        curve = np.empty(struck.shape)
+        for cell, (hazard, weight) in enumerate(zip(event, weights, strict=True)):
+            fall = hazard * (opening - weight)
+            for at in np.flatnonzero(cells == cell):
+                curve[at] = opening - self.passed[at] * fall - weight * struck[at]
+            opening = opening - fall - weight * (exits.event & (exits.last == cell))
+        return curve
 
     def seen(self, rows: Rows) -> Floats:
         """Return the outcome of each row that had the event or reached the horizon, and NaN for the censored."""
@@ -110,31 +134,34 @@ class Censoring:
     def __call__(self, rows: Rows) -> Completed:
         """Return Y* for each row, or NaN for one that lacks its time or its event."""
         completed = np.repeat([[np.nan], [np.nan], [1], [0], [0]], len(rows), axis=1)  # the fields of `Completed`
+        curve = np.full((len(self.timeline.times), len(rows)), np.nan)
         at = np.flatnonzero(_has_time(rows))
         rows = rows[at]
-        completed[:2, at] = self.timeline.seen(rows)
         if self.hazards and len(rows):
             risks = [hazard.relative(rows) for hazard in self.hazards]
             for chunk in chunks(len(rows)):
                 some = rows[chunk]
                 event, censoring = (each(some, risk[:, chunk]) for each, risk in zip(self.hazards, risks, strict=True))
-                completed[:, at[chunk]] = self._sum(some, event, censoring)
-        return Completed(*completed)
+                *completed[:, at[chunk]], curve[:, at[chunk]] = self._sum(some, event, censoring)
+        else:
+            completed[:2, at], curve[:, at] = self.timeline.seen(rows), ~self.timeline.struck(rows)
+        return Completed._make([*completed, curve.T])
 
-    def _sum(self, rows: Rows, event: Floats, censoring: Floats) -> Completed:
-        """Return the sum that defines Y*, from the two hazards, which are cells x rows."""
+    def _sum(self, rows: Rows, event: Floats, censoring: Floats) -> tuple[Floats, ...]:
+        """Return the fields of `Completed`, with rows last, from the two hazards, which are cells x rows."""
         seen, exits, each = self.timeline.seen(rows), self.timeline.exits(rows), np.arange(len(rows))
         expected, uncensored = self.timeline.expected(event), _spared(censoring)
         steps = np.diff(expected, axis=0)
         steps[exits.last, each] += np.where(exits.event, seen - expected[exits.last + 1, each], 0)
-        steps *= np.arange(len(event))[:, None] <= exits.last
         weights = (
             self.calibration(rows) / np.maximum(uncensored, UNLIKELY)
             if self.calibration
             else 1 / np.maximum(uncensored, CLIP)
         )
+        weights *= np.arange(len(event))[:, None] <= exits.last
         residual, excess = (steps * weights).sum(axis=0), ~exits.censored * weights[exits.last, each] - 1
-        return Completed(expected[0] + residual, seen, uncensored[-1], residual, excess)
+        curve = self.timeline.curve(rows, exits, event, weights)
+        return expected[0] + residual, seen, uncensored[-1], residual, excess, curve
 
 
 def _spared(hazard: Floats) -> Floats:

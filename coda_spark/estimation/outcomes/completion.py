@@ -14,7 +14,7 @@ import pandas as pd
 
 from coda_spark.arrays import Floats
 from coda_spark.data.dataset import Dataset
-from coda_spark.data.encoding import SEEN, Encoding
+from coda_spark.data.encoding import CURVE, SEEN, Encoding
 from coda_spark.data.rows import Rows
 from coda_spark.estimation.missing_treatments import weigh_for_missing_treatments
 from coda_spark.estimation.model_bias import completion_bias_warnings
@@ -70,7 +70,11 @@ class _StepModels:
 
 
 def _complete(batch: pd.DataFrame, encoding: Encoding, steps: Sequence[Step]) -> pd.DataFrame:
+    rows = encoding.rows(batch)
     for step in steps:
-        done = step(encoding.rows(batch))
-        batch = batch.assign(**{"y": done.y, SEEN: done.seen})
-    return batch
+        done = step(rows)
+        rows = replace(rows, y=done.y, seen=done.seen, curve=done.curve)
+    batch = batch.assign(**{"y": rows.y, SEEN: rows.seen})
+    if rows.curve is None:
+        return batch
+    return pd.concat([batch, pd.DataFrame(rows.curve, batch.index, copy=False).add_prefix(CURVE)], axis=1)

@@ -18,6 +18,7 @@ from scipy.special import ndtri
 from coda_spark.arrays import Bools, Floats
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.rows import Rows
+from coda_spark.estimation.outcomes.curves import CurveModel
 from coda_spark.estimation.outcomes.outcome import Completed
 from coda_spark.estimation.outcomes.weight_calibration import UNLIKELY, WeightCalibration, is_often_unlikely
 from coda_spark.nuisance.cross_fitting import Model, Trainer, at_given_arm
@@ -68,6 +69,7 @@ class DropOut:
     observed: Model  # p
     floor: float  # of p
     calibration: WeightCalibration | None
+    curves: CurveModel | None  # g of a time's survival curve
 
     @staticmethod
     def of(trainer: Trainer, rows: Rows, wave: Wave, intermediates: Sequence[str]) -> DropOut:
@@ -76,22 +78,31 @@ class DropOut:
         observed = (~np.isnan(rows.y)).astype(float)
         outcome, recorded = trainer.means("outcome", rows, rows.y), trainer.means("censoring", rows, observed)
         chance = at_given_arm([recorded], rows)[:, 0]
+        curves = None if rows.curve is None else CurveModel.of(rows, outcome(rows))
         if not is_often_unlikely(chance, rows.mass):
-            return DropOut(wave, outcome, recorded, CLIP, None)
+            return DropOut(wave, outcome, recorded, CLIP, None, curves)
         floor = UNLIKELY * float(observed.mean())
         calibration = WeightCalibration.of(
             trainer, rows, np.ones((1, len(rows))), observed[None] / np.clip(chance, floor, 1)
         )
-        return DropOut(wave, outcome, recorded, floor, calibration)
+        return DropOut(wave, outcome, recorded, floor, calibration, curves)
 
     def __call__(self, rows: Rows) -> Completed:
         """Return Y* for each row, or NaN for one that left at an earlier wave."""
         stayed, observed, known = self.wave.stayed(rows), ~np.isnan(rows.y), self.wave.covariates(rows)
-        expected, chance = at_given_arm([self.outcome, self.observed], known).T
+        by_arm, chance = self.outcome(known), at_given_arm([self.observed], known)[:, 0]
+        expected = by_arm[np.arange(len(rows)), rows.arm]
         weight = observed / np.clip(chance, self.floor, 1) * (self.calibration(known)[0] if self.calibration else 1)
         residual = weight * np.where(observed, rows.y - expected, 0)
         y, seen = np.where(stayed, expected + residual, np.nan), rows.y if rows.seen is None else rows.seen
-        return Completed(y, seen, np.where(stayed, chance, 1), residual, (weight - 1) * stayed)
+        curve = None
+        if self.curves and rows.curve is not None:
+            curve = np.full_like(rows.curve, np.nan)
+            for arm in range(by_arm.shape[1]):
+                at = np.flatnonzero(stayed & (rows.arm == arm))
+                modelled = self.curves(by_arm[at], arm)
+                curve[at] = modelled + weight[at, None] * np.nan_to_num(rows.curve[at] - modelled)
+        return Completed(y, seen, np.where(stayed, chance, 1), residual, (weight - 1) * stayed, curve)
 
 
 def depends_on(trainer: Trainer, rows: Rows, lacks: Bools, column: Floats, role: str, tests: int = 1) -> bool:

@@ -20,6 +20,7 @@ from coda_spark.data.rows import Rows
 from coda_spark.data.source import Source
 from coda_spark.errors import InputError
 from coda_spark.estimation.outcomes.censoring import Censoring
+from coda_spark.estimation.outcomes.curves import round_times
 from coda_spark.estimation.outcomes.drop_out import DropOut, waves
 from coda_spark.estimation.outcomes.follow_up import (
     CENSORED,
@@ -152,12 +153,15 @@ class CensoredOutcome(Outcome):
     def scale(self, profile: Profile) -> OutcomeScale:
         bounds, events = self.bounds(profile), profile.recording.total(EVENT)
         risk = events / (profile.recording.total(REACHED) + events)
+        times, is_survival = tuple(round_times(self.horizon).tolist()), self.measure == "survival"
         if self._is_chance:
-            return OutcomeScale(bounds, risk if self.measure == "risk" else 1 - risk, two_values=bounds)
+            return OutcomeScale(
+                bounds, 1 - risk if is_survival else risk, bounds, event_is_zero=is_survival, times=times
+            )
         # Rare events that come evenly have the mean and variance of ones at a third of the way.
         low, high = self.horizon / 3, self.horizon
         like = (low, high) if risk < _RARE else None
-        return OutcomeScale(bounds, high - (high - low) * risk, None, like, "had the event by the horizon")
+        return OutcomeScale(bounds, high - (high - low) * risk, None, like, "had the event by the horizon", times=times)
 
     def complete(self, primary: Dataset, trainer: Trainer) -> Completion:
         rows, censors = primary.training, self.unseen_rows(primary.profile) > 0

@@ -28,6 +28,7 @@ class Completed(NamedTuple):
     # Given the covariates, each of these has mean zero if its model is right:
     residual: Floats  # Y* less the outcome's model
     excess: Floats  # the row's weight, which is 0 if its outcome is unseen, less 1
+    curve: Floats | None = None  # as in `Rows`
 
 
 Step = Callable[[Rows], Completed]
@@ -50,7 +51,7 @@ class Completion:
                 f"primary: about {share:.0%} of patients have under a {UNLIKELY:.0%} chance of {seeing}, by the fitted "
                 "model. The intervals take what was seen in the other patients to carry over to them.",
             )
-        return Completion(replace(self.rows, y=done.y, seen=done.seen), (*self.steps, step), warnings)
+        return Completion(replace(self.rows, y=done.y, seen=done.seen, curve=done.curve), (*self.steps, step), warnings)
 
 
 class OutcomeScale(NamedTuple):
@@ -61,6 +62,8 @@ class OutcomeScale(NamedTuple):
     two_values: tuple[float, float] | None = None  # if it takes no others
     like_two_values: tuple[float, float] | None = None  # of a yes-or-no outcome with much the same mean and variance
     below_the_top: str | None = None  # if only patients below the upper bound are informative, what befell them
+    event_is_zero: bool = False  # the outcome is 1 for those who were spared an event, so a risk is 1 less its mean
+    times: tuple[float, ...] = ()  # of the columns of `Rows.curve`
 
 
 class Outcome(RecordedOutcome, ABC):

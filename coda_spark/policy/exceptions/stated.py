@@ -46,7 +46,7 @@ def stated_clauses(primary: Dataset, settings: Settings) -> dict[int, list[Claus
             raise InputError(
                 f"The setting 'never' lists the arm {arm!r}, which the primary lacks. {nearest(arm, arms)}"
             )
-        clauses[arms.index(arm)] = _Reader(primary, settings, f"The setting 'never', for arm {arm!r}:").read(text)
+        clauses[arms.index(arm)] = read_clauses(text, primary, settings, f"The setting 'never', for arm {arm!r}:")
     if sum(map(len, clauses.values())) > _MOST_CLAUSES:
         raise _too_long("The setting 'never':")
     if len(clauses) == len(arms) and _can_all_hold((), list(clauses.values())):
@@ -57,9 +57,14 @@ def stated_clauses(primary: Dataset, settings: Settings) -> dict[int, list[Claus
     return clauses
 
 
+def read_clauses(text: str, primary: Dataset, settings: Settings, where: str) -> list[Clause]:
+    """Returns the clauses of one condition, of which any may hold. An error begins with `where`."""
+    return _Reader(primary, settings, where).read(text)
+
+
 def _too_long(where: str) -> InputError:
     return InputError(
-        f"{where} it has over {_LONGEST:,} characters or {_MOST_CLAUSES} alternatives. Work the contraindication out "
+        f"{where} it has over {_LONGEST:,} characters or {_MOST_CLAUSES} alternatives. Work the condition out "
         "as one yes-or-no covariate, and name that."
     )
 
@@ -145,7 +150,7 @@ class _Reader:
         if len(spelt) != 1:
             raise InputError(
                 f"{self.where} it tests {name!r}, which is no covariate. Add it to covariates, so that it is read and "
-                f"adjusted for. {nearest(name, covariates)}"
+                f"adjusted for; rule_covariates can keep the rule off it. {nearest(name, covariates)}"
             )
         return self.primary.encoding.layout.covariates[covariates.index(spelt[0])]
 
