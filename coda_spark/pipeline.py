@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from coda_spark.data.building import build_datasets
 from coda_spark.data.profiling import ProfiledSource, profile_sources
-from coda_spark.data.rows import BLOCKS
 from coda_spark.data.source import Source
 from coda_spark.diagnostics.checked_scores import score_and_check
 from coda_spark.estimation import supplied_rule
@@ -21,14 +20,13 @@ from coda_spark.estimation.scored_rows import Scored, borrowing_from
 from coda_spark.estimation.valuation import Valuation
 from coda_spark.policy.covariate_screen import screen_covariates
 from coda_spark.policy.exceptions.contraindications import eligibility_in
-from coda_spark.policy.honest_value import held_out_blocks, honest_requests, in_sample_requests
-from coda_spark.policy.learned import Learned
 from coda_spark.policy.learners.base import PolicyLearner
 from coda_spark.policy.learners.kinds import learner_for
-from coda_spark.policy.learning import learn_rules
-from coda_spark.results.allocation import curve_of, curve_requests, net_requests, refuse_unmet_caps
-from coda_spark.results.assembly import Honest, ResultBuilder
+from coda_spark.policy.learning import learn_rule
+from coda_spark.results.allocation import curve_requests, net_requests, refuse_unmet_caps
+from coda_spark.results.assembly import ResultBuilder
 from coda_spark.results.gate import Gate, refuse_idle_gate
+from coda_spark.results.honest_value import Honest, has_honest_value, rule_requests
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.results.search_report import measure_search
 from coda_spark.rules.rule import Rule
@@ -44,7 +42,6 @@ class Fit(NamedTuple):
 
     model: Model
     valuation: Valuation  # behind `model.value`
-    earlier: Sequence[Learned]  # the rules behind the honest value
     learner: PolicyLearner
     scored: Sequence[Scored]  # the primary, and the lenders whose rows are at hand
     calibrator: borrowing.Calibrator  # values any other rule on the same scores
@@ -64,53 +61,51 @@ def fitted(
             recorded = build_datasets(profiled, settings, cleanup, locate)
             eligibility = eligibility_in(recorded[0], settings)
         learner, exceptions = learner_for(recorded, eligibility, settings), eligibility.exceptions
-        blocks = held_out_blocks(recorded[0]) if settings.honest else ()
-        prefixes = [*blocks, BLOCKS]
 
         # 2. Complete the outcomes that are censored or missing, and fit the nuisance models.
         cleanup.enter_context(one_thread_for_learners(settings))
         datasets, warnings = complete_outcomes(recorded, outcome, settings)
-        auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], network, prefixes)
+        auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], network, learns=True)
         nuisances, bases, effect_models = borrowing.models_brought_by(auxiliary)
         modelled, scorer = train(datasets, eligibility, settings, nuisances)
-        learner = screen_covariates(learner, prefixes, datasets, scorer, effect_models)
+        learner = screen_covariates(learner, datasets, scorer, effect_models)
 
         # 3. Give each row its doubly robust scores and its controls, and compare the sources with the primary.
         scores = score_and_check(modelled, scorer, eligibility, bases, learner.features.read, settings, cleanup)
         borrowing.require_lending(auxiliary, scores.inspection, settings)
         inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
 
-        # 4. Find the best rule: on all rows, and on the blocks before each one that is held out.
+        # 4. Find the best rule: on all rows, and again on half-samples, which show how firm and how optimistic it is.
         with stage("searching"):
             # A search on calibrated scores would take a stated shift for an effect.
             lenders = () if any(settings.max_shift.values()) else scores.inspection.lenders
             scored, trusted = borrowing_from(scores.scored, lenders), scores.inspection.not_refused
-            rules = learn_rules(learner, prefixes, scored, datasets, scores.scorer, trusted, effect_models)
-            in_sample = in_sample_requests(rules.final, exceptions)
-            held_out = honest_requests(blocks, rules.earlier, exceptions)
-            # A source that keeps its rows can be judged only now that there are rules to ask it about.
-            scores = borrowing.check_likeness(auxiliary, scores, [*in_sample, *held_out], settings)
-            resampling = partial(measure_search, learner, rules, blocks, inference)
+            rule = learn_rule(learner, scored, datasets, scores.scorer, trusted, effect_models)
+            is_honest = has_honest_value(recorded[0], settings)
+            requests = rule_requests(rule, gains=is_honest)
+            # A source that keeps its rows can be judged only now that there is a rule to ask it about.
+            scores = borrowing.check_likeness(auxiliary, scores, requests, settings)
+            resampling = partial(measure_search, rule, inference, honest=is_honest)
             search = meanwhile(resampling, worth_a_thread=not datasets[0].complete)
 
-        # 5. Value the rules, calibrating on the controls of the sources that are like the primary.
+        # 5. Value the rule, calibrating on the controls of the sources that are like the primary, less its optimism.
         calibrator = borrowing.Calibrator(scores, auxiliary, inference, exceptions, settings)
         borrow = calibrator.borrows_for_any_request
-        (final, baseline), honest, net, at_caps, for_gate = calibrator.values(
-            in_sample,
-            held_out,
-            net_requests(held_out, settings),
-            curve_requests(learner, blocks, rules.earlier, borrow=borrow),
-            gate.requests(exceptions.on(rules.final.rule), blocks, rules.earlier, borrow=borrow) if gate else [],
+        (final, baseline), net, at_caps, for_gate = calibrator.values(
+            requests,
+            net_requests(requests, settings) if is_honest else [],
+            curve_requests(rule, borrow=borrow) if is_honest else [],
+            gate.requests(exceptions.on(rule.final.rule), borrow=borrow) if gate else [],
         )
+        honest = Honest.of(search(), [final, baseline], net, at_caps, inference)
         refuse_unmet_caps(final, inference.arms, settings)
 
         # 6. Write the result, and compare the new rule with any that is in service.
         result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, warnings)
-        model = result.model(search(), final, baseline, Honest.of(honest, net, curve_of(learner, at_caps, inference)))
+        model = result.model(search(), final, baseline, honest)
         if gate:
-            model = gate.judged(model, for_gate, inference, eligibility, settings)
-        yield Fit(model, final, rules.earlier, learner, calibrator.scored, calibrator)
+            model = gate.judged(model, for_gate, honest and honest.optimism, inference, eligibility, settings)
+        yield Fit(model, final, learner, calibrator.scored, calibrator)
 
 
 def evaluated(
@@ -128,7 +123,7 @@ def evaluated(
 
         cleanup.enter_context(one_thread_for_learners(settings))
         datasets, warnings = complete_outcomes(recorded, outcome, settings)
-        auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], network, prefixes=())
+        auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], network, learns=False)
         nuisances, bases, _ = borrowing.models_brought_by(auxiliary)
         modelled, scorer = train(datasets, eligibility, settings, nuisances)
 

@@ -28,7 +28,7 @@ def lot_of(unit: Ints) -> Floats:
 
 
 def block_of(lot: Floats) -> Ints:
-    """Return each patient's block, their turn in the sequential validation. It is independent of the folds."""
+    """Return each patient's block, one of the parts that half-samples are made of. It is independent of the folds."""
     return (lot.astype(np.int64) >> 13) % BLOCKS
 
 

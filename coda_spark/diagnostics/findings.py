@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from coda_spark.data.eligibility import Eligibility
 from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.valuation import Valuation
@@ -40,11 +38,6 @@ def personalising_findings(
         unsettled = " Which arm is best is not settled: half-samples often choose another."
         finding = f"{_UNSUPPORTED}: the rule gives everyone {arms[given.pop()]!r}{but}."
         yield finding + (unsettled if firmness and not firmness.firm else "")
-    elif len(same := np.flatnonzero(deciding.leaves.squared_weights[1:-1] == 0)):
-        yield (
-            f"{_UNSUPPORTED}: the rules behind the honest value, learned from fewer patients, gave everyone "
-            f"{arms[same[0]]!r}. So that value and its gains say nothing about the printed rule's splits."
-        )
     elif doubts:
         arm, gain = min(doubts.items(), key=lambda each: each[1].low)
         yield (

@@ -5,6 +5,7 @@ from itertools import compress
 
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.estimation.intervals import half_width
 from coda_spark.estimation.outcomes.outcome import OutcomeScale
 from coda_spark.estimation.valuation import Valuation
 
@@ -43,8 +44,11 @@ def interval_warnings(
 
 
 def borrowing_warnings(valuation: Valuation, what: str) -> Iterator[str]:
-    """Yield a warning if the controls' means differ beyond chance. The rule must not have been chosen on these rows."""
-    if valuation.value.p_value < _SURPRISING:
+    """Yield a warning if the controls' means differ beyond chance, and beyond what a search could make of chance."""
+    fit = valuation.value
+    moved = abs(fit.estimate - fit.alone[0]) - abs(fit.optimism)
+    by_chance = half_width(max(fit.alone[1] ** 2 - fit.se**2, 0) ** 0.5, 0, _SURPRISING)
+    if fit.p_value < _SURPRISING and (not fit.optimism or moved > by_chance):
         yield (
             f"For the patients and arms behind {what}, the samples differ more than chance allows "
             f"(p < {_SURPRISING}). Borrowing may have biased it: prefer the primary-only figure."

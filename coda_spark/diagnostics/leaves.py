@@ -1,6 +1,7 @@
 """What the primary shows about each leaf of a rule."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import asdict
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -11,9 +12,12 @@ from coda_spark.cells import Label
 from coda_spark.data.eligibility import Eligibility
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.estimation.inference import Inference
+from coda_spark.estimation.intervals import wald
 from coda_spark.estimation.moments import Summary
 from coda_spark.estimation.valuation import Valuation
+from coda_spark.policy.optimism import Optimism
 from coda_spark.rules.exceptions import STATED
+from coda_spark.schemas.estimates import Value
 from coda_spark.schemas.glossary import Glossary
 
 _FEW_IN_LEAF = 5
@@ -21,19 +25,21 @@ _LEAST_SHARE_OF_LEAF = 0.02
 
 
 def leaf_reports(
-    valuation: Valuation, inference: Inference, labels: Sequence[Label], *, in_sample: bool
+    valuation: Valuation, inference: Inference, labels: Sequence[Label], optimism: Optimism | None, *, in_sample: bool
 ) -> list[dict[str, Any]]:
+    """Return each leaf's entry. Benefits are `in_sample` if these rows chose the rule and no `optimism` is known."""
     reports = []
     for leaf, (arm, given) in enumerate(zip(valuation.leaf_arms, valuation.leaves.given, strict=True)):
         is_exception = leaf < valuation.diversions
         benefit = None if is_exception else _benefit(inference, valuation.leaves.scores.summary(leaf), arm, given)
+        value = benefit and (benefit.value.less(optimism.of_leaf(leaf, benefit.rival)) if optimism else benefit.value)
         reports.append(
             {
                 "where": valuation.leaf_descriptions[leaf],
                 "recommend": labels[arm],
                 "rows": int(given.sum()),
                 "arms": dict(zip(inference.arms, given.tolist(), strict=True)),
-                "benefit": benefit and {"estimate": benefit.estimate, "se": benefit.se, "in_sample": in_sample},
+                "benefit": value and asdict(value) | {"in_sample": in_sample},
                 "over": benefit and labels[benefit.rival],
             }
             | ({"exception": True} if is_exception else {})
@@ -42,8 +48,7 @@ def leaf_reports(
 
 
 class _Benefit(NamedTuple):
-    estimate: float
-    se: float
+    value: Value
     rival: int
 
 
@@ -58,7 +63,8 @@ def _benefit(inference: Inference, scores: Summary, arm: int, given: Ints) -> _B
     contrast = contrasts[rival]
     se = np.sqrt(max(contrast @ scores.covariance @ contrast, 0) / scores.count)
     patients = float(scores.count / given.sum() / (1 / given[[arm, rival]]).sum())
-    return _Benefit(float(contrast @ scores.mean), inference.guarded_se(float(se), patients), rival)
+    estimate, guarded = float(contrast @ scores.mean), inference.guarded_se(float(se), patients)
+    return _Benefit(Value(estimate, guarded, *wald(estimate, guarded, inference.alpha)), rival)
 
 
 def leaf_warnings(valuation: Valuation, labels: Sequence[Label]) -> Iterator[str]:

@@ -6,7 +6,6 @@ from functools import partial
 from itertools import combinations
 
 from coda_spark.data.encoding import Encoding
-from coda_spark.data.rows import BLOCKS
 from coda_spark.estimation.calibration import Calibration
 from coda_spark.estimation.contrasts import Estimate, contrast, correlation
 from coda_spark.estimation.inference import Inference
@@ -25,8 +24,7 @@ def arm_requests(encoding: Encoding, exceptions: Exceptions, *, borrow: bool) ->
     for arm in arms:
         assignment = Assignment(partial(ScoredRows.permit, arm=arm), arms, ())
         rule = exceptions.on(TreeRule(encoding.layout.names["a"], encoding.labels, (), Leaf(arm)))
-        rules, subject = dict.fromkeys(range(BLOCKS), rule), "the average effects"
-        requests.append(Request(assignment, borrow, gains=arm < arms[-1], rules=rules, subject=subject))
+        requests.append(Request(assignment, borrow, gains=arm < arms[-1], rule=rule, subject="the average effects"))
     return requests
 
 

@@ -29,6 +29,7 @@ class Calibration:
     per_shift: Floats = field(default_factory=lambda: np.zeros(0))  # the most bias from a unit of each intermediate
     bias: float = 0.0  # the most that the stated shifts and the models' errors can bring
     model_bias: float = 0.0  # the models' part of that
+    optimism: float = 0.0  # how far the estimate is too high, or if negative too low, for a rule from these rows
 
     def without_controls(self) -> "Calibration":
         estimate, se = self.alone

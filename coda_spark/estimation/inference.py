@@ -35,7 +35,8 @@ class Inference:
     def value(self, valuation: Valuation, offset: float = 0.0) -> Value:
         """Return the mean outcome under the rule, plus `offset`."""
         fit = valuation.value
-        return self.mean(fit.estimate + (self.centre + offset), fit.se, self.patients_behind(valuation), fit.bias)
+        value = self.mean(fit.estimate + (self.centre + offset), fit.se, self.patients_behind(valuation), fit.bias)
+        return value.less(fit.optimism)
 
     def patients_behind(self, valuation: Valuation) -> float:
         """Return the most effective patients that a value's interval may count on."""
@@ -64,7 +65,7 @@ class Inference:
         """Return a difference between two values, signed so that positive is better."""
         estimate, se = self.sign * difference.estimate + 0.0, self.guarded_se(difference.se, effective_patients)
         margin = half_width(se, difference.bias, self.alpha)
-        return Value(estimate, se, estimate - margin, estimate + margin)
+        return Value(estimate, se, estimate - margin, estimate + margin).less(self.sign * difference.optimism)
 
     def guarded_se(self, se: float, patients: float) -> float:
         """Return the standard error of a difference, raised so that an arm with no events does not look noiseless."""

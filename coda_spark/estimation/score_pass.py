@@ -101,7 +101,7 @@ class _Pass:
     ceiling: float  # of the lots that the driver gets
 
     def __call__(self, batch: pd.DataFrame) -> tuple[ScoredRows, _Summary]:
-        # Each fold's rows are put together for the models, and afterwards each block's for the search.
+        # Each fold's rows are put together for the models.
         encoding = self.eligibility.encoding
         folds = fold_of(encoding.units(batch), self.folds)
         batch = batch.take(np.argsort(folds.astype(np.int8), kind="stable"))
@@ -148,7 +148,7 @@ class _Pass:
         model = self.breakdown.curves
         curves = curve_sums(model, rows, scores.trained, scored) if model and primary else []
         summary = _Summary([held], "", inspected, self._screened(rows, scores), curves)
-        return scored.take(np.argsort(scored.block, kind="stable")), summary
+        return scored, summary
 
     def _subgroups(self, rows: Rows, scores: Scores) -> np.ndarray:
         groups = [sort(rows, scores.trained) for sort in self.breakdown.sorters]

@@ -116,7 +116,7 @@ class Scored:
     """A dataset once it is scored."""
 
     dataset: Dataset
-    table: Kept[ScoredRows]  # each batch in the order of its blocks
+    table: Kept[ScoredRows]
     held: ScoredRows  # on the driver, for the search: all rows, or the part that `row_limit` allows
     columns: ScoreColumns  # those that count
     curves: Sequence[GroupedMoments] = ()  # of a time to an event, in the primary: each arm's `curve_sums`

@@ -14,7 +14,6 @@ from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import GROUP, Encoding, Locate
 from coda_spark.data.profile import lacking_covariates
 from coda_spark.data.profiling import ProfiledSource
-from coda_spark.data.rows import BLOCKS
 from coda_spark.errors import InputError, nearest
 from coda_spark.estimation.scored_rows import ScoredRows
 from coda_spark.estimation.value_pass import Assignment, Request
@@ -80,9 +79,9 @@ def prepare(rule: GivenRule, profiled: Sequence[ProfiledSource]) -> tuple[Locate
 def value_requests(rule: GivenRule, assignment: Assignment) -> list[Request]:
     """Return the requests for the rule's value: with the sources and its gains, and from the primary alone."""
     # Sites are sent the rule without its reference, which describes another site's patients.
-    rules = dict.fromkeys(range(BLOCKS), replace(rule, _reference=None)) if isinstance(rule, Rule) else {}
+    sent = replace(rule, _reference=None) if isinstance(rule, Rule) else None
     return [
-        Request(assignment, borrow=True, gains=True, rules=rules, subject="the value"),
+        Request(assignment, borrow=True, gains=True, rule=sent, subject="the value"),
         Request(assignment, borrow=False),
     ]
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -55,7 +55,7 @@ class Request:
     gains: bool = False
     rival: Assignment | None = None  # the value is then the difference from this one's
     net: bool = False  # of costs
-    rules: Mapping[int, Rule] = field(default_factory=dict)  # `assignment` as data that can be sent: each block's rule
+    rule: Rule | None = None  # `assignment` as data that can be sent
     subject: str = ""  # as a warning names this value
     tally: Callable[[ScoredRows, Ints], list[Any]] | None = None  # more sums, of the primary's rows and their leaves
 

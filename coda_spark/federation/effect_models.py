@@ -90,13 +90,13 @@ class EffectRequest(Part):
     """The models that a first request asks for, under its key "lessons"."""
 
     covariates: Annotated[Ints, place_among("covariates", -1)]  # those that the rule may test
-    stages: Annotated[Ints, counts(-1, most=BLOCKS)]  # the training prefixes
-    halves: StrictBool  # whether each half of the patients has its models too, for the resamples
+    stages: Annotated[Ints, counts(-1, most=BLOCKS)]  # how many blocks each model is of: this release asks for all
+    halves: StrictBool  # whether each half of the patients has its models too
 
     @classmethod
-    def of(cls, study: Study, settings: Settings, prefixes: Sequence[int]) -> Self:
+    def of(cls, study: Study, settings: Settings) -> Self:
         tested = np.flatnonzero([name in settings.rule_covariates for name in study.names])
-        return cls(covariates=tested, stages=np.array(prefixes), halves=settings.resamples > 0)
+        return cls(covariates=tested, stages=np.array([BLOCKS]), halves=settings.honest or settings.resamples > 0)
 
     @classmethod
     def from_json(cls, stored: object, study: Study) -> Self:
@@ -107,14 +107,14 @@ class EffectRequest(Part):
 
 
 class EffectReply(Part):
-    """A site's models for each training prefix, and for each half of its patients."""
+    """A site's models for each of the request's `stages`, and for each half of its patients."""
 
     stages: list[list[SiteEffect]]
     halves: list[list[SiteEffect]]
 
     @classmethod
     def fitted(cls, asked: EffectRequest, rows: Rows, noise: Noise, fit: Callable[[Bools], list[SiteEffect]]) -> Self:
-        """Each subset has a draw of its own, since one prefix's model less another's would tell of a block."""
+        """Each subset has a draw of its own, since one stage's model less another's would tell of a block."""
         block, half = block_of(rows.lot), group_of(rows.lot) * _HALVES // GROUPS
         stages = [(block < each) & noise.about("stages", each).keeps(rows.unit) for each in asked.stages.tolist()]
         halves = [

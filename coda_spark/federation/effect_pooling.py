@@ -20,11 +20,11 @@ from coda_spark.policy.effects.residualised import contrasts_of
 _LIKELY = 0.01  # of the posterior, for a slope to be kept
 
 
-def pool_effects(replies: Mapping[str, EffectReply], prefixes: Sequence[int], coder: LevelCoder) -> SiteEffectModels:
-    """Return the pooled models of each training prefix, and of each half. `replies` is by the site's name."""
+def pool_effects(replies: Mapping[str, EffectReply], coder: LevelCoder) -> SiteEffectModels:
+    """Return the pooled models of all patients, and of each half. `replies` is by the site's name."""
     subsets = zip(*([*reply.stages, *reply.halves] for reply in replies.values()), strict=True)
     pooled = [_pooled(dict(zip(replies, by_site, strict=True)), coder) for by_site in subsets]
-    return SiteEffectModels(dict(zip(prefixes, pooled, strict=False)), pooled[len(prefixes) :])
+    return SiteEffectModels(pooled[0], pooled[1:])
 
 
 def _pooled(sites: Mapping[str, Sequence[SiteEffect]], coder: LevelCoder) -> list[AuxiliaryEffectModel]:

@@ -79,13 +79,13 @@ class Lead:
             exchange = Exchange(remote.folder)
             self._sites[name] = _Correspondence(name, exchange, exchange.requests())
 
-    def sources(self, primary: Dataset, prefixes: Sequence[int]) -> list[AuxiliarySource]:
+    def sources(self, primary: Dataset, *, learns: bool) -> list[AuxiliarySource]:
         """Return the sites as the first round shows them."""
         settings = self._settings
         self._study = study = Study.of(primary, settings)
         for site in self._sites.values():
             _refuse_other_study(site, study)
-        asked = EffectRequest.of(study, settings, prefixes) if prefixes and settings.rewards == "effects" else None
+        asked = EffectRequest.of(study, settings) if learns and settings.rewards == "effects" else None
         body = {"study": study.to_json(), "lessons": asked and asked.to_json()}
         needed = ["study", "lessons"] if asked else ["study"]
         replies = self._replies({name: site.request(1, body, needed) for name, site in self._sites.items()})
@@ -193,7 +193,7 @@ class Lead:
                 site.warnings.append(f"{site.name} answered after the rules were sent out, so it did not inform them.")
         self._informed_by = sorted(replies[name].seal for name in effects)
         if informing := [site for site in sites if site.name in effects]:
-            pooled = pool_effects(effects, asked.stages.tolist(), self._study.coder(sites[0].primary.encoding))
+            pooled = pool_effects(effects, self._study.coder(sites[0].primary.encoding))
             for site in informing:
                 site.effect_models = pooled
 

@@ -34,15 +34,10 @@ class _StoredQuestion(Part):
 
 
 def question_json(request: Request) -> Json:
-    """Return the rules behind a value as a second request states them, each once, with the blocks that it serves."""
-    blocks_of: dict[Rule, list[int]] = {}
-    for block, rule in request.rules.items():
-        blocks_of.setdefault(rule._pruned(), []).append(block)
-    rules = [
-        {"blocks": blocks, "rule": {key: held for key, held in rule_to_json(rule).items() if key not in _NOT_SENT}}
-        for rule, blocks in blocks_of.items()
-    ]
-    return {"gains": request.gains, "rules": rules}
+    """Return a value's rule as a second request states it, for all blocks of patients."""
+    assert request.rule is not None
+    rule = {key: held for key, held in rule_to_json(request.rule._pruned()).items() if key not in _NOT_SENT}
+    return {"gains": request.gains, "rules": [{"blocks": list(range(BLOCKS)), "rule": rule}]}
 
 
 @dataclass(frozen=True)

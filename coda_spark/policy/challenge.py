@@ -19,14 +19,12 @@ from coda_spark.estimation.scored_rows import Scored, ScoredRows
 from coda_spark.rules.rule import Rule
 
 CRITICAL = 7.0  # the squared t statistic that a challenger needs, and more for each choice that its search made
-Pairing = tuple[int, Rule, Rule]  # a training prefix, its incumbent and its challenger
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """Two rules, on the primary's rows in one training prefix."""
+    """Two rules, on the primary's rows."""
 
-    prefix: int
     incumbent: Rule
     challenger: Rule
     cells: GroupedMoments  # of each arm's score, for each pair of an incumbent's and a challenger's leaf
@@ -59,18 +57,15 @@ class Comparison:
         return gain - math.sqrt(critical) * se
 
 
-def compare(primary: Scored, pairings: Sequence[Pairing], sign: float) -> dict[Pairing, Comparison]:
-    """Returns the comparison of each pairing, from at most one pass for all."""
-    distinct = list(dict.fromkeys(pairings))
-    summarise = partial(_by_pair_of_leaves, pairings=distinct)
+def compare(primary: Scored, incumbents: Sequence[Rule], challenger: Rule, sign: float) -> dict[Rule, Comparison]:
+    """Returns each incumbent's comparison with the challenger, from at most one pass for all."""
+    distinct = list(dict.fromkeys(incumbents))
+    summarise = partial(_by_pair_of_leaves, incumbents=distinct, challenger=challenger)
     sums = summarise(primary.held) if primary.dataset.complete else primary.table.reduce(summarise, add_each)
-    return {each: Comparison(*each, cells, primary, sign) for each, cells in zip(distinct, sums, strict=True)}
+    return {each: Comparison(each, challenger, sums[at], primary, sign) for at, each in enumerate(distinct)}
 
 
-def _by_pair_of_leaves(rows: ScoredRows, pairings: Sequence[Pairing]) -> list[GroupedMoments]:
-    sums = []
-    for prefix, incumbent, challenger in pairings:
-        own = rows.only([0])[rows.block < prefix]
-        cell = incumbent._leaf(own.features) * len(challenger._leaf_arms()) + challenger._leaf(own.features)
-        sums.append(GroupedMoments.of(own.scores[:, :, 0], own.units, cell))
-    return sums
+def _by_pair_of_leaves(rows: ScoredRows, incumbents: Sequence[Rule], challenger: Rule) -> list[GroupedMoments]:
+    theirs, count = challenger._leaf(rows.features), len(challenger._leaf_arms())
+    cells = (incumbent._leaf(rows.features) * count + theirs for incumbent in incumbents)
+    return [GroupedMoments.of(rows.scores[:, :, 0], rows.units, cell) for cell in cells]

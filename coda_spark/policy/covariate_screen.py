@@ -1,7 +1,8 @@
-"""The screen of a wide fit: which features each training prefix's rule may test, judged on its own rows alone."""
+"""The screen of a wide fit: which features the rule may test. The first few half-samples each have their own."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from itertools import chain, islice, starmap
 
 import numpy as np
 
@@ -11,13 +12,13 @@ from coda_spark.policy.effect_rows import EffectRows
 from coda_spark.policy.effects.auxiliary_models import SiteEffectModels, pooling_groups
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.effects.screening import modifier_strengths
+from coda_spark.policy.halves import THOROUGH, halves_of
 from coda_spark.policy.learners.base import PolicyLearner, Shortlists
 from coda_spark.stages import stage
 
 
 def screen_covariates(
     learner: PolicyLearner,
-    prefixes: Sequence[int],
     datasets: Sequence[Dataset],
     scorer: Scorer,
     of_sites: SiteEffectModels,
@@ -28,7 +29,9 @@ def screen_covariates(
         informing = datasets if learner.settings.rewards == "effects" else datasets[:1]
         with stage("screening"):
             rows = EffectRows.of(learner, informing, scorer, (), of_sites, with_controls=False)
-            return {prefix: _kept(rows.in_prefix(prefix), learner.features.categories, count) for prefix in prefixes}
+            halves = enumerate(islice(halves_of(learner.settings.seed), THOROUGH * learner.settings.honest))
+            samples = chain([rows], starmap(rows.half, halves))
+            return [_kept(each, learner.features.categories, count) for each in samples]
 
     return learner.after_screen(screen, datasets)
 

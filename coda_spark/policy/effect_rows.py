@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from coda_spark.arrays import Floats, Ints, take_rows
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.limits import MIN_PATIENTS
-from coda_spark.data.rows import Rows, block_of, lot_of
+from coda_spark.data.rows import Rows, lot_of
 from coda_spark.data.sampling import shares
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.nuisance_training import trainer_for
@@ -18,6 +18,7 @@ from coda_spark.nuisance.cross_fitting import Trainer
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel, SiteEffectModels, fit_auxiliary_models
 from coda_spark.policy.effects.borrowing import MIN_SOURCE_RATIO
 from coda_spark.policy.effects.residualised import Residualised
+from coda_spark.policy.halves import cell_of
 from coda_spark.policy.learners.base import PolicyLearner
 
 _SOURCE_ROWS = 30_000  # in all: more would add little to an external effect that the primary must still weigh
@@ -65,19 +66,15 @@ class EffectRows:
         if of_sites.most_rows or learner.eligibility.exceptions:
             outcome = replace(outcome, covariates=rows.x)
             intermediates = {place: replace(each, covariates=rows.x) for place, each in intermediates.items()}
-        return EffectRows(outcome.times(settings.sign), intermediates, sources, trusted, of_sites)
+        return EffectRows(outcome.times(settings.sign), intermediates, sources, trusted, of_sites, of_sites.of_all)
 
-    def in_prefix(self, prefix: int) -> EffectRows:
-        return self.among(block_of, range(prefix), self.of_sites.by_prefix.get(prefix, ()))
-
-    def among(
-        self, part_of: Callable[[Floats], Ints], parts: Collection[int], site_models: Sequence[AuxiliaryEffectModel]
-    ) -> EffectRows:
-        """Returns the patients of every sample whose lots put them in one of these parts."""
+    def half(self, turn: int, cells: Ints) -> EffectRows:
+        """Returns the patients of every sample who are in these cells, with a half of each site's in its turn."""
+        of_sites = self.of_sites.by_half or [()]
         taken: dict[int, Floats] = {}  # a sample's responses share their features, which may be large
 
         def kept(data: Residualised) -> Residualised:
-            at = np.flatnonzero(np.isin(part_of(lot_of(data.unit)), list(parts)))
+            at = np.flatnonzero(np.isin(cell_of(lot_of(data.unit)), cells))
             if len(at) == len(data):
                 return data
             if id(data.features) not in taken:
@@ -90,7 +87,7 @@ class EffectRows:
 
         sources = {name: each_kept(by_place) for name, by_place in self.sources.items()}
         outcome, intermediates = kept(self.outcome), each_kept(self.intermediates)
-        return EffectRows(outcome, intermediates, sources, self.trusted, self.of_sites, site_models)
+        return EffectRows(outcome, intermediates, sources, self.trusted, self.of_sites, of_sites[turn % len(of_sites)])
 
     def auxiliary_models(self, categories: Collection[int]) -> list[AuxiliaryEffectModel]:
         """Returns the models of the sources at hand and of the sites, which share the prior equally."""

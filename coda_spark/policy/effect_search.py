@@ -1,4 +1,4 @@
-"""The search on fitted effects: model who responds from the rows of a prefix, and take the simplest good rule."""
+"""The search on fitted effects: model who responds, and take the simplest good rule."""
 
 import math
 from collections.abc import Sequence
@@ -8,7 +8,6 @@ from functools import cache
 import numpy as np
 
 from coda_spark.arrays import Floats
-from coda_spark.data.rows import BLOCKS
 from coda_spark.estimation.scored_rows import Scored, borrowing_from
 from coda_spark.policy.challenge import compare
 from coda_spark.policy.effect_rows import EffectRows
@@ -29,34 +28,27 @@ _PRICE = 0.1  # of a split, in standard errors of a mean outcome
 _ANY_ODDS = 1e-9
 
 
-def learn_on_effects(
-    learner: PolicyLearner, scored: Sequence[Scored], rows: EffectRows, prefixes: Sequence[int]
-) -> list[Learned]:
-    """Returns for each prefix the rule on fitted effects, or the one on the primary's scores if that clearly wins."""
+def learn_on_effects(learner: PolicyLearner, scored: Sequence[Scored], rows: EffectRows) -> Learned:
+    """Returns the rule on fitted effects, or the one on the primary's scores if that clearly wins."""
     primary, alone = scored[0].dataset, borrowing_from(scored, ())
-    features = learner.from_candidates(rows.outcome.features)
 
-    def on_effects(prefix: int) -> Learned:
-        most_rows = primary.rows if primary.complete else affordable_rows(learner.at(prefix), features, _SECONDS)
-        search = EffectSearch(learner.at(prefix), len(rows.outcome), primary.rows, most_rows)
-        learned = search.learn(rows.in_prefix(prefix))
-        # Only the last prefix is resampled, and a wide sample is too large to keep a copy of for each.
-        return learned if prefix == prefixes[-1] else replace(learned, residualised=rows.outcome[np.arange(0)])
+    def on_effects() -> Learned:
+        features, categories = learner.from_candidates(rows.outcome.features), learner.candidates.categories
+        most_rows = primary.rows if primary.complete else affordable_rows(learner, features, _SECONDS)
+        models = rows.auxiliary_models(categories)
+        outcome, used = with_control_variates(rows.outcome, rows.intermediates, models, rows.trusted, categories)
+        search = EffectSearch(learner, len(rows.outcome), primary.rows, most_rows)
+        return replace(search.learn(rows.outcome, outcome if used else None, models), variance_reduced_by=sorted(used))
 
-    incumbents = meanwhile(lambda: list(map(on_effects, prefixes)), worth_a_thread=not primary.complete)
-    challengers = learn_on_scores(learner, alone, prefixes, curve=False)
-    pairs = list(zip(prefixes, incumbents(), challengers, strict=True))
-    pairings = [(prefix, rule, theirs.rule) for prefix, ours, theirs in pairs for rule in (ours.baseline, ours.rule)]
-    wins = {key: learner.challenge(each) for key, each in compare(scored[0], pairings, learner.settings.sign).items()}
-
-    def winner(prefix: int, learned: Learned, challenger: Learned) -> Learned:
-        baseline, best = wins[prefix, learned.baseline, challenger.rule], wins[prefix, learned.rule, challenger.rule]
-        if best:  # the scores then serve the other caps too
-            curve = learned.at_other_caps and learn_on_scores(learner, alone, [prefix])[0].at_other_caps
-            challenger = replace(challenger, rule=best.rule, levels=best.levels, at_other_caps=curve)
-        return replace(challenger if best else learned, baseline=baseline.rule if baseline else learned.baseline)
-
-    return [winner(*each) for each in pairs]
+    incumbent = meanwhile(on_effects, worth_a_thread=not primary.complete)
+    challenger, learned = learn_on_scores(learner, alone, curve=False), incumbent()
+    comparisons = compare(scored[0], [learned.baseline, learned.rule], challenger.rule, learner.settings.sign)
+    wins = {rule: learner.challenge(comparison) for rule, comparison in comparisons.items()}
+    baseline, best = wins[learned.baseline], wins[learned.rule]
+    if best:  # the scores then serve the other caps too
+        curve = learned.at_other_caps and learn_on_scores(learner, alone).at_other_caps
+        challenger = replace(challenger, rule=best.rule, levels=best.levels, at_other_caps=curve)
+    return replace(challenger if best else learned, baseline=baseline.rule if baseline else learned.baseline)
 
 
 def affordable_rows(learner: PolicyLearner, features: Floats, seconds: float) -> int:
@@ -74,28 +66,27 @@ class EffectSearch:
     primary_rows: int
     most_rows: int  # that are searched
 
-    def learn(self, rows: EffectRows) -> Learned:
-        """Returns the rules without the sources' help and with it."""
+    def learn(
+        self, alone: Residualised, quieter: Residualised | None, models: Sequence[AuxiliaryEffectModel]
+    ) -> Learned:
+        """Returns the rules without the sources' help and with it. `quieter` is `alone` less any control variates."""
         learner, categories = self.learner, self.learner.candidates.categories
-        effect = fit_effect(rows.outcome, categories)
-        fitted = self._rewards(rows.outcome, effect, (), every_depth=True)
+        effect = fit_effect(alone, categories)
+        fitted = self._rewards(alone, effect, (), every_depth=True)
         unconstrained = learner.simplest(fitted)
         baseline, levels = learner.constrain_choice(unconstrained, fitted)
-        learned = Learned(baseline, baseline, residualised=rows.outcome, levels=levels)
+        learned = Learned(baseline, baseline, residualised=alone, levels=levels)
 
-        models = rows.auxiliary_models(categories)
-        outcome, used = with_control_variates(rows.outcome, rows.intermediates, models, rows.trusted, categories)
-        if used or any(model.parts for model in models):
+        if quieter is not None or any(model.parts for model in models):
+            outcome = alone if quieter is None else quieter
             informed = fit_with_auxiliary_models(outcome, categories, models, like=effect)
             fitted = self._rewards(outcome, informed.effect, models, every_depth=True)
             unconstrained = learner.simplest(fitted)
             rule, levels = learner.constrain_choice(unconstrained, fitted)
             informs = informed.weights if rule._pruned()._columns or rule != baseline else {}
-            learned = Learned(
-                baseline, rule, residualised=outcome, levels=levels, informs=informs, variance_reduced_by=sorted(used)
-            )
-        others = learner.at_other_caps() if learner.prefix < BLOCKS else ()
-        return replace(learned, at_other_caps=[other.constrain_choice(unconstrained, fitted).rule for other in others])
+            learned = Learned(baseline, rule, residualised=outcome, levels=levels, informs=informs)
+        others = [other.constrain_choice(unconstrained, fitted).rule for other in learner.at_other_caps()]
+        return replace(learned, at_other_caps=others)
 
     def rule_for(self, outcome: Residualised, models: Sequence[AuxiliaryEffectModel]) -> Rule:
         """Returns the rule alone, for an outcome whose control variates are taken off already."""
@@ -127,8 +118,8 @@ class EffectSearch:
         price = _PRICE * math.sqrt(effect.noise / max(len(outcome), 1))
         return FittedRewards(searched, price, every_depth, all_rows, cache(ranked_rows))
 
-    def _min_leaf(self, searched: int, prefix_rows: int) -> int:
-        """Returns `min_leaf` for a sample, with a margin so that the leaf is large enough in the whole prefix too."""
-        among_all = self.learner.settings.min_leaf * prefix_rows / self.held_rows
+    def _min_leaf(self, searched: int, rows: int) -> int:
+        """Returns `min_leaf` for a sample, with a margin so that the leaf is large enough among all its `rows` too."""
+        among_all = self.learner.settings.min_leaf * rows / self.held_rows
         expected = self.learner.settings.min_leaf * searched / self.primary_rows
         return max(math.ceil(min(among_all, expected + 3 * math.sqrt(expected) + 3)), 1)

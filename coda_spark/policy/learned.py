@@ -1,4 +1,4 @@
-"""What is learned from one training prefix."""
+"""What one search learns, from all rows or from a half-sample."""
 
 from __future__ import annotations
 
@@ -35,4 +35,4 @@ class Learned:
     levels: Sequence[Level] = ()
     informs: Mapping[str, Mapping[int, float]] = field(default_factory=dict)  # as in `InformedEffect.weights`
     variance_reduced_by: Sequence[str] = ()  # the sources whose control variates are in the rewards
-    at_other_caps: Sequence[Rule] = ()  # for each point of the curve, if a held-out block follows this prefix
+    at_other_caps: Sequence[Rule] = ()  # for each point of the curve, if it has an honest value

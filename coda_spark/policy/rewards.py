@@ -111,23 +111,21 @@ class FittedRewards(NamedTuple):
 
 
 class Objective(NamedTuple):
-    """The rewards of all rows, the engine's too, for each training prefix: either primary-only or calibrated."""
+    """The rewards of all rows, the engine's too: either primary-only or calibrated."""
 
     scored: Sequence[Scored]
     scale: float
-    prefixes: Sequence[int]
-    adjustments: Sequence[Adjustment]  # for each prefix
-    starts: Sequence[Rule] = ()  # for each prefix, the best rule on the driver's rows, if those were searched
+    adjustment: Adjustment
+    start: Rule | None = None  # the best rule on the driver's rows, if those were searched
 
-    def rewards(self, place: int, at: int) -> ScoreRewards:
-        """Returns the rewards of the sample at this `place`, for the prefix `at` that index."""
+    def rewards(self, place: int) -> ScoreRewards:
+        """Returns the rewards of the sample at this `place`."""
         columns, rows = self.scored[place].columns.places, self.scored[place].dataset.rows
-        return ScoreRewards(self.adjustments[at], place, columns, rows, len(self.scored), self.scale)
+        return ScoreRewards(self.adjustment, place, columns, rows, len(self.scored), self.scale)
 
-    def only(self, at: int, features: Sequence[int]) -> Objective:
-        """Returns the objective of the prefix `at` that index, on the features at these places."""
-        scored = _mapped(self.scored, partial(_with_features, places=features))
-        return Objective(scored, self.scale, [self.prefixes[at]], [self.adjustments[at]])
+    def only(self, features: Sequence[int]) -> Objective:
+        """Returns the objective on the features at these places."""
+        return Objective(_mapped(self.scored, partial(_with_features, places=features)), self.scale, self.adjustment)
 
 
 def to_search(scored: Sequence[Scored], costs: Floats) -> list[Scored]:

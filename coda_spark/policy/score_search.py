@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coda_spark.arrays import Floats
-from coda_spark.data.rows import BLOCKS
 from coda_spark.estimation.calibration import Calibration
 from coda_spark.estimation.scored_rows import Scored, ScoredRows, borrowing_from
 from coda_spark.estimation.valuation import Sums
@@ -19,34 +18,34 @@ from coda_spark.policy.rewards import UNCALIBRATED, Adjustment, Objective, Searc
 from coda_spark.rules.rule import Rule
 
 
-def learn_on_scores(
-    learner: PolicyLearner, scored: Sequence[Scored], prefixes: Sequence[int], *, curve: bool = True
-) -> list[Learned]:
-    """Returns what is learned from each prefix of all samples and, with `curve`, under the other caps too."""
+def learn_on_scores(learner: PolicyLearner, scored: Sequence[Scored], *, curve: bool = True) -> Learned:
+    """Returns what is learned from all samples and, with `curve`, under the other caps too."""
     primary = scored[0]
     scale = reward_scale(primary.dataset) * learner.settings.sign
-    alone = Objective(borrowing_from(scored, ()), scale, prefixes, [UNCALIBRATED] * len(prefixes))
+    alone = Objective(borrowing_from(scored, ()), scale, UNCALIBRATED)
     needs_start = learner.needs_start or len(scored) > 1 or (curve and learner.at_other_caps())
     if not (primary.dataset.complete or needs_start):
-        return [Learned(rule, rule, binned=learner.uses_histograms) for rule in learner.search_all_rows([alone])[0]]
-    learned = [_on_driver(learner.at(prefix), scored, scale, curve=curve and prefix < BLOCKS) for prefix in prefixes]
+        (rule,) = learner.search_all_rows([alone])
+        return Learned(rule, rule, binned=learner.uses_histograms)
+    learned = _on_driver(learner, scored, scale, curve=curve)
 
     # Where the driver held only part of the rows, they have settled beta, and all rows now choose the rule.
-    objectives = [] if primary.dataset.complete else [alone._replace(starts=[each.baseline for each in learned])]
+    objectives = [] if primary.dataset.complete else [alone._replace(start=learned.baseline)]
     if len(scored) > 1 and not all(sample.dataset.complete for sample in learner.searched(scored)):
-        adjustments, starts = [each.adjustment for each in learned], [each.rule for each in learned]
-        objectives.append(Objective(learner.searched(scored), scale, prefixes, adjustments, starts))
-    for at, rules in enumerate(zip(*learner.search_all_rows(objectives), strict=True) if objectives else ()):
-        # All rows are searched without the constraints, so a rule that breaks one gives way to the driver's.
-        if not primary.dataset.complete and learner.allows(rules[0], primary.held):
-            learned[at] = replace(learned[at], baseline=rules[0])
-        if learner.allows(rules[-1], primary.held):
-            learned[at] = replace(learned[at], rule=rules[-1], binned=learner.uses_histograms)
+        objectives.append(Objective(learner.searched(scored), scale, learned.adjustment, learned.rule))
+    if not objectives:
+        return learned
+    # All rows are searched without the constraints, so a rule that breaks one gives way to the driver's.
+    rules = learner.search_all_rows(objectives)
+    if not primary.dataset.complete and learner.allows(rules[0], primary.held):
+        learned = replace(learned, baseline=rules[0])
+    if learner.allows(rules[-1], primary.held):
+        learned = replace(learned, rule=rules[-1], binned=learner.uses_histograms)
     return learned
 
 
 def _on_driver(learner: PolicyLearner, scored: Sequence[Scored], scale: float, *, curve: bool) -> Learned:
-    held = [sample.held.only(sample.columns.places)[sample.held.block < learner.prefix] for sample in scored]
+    held = [sample.held.only(sample.columns.places) for sample in scored]
     shares = [len(sample.held) / sample.dataset.rows for sample in scored]
     min_leaf = max(math.ceil(learner.settings.min_leaf * len(held[0]) / scored[0].dataset.rows), 1)
     search = _IterativeSearch(learner, held, shares, scale, min_leaf)
@@ -64,7 +63,7 @@ def _on_driver(learner: PolicyLearner, scored: Sequence[Scored], scale: float, *
 class _IterativeSearch:
     learner: PolicyLearner
     held: Sequence[ScoredRows]
-    shares: Sequence[float]  # of each sample that the driver holds, before any block is left out
+    shares: Sequence[float]  # of each sample that the driver holds
     scale: float
     min_leaf: int
 

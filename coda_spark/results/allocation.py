@@ -11,11 +11,11 @@ from coda_spark.errors import InputError
 from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.intervals import half_width
 from coda_spark.estimation.valuation import Valuation
-from coda_spark.estimation.value_pass import Request
-from coda_spark.policy.honest_value import in_sequence
-from coda_spark.policy.learned import Learned
-from coda_spark.policy.learners.base import PolicyLearner
+from coda_spark.estimation.value_pass import Assignment, Request
+from coda_spark.policy.half_searches import HalfSamples
 from coda_spark.policy.learners.capped_tree import CURVE_CAPS
+from coda_spark.policy.learning import LearnedRule
+from coda_spark.policy.optimism import Optimism
 from coda_spark.schemas.estimates import Allocation, Curve, Point, Value
 from coda_spark.schemas.settings import Settings
 
@@ -28,30 +28,31 @@ def net_requests(quoted: Sequence[Request], settings: Settings) -> list[Request]
     return [replace(each, net=True) for each in quoted[:1] if settings.costs]
 
 
-def curve_requests(
-    learner: PolicyLearner, blocks: Sequence[int], earlier: Sequence[Learned], *, borrow: bool
-) -> list[Request]:
-    """Return requests for an honest value and its gain over a cap of 0: under the stated cap, and then each other."""
-    if not blocks or learner.curve_arm is None:
-        return []
-    by_cap = zip(*([search.rule, *search.at_other_caps] for search in earlier), strict=True)
-    stated, nobody, *others = (in_sequence(blocks, rules) for rules in by_cap)
-    return [Request(each, borrow, rival=rival) for each in (stated, nobody, *others) for rival in (None, nobody)]
+def curve_requests(search: LearnedRule, *, borrow: bool) -> list[Request]:
+    """Return requests for a value and its gain over a cap of 0: under the stated cap, and then each other."""
+    rules = map(search.learner.eligibility.exceptions.on, [search.final.rule, *search.final.at_other_caps])
+    by_cap = list(map(Assignment.of, rules)) if search.final.at_other_caps else []
+    return [Request(each, borrow, rival=rival) for each in by_cap for rival in (None, by_cap[1])]
 
 
-def curve_of(learner: PolicyLearner, valuations: Sequence[Valuation], inference: Inference) -> Curve | None:
+def curve_of(
+    search: LearnedRule, halves: HalfSamples, valuations: Sequence[Valuation], inference: Inference
+) -> Curve | None:
     """Return the value at each cap, from the answers to `curve_requests`. Caps that give the same share show once."""
-    if not valuations or (arm := learner.curve_arm) is None:
+    if not valuations or (arm := search.learner.curve_arm) is None:
         return None
+    picks = [None, *(lambda learned, at=at: learned.at_other_caps[at] for at in range(len(CURVE_CAPS)))]
+    nobody = search.final.at_other_caps[0]._arm(search.scored[0].held.features)
     points: list[Point] = []
-    for cap, valuation, over in zip(
-        [float(learner.caps[arm]), *CURVE_CAPS], valuations[::2], valuations[1::2], strict=True
+    for cap, pick, valuation, over in zip(
+        [float(search.learner.caps[arm]), *CURVE_CAPS], picks, valuations[::2], valuations[1::2], strict=True
     ):
         share = float(shares_of(valuation)[arm])
         is_new = all(cap != each.cap and abs(share - each.share) > _SAME_SHARE for each in points)
         if is_new and valuation.leaves.followed[0] >= MIN_PATIENTS:
-            gain = inference.gain(over.value, float(over.effective_patients[0]))
-            points.append(Point(cap, share, inference.value(valuation), gain))
+            optimism = Optimism.of(search, halves, pick)
+            gain = inference.gain(optimism.corrected(over, nobody).value, float(over.effective_patients[0]))
+            points.append(Point(cap, share, inference.value(optimism.corrected(valuation)), gain))
     return Curve(inference.arms[arm], sorted(points, key=lambda point: point.share))
 
 
@@ -78,7 +79,8 @@ def _net_value(net: Valuation, inference: Inference, costs: Mapping[str, float])
     margin = half_width(se, net.value.bias, inference.alpha)
     cost = inference.sign * float(shares_of(net) @ [costs.get(arm, 0.0) for arm in inference.arms])
     gross = inference.value(net, cost)
-    return Value(estimate, se, min(estimate - margin, gross.low - cost), max(estimate + margin, gross.high - cost))
+    plain = Value(estimate, se, estimate - margin, estimate + margin).less(net.value.optimism)
+    return replace(plain, low=min(plain.low, gross.low - cost), high=max(plain.high, gross.high - cost))
 
 
 def _over_cap(valuation: Valuation, arms: Sequence[str], caps: Mapping[str, float], slack: float) -> dict[str, float]:

@@ -5,7 +5,6 @@ import platform
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
-from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -28,9 +27,10 @@ from coda_spark.estimation.model_bias import bias_warnings
 from coda_spark.estimation.outcomes.outcome import Outcome
 from coda_spark.estimation.supplied_rule import GivenRule, SqlRule
 from coda_spark.estimation.valuation import Valuation
-from coda_spark.policy.honest_value import HONEST_FROM
 from coda_spark.policy.learned import Learned
+from coda_spark.policy.optimism import Optimism
 from coda_spark.results.allocation import allocation_of, cap_warnings
+from coda_spark.results.honest_value import HONEST_FROM, Honest
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.results.rule_reference import with_codes, with_reference
 from coda_spark.results.search_report import Search
@@ -48,22 +48,6 @@ from coda_spark.version import VERSION
 _UNSETTLED = 0.1  # of patients, whose arm the last iteration changed
 
 
-class Honest(NamedTuple):
-    """The valuations on held-out patients, with the sources and from the primary alone."""
-
-    borrowing: Valuation
-    baseline: Valuation
-    net: Valuation | None  # `borrowing`, net of costs
-    curve: Curve | None
-
-    @classmethod
-    def of(cls, held_out: Sequence[Valuation], net: Sequence[Valuation], curve: Curve | None) -> Self | None:
-        """Return the answers to the honest requests, or None if too few held-out patients followed the rules."""
-        if not held_out or min(each.leaves.followed[0] for each in held_out) < MIN_PATIENTS:
-            return None
-        return cls(held_out[0], held_out[1], net[0] if net else None, curve)
-
-
 @dataclass(frozen=True)
 class ResultBuilder:
     """The last step of a fit or an evaluation. It holds what every result reports beside the rule and its values."""
@@ -78,9 +62,10 @@ class ResultBuilder:
     completion_warnings: Sequence[str]
 
     def model(self, search: Search, final: Valuation, baseline: Valuation, honest: Honest | None) -> Model:
-        learned, primary = search.learned, self.datasets[0]
+        learned, primary = search.rule.final, self.datasets[0]
         rule, alone = (self.eligibility.exceptions.on(each)._pruned() for each in (learned.rule, learned.baseline))
-        by_method = self._by_method(final, baseline if alone == rule else None, honest and honest.borrowing)
+        same = baseline if alone == rule else None
+        by_method = self._by_method(final, same, honest and honest.borrowing, has_gains=bool(honest))
         decisive = honest and self._quoted(honest.net or honest.borrowing)
         warnings = [*self._warnings(final), *self._search_warnings(learned), *self._honest_warnings(honest, final)]
         warnings += firmness_warnings(search.firmness) if len(advised(final)) > 1 else ()
@@ -91,7 +76,8 @@ class ResultBuilder:
             kind="model",
             rule=stored,
             honest_value=by_method[self._estimator.headline].honest_value,
-            held_out_patients=honest.baseline.patients if honest else 0,
+            held_out_patients=final.patients if honest else 0,
+            half_samples=honest.optimism.half_samples if honest else None,
             primary_only=PrimaryOnlyFit(
                 rule=stored_alone,
                 value=self.inference.value(baseline),
@@ -99,11 +85,11 @@ class ResultBuilder:
             ),
             search=search.report,
             firmness=search.firmness,
-            sources=self._sources(learned.informs, honest.borrowing if honest else final),
+            sources=self._sources(learned.informs, final),
             findings=self._findings(decisive, final, search.firmness),
             warnings=warnings,
             **self._estimates(by_method, final, decisive, honest and honest.curve),
-            **self._description(final, in_sample=True),
+            **self._description(final, honest and honest.optimism, in_sample=not honest),
         )
         return Model(result)
 
@@ -125,8 +111,8 @@ class ResultBuilder:
                 *self._interval_warnings(final, "the rule"),
                 *borrowing_warnings(self._quoted(final), "the value"),
             ],
-            **self._estimates(self._by_method(final, baseline, None), final, decisive, None),
-            **self._description(final, in_sample=False),
+            **self._estimates(self._by_method(final, baseline, None, has_gains=True), final, decisive, None),
+            **self._description(final, None, in_sample=False),
         )
         return Evaluation(result)
 
@@ -149,14 +135,16 @@ class ResultBuilder:
     def _quoted(self, valuation: Valuation) -> Valuation:
         return valuation if self._estimator.quotes_controls else valuation.without_controls()
 
-    def _by_method(self, final: Valuation, alone: Valuation | None, honest: Valuation | None) -> dict[str, Intervals]:
+    def _by_method(
+        self, final: Valuation, alone: Valuation | None, honest: Valuation | None, *, has_gains: bool
+    ) -> dict[str, Intervals]:
         """Return the intervals under each assumption. `alone` is any valuation of the same rule without sources."""
 
         def intervals(final: Valuation, honest: Valuation | None) -> Intervals:
             in_sample = alone if alone and not final.value.beta.any() else final  # so the two agree to the last digit
-            with_gains = honest or (final if final.differences else None)
-            gains = self.inference.gains(with_gains) if with_gains else None
-            return Intervals(self.inference.value(in_sample), self.inference.value(honest) if honest else None, gains)
+            gains = self.inference.gains(honest or final) if has_gains else None
+            honest_value = self.inference.value(in_sample).less(honest.value.optimism) if honest else None
+            return Intervals(self.inference.value(in_sample), honest_value, gains)
 
         robust = intervals(final.without_controls(), honest and honest.without_controls())
         return {"robust": robust, self._estimator.name: intervals(final, honest)}
@@ -216,15 +204,13 @@ class ResultBuilder:
         return interval_warnings(valuation, rule, self.inference.scale, self._encoding, poor_overlap=poor_overlap)
 
     def _honest_warnings(self, honest: Honest | None, final: Valuation) -> Iterator[str]:
-        if honest:
-            yield from self._interval_warnings(honest.borrowing, "the rules behind the honest value")
-            yield from borrowing_warnings(self._quoted(honest.borrowing), "the honest value")
-            return
         yield from self._interval_warnings(final, "the rule")
-        if self.settings.honest:
+        if honest:
+            yield from borrowing_warnings(self._quoted(honest.borrowing), "the honest value")
+        elif self.settings.honest:
             yield (
-                f"There are too few rows for an honest, held-out value: it needs {HONEST_FROM} primary patients, and "
-                f"{MIN_PATIENTS} held-out ones who followed the rule. The in-sample value is optimistic."
+                f"There are too few rows for an honest value: it needs {HONEST_FROM} primary patients, and "
+                f"{MIN_PATIENTS} who followed the rule. The in-sample value is optimistic."
             )
 
     def _findings(self, decisive: Valuation | None, final: Valuation, firmness: Firmness | None) -> list[str]:
@@ -249,7 +235,7 @@ class ResultBuilder:
         layout, sign = self._encoding.layout, self.settings.sign
         return {layout.names[layout.intermediates[place]]: sign * weight for place, weight in sorted(weights.items())}
 
-    def _description(self, valuation: Valuation, *, in_sample: bool) -> Json:
+    def _description(self, valuation: Valuation, optimism: Optimism | None, *, in_sample: bool) -> Json:
         """Return the fields of a `Result` that describe the samples, the leaves and the run."""
         inspection, mask_below = self.scores.inspection, self.settings.mask_below
         samples = {PRIMARY: describe_dataset(self.datasets[0], inspection, mask_below)}
@@ -259,7 +245,7 @@ class ResultBuilder:
             for table in ("rows", "counts", "overlap", "covariates", "sites")
         }
         return by_sample | {
-            "leaves": leaf_reports(valuation, self.inference, self._encoding.labels, in_sample=in_sample),
+            "leaves": leaf_reports(valuation, self.inference, self._encoding.labels, optimism, in_sample=in_sample),
             "outcome": self.outcome.words,
             "binary_outcome": self.inference.scale.two_values == (0, 1),
             "labels": self._glossary.to_json(),

@@ -17,8 +17,7 @@ from coda_spark.estimation.scored_rows import ScoredRows
 from coda_spark.estimation.supplied_rule import prepare, unseen_level_warnings
 from coda_spark.estimation.valuation import Valuation
 from coda_spark.estimation.value_pass import Assignment, Request
-from coda_spark.policy.honest_value import in_sequence
-from coda_spark.policy.learned import Learned
+from coda_spark.policy.optimism import Optimism
 from coda_spark.results.allocation import cap_warnings
 from coda_spark.results.model import Model
 from coda_spark.rules.rule import Rule
@@ -61,25 +60,21 @@ class Gate:
             raise InputError(f"The rule in service cannot be compared. {fault}") from None
         return locate, Gate(old, assignment, unseen_level_warnings(old, profiled))
 
-    def requests(self, new: Rule, blocks: Sequence[int], earlier: Sequence[Learned], *, borrow: bool) -> list[Request]:
-        """Return requests for the old rule's value, each pair of leaves, the change, and any held-out net gain."""
+    def requests(self, new: Rule, *, borrow: bool) -> list[Request]:
+        """Return requests for the old rule's value, each pair of leaves, and the net gain of the change."""
         old, ours = self.in_service, Assignment.of(new)
 
         def pair(rows: ScoredRows) -> Ints:
             return old.leaf(rows) * len(ours.arms) + ours.leaf(rows)
 
-        requests = [Request(old, borrow), Request(Assignment(pair, ours.arms * len(old.arms), ()), borrow=False)]
-        requests.append(Request(ours, borrow=False, rival=old))
-        if blocks:
-            requests.append(
-                Request(in_sequence(blocks, [search.rule for search in earlier]), borrow, rival=old, net=True)
-            )
-        return requests
+        pairs = Assignment(pair, ours.arms * len(old.arms), ())
+        return [Request(old, borrow), Request(pairs, borrow=False), Request(ours, borrow, rival=old, net=True)]
 
     def judged(
         self,
         model: Model,
         valuations: Sequence[Valuation],
+        optimism: Optimism | None,
         inference: Inference,
         eligibility: Eligibility,
         settings: Settings,
@@ -89,7 +84,7 @@ class Gate:
         The new rule passes if its honest gain is significant and its changes were tried on enough patients, or if it
         mainly spares patients an arm that they may not get. Under `require_better`, a failure raises `NotBetter`.
         """
-        labels, (old, pairs, change, *held_out) = eligibility.encoding.labels, valuations
+        labels, (old, pairs, change) = eligibility.encoding.labels, valuations
         leaves = product(
             zip(self.in_service.arms, self.in_service.descriptions, strict=True),
             zip(model.rule._leaf_arms(), model.rule._leaf_descriptions(), strict=True),
@@ -109,8 +104,9 @@ class Gate:
         effective = float(change.effective_patients[0]) * share**2
         is_tried = untried <= _MOST_UNTRIED * changed and effective >= _ENOUGH_EFFECTIVE
         gain = None
-        if held_out and model.honest_value:
-            gain = inference.gain(held_out[0].value, float(held_out[0].effective_patients[0]))
+        if optimism:
+            honest = optimism.corrected(change, self.in_service.arm(optimism.rows))
+            gain = inference.gain(honest.value, float(change.effective_patients[0]))
         # Sparing patients an arm that they may not get needs no evidence of a gain, if that is most of the change.
         is_no_worse = not change.leaves.squared_weights[0] or (gain and gain.high >= 0)
         mostly_spares = old.leaves.unvalued[:-1].sum() > _MOSTLY * changed and is_no_worse

@@ -168,7 +168,7 @@ class Model(Evaluation):
 
     @property
     def honest_value(self) -> Value | None:
-        """The value on rows that did not choose the rule. None if rows are too few, or `honest` is false."""
+        """The rule's value, less the optimism of its search. None if rows are too few, or `honest` is false."""
         return self._result.honest_value
 
     @property

@@ -82,7 +82,8 @@ class Printout:
     def _honest_value(self, fit: FitResult) -> str:
         if not (fit.honest_value and fit.primary_only.honest_value):
             return ""
-        notes = [f"Measured on {fit.held_out_patients:,} patients, by rules learned without them."]
+        how = "by rules learned without them" if fit.half_samples is None else "less the optimism of the search"
+        notes = [f"Measured on {fit.held_out_patients:,} patients, {how}."]
         notes += ["Read the warnings below before you quote it."] if fit.warnings else []
         return self._beside_primary_only("Honest value", fit.honest_value, fit.primary_only.honest_value, *notes)
 
@@ -156,7 +157,7 @@ class Printout:
         for level in fit.search.levels:
             kept = "kept" if level.kept else "not kept"
             lines.append(f"level {level.depth}, {kept}: {level.gain + 0.0:.3g} on the rows that chose the tree")
-            lines += self._table({"  held out": level.held_out}) if level.held_out else []
+            lines += self._table({"  honest": level.held_out}) if level.held_out else []
         return section("Search", *lines) if lines else ""
 
     def _firmness(self) -> str:

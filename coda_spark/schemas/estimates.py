@@ -24,6 +24,10 @@ class Value:
     low: Annotated[float, doc("The lower end of its confidence interval, at the level 1 - `alpha`.")]
     high: Annotated[float, doc("The upper end.")]
 
+    def less(self, optimism: float) -> "Value":
+        """Return this with its optimism taken off. The interval keeps its other end, since there may be none."""
+        return Value(self.estimate - optimism, self.se, self.low - max(optimism, 0), self.high - min(optimism, 0))
+
 
 @dataclass(frozen=True)
 class Gains:
@@ -38,8 +42,8 @@ class Intervals:
     """The rule, valued under one assumption about the auxiliary sources."""
 
     value: Annotated[Value, doc("The value on all rows, which for a fit is in-sample.")]
-    honest_value: Annotated[Value | None, doc("The value on held-out patients. Only a fit has one.")]
-    gains: Annotated[Gains | None, doc("The gains, which for a fit are on held-out patients.")]
+    honest_value: Annotated[Value | None, doc("That value less its optimism. Only a fit has one.")]
+    gains: Annotated[Gains | None, doc("The gains, which for a fit are less their optimism.")]
 
 
 @dataclass(frozen=True)
@@ -127,10 +131,10 @@ class Comparison:
 
 @dataclass(frozen=True)
 class Point:
-    """The honest value of the search under one cap."""
+    """The honest value of the rule that one cap gives."""
 
     cap: Annotated[float, doc("The cap on the arm's share.")]
-    share: Annotated[float, doc("The share of held-out patients given the arm.")]
+    share: Annotated[float, doc("The share of patients given the arm.")]
     value: Annotated[Value, doc("The honest value, before costs.")]
     gain: Annotated[Value, doc("Its gain over a cap of 0.")]
 
@@ -181,10 +185,10 @@ class Scale:
 
     def bounds(self, gain: Value, factor: float) -> Bounds:
         """Return the gain plus and minus `factor * sigma nu`, and an interval that allows for the noise in both."""
-        quantile = (gain.high - gain.estimate) / gain.se if gain.se else 0.0
 
         def margin(side: int) -> float:
-            spread = factor * self.se
+            spread, end = factor * self.se, gain.high if side > 0 else gain.low
+            quantile = abs(end - gain.estimate) / gain.se if gain.se else 0.0
             return quantile * math.sqrt(max(gain.se**2 + spread**2 + 2 * side * self.correlation * gain.se * spread, 0))
 
         least, most = gain.estimate - factor * self.estimate, gain.estimate + factor * self.estimate

@@ -75,9 +75,11 @@ class ArmOverlap(Record):
 class Benefit(Record):
     """The gain of a leaf's arm over the best other arm."""
 
-    estimate: Annotated[float, doc("The mean difference of the primary's doubly robust scores. Positive is better.")]
+    estimate: Annotated[float, doc("The mean difference of the scores, less any optimism. Positive is better.")]
     se: Annotated[float, doc("Its standard error.")]
-    in_sample: Annotated[bool, doc("Whether the same rows chose the rule, which makes it optimistic.")]
+    in_sample: Annotated[bool, doc("Whether it is optimistic: these rows chose the rule, and nothing allows for it.")]
+    low: Annotated[float | None, doc("The lower end of its confidence interval.")] = None
+    high: Annotated[float | None, doc("The upper end.")] = None
 
 
 class LeafReport(Record):
@@ -135,7 +137,7 @@ class LevelGain(Record):
 
     depth: Annotated[int, doc("The depth, from 1 up.")]
     gain: Annotated[float, doc("The gain by the rewards that were searched.")]
-    held_out: Annotated[Value | None, doc("The gain on held-out patients. Null unless 10 of them change their arm.")]
+    held_out: Annotated[Value | None, doc("The honest gain. Null unless 10 patients change their arm.")]
     kept: Annotated[bool, doc("Whether the rule reaches that depth.")]
 
 
@@ -168,7 +170,7 @@ class PrimaryOnlyResult(Record):
 class PrimaryOnlyFit(PrimaryOnlyResult):
     """The same fit with no auxiliary data."""
 
-    honest_value: Annotated[Value | None, doc("The value on held-out patients, or null.")]
+    honest_value: Annotated[Value | None, doc("The value less its optimism, or null.")]
 
 
 class OutcomeWords(Record):
@@ -235,8 +237,11 @@ class FitResult(Result):
     """A learned rule, and its value."""
 
     primary_only: Annotated[PrimaryOnlyFit, doc("The values and the rule with no auxiliary data.")]
-    honest_value: Annotated[Value | None, doc("The value on patients who did not choose the rule, or null.")]
+    honest_value: Annotated[Value | None, doc("The rule's value less its optimism, or null.")]
     held_out_patients: Annotated[int, doc("The primary patients that the honest value is measured on.")]
+    half_samples: Annotated[
+        int | None, doc("How many searches measured the optimism. An honest value without it is from before 0.3.0.")
+    ] = None
     search: Annotated[SearchReport, doc("What the rule was searched on, and what each level gains.")]
     firmness: Annotated[Firmness | None, doc("How firm the rule is. Null if the search was not repeated.")]
     against: Annotated[Comparison | None, doc("The comparison with the rule in service, if one was given.")] = None

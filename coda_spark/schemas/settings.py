@@ -134,7 +134,7 @@ class Settings(Schema):
     """Whether a source that fails a check of comparability is kept from lending to the intervals of `"he"` and
     `"ho"`."""
     honest: StrictBool = True
-    """Whether a fit also measures the value and the gains on patients who did not choose the rule."""
+    """Whether a fit also measures the optimism of its search, and gives the value and the gains less that."""
     require_sources: StrictBool = False
     """If true, the run fails when an auxiliary source is refused or has nothing to lend to the value."""
     require_better: StrictBool = False

@@ -57,8 +57,8 @@ class AuxiliarySource:
 class Network(Protocol):
     """Sources that keep their rows. They are asked together, so that a run waits once for all of them."""
 
-    def sources(self, primary: Dataset, prefixes: Sequence[int]) -> Sequence[AuxiliarySource]:
-        """Return them, with effect models for these training prefixes, or raise `Waiting` until they have answered."""
+    def sources(self, primary: Dataset, *, learns: bool) -> Sequence[AuxiliarySource]:
+        """Return them, with effect models if a rule is to be learned, or raise `Waiting` until they have answered."""
 
 
 @dataclass(kw_only=True)

@@ -40,7 +40,8 @@ def auxiliary_sources(
     recorded: Sequence[Dataset],
     completed: Dataset,
     network: Network | None,
-    prefixes: Sequence[int],
+    *,
+    learns: bool,
 ) -> list[AuxiliarySource]:
     """Return every source after the primary: those at hand, any that were not read, and then those of the network.
 
@@ -49,7 +50,7 @@ def auxiliary_sources(
     local = [LocalSource(each.name, each.lacks, dataset=each) for each in recorded[1:]]
     unread = [AuxiliarySource(each.name) for each in named[len(recorded) :]]
     # A request has a digest of the primary's table, which must not depend on a model.
-    remote = network.sources(replace(completed, table=recorded[0].table), prefixes) if network else ()
+    remote = network.sources(replace(completed, table=recorded[0].table), learns=learns) if network else ()
     return [*local, *unread, *remote]
 
 
@@ -125,7 +126,7 @@ class Calibrator:
         costs = self.settings.sign * self.scored[0].dataset.encoding.by_arm(self.settings.costs, 0)
         centre, bounds = self.inference.centre, self.inference.scale.bounds
         value_pass = ValuePass(scored.columns.places, centre, bounds, costs, len(self.exceptions.diversions))
-        asked = [replace(each, rules={}) for each in requests]
+        asked = [replace(each, rule=None) for each in requests]
         return scored.table.reduce(partial(value_pass, requests=asked), add_each)
 
     def _valuation(self, request: Request, primary_sums: Sequence[Any], *lent: ControlMoments) -> Valuation:

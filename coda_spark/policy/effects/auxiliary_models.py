@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -42,14 +42,14 @@ class AuxiliaryEffectModel(NamedTuple):
 
 @dataclass(frozen=True)
 class SiteEffectModels:
-    """The models from the sites that keep their rows, each fitted to some of their patients."""
+    """The models from the sites that keep their rows, fitted to all their patients and to halves of them."""
 
-    by_prefix: Mapping[int, Sequence[AuxiliaryEffectModel]] = field(default_factory=dict)
-    by_half: Sequence[Sequence[AuxiliaryEffectModel]] = ()  # for the resamples
+    of_all: Sequence[AuxiliaryEffectModel] = ()
+    by_half: Sequence[Sequence[AuxiliaryEffectModel]] = ()
 
     @property
     def most_rows(self) -> int:
-        return max((model.rows for models in self.by_prefix.values() for model in models), default=0)
+        return max((model.rows for model in self.of_all), default=0)
 
 
 def fit_auxiliary_models(

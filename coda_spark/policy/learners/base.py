@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
@@ -11,7 +11,6 @@ from coda_spark.arrays import Floats
 from coda_spark.cells import Label
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.eligibility import Eligibility
-from coda_spark.data.rows import BLOCKS
 from coda_spark.estimation.estimators import ValueEstimator, estimator_of
 from coda_spark.estimation.scored_rows import ScoredRows
 from coda_spark.policy.challenge import Comparison
@@ -23,14 +22,14 @@ from coda_spark.schemas.settings import Settings
 
 T = TypeVar("T")
 Coarsening = tuple[Callable[[Floats], Floats], Callable[[Rule], Rule]]
-Shortlists = Mapping[int, Sequence[int]]  # by training prefix, the places of the features that its rule may test
+Shortlists = Sequence[Sequence[int]]  # the places of the features to search: in all rows, then in the first halves
 
 
 class Screened(NamedTuple):
     """What the screen of a wide fit left."""
 
     candidates: Features  # all that the rule was allowed
-    places: Sequence[int]  # among those, of the learner's features: the ones that any prefix keeps
+    places: Sequence[int]  # among those, of the learner's features: the ones that any shortlist has
     shortlists: Shortlists  # among the learner's features
 
 
@@ -43,7 +42,7 @@ class PolicyLearner(ABC):
     caps: Floats  # the largest share of patients who may get each arm
     features: Features
     screened: Screened | None = None
-    prefix: int = BLOCKS  # whose shortlist is searched
+    turn: int = 0  # which of the shortlists is searched
 
     splits_categories: ClassVar[bool] = False  # if not, a category becomes a flag for each level
     uses_histograms: ClassVar[bool] = False  # above the row limit
@@ -107,9 +106,9 @@ class PolicyLearner(ABC):
         """Whether a search of the driver's rows must come before `search_all_rows`."""
         return True
 
-    def search_all_rows(self, objectives: Sequence[Objective]) -> list[Sequence[Rule]]:
-        """Returns the rules, as objectives x prefixes, from passes over rows that the driver cannot hold."""
-        return [objective.starts for objective in objectives]
+    def search_all_rows(self, objectives: Sequence[Objective]) -> list[Rule]:
+        """Returns a rule for each objective, from passes over rows that the driver cannot hold."""
+        return [objective.start for objective in objectives if objective.start]
 
     def coarsening(self, rule: Rule, features: Floats) -> Coarsening:
         """Returns what makes features cheaper to search for resamples of `rule`, and what maps the rules back."""
@@ -140,12 +139,13 @@ class PolicyLearner(ABC):
 
     @property
     def shortlist(self) -> Features:
-        """The features that this prefix's rule may test."""
-        return self.features.only(self.screened.shortlists[self.prefix]) if self.screened else self.features
+        """The features that this search's rule may test."""
+        return self.features.only(self.screened.shortlists[self.turn]) if self.screened else self.features
 
     def from_candidates(self, candidates: Floats) -> Floats:
         """Returns the columns of `features`, from those of `candidates`."""
         return candidates[:, self.screened.places] if self.screened else candidates
 
-    def at(self, prefix: int) -> Self:
-        return replace(self, prefix=prefix)
+    def on_half(self, turn: int) -> Self:
+        """Returns the learner of a half-sample, which has its own shortlist if it was screened."""
+        return replace(self, turn=turn + 1) if self.screened and turn + 1 < len(self.screened.shortlists) else self

@@ -76,8 +76,7 @@ class CappedTreeLearner(TreeLearner):
             return trees
         # A pruning gives each leaf its best arm, which a cap may forbid.
         trees = [*map(Leaf, range(len(self.arms))), *trees, root_of(comparison.challenger)]
-        rows = held[held.block < comparison.prefix]
-        return [tree for tree in trees if self.allows(self._rule(tree), rows)]
+        return [tree for tree in trees if self.allows(self._rule(tree), held)]
 
     @property
     def curve_arm(self) -> int | None:
@@ -86,7 +85,7 @@ class CappedTreeLearner(TreeLearner):
         return arm if np.delete(self.caps, arm).max() == 1 else None
 
     def at_other_caps(self) -> Sequence[Self]:
-        varies = np.arange(len(self.arms)) == self.curve_arm
+        varies = (np.arange(len(self.arms)) == self.curve_arm) & self.settings.honest
         return [replace(self, caps=np.where(varies, cap, self.caps)) for cap in CURVE_CAPS if varies.any()]
 
 

@@ -66,7 +66,7 @@ class LinearLearner(PolicyLearner):
     def seconds(self, features: Floats) -> float:
         return _SECONDS * len(features) * (len(self.terms) + 10) * (len(self.arms) - 1)
 
-    def search_all_rows(self, objectives: Sequence[Objective]) -> list[Sequence[Rule]]:
+    def search_all_rows(self, objectives: Sequence[Objective]) -> list[Rule]:
         return refine_lines(objectives) if self.estimator.refines_linear_rules else super().search_all_rows(objectives)
 
     def _rule(self, terms: tuple[Term, ...], coefficients: Floats) -> Rule:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
@@ -10,7 +10,6 @@ import numpy as np
 
 from coda_spark.arrays import Floats
 from coda_spark.data.dataset import Dataset
-from coda_spark.data.rows import BLOCKS
 from coda_spark.policy.challenge import CRITICAL, Comparison
 from coda_spark.policy.histogram_search import search_histograms
 from coda_spark.policy.learned import Choice, Level
@@ -46,7 +45,7 @@ _INDEPENDENT_CUTS = 8  # of one number, roughly
 
 @dataclass(frozen=True)
 class TreeLearner(PolicyLearner):
-    bins: dict[int, Sequence[Scale]] = field(default_factory=dict)  # by prefix; empty until a wide fit is screened
+    bins: Sequence[Scale] | None = None  # of the histograms; None until a wide fit is screened
 
     splits_categories = uses_histograms = True
 
@@ -55,16 +54,15 @@ class TreeLearner(PolicyLearner):
         is_wide = self.estimator.screens_covariates and depth > 1 and len(learner.features.named) > _NARROW[depth]
         if is_wide and learner.seconds(learner.features.of_training(datasets[0])) > _CHEAP[depth]:
             return learner
-        return replace(learner, bins=dict.fromkeys(range(BLOCKS + 1), self._bins(learner.features, datasets)))
+        return replace(learner, bins=self._bins(learner.features, datasets))
 
     def after_screen(self, screen: Callable[[int], Shortlists], datasets: Sequence[Dataset]) -> Self:
-        if self.bins:
+        if self.bins is not None:
             return self
         kept = screen(_KEPT[self.settings.depth])
-        union = sorted({place for places in kept.values() for place in places})
-        bins = {prefix: self._bins(self.features.only(places), datasets) for prefix, places in kept.items()}
-        shortlists = {prefix: list(map(union.index, places)) for prefix, places in kept.items()}
-        screened = Screened(self.features, union, shortlists)
+        union = sorted({place for places in kept for place in places})
+        bins = self._bins(self.features.only(kept[0]), datasets)
+        screened = Screened(self.features, union, [list(map(union.index, places)) for places in kept])
         return replace(self, features=self.features.only(union), screened=screened, bins=bins)
 
     def _bins(self, features: Features, datasets: Sequence[Dataset]) -> Sequence[Scale]:
@@ -75,7 +73,7 @@ class TreeLearner(PolicyLearner):
         whole = all(dataset.complete for dataset in searched)
         rows = np.vstack([features.of_training(dataset) for dataset in (searched if whole else searched[:1])])
         if searched[0].complete:
-            # The shorter prefixes add about two searches of all rows, and calibration repeats each.
+            # The half-samples add about two searches of all rows, and calibration repeats each.
             repeats = min(3, 0.5 + settings.max_iterations) if whole and len(searched) > 1 else 1
             searches = (3 if settings.honest else 1) * repeats
             refuse_slow_search(features.scales(rows), len(rows), arms, settings.depth, searches)
@@ -97,7 +95,7 @@ class TreeLearner(PolicyLearner):
         rounded, categories = self.estimator.rounds_thresholds, self.shortlist.categories
         units = rows.patients() if categories else None
         if rows.is_sample:  # the search of all rows will be over bins, so this one is too
-            bins, terms = self.bins[self.prefix], np.vstack([rows.loss, weight])
+            bins, terms = self.bins or (), np.vstack([rows.loss, weight])
             sums = Histograms.empty(bins, len(terms), depth).add(bins, features, terms)
             sample = partial(CodedRows.binned, bins, features, rows.loss, weight, units)
             return renumbered(search_sums(bins, sums, depth, rows.min_leaf, sample), self._places)
@@ -171,19 +169,10 @@ class TreeLearner(PolicyLearner):
     def needs_start(self) -> bool:
         return False
 
-    def search_all_rows(self, objectives: Sequence[Objective]) -> list[Sequence[Rule]]:
-        depth, min_leaf = self.settings.depth, self.settings.min_leaf
-        if not self.screened:
-            trees = search_histograms(objectives, self.bins[BLOCKS], depth, min_leaf)
-            return [list(map(self._rule, by_prefix)) for by_prefix in trees]
-        rules = []
-        for at, prefix in enumerate(objectives[0].prefixes):  # each has its own features, and so its own passes
-            places = self.screened.shortlists[prefix]
-            trees = search_histograms(
-                [each.only(at, places) for each in objectives], self.bins[prefix], depth, min_leaf
-            )
-            rules.append([self._rule(renumbered(tree, places)) for (tree,) in trees])
-        return list(zip(*rules, strict=True))
+    def search_all_rows(self, objectives: Sequence[Objective]) -> list[Rule]:
+        shortlisted = [each.only(self._places) for each in objectives] if self.screened else objectives
+        trees = search_histograms(shortlisted, self.bins or (), self.settings.depth, self.settings.min_leaf)
+        return [self._rule(renumbered(tree, self._places)) for tree in trees]
 
     def coarsening(self, rule: Rule, features: Floats) -> Coarsening:
         cuts = Cuts(features, self.features.categories, root_of(rule), self.settings.depth)
@@ -192,7 +181,7 @@ class TreeLearner(PolicyLearner):
     @property
     def _places(self) -> Sequence[int]:
         """The places of the shortlist among the features."""
-        return self.screened.shortlists[self.prefix] if self.screened else range(len(self.features.named))
+        return self.screened.shortlists[self.turn] if self.screened else range(len(self.features.named))
 
     def _shortlisted(self, features: Floats) -> Floats:
         return features[:, self._places] if self.screened else features

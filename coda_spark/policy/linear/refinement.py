@@ -29,15 +29,15 @@ _DIGITS = 4  # of a coefficient
 Task = Callable[[Floats, Ints, int], list[Any]]  # sums, from rows' features, their losses, and their sample's place
 
 
-def refine_lines(objectives: Sequence[Objective]) -> list[Sequence[Rule]]:
-    """Returns the rules, as objectives x prefixes, from three passes that they all share."""
-    searches = [_Search(objective, at) for objective in objectives for at in range(len(objective.prefixes))]
+def refine_lines(objectives: Sequence[Objective]) -> list[Rule]:
+    """Returns a rule for each objective, from three passes that they all share."""
+    searches = list(map(_Search, objectives))
 
     def totals(tasks: Sequence[Task]) -> list[list[Any]]:
         by_sample: list[list[Any]] = [[] for _ in searches]
         for place, scored in enumerate(objectives[-1].scored):
             own = [at for at, search in enumerate(searches) if place < len(search.rewards)]
-            work = [(tasks[at], searches[at].prefix, searches[at].rewards[place]) for at in own]
+            work = [(tasks[at], searches[at].rewards[place]) for at in own]
             summed = scored.table.reduce(partial(_sums, work=work, place=place), add_each)
             for at, sums in zip(own, summed, strict=True):
                 by_sample[at].append(sums)
@@ -47,16 +47,11 @@ def refine_lines(objectives: Sequence[Objective]) -> list[Sequence[Rule]]:
         for search, by_band in zip(searches, totals([search.regressions(shares) for search in searches]), strict=True):
             search.add_lines(by_band)
     compared = totals([partial(_compare, rules=search.candidates) for search in searches])
-    best = (search.candidates[_first_unbeaten(*sums)] for search, sums in zip(searches, compared, strict=True))
-    return [[next(best) for _ in objective.prefixes] for objective in objectives]
+    return [search.candidates[_first_unbeaten(*sums)] for search, sums in zip(searches, compared, strict=True)]
 
 
-def _sums(rows: ScoredRows, work: Sequence[tuple[Task, int, ScoreRewards]], place: int) -> list[list[Any]]:
-    sums = []
-    for task, prefix, rewards in work:
-        own = rows.take(slice(int(np.searchsorted(rows.block, prefix))))
-        sums.append(task(own.features, rewards.loss(own), place))
-    return sums
+def _sums(rows: ScoredRows, work: Sequence[tuple[Task, ScoreRewards]], place: int) -> list[list[Any]]:
+    return [task(rows.features, rewards.loss(rows), place) for task, rewards in work]
 
 
 def _terms(rule: LinearRule, features: Floats) -> Floats:
@@ -84,14 +79,13 @@ def _first_unbeaten(losses: Ints, squares: Floats) -> int:
 
 
 class _Search:
-    """The search of one prefix. `sample` has the terms of the driver's primary rows."""
+    """The search of one objective. `sample` has the terms of the driver's primary rows."""
 
-    def __init__(self, objective: Objective, at: int) -> None:
-        prefix, start, held = objective.prefixes[at], objective.starts[at], objective.scored[0].held
+    def __init__(self, objective: Objective) -> None:
+        start, features = objective.start, objective.scored[0].held.features
         assert isinstance(start, LinearRule)
-        self.prefix, self.start = prefix, start
-        self.rewards = [objective.rewards(place, at) for place in range(len(objective.scored))]  # for each sample
-        features = held.features[held.block < prefix] if (held.block < prefix).any() else held.features
+        self.start = start
+        self.rewards = [objective.rewards(place) for place in range(len(objective.scored))]  # for each sample
         outlying = np.any([far_out(column, column) for column in features.T], axis=0)
         self.sample = _terms(start, features if outlying.all() else features[~outlying])  # without outliers
         self.lines: list[LinearRule] = []  # in the order of `_BANDS`

@@ -37,7 +37,7 @@ def screened(view: ResultView) -> str:
 
 
 def levels(view: ResultView) -> list[tuple[str, str, str]]:
-    """Return each level's title, its apparent gain, and its held-out gain with the interval."""
+    """Return each level's title, its apparent gain, and its honest gain with the interval."""
     gains, rows = view.fit.search.levels if view.fit else [], []
     errors = [level.held_out.se for level in gains if level.held_out]
     decimals = decimals_for(errors if any(errors) else [view.result.value.se])

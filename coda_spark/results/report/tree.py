@@ -136,6 +136,8 @@ def _benefit(view: ResultView, leaf: LeafReport, decimals: int) -> tuple[str, st
     if min(leaf.arms[arm_key(arm)] for arm in (leaf.recommend, leaf.over)) < view.mask.limit:
         return None
     margin = -NormalDist().inv_cdf(view.settings.alpha / 2) * benefit.se
-    value = Value(benefit.estimate, benefit.se, benefit.estimate - margin, benefit.estimate + margin)
+    low = benefit.estimate - margin if benefit.low is None else benefit.low
+    high = benefit.estimate + margin if benefit.high is None else benefit.high
+    value = Value(benefit.estimate, benefit.se, low, high)
     estimate, interval = estimate_and_interval(value, decimals, signed=True)
     return estimate, "" if benefit.in_sample else interval, view.arm_name(leaf.over)
