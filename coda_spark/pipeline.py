@@ -9,7 +9,9 @@ from coda_spark.data.building import build_datasets
 from coda_spark.data.profiling import ProfiledSource, profile_sources
 from coda_spark.data.source import Source
 from coda_spark.diagnostics.checked_scores import score_and_check
+from coda_spark.diagnostics.groupings import covariate_dividers
 from coda_spark.estimation import supplied_rule
+from coda_spark.estimation.average_effects import arm_requests
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.nuisance_training import one_thread_for_learners, train
@@ -25,6 +27,7 @@ from coda_spark.policy.learners.kinds import learner_for
 from coda_spark.policy.learning import learn_rule
 from coda_spark.results.allocation import curve_requests, net_requests, refuse_unmet_caps
 from coda_spark.results.assembly import ResultBuilder
+from coda_spark.results.averages import by_subgroup
 from coda_spark.results.gate import Gate, refuse_idle_gate
 from coda_spark.results.honest_value import Honest, has_honest_value, rule_requests
 from coda_spark.results.model import Evaluation, Model
@@ -59,7 +62,7 @@ def fitted(
         locate, gate = (None, None) if against is None else Gate.of(against, profiled)
         with stage("sampling"):
             recorded = build_datasets(profiled, settings, cleanup, locate)
-            eligibility = eligibility_in(recorded[0], settings)
+            eligibility, dividers = eligibility_in(recorded[0], settings), covariate_dividers(recorded[0], settings)
         learner, exceptions = learner_for(recorded, eligibility, settings), eligibility.exceptions
 
         # 2. Complete the outcomes that are censored or missing, and fit the nuisance models.
@@ -71,7 +74,9 @@ def fitted(
         learner = screen_covariates(learner, datasets, scorer, effect_models)
 
         # 3. Give each row its doubly robust scores and its controls, and compare the sources with the primary.
-        scores = score_and_check(modelled, scorer, eligibility, bases, learner.features.read, settings, cleanup)
+        scores = score_and_check(
+            modelled, scorer, eligibility, bases, learner.features.read, settings, cleanup, dividers
+        )
         borrowing.require_lending(auxiliary, scores.inspection, settings)
         inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
 
@@ -91,8 +96,9 @@ def fitted(
         # 5. Value the rule, calibrating on the controls of the sources that are like the primary, less its optimism.
         calibrator = borrowing.Calibrator(scores, auxiliary, inference, exceptions, settings)
         borrow = calibrator.borrows_for_any_request
-        (final, baseline), net, at_caps, for_gate = calibrator.values(
-            requests,
+        (final, baseline), by_arm, net, at_caps, for_gate = calibrator.values(
+            by_subgroup(requests, scores, inference),
+            arm_requests(len(inference.arms), borrow=borrow),
             net_requests(requests, settings) if is_honest else [],
             curve_requests(rule, borrow=borrow) if is_honest else [],
             gate.requests(exceptions.on(rule.final.rule), borrow=borrow) if gate else [],
@@ -101,7 +107,7 @@ def fitted(
         refuse_unmet_caps(final, inference.arms, settings)
 
         # 6. Write the result, and compare the new rule with any that is in service.
-        result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, warnings)
+        result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, by_arm, warnings)
         model = result.model(search(), final, baseline, honest)
         if gate:
             model = gate.judged(model, for_gate, honest and honest.optimism, inference, eligibility, settings)
@@ -119,7 +125,7 @@ def evaluated(
         with stage("sampling"):
             recorded = build_datasets(profiled, settings, cleanup, locate)
             supplied_rule.refuse_unassigned(recorded)
-            eligibility = eligibility_in(recorded[0], settings)
+            eligibility, dividers = eligibility_in(recorded[0], settings), covariate_dividers(recorded[0], settings)
 
         cleanup.enter_context(one_thread_for_learners(settings))
         datasets, warnings = complete_outcomes(recorded, outcome, settings)
@@ -127,15 +133,18 @@ def evaluated(
         nuisances, bases, _ = borrowing.models_brought_by(auxiliary)
         modelled, scorer = train(datasets, eligibility, settings, nuisances)
 
-        scores = score_and_check(modelled, scorer, eligibility, bases, None, settings, cleanup)
+        scores = score_and_check(modelled, scorer, eligibility, bases, None, settings, cleanup, dividers)
         borrowing.require_lending(auxiliary, scores.inspection, settings)
         inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
         requests = supplied_rule.value_requests(rule, assignment)
         scores = borrowing.check_likeness(auxiliary, scores, requests, settings)
 
         calibrator = borrowing.Calibrator(scores, auxiliary, inference, eligibility.exceptions, settings)
-        (final, baseline), net = calibrator.values(requests, net_requests(requests, settings))
-        result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, warnings)
+        for_arms = arm_requests(len(inference.arms), borrow=calibrator.borrows_for_any_request)
+        (final, baseline), by_arm, net = calibrator.values(
+            by_subgroup(requests, scores, inference), for_arms, net_requests(requests, settings)
+        )
+        result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, by_arm, warnings)
         return result.evaluation(rule, final, baseline, net[0] if net else None, unseen_levels), final
 
 

@@ -54,5 +54,5 @@ def _one_thread():
 
 
 def _text(figure, values):
-    summary = partial(median_with_error if "median" in figure else mean_with_error, values)
+    summary = partial(median_with_error if "median" in figure else mean_with_error, values.dropna())
     return "{:.1%} ({:.1%})".format(*summary()) if values.dtype == bool else "{:.4f} ({:.4f})".format(*summary())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -14,7 +15,7 @@ from coda_spark.estimation.contrasts import Estimate, contrast
 from coda_spark.estimation.group_sums import GroupSums
 from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.intervals import half_width
-from coda_spark.schemas.averages import Contrast, Interaction
+from coda_spark.schemas.averages import Contrast, Interaction, Subgroup
 from coda_spark.schemas.estimates import Gains, Value
 
 
@@ -27,7 +28,7 @@ def showable(patients: Ints, fewest: int) -> Bools:
 
 
 @dataclass(frozen=True)
-class GroupEffects:
+class GroupEstimates:
     """The estimates in the groups of one grouping, from the sums of each arm's scores."""
 
     sums: GroupSums
@@ -35,91 +36,89 @@ class GroupEffects:
     bias: float  # the most that the models' errors can bring
     fewest: int  # patients behind a figure
 
-    def __call__(self) -> tuple[list[dict[str, Value]], list[list[Contrast]], list[Interaction]]:
-        """Return each group's means and contrasts, and a test of interaction for each pair of arms."""
-        sums, arms = self.sums, self.inference.arms
-        shown = np.transpose([showable(each, self.fewest) for each in sums.patients[:, 1:].T])
-        means, covariance, patients = sums.means + self.inference.centre, sums.covariance, sums.effective_patients
-        errors = np.sqrt(np.einsum("gaga->ga", covariance).clip(0))
-        local = [self.within(group) for group in range(len(means))]
+    def subgroups(self, names: Sequence[str], optimism: Floats | None = None) -> list[Subgroup]:
+        """Return each group's means and contrasts. `optimism` is that of each mean, as groups x arms."""
+        optimism = np.zeros(self.sums.means.shape) if optimism is None else optimism
+        shown = np.transpose([showable(each, self.fewest) for each in self.sums.patients[:, 1:].T])
+        groups = []
+        for group, name in enumerate(names):
+            inference, arms = self._within(group), np.flatnonzero(shown[group]).tolist()
+            means = {arm: self._mean(group, arm, float(optimism[group, arm])) for arm in arms}
+            values = {inference.arms[arm]: mean.value(inference) for arm, mean in means.items()}
+            contrasts = [self._contrast(inference, group, arm, versus, means) for versus, arm in combinations(arms, 2)]
+            groups.append(Subgroup(name, int(self.sums.patients[group, 0]), values, contrasts, 0, None))
+        return groups
 
-        def mean(group: int, arm: int, widening: float) -> Estimate:
-            return Estimate(
-                means[group, arm].item(), widening * errors[group, arm].item(), patients[group, arm].item(), self.bias
-            )
-
-        contrasts: list[list[Contrast]] = [[] for _ in means]
-        interactions, rounding = [], 1e-9 * np.abs(sums.means).max() + 1e-100  # where there is no noise at all
+    def interactions(self, groups: Sequence[Subgroup]) -> list[Interaction]:
+        """Return Wald's test that a difference is the same in all the `subgroups` that show it, for each pair."""
+        arms, tests = self.inference.arms, []
+        by_pair = [{(each.versus, each.arm): each.difference for each in group.contrasts} for group in groups]
+        bias = max(self.bias, 1e-9 * np.abs(self.sums.means).max(), 1e-100)  # rounding, where there is no other noise
         for versus, arm in combinations(range(len(arms)), 2):
-            weights, groups = np.eye(len(arms))[arm] - np.eye(len(arms))[versus], shown[:, arm] & shown[:, versus]
-            joint = covariance[:, arm] @ weights - covariance[:, versus] @ weights
-            for group in np.flatnonzero(groups).tolist():
-                effective = float(1 / (1 / patients[group, [arm, versus]]).sum())
-                widening = for_few_patients(effective, self.inference.alpha)
-                later, earlier = mean(group, arm, widening), mean(group, versus, widening)
-                se = widening * math.sqrt(max(joint[group, group], 0))
-                gap = Estimate(later.estimate - earlier.estimate, se, effective, self.bias)
-                contrasts[group].append(contrast(local[group], arm, versus, later, earlier, gap))
-            if groups.sum() > 1:
-                differences = [contrasts[group][-1].difference for group in np.flatnonzero(groups)]
-                p = interaction_p(differences, joint[np.ix_(groups, groups)], max(self.bias, rounding))
-                interactions.append(Interaction(arms[arm], arms[versus], p))
-        by_arm = [
-            {
-                arms[arm]: local[group].mean(
-                    *mean(group, arm, for_few_patients(patients[group, arm] / 2, self.inference.alpha))
-                )
-                for arm in np.flatnonzero(shown[group]).tolist()
-            }
-            for group in range(len(means))
-        ]
-        return by_arm, contrasts, interactions
+            pair = arms[versus], arms[arm]
+            if len(at := [place for place, each in enumerate(by_pair) if pair in each]) > 1:
+                differences = [by_pair[place][pair] for place in at]
+                covariance = self._of_differences(arm, versus)[np.ix_(at, at)]
+                np.fill_diagonal(covariance, [each.se**2 + bias**2 for each in differences])
+                steps = np.diff(np.eye(len(at)), axis=0)
+                gaps = steps @ [each.estimate for each in differences]
+                statistic = gaps @ np.linalg.lstsq(steps @ covariance @ steps.T, gaps, rcond=None)[0]
+                tests.append(Interaction(arms[arm], arms[versus], float(chdtrc(len(gaps), max(statistic, 0)))))
+        return tests
 
-    def within(self, group: int) -> Inference:
-        """Return the inference for one group. Whether its events are few depends on its own risk, and not on all's."""
-        inference, given = self.inference, self.sums.patients[group, 1:]
-        if not (ends := inference.scale.two_values or inference.scale.like_two_values):
-            return inference
-        means = np.clip(self.sums.means[group] + inference.centre, *ends)
-        mean = (means @ given + 2 * sum(ends)) / (
-            given.sum() + 4
-        )  # with two more of each kind, so that none is certain
-        return replace(inference, scale=inference.scale._replace(crude_mean=float(mean)))
-
-    def gains(self, sums: GroupSums) -> list[Gains | None]:
-        """Return the rule's gains in each group, from their own sums."""
-        inference, sides = self.inference, np.split(sums.patients[:, 1:].T, 2)
-        shown = np.transpose(
-            [showable(ours, self.fewest) & showable(theirs, self.fewest) for ours, theirs in zip(*sides, strict=True)]
-        )
+    def gains(self, sums: GroupSums, optimism: Floats) -> list[Gains | None]:
+        """Return the rule's gains in each group, from their own sums, less their `optimism`."""
+        inference, (ours, theirs) = self.inference, np.split(sums.patients[:, 1:].T, 2)
+        shown = np.array([showable(each, self.fewest) for each in sums.patients[:, 1:].T])
+        shown, informing = np.logical_and(*np.split(shown, 2)).T, np.minimum(ours, theirs).T
         is_the_rule = sums.squared_weights == 0  # in this group it gives that arm to all
-        means, errors = inference.sign * sums.means, np.sqrt(np.einsum("gaga->ga", sums.covariance).clip(0))
+        errors = np.sqrt(np.einsum("gaga->ga", sums.covariance).clip(0))
 
         def gain(group: int, other: int) -> Value:
             if is_the_rule[group, other]:
                 return Value(0.0, 0.0, 0.0, 0.0)
-            estimate, patients = float(means[group, other]), float(sums.effective_patients[group, other])
-            widening = for_few_patients(min(patients, *(side[other, group] for side in sides)), inference.alpha)
-            se = self.within(group).guarded_se(widening * float(errors[group, other]), patients)
-            margin = half_width(se, self.bias, inference.alpha)
-            return Value(estimate, se, estimate - margin, estimate + margin)
+            estimate, patients = inference.sign * sums.means[group, other], sums.effective_patients[group, other]
+            se = self._widening(min(patients, informing[group, other])) * errors[group, other]
+            se = float(self._within(group).guarded_se(se, patients))
+            low, high = estimate + np.array([-1, 1]) * half_width(se, self.bias, inference.alpha)
+            return Value(float(estimate), se, float(low), float(high)).less(float(optimism[group, other]))
 
         def gains(group: int) -> Gains:
             known = np.flatnonzero(shown[group, :-1] | is_the_rule[group, :-1]).tolist()
             return Gains({inference.arms[arm]: gain(group, arm) for arm in known}, gain(group, -1))
 
-        return [gains(group) if shown[group, -1] else None for group in range(len(means))]
+        return [gains(group) if shown[group, -1] else None for group in range(len(shown))]
 
+    def _mean(self, group: int, arm: int, optimism: float) -> Estimate:
+        sums, patients = self.sums, float(self.sums.effective_patients[group, arm])
+        se = self._widening(patients / 2) * math.sqrt(max(sums.covariance[group, arm, group, arm], 0))
+        return Estimate(float(sums.means[group, arm]) + self.inference.centre, se, patients, self.bias, optimism)
 
-def for_few_patients(effective_patients: float, alpha: float) -> float:
-    """Return the factor by which Student's t widens an interval. A small group's variance is itself uncertain."""
-    return float(stdtrit(max(2 * effective_patients, 4), alpha / 2) / ndtri(alpha / 2))
+    def _contrast(
+        self, inference: Inference, group: int, arm: int, versus: int, means: dict[int, Estimate]
+    ) -> Contrast:
+        later, earlier, own = means[arm], means[versus], self.sums.covariance[group, :, group]
+        patients = 1 / (1 / later.effective_patients + 1 / earlier.effective_patients)
+        se = self._widening(patients) * math.sqrt(max(own[arm, arm] + own[versus, versus] - 2 * own[arm, versus], 0))
+        estimate = float(self.sums.means[group, arm] - self.sums.means[group, versus])
+        gap = Estimate(estimate, se, patients, self.bias, later.optimism - earlier.optimism)
+        return contrast(inference, arm, versus, later, earlier, gap)
 
+    def _of_differences(self, arm: int, versus: int) -> Floats:
+        """Return the covariance between the groups of their differences between two arms."""
+        half = self.sums.covariance[:, arm] - self.sums.covariance[:, versus]
+        return half[:, :, arm] - half[:, :, versus]
 
-def interaction_p(differences: list[Value], covariance: Floats, bias: float) -> float:
-    """Return the p-value of Wald's test that the differences are equal. Their own errors replace the diagonal's."""
-    covariance = covariance.copy()
-    np.fill_diagonal(covariance, [each.se**2 + bias**2 for each in differences])
-    estimates, steps = np.array([each.estimate for each in differences]), np.diff(np.eye(len(differences)), axis=0)
-    gaps = steps @ estimates
-    return float(chdtrc(len(gaps), max(gaps @ np.linalg.solve(steps @ covariance @ steps.T, gaps), 0)))
+    def _widening(self, effective_patients: float) -> float:
+        """Return the factor by which Student's t widens an interval. A small group's variance is itself uncertain."""
+        tail = self.inference.alpha / 2
+        return float(stdtrit(max(2 * effective_patients, 4), tail) / ndtri(tail))
+
+    def _within(self, group: int) -> Inference:
+        """Return the inference for one group. Whether its events are few depends on its own risk, and not on all's."""
+        inference, given = self.inference, self.sums.patients[group, 1:]
+        if not (ends := inference.scale.two_values or inference.scale.like_two_values):
+            return inference
+        means = np.clip(self.sums.means[group] + inference.centre, *ends)
+        mean = (means @ given + 2 * sum(ends)) / (given.sum() + 4)  # two more of each kind, so that neither is certain
+        return replace(inference, scale=inference.scale._replace(crude_mean=float(mean)))

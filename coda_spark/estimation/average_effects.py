@@ -2,30 +2,55 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import combinations
 
-from coda_spark.data.encoding import Encoding
+import numpy as np
+
 from coda_spark.estimation.calibration import Calibration
 from coda_spark.estimation.contrasts import Estimate, contrast, correlation
 from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.scored_rows import ScoredRows
 from coda_spark.estimation.valuation import Valuation
 from coda_spark.estimation.value_pass import Assignment, Request
-from coda_spark.rules.exceptions import Exceptions
-from coda_spark.rules.nodes import Leaf
-from coda_spark.rules.tree import TreeRule
 from coda_spark.schemas.averages import AverageEffects, Contrast
 
 
-def arm_requests(encoding: Encoding, exceptions: Exceptions, *, borrow: bool) -> list[Request]:
+def arm_requests(count: int, *, borrow: bool) -> list[Request]:
     """Return a request for each arm for all, as the exceptions permit. Its gains are the contrasts with later arms."""
-    arms, requests = tuple(range(len(encoding.arms))), []
-    for arm in arms:
-        assignment = Assignment(partial(ScoredRows.permit, arm=arm), arms, ())
-        rule = exceptions.on(TreeRule(encoding.layout.names["a"], encoding.labels, (), Leaf(arm)))
-        requests.append(Request(assignment, borrow, gains=arm < arms[-1], rule=rule, subject="the average effects"))
-    return requests
+    arms = tuple(range(count))
+    assignments = (Assignment(partial(ScoredRows.permit, arm=arm), arms, ()) for arm in arms)
+    return [Request(assignment, borrow, gains=arm < arms[-1]) for arm, assignment in enumerate(assignments)]
+
+
+def through_gains(by_arm: Sequence[Valuation], rule: Valuation) -> list[Valuation]:
+    """Return the answers to `arm_requests` with what the `rule` borrowed, which is all that a remote site is asked.
+
+    A contrast is the difference of the rule's gains over its two arms. A site does not say how their errors go
+    together, so that serves only if no patient is in both: with two arms, or if the rule is one of them for all.
+    """
+    gains, improved = rule.differences, list(by_arm)
+    is_the_rule = [not gain.alone[1] and not gain.estimate for gain in gains]
+    for arm, own in enumerate(by_arm if gains else ()):
+        differences = list(own.differences)
+        for other in range(arm + 1, len(by_arm)):
+            if len(by_arm) == 2 or is_the_rule[arm] or is_the_rule[other]:
+                differences[other] = _between(gains[other], gains[arm], differences[other])
+        value = rule.value if is_the_rule[arm] and rule.value.beta.any() else own.value
+        improved[arm] = replace(own, value=value, differences=differences)
+    return improved
+
+
+def _between(first: Calibration, second: Calibration, alone: Calibration) -> Calibration:
+    """Return the first gain less the second, which `alone` is with no sources. Their covariance adds as it did."""
+    if not (first.beta.any() or second.beta.any()):
+        return alone
+    for_covariance = max(alone.se**2 - first.alone[1] ** 2 - second.alone[1] ** 2, 0)
+    se = math.sqrt(first.se**2 + second.se**2 + for_covariance)
+    bias = alone.bias + sum(each.bias - each.model_bias for each in (first, second))
+    beta = np.append(first.beta, second.beta)
+    return replace(alone, estimate=first.estimate - second.estimate, se=se, bias=bias, beta=beta)
 
 
 def average_effects(by_arm: Sequence[Valuation], inference: Inference, *, as_permitted: bool) -> AverageEffects:

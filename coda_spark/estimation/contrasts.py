@@ -1,6 +1,7 @@
 """One arm against another: the difference, and for a yes or no the risk ratio and the number needed to treat."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from coda_spark.estimation.inference import Inference
@@ -18,6 +19,11 @@ class Estimate(NamedTuple):
     se: float
     effective_patients: float
     bias: float
+    optimism: float = 0.0  # how far it is too high, in a group that was chosen on these rows
+
+    def value(self, inference: Inference) -> Value:
+        """Return a mean with its interval."""
+        return inference.mean(self.estimate, self.se, self.effective_patients, self.bias).less(self.optimism)
 
 
 def contrast(
@@ -26,14 +32,27 @@ def contrast(
     """Return the contrast of two arms, from each one's mean and from `gap`, which is the later less the earlier."""
     se = inference.guarded_se(gap.se, gap.effective_patients)
     margin = half_width(se, gap.bias, inference.alpha)
-    difference = Value(gap.estimate + 0.0, se, gap.estimate - margin, gap.estimate + margin)
+    difference = Value(gap.estimate + 0.0, se, gap.estimate - margin, gap.estimate + margin).less(gap.optimism)
     ratio = needed = None
     if inference.scale.two_values == (0, 1):
-        risks = [_risk(inference, each) for each in (later, earlier)]
-        ratio = risk_ratio(risks[0], risks[1], correlation(later.se, earlier.se, gap.se))
-        needed = number_needed(difference, inference.sign)
-    p = p_value(gap.estimate, se, gap.bias)
+        ratio, needed = _ratio(inference, later, earlier, gap), number_needed(difference, inference.sign)
+    nearest_zero = sorted([gap.estimate, difference.estimate, 0.0])[1]
+    p = p_value(nearest_zero, se, gap.bias)
     return Contrast(inference.arms[arm], inference.arms[versus], difference, p, ratio, needed)
+
+
+def _ratio(inference: Inference, later: Estimate, earlier: Estimate, gap: Estimate) -> RiskRatio:
+    """As a difference's does, the interval holds both that with the optimism taken off and that without."""
+
+    def risk(mean: Estimate, share: int) -> Value:
+        chance = mean.estimate - share * mean.optimism
+        chance = 1 - chance if inference.scale.event_is_zero else chance
+        return inference.mean(min(chance, 1.0) if chance > _ROUNDING else 0.0, *mean[1:4])
+
+    correlated = correlation(later.se, earlier.se, gap.se)
+    plain, corrected = (risk_ratio(risk(later, share), risk(earlier, share), correlated) for share in (0, 1))
+    high = max(plain.high, corrected.high) if plain.high and corrected.high else None
+    return replace(corrected, low=min(plain.low, corrected.low), high=high)
 
 
 def correlation(first: float, second: float, of_difference: float) -> float:
@@ -41,11 +60,6 @@ def correlation(first: float, second: float, of_difference: float) -> float:
     if not first * second:
         return 0.0
     return min(max((first**2 + second**2 - of_difference**2) / (2 * first * second), -1.0), 1.0)
-
-
-def _risk(inference: Inference, mean: Estimate) -> Value:
-    risk = 1 - mean.estimate if inference.scale.event_is_zero else mean.estimate
-    return inference.mean(*mean._replace(estimate=min(risk, 1.0) if risk > _ROUNDING else 0.0))
 
 
 def risk_ratio(over: Value, under: Value, correlated: float) -> RiskRatio:

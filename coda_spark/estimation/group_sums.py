@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +14,10 @@ from coda_spark.estimation.scored_rows import ScoredRows
 
 @dataclass(frozen=True)
 class GroupSums(Additive):
-    """Sums of some scores in each group. A patient's rows may be in several, so groups have a covariance too."""
+    """Sums of some scores in each group. A patient's rows may be in several, so groups have a covariance too.
+
+    Its properties are cached, so read them only once all batches are merged.
+    """
 
     totals: Floats  # groups x (the sampling weight, then that times each score)
     products: Floats  # of each patient's totals, as a square matrix
@@ -50,12 +54,12 @@ class GroupSums(Additive):
             patients.astype(np.int64),
         )
 
-    @property
+    @cached_property
     def means(self) -> Floats:
         """Groups x scores. They are 0 in an empty group."""
         return self.totals[:, 1:] / self._mass[:, None]
 
-    @property
+    @cached_property
     def covariance(self) -> Floats:
         """That of the means, by the delta method, as groups x scores x groups x scores."""
         size, width = self.totals.shape
@@ -64,7 +68,7 @@ class GroupSums(Additive):
         half = np.einsum("gai,gihj->gahj", gradient, self.products.reshape(size, width, size, width))
         return np.einsum("gahj,hbj->gahb", half, gradient)
 
-    @property
+    @cached_property
     def effective_patients(self) -> Floats:
         """Groups x scores: how many patients with equal weights would give as noisy a mean."""
         whole = self._mass**2 * self.patients[:, 0] / np.maximum(self.rows, 1)

@@ -53,8 +53,8 @@ def for_two_values(
     share = min(max((estimate - least) / span, 0.0), 1.0)
     spread = share * (1 - share)
     size = patients
-    if spread > 0 and se > 0:
-        size = min(size, spread / (se / span) ** 2)
+    if spread > 0 and se > 0:  # a share that is below its own error, as of no events, says nothing of the size
+        size = min(size, max(spread, min(se / span, 0.25)) / (se / span) ** 2)
     if size * min(share, 1 - share) >= FEW_EVENTS:
         return wald(estimate, se, alpha)
     pull = NormalDist().inv_cdf(alpha / 2) ** 2 / size

@@ -30,6 +30,7 @@ from coda_spark.estimation.valuation import Valuation
 from coda_spark.policy.learned import Learned
 from coda_spark.policy.optimism import Optimism
 from coda_spark.results.allocation import allocation_of, cap_warnings
+from coda_spark.results.averages import Averages
 from coda_spark.results.honest_value import HONEST_FROM, Honest
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.results.rule_reference import with_codes, with_reference
@@ -59,6 +60,7 @@ class ResultBuilder:
     auxiliary: Sequence[AuxiliarySource]
     scores: CheckedScores
     inference: Inference
+    by_arm: Sequence[Valuation]  # of each arm for all
     completion_warnings: Sequence[str]
 
     def model(self, search: Search, final: Valuation, baseline: Valuation, honest: Honest | None) -> Model:
@@ -244,7 +246,9 @@ class ResultBuilder:
             table: {name: entries[table] for name, entries in samples.items() if entries.get(table) is not None}
             for table in ("rows", "counts", "overlap", "covariates", "sites")
         }
+        averages = Averages(self.by_arm, valuation, self.scores, self.inference, optimism, in_sample, mask_below)
         return by_sample | {
+            **averages.fields(as_permitted=bool(self.eligibility.exceptions)),
             "leaves": leaf_reports(valuation, self.inference, self._encoding.labels, optimism, in_sample=in_sample),
             "outcome": self.outcome.words,
             "binary_outcome": self.inference.scale.two_values == (0, 1),

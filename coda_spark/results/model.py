@@ -15,10 +15,12 @@ from coda_spark.io.publishing.ownership import MODEL_FILES
 from coda_spark.io.publishing.result_folder import keep_rule_in_service, prepare_for_result
 from coda_spark.results.advice import advise, checked_arms
 from coda_spark.results.printing import Printout
+from coda_spark.results.report.average_effects import effects_frame, survival_frame
 from coda_spark.results.report.exhibits import Figure, Section, Table
 from coda_spark.results.report.page import render
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.sections import exhibits, sections
+from coda_spark.results.report.subgroups import gains_frame, subgroups_frame
 from coda_spark.rules.rule import Rule, warn
 from coda_spark.rules.stored import rule_from_json, rule_to_json
 from coda_spark.schemas.estimates import (
@@ -70,6 +72,46 @@ class Evaluation:
     def gains(self) -> Gains | None:
         """The gains over `one_arm[label as text]` and `given_care`. A model has none without an honest value."""
         return self._result.gains
+
+    @property
+    def average_effects(self) -> pd.DataFrame | None:
+        """A frame of each arm's mean and each contrast, from all rows. None in a result that predates it.
+
+        A difference is the later label less the earlier, whatever `direction` is. A yes-or-no outcome also has the risk
+        ratio, and the number needed to treat, which is negative for harm. Where that one's interval runs through
+        infinity, `low` and `high` are of the part that holds the estimate, and `in_words` has the whole.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from coda_spark import Coda
+        >>> trial = pd.DataFrame({"age": [40, 40, 80, 80] * 50, "drug": [0, 1] * 100, "score": [3, 1, 2, 6] * 50})
+        >>> model = Coda(covariates=["age"], treatment="drug", outcome="score", subgroups=["age"]).fit(trial)
+        >>> model.average_effects.estimate.round(1).to_dict()
+        {'mean: drug = 0': 2.5, 'mean: drug = 1': 3.5, 'difference: drug = 1 vs drug = 0': 1.0}
+        >>> model.subgroups.loc["age"].estimate.round().tolist()
+        [-2.0, 4.0]
+        """
+        return effects_frame(self._view, effects) if (effects := self._result.average_effects) else None
+
+    @property
+    def survival(self) -> pd.DataFrame | None:
+        """For a time to an event, a frame of the adjusted share without it, by arm and time. Otherwise None."""
+        return survival_frame(self._view, curves) if (curves := self._result.survival) else None
+
+    @property
+    def subgroups(self) -> pd.DataFrame | None:
+        """A frame of each contrast by grouping and group: the setting `subgroups`, sex, baseline risk, and the leaves.
+
+        `p_interaction` tests that the groups have one difference. A figure that too few patients give is missing.
+        """
+        return subgroups_frame(self._view, effects) if (effects := self._result.average_effects) else None
+
+    @property
+    def subgroup_gains(self) -> pd.DataFrame | None:
+        """A frame of the rule's gains by sex, and in the groups of the setting `subgroups`. None without gains."""
+        effects = self._result.average_effects
+        return gains_frame(self._view, effects) if effects and self.gains else None
 
     @property
     def assuming(self) -> dict[str, Intervals]:

@@ -4,6 +4,7 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import astuple
 
+from coda_spark.results.report.average_effects import main_contrasts, needed_text, notes, p_text, pair_name, ratio_text
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.samples import recording
 from coda_spark.results.report.search import firmness, leaf_agreements, screened, searched_on
@@ -53,6 +54,7 @@ class Printout:
             self._value("Value", "It holds if these rows did not choose the rule."),
             self._gains(),
             self._allocation(),
+            self._average_effects(),
             self._sentences("Findings", self.result.findings),
             self._assumptions(),
         ]
@@ -66,6 +68,7 @@ class Printout:
             self._sentences("Findings", fit.findings),
             self._sentences("Warnings", fit.warnings),
             section("Rule", self.view.rule),
+            self._average_effects(),
             self._assumptions(),
             self._search(fit),
             self._firmness(),
@@ -99,6 +102,21 @@ class Printout:
             return ""
         costs = ", before costs" if self.settings.costs else ""
         return section(f"Gain of the rule (positive is better{costs}) over", *self._table(self._named(gains)))
+
+    def _average_effects(self) -> str:
+        if not (effects := self.result.average_effects):
+            return ""
+        pairs = {shown(pair_name(self.view, each)): each for each in main_contrasts(effects)}
+        means = {f"{shown(self.view.arm_name(arm))} for all": mean for arm, mean in effects.means.items()}
+        table = self._table(means | {name: each.difference for name, each in pairs.items()})
+        lines = table[: len(means)]
+        for line, each in zip(table[len(means) :], pairs.values(), strict=True):
+            lines.append(f"{line}   {p_text(each.p)}")
+            if each.risk_ratio and each.number_needed:
+                lines.append(f"  risk ratio {ratio_text(each.risk_ratio)}")
+                lines.append(f"  number needed to treat {needed_text(each.number_needed)}")
+        title = f"Average effects, from all rows: {shown(self.view.outcome.value('mean'))}".rstrip(",")
+        return section(title, *lines, *_wrapped(" ".join(notes(self.view, effects))))
 
     def _assumptions(self) -> str:
         blocks, title = [], "honest value" if self.view.fit else "value"

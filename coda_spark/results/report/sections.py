@@ -4,14 +4,18 @@ from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import TypeVar
 
+from coda_spark.results.report.average_effects import average_effects
 from coda_spark.results.report.exhibits import Figure, Section, Table
 from coda_spark.results.report.result_view import ResultView
+from coda_spark.results.report.subgroups import gains_by_group, subgroups
 
 Exhibit = TypeVar("Exhibit", bound=Table | Figure)
 
 SECTIONS: list[Callable[[ResultView], Section | None]] = [
     # How well the rule does
-    # Average effects
+    gains_by_group,
+    average_effects,
+    subgroups,
     # Who responds
     # The patients
 ]

@@ -1,0 +1,155 @@
+"""The effects and the rule's gains by subgroup: as frames, and as sections of the report with forest plots."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+from itertools import chain
+from typing import Any
+
+import pandas as pd
+
+from coda_spark.results.report.average_effects import main_contrasts, p_text, pair_name, ratio_figures
+from coda_spark.results.report.drawing.canvas import GREY
+from coda_spark.results.report.drawing.forest import Estimate, Forest
+from coda_spark.results.report.exhibits import Figure, Section, Table
+from coda_spark.results.report.masking import Count
+from coda_spark.results.report.result_view import ResultView
+from coda_spark.results.report.wording import _path_text, paths
+from coda_spark.schemas.averages import AverageEffects, Contrast, Grouping, Interaction, Subgroup
+from coda_spark.schemas.estimates import Value
+
+_EFFECT = ["patients", "estimate", "se", "low", "high", "p", "p_interaction", "mean_arm", "mean_versus"]
+_RATIO = {"estimate": "risk_ratio", "low": "ratio_low", "high": "ratio_high"}
+
+
+def _groupings(view: ResultView) -> Iterator[Grouping]:
+    """Yield the result's groupings, with the leaves in the report's words."""
+    for grouping in view.result.subgroups:
+        names = _leaf_names(view) if grouping.kind == "leaves" else {}
+        yield replace(
+            grouping, groups=[replace(each, name=names.get(each.name, each.name)) for each in grouping.groups]
+        )
+
+
+def _leaf_names(view: ResultView) -> dict[str, str]:
+    """Return a tree's leaves in the glossary's words, by their raw ones. Any exceptions' leaves come before them."""
+    if not (view.stored_rule and view.stored_rule["kind"] == "tree"):
+        return {}
+    words = [_path_text(path, view.glossary) for path, _ in paths(view.stored_rule["tree"])]
+    return {leaf.where: text for leaf, text in zip(view.result.leaves[::-1], words[::-1], strict=False) if text}
+
+
+def _of_pair(among: Any, pair: Contrast) -> Any:
+    """Return the `Contrast` or `Interaction` that is of the same two arms, or None."""
+    return next((each for each in among if (each.arm, each.versus) == (pair.arm, pair.versus)), None)
+
+
+def _cell(count: Count) -> int | str:
+    return count.true if count.exact else str(count)
+
+
+def _with_counts(view: ResultView, grouping: Grouping, *, valued: bool = False) -> Iterator[tuple[Subgroup, Count]]:
+    counts = [each.valued if valued else each.patients for each in grouping.groups]
+    return zip(grouping.groups, view.mask.parts(counts), strict=True)
+
+
+def subgroups_frame(view: ResultView, effects: AverageEffects) -> pd.DataFrame:
+    """Return `Model.subgroups`."""
+    index, rows = [], []
+    for grouping in _groupings(view):
+        for pair in effects.contrasts:
+            test: Interaction | None = _of_pair(grouping.interactions, pair)
+            for group, count in _with_counts(view, grouping):
+                row: dict[str, Any] = {"patients": _cell(count), "arm": pair.arm, "versus": pair.versus}
+                row["p_interaction"] = test.p if test else math.nan
+                if own := _of_pair(group.contrasts, pair):
+                    row |= asdict(own.difference) | {"p": own.p}
+                    means = {"mean_arm": group.means.get(pair.arm), "mean_versus": group.means.get(pair.versus)}
+                    row |= {key: mean.estimate for key, mean in means.items() if mean}
+                    if own.risk_ratio:
+                        row |= {name: ratio_figures(own.risk_ratio)[key] for key, name in _RATIO.items()}
+                index.append((grouping.name, group.name, pair_name(view, pair)))
+                rows.append(row)
+    columns = [*_EFFECT, *(_RATIO.values() if effects.contrasts[0].risk_ratio else ()), "arm", "versus"]
+    return pd.DataFrame(rows, pd.MultiIndex.from_tuples(index, names=["grouping", "group", "contrast"]), columns)
+
+
+def _gains(view: ResultView, effects: AverageEffects, group: Subgroup) -> dict[str, Value | None]:
+    """Return the gain over the care given, and over each arm for all that is not the rule itself."""
+    one_arm, others = group.gains.one_arm if group.gains else {}, view.shown_gains(effects.means)
+    by_arm = {f"{view.arm_name(arm)} for all": one_arm.get(arm) if others[arm] else None for arm in others}
+    return {"the care given": group.gains.given_care if group.gains else None} | by_arm
+
+
+def gains_frame(view: ResultView, effects: AverageEffects) -> pd.DataFrame:
+    """Return `Model.subgroup_gains`."""
+    index, rows = [], []
+    for grouping in (each for each in view.result.subgroups if each.kind == "covariate"):
+        for group, count in _with_counts(view, grouping, valued=True):
+            for other, gain in _gains(view, effects, group).items():
+                index.append((grouping.name, group.name, other))
+                rows.append({"patients": _cell(count)} | (asdict(gain) if gain else {}))
+    return pd.DataFrame(rows, pd.MultiIndex.from_tuples(index, names=["grouping", "group", "over"]), _EFFECT[:5])
+
+
+def subgroups(view: ResultView) -> Section | None:
+    effects = view.result.average_effects
+    if not (effects and view.result.subgroups) or view.estimates_withheld:
+        return None
+    kinds = {each.kind for each in view.result.subgroups}
+    notes = ["A test of interaction asks whether the difference is the same in all groups. It ignores the other tests."]
+    if "risk" in kinds:
+        notes.append("Baseline risk is the outcome that a model predicts from other patients, blind to the treatment.")
+    if "leaves" in kinds and view.fit:
+        notes.append("These patients chose the rule's groups, so those effects are corrected for that, and not tested.")
+    if effects.as_permitted:
+        notes.append("Only patients who may get every treatment are counted.")
+    pairs, note = main_contrasts(effects), " ".join(notes)
+    figures = [
+        Figure(
+            f"subgroups_{place}" if len(pairs) > 1 else "subgroups",
+            f"Effect in each group: {pair_name(view, pair)}",
+            _forest(view, effects, pair),
+            f"Difference in {view.outcome.scale}",
+            note if pair is pairs[-1] else "",
+        )
+        for place, pair in enumerate(pairs, 1)
+    ]
+    table = Table("subgroups", "Effects in subgroups", subgroups_frame(view, effects), note)
+    return Section("subgroups", "Effects in subgroups", figures, [table])
+
+
+def _forest(view: ResultView, effects: AverageEffects, pair: Contrast) -> Forest:
+    rows: list[Estimate | str] = []
+    if not (effects.as_permitted or effects.borrowed or view.has_small_group):
+        rows.append(Estimate("All patients", pair.difference, GREY))
+    for grouping in _groupings(view):
+        test = _of_pair(grouping.interactions, pair)
+        heading = grouping.name.capitalize() if grouping.kind != "covariate" else grouping.name
+        rows.append(f"{heading} (interaction: {p_text(test.p)})" if test else heading)
+        for group, count in _with_counts(view, grouping):
+            own = _of_pair(group.contrasts, pair)
+            rows.append(Estimate(group.name, own and own.difference, count=str(count)))
+    return Forest(rows, 0, count_title="Patients", value_title=f"Difference ({view.level} interval)")
+
+
+def gains_by_group(view: ResultView) -> Section | None:
+    effects, groupings = (
+        view.result.average_effects,
+        [each for each in view.result.subgroups if each.kind == "covariate"],
+    )
+    if not (effects and groupings and view.result.gains) or view.estimates_withheld:
+        return None
+    by_other: dict[str, list[Estimate | str]] = {}
+    for grouping in groupings:
+        for group, count in _with_counts(view, grouping, valued=True):
+            label = group.name if group.name == grouping.name else f"{grouping.name}: {group.name}"
+            for other, gain in _gains(view, effects, group).items():
+                by_other.setdefault(other, [f"Over {other}"]).append(Estimate(label, gain, count=str(count)))
+    rows = list(chain(*by_other.values()))
+    plot = Forest(rows, 0, count_title="Patients", value_title=f"Gain ({view.level} interval)")
+    caption, costs = "The rule's gain in each group", ", before costs" if view.settings.costs else ""
+    note = "A gain is exactly 0 in a group to all of whom the rule gives that treatment."
+    figure = Figure("subgroup_gains", caption, plot, f"Positive is better{costs}", note)
+    table = Table("subgroup_gains", caption, gains_frame(view, effects), note)
+    return Section("subgroup-gains", "Does the rule serve every group?", [figure], [table])
