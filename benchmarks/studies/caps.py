@@ -75,8 +75,8 @@ def honest_value(name, rng):
     design = DESIGNS[name]
     primary, source = design.draw(rng)
     settings = read_settings(design.columns() | {"method": "he", "resamples": 0, "cap": {1: CAP}})
-    model, rules, _ = pooled(settings, primary, {"source": source})
-    return interval(model.honest_value, np.mean([design.true_value(rule.predict) for rule in rules]))
+    model = pooled(settings, primary, {"source": source})
+    return interval(model.honest_value, design.true_value(model.rule.predict))
 
 
 def cases():

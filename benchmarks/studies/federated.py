@@ -27,15 +27,6 @@ def repeatable(record):
     return record
 
 
-def results(fit):
-    """The model, the rules behind its honest value, and their standard error if nothing were borrowed."""
-    rules = [each.rule for each in fit.earlier]
-    if not rules:
-        return fit.model, rules, None
-    request = Request(in_sequence(range(BLOCKS - len(rules), BLOCKS), rules), borrow=False)
-    return fit.model, rules, fit.calibrator.values([request])[0][0].value.se
-
-
 def federated(settings, primary, sites):
     """Through the files. The sites answer while the lead waits, which spares it two more starts."""
     with tempfile.TemporaryDirectory() as folder:
@@ -51,12 +42,12 @@ def federated(settings, primary, sites):
 
         lead = Answered(settings, {name: Remote(f"{folder}/{name}") for name in sites})
         with fitted(settings, sources_of(primary, None), lead) as fit:
-            return results(fit)
+            return fit.model
 
 
 def pooled(settings, primary, sites):
     with fitted(settings, sources_of(primary, sites)) as fit:
-        return results(fit)
+        return fit.model
 
 
 def scenario_1(support, method, count, rng):
@@ -84,12 +75,11 @@ def honest_value(draw, ways, rng, shift=0.0):
     sites = {f"site {place}": site.assign(m=site.m + shift * (place == 0)) for place, site in enumerate(sites)}
     figures = {}
     for way in ways:
-        model, rules, unborrowed = way(read_settings(columns | {"resamples": 0}), primary, sites)
-        ours, alone = model.honest_value, model.primary_only.honest_value
-        target = np.mean([truth.true_value(rule.predict) for rule in rules])
+        model = way(read_settings(columns | {"resamples": 0}), primary, sites)
+        ours, alone = model.honest_value, model.assuming["robust"].honest_value
+        target = truth.true_value(model.rule.predict)
         figures |= interval(ours, target, way.__name__) | {
             f"{way.__name__} fall in variance": 1 - ours.se**2 / alone.se**2,
-            f"{way.__name__} fall, same rules": 1 - ours.se**2 / unborrowed**2,
             f"{way.__name__} squared error over se^2": (ours.estimate - target) ** 2 / ours.se**2,
             f"{way.__name__} uses the first site": model.sources["site 0"].used,
             f"{way.__name__} share of sites used": np.mean([source.used for source in model.sources.values()]),
@@ -103,7 +93,7 @@ def regret(name, count, rng):
     sites = {f"site {place}": source[place::count] for place in range(count)}
     figures = {}
     for way in (pooled, federated):
-        model, *_ = way(
+        model = way(
             read_settings(design.columns() | {"method": "he", "honest": False, "resamples": 0}), primary, sites
         )
         figures["primary only"] = design.regret(model.primary_only.rule.predict)

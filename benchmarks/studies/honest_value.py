@@ -59,7 +59,7 @@ def pocket(x2, x3):
 
 
 def opposite_corners(x2, x3):
-    return 0.85 * np.sign(x2 * x3)
+    return 1.1 * np.sign(x2 * x3)
 
 
 NONE, WEAK, EDGE = partial(step, 0, 0), partial(step, 0.2, -0.15), partial(step, 0.35, -0.245)

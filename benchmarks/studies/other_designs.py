@@ -80,7 +80,7 @@ def replicate(design, method, truth, rng):
     if method == "he":
         patients = design.covariates(rng, 20_000)
         with fitted(settings, sources) as fit:
-            target = np.mean([design.true_value(each.rule.predict, patients) for each in fit.earlier])
+            target = design.true_value(fit.model.rule.predict, patients)
         figures["honest covers"] = interval(fit.model.honest_value, target)["covers"]
     return figures
 

@@ -121,9 +121,9 @@ def given_rule(draw, mean, settings, rng, rows=ROWS):
 
 def learned_rule(draw, mean, settings, rng):
     fit = read_settings(COLUMNS | settings | {"resamples": 0})
-    model, rules, _ = federated(fit, draw(rng, ROWS[0]), {"site": patients(rng, ROWS[1])[0]})
-    true = np.mean([truth(mean, each.predict) for each in rules])
-    regret = truth(mean, rule) - truth(mean, model.rule.predict)
+    model = federated(fit, draw(rng, ROWS[0]), {"site": patients(rng, ROWS[1])[0]})
+    true = truth(mean, model.rule.predict)
+    regret = truth(mean, rule) - true
     return interval(model.honest_value, true, "honest") | {"regret": regret, "site used": model.sources["site"].used}
 
 

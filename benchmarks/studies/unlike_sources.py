@@ -32,7 +32,7 @@ POPULATION = np.random.default_rng(0).normal(size=(100_000, 2))
 def shifted(shift, rng):
     sources = sources_of(patients(rng, 600), patients(rng, 5000, **shift).drop(columns="y"))
     with fitted(read_settings(SETTINGS), sources) as fit:
-        value = np.mean([each.rule._arm(POPULATION) * effect(POPULATION) for each in fit.earlier])
+        value = np.mean(fit.search.rule.final.rule._arm(POPULATION) * effect(POPULATION))
         ladder = fit.model.assuming
     for_all, figures = effect(POPULATION).mean(), {}
     for method, intervals in ladder.items():

@@ -39,11 +39,13 @@ def test_replies_may_come_in_any_order_and_the_folders_may_move(network, tmp_pat
     assert_same_fit(FIT({name: Remote(f"{moved}/{name}") for name in ("south", "north")}), expected)
 
 
-def test_an_evaluation_after_a_fit_takes_one_round_in_the_same_folders(network):
+def test_an_evaluation_after_a_fit_takes_one_round_at_most_in_the_same_folders(network):
     model = network.play(FIT)
     result = network.play(partial(coda().evaluate, model.rule, PRIMARY))
-    assert network.rounds == 3
+    assert network.rounds == 2
     assert_same_value(result.value, model.value)
+    network.play(partial(coda().evaluate, coda(depth=1).fit(PRIMARY).rule, PRIMARY))
+    assert network.rounds == 3
     assert_same_fit(FIT(network.remotes), model)
     assert str(network.answer("north")) == "Every request has its reply already."
 

@@ -1,12 +1,14 @@
-import math
-from dataclasses import replace
+from dataclasses import astuple, replace
+from itertools import islice
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from coda_spark import policy_tree
 from coda_spark.data.source import sources_of
 from coda_spark.pipeline import fitted
+from coda_spark.policy.halves import halves_of, in_half
 from coda_spark.simulation.scenarios import SCENARIO_1
 from tests.samples import best_rule, coda, draw, warned
 
@@ -14,26 +16,66 @@ ON_SCORES = {"rewards": "scores", "resamples": 0}
 NO_EFFECT = replace(SCENARIO_1, outcome=replace(SCENARIO_1.outcome, effect=lambda x1, x2: 0 * x1), covariates=5)
 
 
-def test_each_block_is_scored_by_the_best_tree_for_the_blocks_before_it():
-    primary, _ = draw()
-    with fitted(coda(preset="paper", min_leaf=20)._settings, sources_of(primary, None)) as fit:
-        model, (scored,) = fit.model, fit.scored
-    x, block, v = scored.held.features, scored.held.block, scored.held.scores[:, :, 0] + fit.calibrator.inference.centre
-    primary = primary.set_index("x1").loc[x[:, 0]].reset_index()
-    arm = np.zeros(len(x), int)
-    for each in (2, 3, 4):
-        earlier = block < each
-        tree = policy_tree(x[earlier], v[earlier], min_leaf=math.ceil(20 * earlier.mean()))
-        arm[block == each] = tree.predict(x[block == each])
-    earned = v[np.arange(len(x)), arm]
-    for found, scores in [
-        (model.honest_value, earned),
-        (model.primary_only.honest_value, earned),
-        (model.gains.one_arm["1"], earned - v[:, 1]),
-        (model.gains.given_care, earned - primary.y.to_numpy()),
-    ]:
-        held_out = scores[block >= 2]
-        assert (found.estimate, found.se) == pytest.approx((held_out.mean(), held_out.std() / len(held_out) ** 0.5))
+def trial(effect, seed=0, rows=600, arms=2):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.normal(size=(rows, 2)), columns=["x1", "x2"]).assign(a=rng.integers(arms, size=rows))
+    return frame.assign(y=frame.x1 + (frame.a == 1) * effect(frame) + rng.normal(size=rows))
+
+
+def test_the_optimism_is_that_of_the_best_stump_of_each_half_in_standard_errors():
+    primary = trial(lambda x: 0.2 * x.x2, rows=400)
+    with fitted(coda(preset="paper", depth=1, intermediates=[])._settings, sources_of(primary, None)) as fit:
+        model, rows = fit.model, fit.scored[0].held
+    x, v, each = rows.features, rows.scores[:, :, 0], np.arange(400)
+    looks, spreads = [], []
+    for cells in islice(halves_of(0), model._json()["half_samples"]):
+        inside = in_half(rows, cells)
+        earned = v[each, policy_tree(x[inside], v[inside], depth=1).predict(x)]
+        over_both = earned - v.mean(axis=1)
+        looks.append(2**0.5 * (over_both - over_both.mean()) @ np.where(inside, 1, -1))
+        spreads.append(20 * (earned - v[:, 1]).std())
+    gain = v[each, model.rule.predict(pd.DataFrame(x, columns=["x1", "x2"]))] - v[:, 1]
+    se, errors = gain.std() / 20, sum(looks) / sum(spreads)
+    assert errors > 0.5
+    expected = gain.mean() - errors * se, se, gain.mean() - (errors + 1.96) * se, gain.mean() + 1.96 * se
+    # A half's threshold may lie anywhere between two of its own rows, which moves a few of the others.
+    assert astuple(model.gains.one_arm["1"]) == pytest.approx(expected, abs=0.05 * se)
+
+
+def test_one_arm_for_all_never_loses_to_itself_and_every_row_counts():
+    primary, estimator = trial(lambda x: 0.5), coda(intermediates=[])
+    model, given = estimator.fit(primary), estimator.evaluate(lambda x: 1, primary)
+    assert astuple(model.gains.one_arm["1"]) == (0, 0, 0, 0)
+    assert astuple(model.honest_value) == pytest.approx(astuple(given.value))
+    assert astuple(model.gains.one_arm["0"]) == pytest.approx(astuple(given.gains.one_arm["0"]))
+
+
+def test_the_best_of_many_equal_arms_is_not_taken_to_be_better():
+    estimator = coda(intermediates=[], resamples=0, learners="linear", depth=1)
+    samples = [trial(lambda x: 0, seed, arms=8) for seed in range(12)]
+    models = list(map(estimator.fit, samples))
+    assert np.mean([model.value.estimate / model.value.se for model in models]) > 1
+    assert abs(np.mean([model.honest_value.estimate / model.value.se for model in models])) < 0.6
+    assert sum(model.gains.given_care.low > 0 for model in models) <= 1
+
+
+def test_the_leaves_of_a_tree_grown_on_noise_are_not_findings():
+    estimator = coda(intermediates=[], learners="linear", **ON_SCORES)
+    benefits = [leaf.benefit for seed in range(6) for leaf in estimator.fit(trial(lambda x: 0, seed))._result.leaves]
+    assert np.mean([each.high / each.se - 1.96 for each in benefits]) > 1.5  # as they look
+    assert abs(np.mean([each.estimate / each.se for each in benefits])) < 0.6
+    assert np.mean([each.low <= 0 <= each.high for each in benefits]) > 0.85
+
+
+@pytest.mark.parametrize("settings", [{}, {"costs": {1: 0.1}, "depth": 1}])
+def test_the_optimism_is_taken_off_in_either_direction_whatever_the_resamples(settings):
+    primary = trial(lambda x: 0.4 * x.x2)
+    high = coda(intermediates=[], resamples=0, **settings).fit(primary)
+    low = coda(intermediates=[], resamples=6, direction="minimize", **settings).fit(primary.assign(y=-primary.y))
+    assert high.honest_value.estimate < high.value.estimate
+    assert (-low.honest_value.high, -low.honest_value.low) == pytest.approx((high.honest_value.low, high.value.high))
+    assert astuple(low.gains.given_care) == pytest.approx(astuple(high.gains.given_care))
+    assert low._result.leaves[0].benefit.low == pytest.approx(high._result.leaves[0].benefit.low)
 
 
 @pytest.mark.parametrize("row_limit", [100_000, 350])

@@ -69,22 +69,6 @@ def test_the_papers_search_tests_one_level_at_a_time():
     assert {len(feature.levels) for feature in model.rule._features} <= {0, 1}
 
 
-@pytest.mark.parametrize("row_limit", [100_000, 700])
-def test_a_prefix_of_the_honest_value_sees_no_later_block(row_limit):
-    def with_later_blocks_reversed(rows):
-        return replace(rows, scores=np.where((rows.block >= 2)[:, None, None], -3 * rows.scores, rows.scores))
-
-    settings = coda(**COLUMNS, row_limit=row_limit, honest=False, depth=1)._settings
-    with fitted(settings, sources_of(patients(3000, 30), None)) as fit:
-        (scored,) = fit.scored
-        table, held = scored.table.mapped(with_later_blocks_reversed), with_later_blocks_reversed(scored.held)
-        before = learn_on_scores(fit.learner, [scored], [2, 5])
-        after = learn_on_scores(fit.learner, [replace(scored, table=table, held=held)], [2, 5])
-    assert len(before[0].rule._root.members) > 1
-    assert after[0].rule == before[0].rule
-    assert after[1].rule != before[1].rule
-
-
 @pytest.mark.parametrize("settings", [{}, {"row_limit": 1000}, {"rule": "linear"}, {"id": "patient"}])
 def test_thousands_of_levels_are_accepted_and_no_rare_one_is_named(settings):
     """With an id, a rare level has many rows."""

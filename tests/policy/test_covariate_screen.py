@@ -7,9 +7,10 @@ import pandas as pd
 import pytest
 
 from coda_spark import load
-from coda_spark.data.rows import block_of, lot_of
+from coda_spark.data.rows import lot_of
 from coda_spark.data.source import sources_of
 from coda_spark.pipeline import fitted
+from coda_spark.policy.halves import cell_of, halves_of
 from coda_spark.policy.learners import tree
 from coda_spark.simulation.scenarios import SCENARIO_1
 from tests.federation.network import Network
@@ -52,8 +53,8 @@ def test_a_search_that_is_cheap_stays_exact(monkeypatch):
     assert "screened" not in coda(**QUICK, honest=False).fit(draw(0, (200, 0), WIDE)[0])._json()["search"]
 
 
-@pytest.mark.parametrize("settings", [{}, {"rewards": "scores"}, {"rewards": "scores", "row_limit": 1100}])
-def test_the_outcomes_of_later_blocks_change_neither_the_screen_of_a_prefix_nor_its_rule(settings):
+@pytest.mark.parametrize("settings", [{}, {"rewards": "scores"}])
+def test_the_outcomes_outside_a_half_change_neither_its_screen_nor_its_rule(settings):
     from sklearn.dummy import DummyRegressor
 
     learners = {"outcome": DummyRegressor(strategy="constant", constant=0), "propensity": {0: 0.5, 1: 0.5}}
@@ -62,20 +63,20 @@ def test_the_outcomes_of_later_blocks_change_neither_the_screen_of_a_prefix_nor_
     frame = pd.DataFrame(rng.uniform(-2, 2, (1200, 45)), columns=WIDE.covariate_names)
     frame = frame.assign(a=rng.integers(0, 2, 1200), y=rng.normal(size=1200), patient=np.arange(1200))
 
-    def by_prefix(frame):
+    def of_two_halves(frame):
         with fitted(estimator._settings, sources_of(frame, None)) as fit:
             units = np.concatenate(list(map(fit.scored[0].dataset.encoding.units, fit.scored[0].dataset.table.batches)))
-            kept = [fit.learner.at(prefix).shortlist.named for prefix in range(1, 5)]
-            return block_of(lot_of(units)), kept, [each.rule._pruned() for each in fit.earlier]
+            kept = [fit.search.rule.learner.on_half(turn).shortlist.named for turn in (0, 1)]
+            return cell_of(lot_of(units)), kept, [each.rule._pruned() for each in fit.search.halves.learned]
 
-    block, kept, rules = by_prefix(frame)
-    # The same outcomes, dealt out so that treatment helps by a covariate that the shorter prefixes did not keep.
-    unkept = min(set(WIDE.covariate_names) - {feature.column for each in kept[:2] for feature in each})
-    late = frame[block >= 2]
-    frame.loc[((late.a - 0.5) * late[unkept]).sort_values().index, "y"] = np.sort(late.y)
-    _, kept_after, rules_after = by_prefix(frame)
-    assert (kept_after[:2], rules_after[:2]) == (kept[:2], rules[:2])
-    assert unkept in rules_after[3]._columns
+    cell, kept, rules = of_two_halves(frame)
+    # The same outcomes, dealt out so that in the second half treatment helps by a covariate that neither half kept.
+    unkept = min(set(WIDE.covariate_names) - {feature.column for each in kept for feature in each})
+    second = frame[~np.isin(cell, next(halves_of(0)))]
+    frame.loc[((second.a - 0.5) * second[unkept]).sort_values().index, "y"] = np.sort(second.y)
+    _, kept_after, rules_after = of_two_halves(frame)
+    assert (kept_after[0], str(rules_after[0])) == (kept[0], str(rules[0]))
+    assert unkept in rules_after[1]._columns
 
 
 def test_a_source_keeps_covariates_that_the_primary_is_too_small_to_show(tmp_path):

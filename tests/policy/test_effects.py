@@ -9,6 +9,7 @@ import pytest
 from coda_spark import pipeline as steps
 from coda_spark.data.source import sources_of
 from coda_spark.nuisance.corrections.remaining_bias import RemainingBias
+from coda_spark.policy.halves import halves_of, in_half
 from tests.samples import coda, warned
 
 COVARIATES = ["x1", "x2", "x3", "x4"]
@@ -114,8 +115,8 @@ def test_a_tree_of_noise_is_not_firm():
 
 
 @pytest.mark.parametrize("settings", [{}, {"row_limit": 900}, {"rule": "linear"}])
-def test_the_rule_that_is_scored_on_a_block_has_seen_none_of_its_outcomes(settings, monkeypatch):
-    """With the scores' nuisance models held fixed, block 3 gets other outcomes."""
+def test_the_rule_of_a_half_has_seen_none_of_the_other_outcomes(settings, monkeypatch):
+    """With the scores' nuisance models held fixed, the second half gets other outcomes."""
     monkeypatch.setattr(RemainingBias, "harms", lambda _: {})  # a correction is part of those models
     estimator = coda(covariates=COVARIATES, learners="linear", resamples=0, id="id", **settings)._settings
     primary, source = (patients(pocket, 1200, seed).assign(id=np.arange(1200) + 2000 * seed) for seed in (0, 1))
@@ -128,16 +129,16 @@ def test_the_rule_that_is_scored_on_a_block_has_seen_none_of_its_outcomes(settin
 
     def rules(frame):
         with steps.fitted(estimator, sources_of(frame, source)) as done:
-            block = done.scored[0].table.reduce(
-                lambda rows: dict(np.c_[rows.features[:, 0], rows.block].tolist()), operator.or_
+            inside = done.scored[0].table.reduce(
+                lambda rows: dict(np.c_[rows.features[:, 0], in_half(rows, next(halves_of(0)))].tolist()), operator.or_
             )
-            return [(each.rule, each.baseline) for each in done.earlier], frame.x1.map(block)
+            return [(each.rule, each.baseline) for each in done.search.halves.learned], frame.x1.map(inside)
 
     monkeypatch.setattr(steps, "train", train_once)
-    before, block = rules(primary)
-    after, _ = rules(primary.assign(y=primary.y + (block == 3) * primary.a * 20 * primary.x4))
-    assert after[:3] == before[:3]  # these are scored on blocks 1, 2 and 3
-    assert after[3][0] != before[3][0]
+    before, inside = rules(primary)
+    after, _ = rules(primary.assign(y=primary.y + (1 - inside) * primary.a * 20 * primary.x4))
+    assert after[0][1] == before[0][1]
+    assert after[1][0] != before[1][0]
 
 
 def test_of_pooled_sources_only_those_that_show_the_effect_are_credited():

@@ -33,13 +33,6 @@ def test_thresholds_inside_bins_and_a_rare_flag_are_found(depth, best_arm, wrong
     assert np.mean(model.rule.predict(frame) != best_arm(frame)) <= wrong
 
 
-def test_histograms_that_need_several_passes_give_the_same_fit(monkeypatch):
-    estimator, frames = coda(row_limit=500, depth=3, max_iterations=1, **ON_SCORES), draw(rows=(1500, 1000))
-    together = estimator.fit(*frames)
-    monkeypatch.setattr(histogram_search, "MAX_NUMBERS", 1)
-    assert_same_fit(estimator.fit(*frames), together)
-
-
 @pytest.mark.parametrize("min_leaf", [700, 5000])
 def test_refining_keeps_min_leaf(min_leaf):
     frame = trial(lambda x: (x.x1 > 0.9) & (x.x2 > 2), rows=6000)
