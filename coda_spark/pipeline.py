@@ -22,7 +22,6 @@ from coda_spark.estimation.scored_rows import Scored, borrowing_from
 from coda_spark.estimation.valuation import Valuation
 from coda_spark.policy.covariate_screen import screen_covariates
 from coda_spark.policy.exceptions.contraindications import eligibility_in
-from coda_spark.policy.learners.base import PolicyLearner
 from coda_spark.policy.learners.kinds import learner_for
 from coda_spark.policy.learning import learn_rule
 from coda_spark.results.allocation import curve_requests, net_requests, refuse_unmet_caps
@@ -31,7 +30,7 @@ from coda_spark.results.averages import by_subgroup
 from coda_spark.results.gate import Gate, refuse_idle_gate
 from coda_spark.results.honest_value import Honest, has_honest_value, rule_requests
 from coda_spark.results.model import Evaluation, Model
-from coda_spark.results.search_report import measure_search
+from coda_spark.results.search_report import Search, measure_search
 from coda_spark.rules.rule import Rule
 from coda_spark.schemas.settings import Settings
 from coda_spark.sources import borrowing
@@ -45,7 +44,7 @@ class Fit(NamedTuple):
 
     model: Model
     valuation: Valuation  # behind `model.value`
-    learner: PolicyLearner
+    search: Search
     scored: Sequence[Scored]  # the primary, and the lenders whose rows are at hand
     calibrator: borrowing.Calibrator  # values any other rule on the same scores
 
@@ -111,7 +110,7 @@ def fitted(
         model = result.model(search(), final, baseline, honest)
         if gate:
             model = gate.judged(model, for_gate, honest and honest.optimism, inference, eligibility, settings)
-        yield Fit(model, final, learner, calibrator.scored, calibrator)
+        yield Fit(model, final, search(), calibrator.scored, calibrator)
 
 
 def evaluated(

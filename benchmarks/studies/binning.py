@@ -27,7 +27,7 @@ def replicate(effect, depth, rows, covariates, rng):
     search = {"depth": depth, "rewards": "scores", "honest": False, "resamples": 0, "row_limit": rows // 4}
     settings = read_settings(scenario.columns | search)
     with fitted(settings, sources_of(scenario.draw(rng, rows, primary=True), None)) as fit:
-        learner, (scored,), refined = fit.learner, fit.scored, fit.model.rule
+        learner, (scored,), refined = fit.search.rule.learner, fit.scored, fit.model.rule
         every_row = scored.held.join(scored.table.batches)
     x, v = every_row.features, every_row.scores[:, :, 0]
     searched = SearchRows.of_rewards(x, v, np.ones(rows), None, settings.min_leaf)

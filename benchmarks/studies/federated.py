@@ -10,12 +10,9 @@ from designs import NETWORKS, SIMPLE
 from replications import interval, print_ratio, run
 
 from coda_spark import Remote, Waiting, answer
-from coda_spark.data.rows import BLOCKS
 from coda_spark.data.source import sources_of
-from coda_spark.estimation.value_pass import Request
 from coda_spark.federation.lead import Lead
 from coda_spark.pipeline import fitted
-from coda_spark.policy.honest_value import in_sequence
 from coda_spark.schemas.settings import read_settings
 from coda_spark.simulation.scenarios import LIKE, SCENARIO_1, UNLIKE
 
@@ -93,9 +90,7 @@ def regret(name, count, rng):
     sites = {f"site {place}": source[place::count] for place in range(count)}
     figures = {}
     for way in (pooled, federated):
-        model = way(
-            read_settings(design.columns() | {"method": "he", "honest": False, "resamples": 0}), primary, sites
-        )
+        model = way(read_settings(design.columns() | {"method": "he", "honest": False, "resamples": 0}), primary, sites)
         figures["primary only"] = design.regret(model.primary_only.rule.predict)
         figures[way.__name__] = design.regret(model.rule.predict)
         figures[f"{way.__name__} fall in regret"] = figures["primary only"] - figures[way.__name__]

@@ -175,7 +175,8 @@ class Printout:
         for level in fit.search.levels:
             kept = "kept" if level.kept else "not kept"
             lines.append(f"level {level.depth}, {kept}: {level.gain + 0.0:.3g} on the rows that chose the tree")
-            lines += self._table({"  honest": level.held_out}) if level.held_out else []
+            name = "  held out" if fit.half_samples is None else "  honest"
+            lines += self._table({name: level.held_out}) if level.held_out else []
         return section("Search", *lines) if lines else ""
 
     def _firmness(self) -> str:

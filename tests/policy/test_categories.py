@@ -1,15 +1,10 @@
 """Sets of levels and ordered categories, from the frame to the saved files."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 
 from coda_spark import InputError, load
-from coda_spark.data.source import sources_of
-from coda_spark.pipeline import fitted
-from coda_spark.policy.score_search import learn_on_scores
 from tests.samples import assert_same_fit, assert_same_value, coda
 
 GRADES = ["none", "mild", "moderate", "severe", "critical"]

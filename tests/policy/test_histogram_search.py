@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from coda_spark.policy import histogram_search
-from tests.samples import assert_same_fit, coda, draw
+from tests.samples import coda
 
 ON_SCORES = {"rewards": "scores", "resamples": 0}
 

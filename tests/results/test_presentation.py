@@ -84,7 +84,7 @@ def test_an_evaluated_rule_owes_nothing_to_a_source():
 
 def test_what_each_level_gains():
     text, page = shown(fitted())
-    assert "level 1, kept: 0.812 on the rows that chose the tree held out 0.7000 se 0.0500" in text
+    assert "level 1, kept: 0.812 on the rows that chose the tree honest 0.7000 se 0.0500" in text
     assert "-0.1400 to 0.0600 level 3, not kept: 0 on the rows that chose the tree Firmness" in text
     rows = "1, kept +0.81 +0.70 (0.60 to 0.80) 2, not kept +0.02 -0.04 (-0.14 to 0.06) 3, not kept 0.00 not measured"
     assert page["levels"].endswith(rows)
