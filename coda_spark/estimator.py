@@ -1,4 +1,4 @@
-"""`Coda`: the settings of a fit, and the two things to do with them."""
+"""`Coda`: the settings of a fit, and what to do with them."""
 
 from __future__ import annotations
 
@@ -9,11 +9,13 @@ from inspect import Parameter, Signature
 from typing import Any, Concatenate, ParamSpec
 
 from coda_spark.data.source import Source, by_name, sources_of
+from coda_spark.engine.in_process import LocalTable
 from coda_spark.errors import InputError
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.supplied_rule import GivenRule, refuse_code
 from coda_spark.federation.remote import Remote
-from coda_spark.pipeline import evaluated, fitted
+from coda_spark.io.readers.source_spec import AGAINST, RULE
+from coda_spark.pipeline import evaluated, fitted, row_scorer
 from coda_spark.progress import showing_progress
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.rules.rule import Rule, warn
@@ -21,6 +23,7 @@ from coda_spark.rules.spelling import UNSEEN
 from coda_spark.schemas.parameters import Parameters, shown_default
 from coda_spark.schemas.settings import PAPER_DEFAULTS, Settings
 from coda_spark.sources.auxiliary import Network
+from coda_spark.stages import stage
 
 P = ParamSpec("P")
 
@@ -79,7 +82,7 @@ class Coda(Parameters):
     def __init__(self, **settings: Any) -> None:
         self._take(settings)
 
-    def fit(self, primary: Any, auxiliary: Any = None, *, against: Rule | None = None) -> Model:
+    def fit(self, primary: Any, auxiliary: Any = None, *, against: GivenRule | Model | None = None) -> Model:
         """Learn a treatment rule, and estimate its value.
 
         Parameters
@@ -89,8 +92,9 @@ class Coda(Parameters):
         auxiliary : frame, or dict of names and frames, optional
             Samples that have the intermediates and lack the outcome. A `Remote` stands for the frame of a site that
             keeps its rows.
-        against : Rule, optional
-            The rule in service, which `model.against` compares the new one with.
+        against : Rule, Model, str or callable, optional
+            The rule in service or a guideline, which `model.against` compares the new rule with. It takes any form
+            that the `rule` of `evaluate` does.
 
         Returns
         -------
@@ -114,20 +118,24 @@ class Coda(Parameters):
         >>> model.rule.predict(pd.DataFrame({"old": [True, False]})).tolist()
         [1, 0]
         """
-        if against is not None and not isinstance(against, Rule):
-            raise InputError(f"A {type(against).__name__} is no rule. Pass against=load(folder).rule.")
+        rules = {} if against is None else {AGAINST: _given(against, AGAINST)}
         with showing_progress():
-            return fit(self._settings, *self._sources(primary, auxiliary), against)
+            return fit(self._settings, *self._sources(primary, auxiliary, rules), rules.get(AGAINST))
 
-    def evaluate(self, rule: GivenRule, primary: Any, auxiliary: Any = None) -> Evaluation:
+    def evaluate(
+        self, rule: GivenRule | Model, primary: Any, auxiliary: Any = None, *, against: GivenRule | Model | None = None
+    ) -> Evaluation:
         """Estimate the value of a given rule, which is the mean outcome if every patient were treated by it.
 
         Parameters
         ----------
-        rule : Rule or callable
-            A fitted rule, or a function from a pandas frame of the covariates to each row's arm, or to one for all.
+        rule : Rule, Model, str or callable
+            A fitted rule, or a Spark SQL expression of the covariates that gives an arm, or a function from a pandas
+            frame of the covariates to each row's arm, or to one for all.
         primary, auxiliary
             As in `fit`.
+        against : Rule, Model, str or callable, optional
+            Another rule. The evaluation's `against.gain` is then the gain of `rule` over it, on the same patients.
 
         Returns
         -------
@@ -143,35 +151,110 @@ class Coda(Parameters):
         >>> coda = Coda(covariates=["old"], treatment="drug", outcome="score")
         >>> round(coda.evaluate(lambda patients: np.where(patients.old, 1, 0), trial).value.estimate)
         1
+        >>> coda.evaluate("IF(old, 1, 0)", trial, against="1").against.better
+        True
         """
-        if not isinstance(rule, Rule) and not callable(rule):
-            raise InputError(f"A {type(rule).__name__} is no rule. Pass model.rule, or a function of a pandas frame.")
+        rules = {RULE: _given(rule, RULE)} | ({} if against is None else {AGAINST: _given(against, AGAINST)})
         with showing_progress():
-            evaluation = evaluate(self._settings, rule, *self._sources(primary, auxiliary))
+            sources, sites = self._sources(primary, auxiliary, rules)
+            evaluation = evaluate(self._settings, rules[RULE], sources, sites, rules.get(AGAINST))
         warn(sentence for sentence in evaluation.warnings if UNSEEN in sentence)
         return evaluation
 
-    def _sources(self, primary: Any, auxiliary: Any) -> tuple[list[Source], dict[str, Remote]]:
-        named = {*self._settings.shared_columns, *self._settings.primary_columns}
+    def scores(self, primary: Any, auxiliary: Any = None) -> Any:
+        """Return each row's propensities, fitted outcomes and doubly robust scores, cross-fitted as `fit` uses them.
+
+        A model holds no patient's value, so the nuisance models are fitted again. The mean of the scores of a rule's
+        arms, weighted by `row_weight`, is that rule's value from the primary alone.
+
+        Parameters
+        ----------
+        primary, auxiliary
+            As in `fit`. No `Remote` is asked anything.
+
+        Returns
+        -------
+        pandas or Spark frame
+            A row for each of the primary's, under its index, and all missing if a fit leaves it out. A Spark frame
+            gets a lazy Spark frame, with its own columns and then these:
+
+            - `fold`: from 0. The row's models were trained on the other folds.
+            - `row_weight`: its sampling weight, which also makes up for rows with no treatment. The mean is about 1.
+            - `completed_outcome`: the outcome, or its doubly robust stand-in if outcomes are censored or missing.
+            - `propensity_ARM`, for each arm: the chance of getting it, after clipping.
+            - `fitted_ARM`: the outcome that is predicted under it.
+            - `score_ARM`: `fitted + (treatment == ARM) * (completed_outcome - fitted) / propensity`, before any cost.
+              It is missing where the patient may not get the arm.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> trial = pd.DataFrame({"age": [40, 40, 80, 80] * 50, "drug": [0, 1] * 100, "score": [3, 1, 2, 5] * 50})
+        >>> scores = Coda(covariates=["age"], treatment="drug", outcome="score").scores(trial)
+        >>> (scores.score_1 - scores.score_0).groupby(trial.age).mean().round().to_dict()
+        {40: -2.0, 80: 3.0}
+        """
+        with showing_progress():
+            sources, sites = self._sources(primary, auxiliary)
+            has_sites = bool(sites) and estimator_of(self._settings).reads_sources
+            scorer, table = row_scorer(self._settings, sources, has_sites=has_sites), sources[0].table
+            if not isinstance(table, LocalTable):
+                from coda_spark.results.spark_scores import with_scores
+
+                return with_scores(scorer, sources[0])
+            with stage("scoring"):
+                return scorer.in_process(sources[0]).set_axis(table.frame.index)
+
+    def _sources(
+        self, primary: Any, auxiliary: Any, rules: Mapping[str, GivenRule] | None = None
+    ) -> tuple[list[Source], dict[str, Remote]]:
+        settings = self._settings
+        named = {*settings.shared_columns, *settings.primary_columns}
         sites = {name: source for name, source in by_name(auxiliary).items() if isinstance(source, Remote)}
         frames = {name: source for name, source in by_name(auxiliary).items() if name not in sites}
-        return sources_of(primary, frames, named), sites
+        with stage("reading"):
+            sources = sources_of(primary, frames, named)
+            if sql := {role: rule for role, rule in (rules or {}).items() if isinstance(rule, str)}:
+                from coda_spark.data.sql_results import with_results
+
+                read = len(sources) if estimator_of(settings).reads_sources else 1
+                sources[:read] = [with_results(source, sql, settings) for source in sources[:read]]
+        return sources, sites
+
+
+def _given(rule: object, role: str) -> GivenRule:
+    if isinstance(rule, Model):
+        return rule.rule
+    if isinstance(rule, str) and rule.lower().endswith(".json"):
+        raise InputError(f"{role} is read as SQL, and not as a file's name. For a saved rule, pass load(folder).")
+    if isinstance(rule, Rule | str) or callable(rule):
+        return rule
+    raise InputError(
+        f"A {type(rule).__name__} is no rule. As {role}, pass a model or its rule, a SQL expression, or a function of "
+        "a pandas frame."
+    )
 
 
 def fit(
-    settings: Settings, sources: Sequence[Source], sites: Mapping[str, Remote], against: Rule | None = None
+    settings: Settings, sources: Sequence[Source], sites: Mapping[str, Remote], against: GivenRule | None = None
 ) -> Model:
     with fitted(settings, sources, _network(settings, sites), against) as done:
         return done.model
 
 
-def evaluate(settings: Settings, rule: GivenRule, sources: Sequence[Source], sites: Mapping[str, Remote]) -> Evaluation:
+def evaluate(
+    settings: Settings,
+    rule: GivenRule,
+    sources: Sequence[Source],
+    sites: Mapping[str, Remote],
+    against: GivenRule | None = None,
+) -> Evaluation:
     primary, *auxiliary = sources
     if isinstance(rule, Rule):  # its own words serve where neither the job nor the primary has any
         primary = replace(primary, labels=primary.labels.over(rule._glossary))
     if network := _network(settings, sites):
         refuse_code(rule)
-    return evaluated(settings, rule, [primary, *auxiliary], network)[0]
+    return evaluated(settings, rule, [primary, *auxiliary], network, against)[0]
 
 
 def _network(settings: Settings, sites: Mapping[str, Remote]) -> Network | None:

@@ -10,7 +10,6 @@ from coda_spark.data.profiling import ProfiledSource, profile_sources
 from coda_spark.data.source import Source
 from coda_spark.diagnostics.checked_scores import score_and_check
 from coda_spark.diagnostics.groupings import covariate_dividers
-from coda_spark.estimation import supplied_rule
 from coda_spark.estimation.average_effects import arm_requests
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.inference import Inference
@@ -18,8 +17,12 @@ from coda_spark.estimation.nuisance_training import one_thread_for_learners, tra
 from coda_spark.estimation.outcomes.completion import complete_outcomes
 from coda_spark.estimation.outcomes.kinds import outcome_of
 from coda_spark.estimation.outcomes.outcome import Outcome
+from coda_spark.estimation.row_scores import RowScorer
 from coda_spark.estimation.scored_rows import Scored, borrowing_from
+from coda_spark.estimation.supplied_rule import GivenRule, SuppliedRules, unseen_level_warnings, value_requests
 from coda_spark.estimation.valuation import Valuation
+from coda_spark.estimation.value_pass import Assignment
+from coda_spark.io.readers.source_spec import AGAINST, RULE
 from coda_spark.policy.covariate_screen import screen_covariates
 from coda_spark.policy.exceptions.contraindications import eligibility_in
 from coda_spark.policy.learners.kinds import learner_for
@@ -31,7 +34,6 @@ from coda_spark.results.gate import Gate, refuse_idle_gate
 from coda_spark.results.honest_value import Honest, has_honest_value, rule_requests
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.results.search_report import Search, measure_search
-from coda_spark.rules.rule import Rule
 from coda_spark.schemas.settings import Settings
 from coda_spark.sources import borrowing
 from coda_spark.sources.auxiliary import Network
@@ -51,16 +53,18 @@ class Fit(NamedTuple):
 
 @contextmanager
 def fitted(
-    settings: Settings, sources: Sequence[Source], network: Network | None = None, against: Rule | None = None
+    settings: Settings, sources: Sequence[Source], network: Network | None = None, against: GivenRule | None = None
 ) -> Iterator[Fit]:
     """Learn a rule and estimate its value. The scored tables live until the context closes."""
     refuse_idle_gate(settings, against)
     with ExitStack() as cleanup:
         # 1. Check and encode the samples, and find the patients who may not get an arm.
         settings, outcome, profiled = profile_inputs(settings, sources, cleanup, has_sites=network is not None)
-        locate, gate = (None, None) if against is None else Gate.of(against, profiled)
+        supplied = SuppliedRules.of({AGAINST: against}, profiled, settings)
+        gate = Gate.of(against, supplied, profiled)
         with stage("sampling"):
-            recorded = build_datasets(profiled, settings, cleanup, locate)
+            recorded = build_datasets(profiled, settings, cleanup, supplied.locate)
+            supplied.refuse_unassigned(recorded)
             eligibility, dividers = eligibility_in(recorded[0], settings), covariate_dividers(recorded[0], settings)
         learner, exceptions = learner_for(recorded, eligibility, settings), eligibility.exceptions
 
@@ -100,30 +104,36 @@ def fitted(
             arm_requests(len(inference.arms), borrow=borrow),
             net_requests(requests, settings) if is_honest else [],
             curve_requests(rule, borrow=borrow) if is_honest else [],
-            gate.requests(exceptions.on(rule.final.rule), borrow=borrow) if gate else [],
+            gate.requests(Assignment.of(exceptions.on(rule.final.rule)), borrow=borrow) if gate else [],
         )
         honest = Honest.of(search(), [final, baseline], net, at_caps, inference)
         refuse_unmet_caps(final, inference.arms, settings)
 
-        # 6. Write the result, and compare the new rule with any that is in service.
+        # 6. Write the result, and compare the new rule with any guideline, or rule in service.
         result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, by_arm, warnings)
         model = result.model(search(), final, baseline, honest)
         if gate:
-            model = gate.judged(model, for_gate, honest and honest.optimism, inference, eligibility, settings)
+            ours, optimism = Assignment.of(model.rule), honest and honest.optimism
+            model = gate.judged(model, ours, for_gate, optimism, inference, eligibility, settings)
         yield Fit(model, final, search(), calibrator.scored, calibrator)
 
 
 def evaluated(
-    settings: Settings, rule: supplied_rule.GivenRule, sources: Sequence[Source], network: Network | None = None
+    settings: Settings,
+    rule: GivenRule,
+    sources: Sequence[Source],
+    network: Network | None = None,
+    against: GivenRule | None = None,
 ) -> tuple[Evaluation, Valuation]:
     """Return the value of a rule that is given, by the steps of a fit without the search."""
     with ExitStack() as cleanup:
         settings, outcome, profiled = profile_inputs(settings, sources, cleanup, has_sites=network is not None)
-        locate, assignment = supplied_rule.prepare(rule, profiled)
-        unseen_levels = supplied_rule.unseen_level_warnings(rule, profiled)
+        supplied = SuppliedRules.of({RULE: rule, AGAINST: against}, profiled, settings)
+        ours, gate = supplied.assignment(RULE), Gate.of(against, supplied, profiled)
+        unseen_levels = unseen_level_warnings(rule, profiled)
         with stage("sampling"):
-            recorded = build_datasets(profiled, settings, cleanup, locate)
-            supplied_rule.refuse_unassigned(recorded)
+            recorded = build_datasets(profiled, settings, cleanup, supplied.locate)
+            supplied.refuse_unassigned(recorded)
             eligibility, dividers = eligibility_in(recorded[0], settings), covariate_dividers(recorded[0], settings)
 
         cleanup.enter_context(one_thread_for_learners(settings))
@@ -135,16 +145,38 @@ def evaluated(
         scores = score_and_check(modelled, scorer, eligibility, bases, None, settings, cleanup, dividers)
         borrowing.require_lending(auxiliary, scores.inspection, settings)
         inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
-        requests = supplied_rule.value_requests(rule, assignment)
+        requests = value_requests(rule, ours)
         scores = borrowing.check_likeness(auxiliary, scores, requests, settings)
 
         calibrator = borrowing.Calibrator(scores, auxiliary, inference, eligibility.exceptions, settings)
-        for_arms = arm_requests(len(inference.arms), borrow=calibrator.borrows_for_any_request)
-        (final, baseline), by_arm, net = calibrator.values(
-            by_subgroup(requests, scores, inference), for_arms, net_requests(requests, settings)
+        borrow = calibrator.borrows_for_any_request
+        (final, baseline), by_arm, net, for_gate = calibrator.values(
+            by_subgroup(requests, scores, inference),
+            arm_requests(len(inference.arms), borrow=borrow),
+            net_requests(requests, settings),
+            gate.requests(ours, borrow=borrow) if gate else [],
         )
         result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, by_arm, warnings)
-        return result.evaluation(rule, final, baseline, net[0] if net else None, unseen_levels), final
+        evaluation = result.evaluation(rule, final, baseline, net[0] if net else None, unseen_levels)
+        if gate:
+            evaluation = gate.judged(evaluation, ours, for_gate, None, inference, eligibility, settings)
+        return evaluation, final
+
+
+def row_scorer(settings: Settings, sources: Sequence[Source], *, has_sites: bool) -> RowScorer:
+    """Return what gives each of the primary's rows its scores, by the first three steps of a fit. No site is asked."""
+    with ExitStack() as cleanup:
+        settings, outcome, profiled = profile_inputs(settings, sources, cleanup, has_sites=has_sites)
+        with stage("sampling"):
+            recorded = build_datasets(profiled, settings, cleanup)
+            eligibility = eligibility_in(recorded[0], settings)
+
+        cleanup.enter_context(one_thread_for_learners(settings))
+        datasets, _ = complete_outcomes(recorded, outcome, settings)
+        modelled, scorer = train(datasets, eligibility, settings)
+        # The pass may correct the models.
+        scorer = score_and_check(modelled, scorer, eligibility, [], None, settings, cleanup).scorer
+        return RowScorer.of(datasets[0], eligibility, scorer, settings.folds)
 
 
 def profile_inputs(

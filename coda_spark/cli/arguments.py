@@ -58,9 +58,10 @@ def _job_command(parsed: argparse.Namespace) -> object:
             return check(job, parsed.master)
         from coda_spark.cli.fit import evaluate, fit
 
+        job = job.with_rival(parsed.against)
         if parsed.command == "fit":
-            return fit(job, parsed.out, parsed.master, parsed.against)
-        return evaluate(job, parsed.rule, parsed.sql, parsed.out, parsed.master)
+            return fit(job, parsed.out, parsed.master)
+        return evaluate(job.with_rule(parsed.rule, parsed.sql), parsed.out, parsed.master)
 
 
 def _answer(parsed: argparse.Namespace) -> object:
@@ -130,8 +131,9 @@ def _parser() -> argparse.ArgumentParser:
     _sepsis_flags(command("sepsis", "run the paper's sepsis analysis", job="COHORT", out="folder for the results"))
     command("check", "read and validate a job or a site's file, and describe its sources", job="JOB", out=None)
     sub = command("fit", "learn a rule and estimate its value", job="JOB", out="folder for the result and its report")
-    sub.add_argument("--against", metavar="RULE.json", help="the rule in service, to compare the new one with")
     evaluating = command("evaluate", "estimate the value of a given rule", job="JOB", out="folder for the result")
+    for each in (sub, evaluating):
+        each.add_argument("--against", metavar="RULE", help="a rule.json, or a guideline in SQL, to compare with")
     given = evaluating.add_mutually_exclusive_group(required=True)
     given.add_argument("--rule", metavar="FILE", help="a rule.json")
     given.add_argument("--sql", metavar="EXPR", help="a Spark SQL expression on the covariates that gives an arm")

@@ -27,11 +27,11 @@ if TYPE_CHECKING:
 _NEGLIGIBLE = 0.01  # of the patients, which is about the share by which the risk would be too high
 
 
-def open_job(reader: Reader, spark: SparkSession | None, job: Job, sql: str | None = None) -> tuple[Job, list[Source]]:
+def open_job(reader: Reader, spark: SparkSession | None, job: Job) -> tuple[Job, list[Source]]:
     """Return the job as it is to be fitted, and its sources."""
-    sources = open_sources(reader, job, sql)
+    sources = open_sources(reader, job)
     timed = with_time_to_event(job, sources[0].origin.get("attrition") or cohort_record(spark, sources[0].origin))
-    return (job, sources) if timed is job else (timed, open_sources(reader, timed, sql))
+    return (job, sources) if timed is job else (timed, open_sources(reader, timed))
 
 
 def with_time_to_event(job: Job, attrition: Json) -> Job:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,8 +16,8 @@ from coda_spark.data.limits import refuse_oversized
 from coda_spark.errors import InputError, nearest
 from coda_spark.federation.remote import MIN_COUNT, SITE, Remote
 from coda_spark.io.readers.formats import is_file_name
-from coda_spark.io.readers.source_spec import SourceSpec
-from coda_spark.paths import literal_path, local_path
+from coda_spark.io.readers.source_spec import AGAINST, RULE, SourceSpec
+from coda_spark.paths import has_scheme, literal_path, local_path, located
 from coda_spark.schemas.base import Schema, Text
 from coda_spark.schemas.migrations.job import migrate
 from coda_spark.schemas.setting_types import MissingCodes
@@ -32,7 +32,7 @@ INPUT = "input"  # the name of the source that `apply` reads
 _KEYS = SourceSection.model_fields
 # `--set` leaves these as text, even where the value would read as a date or a number.
 _TEXT_KEYS = _KEYS.keys() - {"rename", "recode", "header_line", "value_labels", "partitions"}
-_TEXT_KEYS |= {"exchange", "record", "study", "source"}
+_TEXT_KEYS |= {"exchange", "record", "study", "source", AGAINST}
 
 
 class _RemoteSection(Schema):
@@ -58,6 +58,22 @@ class Job:
     settings: Settings
     sources: Sequence[SourceSpec]  # the primary comes first
     sites: Mapping[str, Remote] = field(default_factory=dict)  # those that keep their rows
+    sql: Mapping[str, str] = field(default_factory=dict)  # by its role, each rule that is an expression
+    rule_files: Mapping[str, str] = field(default_factory=dict)  # and the address of each that is a rule.json
+
+    def with_rival(self, against: str | None) -> Job:
+        """Return the job with this rule to compare with, in place of any that it has. It is an address or SQL."""
+        if against is None:
+            return self
+        if _is_json(against) or has_scheme(against) or os.path.exists(against):
+            return replace(self, sql={}, rule_files={AGAINST: against})
+        return replace(self, sql={AGAINST: against}, rule_files={})
+
+    def with_rule(self, file: str | None, sql: str | None) -> Job:
+        """Return the job with the rule to evaluate, which is one of the two, beside any rival."""
+        if file is not None:
+            return replace(self, rule_files={RULE: file, **self.rule_files})
+        return replace(self, sql={RULE: str(sql), **self.sql})
 
     @property
     def read_sources(self) -> Sequence[SourceSpec]:
@@ -67,11 +83,14 @@ class Job:
 def read_job(path: Path | Fetched, overrides: Sequence[str] = ()) -> Job:
     """Return the job in this file, after the `key=value` of each of `overrides`."""
     content = migrate(read_toml(path, JOB_FORMAT, overrides, _TEXT_KEYS), str(path))
-    known = (*Settings.model_fields, PRIMARY, "auxiliary", "study", "format_version")
+    known = (*Settings.model_fields, PRIMARY, "auxiliary", "study", AGAINST, "format_version")
     for key in content:
         if key not in known:
             hint = "A source's keys go in its [section]." if key in _KEYS else nearest(key, known)
             raise InputError(f"{path}: there is no setting {key!r}. {hint}")
+    against = content.pop(AGAINST, None)
+    if not isinstance(against, str | None):
+        raise InputError(f"{path}: against must be text in quotes: a SQL expression, or the path of a rule.json.")
     notes: list[str] = []
     if study := _named_study(content, path):
         content, notes = study.completed(content)
@@ -96,7 +115,13 @@ def read_job(path: Path | Fetched, overrides: Sequence[str] = ()) -> Job:
     settings = read_settings(content)
     if study:
         sources = study.for_a_fit(sources, settings, notes)
-    return Job(settings, sources, sites)
+    if against and _is_json(against):
+        against = located(against, start)
+    return Job(settings, sources, sites).with_rival(against)
+
+
+def _is_json(text: str) -> bool:
+    return text.lower().endswith(".json")
 
 
 def _named_study(content: Toml, path: Path | Fetched) -> NamedStudy | None:

@@ -1,21 +1,24 @@
 """A job's sources, and the input of `apply`: the columns that are asked of each."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import count
 
 from coda_spark.cells import position
 from coda_spark.cli.job import Job
-from coda_spark.data.source import Source
+from coda_spark.data.source import PRIMARY, Source
 from coda_spark.io.readers.columns import Wanted
 from coda_spark.io.readers.reading import Read, Reader, read
-from coda_spark.io.readers.source_spec import Expression, SourceSpec
+from coda_spark.io.readers.rule_columns import refuse_other_than_covariates
+from coda_spark.io.readers.source_spec import AGAINST, Expression, SourceSpec
 from coda_spark.rules.rule import Rule
 
 
-def open_sources(reader: Reader, job: Job, sql: str | None = None) -> list[Source]:
-    """Return the job's sources, the primary first. With `sql`, each gains a column that holds its result."""
-    settings = job.settings
+def open_sources(reader: Reader, job: Job) -> list[Source]:
+    """Return the job's sources, the primary first. Each gains a column for the result of each rule in SQL."""
+    settings, sql = job.settings, job.sql
+    for role in sql:
+        refuse_other_than_covariates(_expression(PRIMARY, role, sql[role]), settings)
     ids = [] if settings.id is None else [settings.id]
     weights = [] if settings.weight is None else [settings.weight]
     shared = settings.shared_columns
@@ -42,20 +45,31 @@ def open_sources(reader: Reader, job: Job, sql: str | None = None) -> list[Sourc
 
 
 def open_auxiliary(
-    reader: Reader, spec: SourceSpec, wanted: Wanted, covariates: Sequence[str] = (), sql: str | None = None
+    reader: Reader,
+    spec: SourceSpec,
+    wanted: Wanted,
+    covariates: Sequence[str] = (),
+    sql: Mapping[str, str] | None = None,
 ) -> Source:
     # `recode` names the arms as the file shows them. Without it, they must be spelt as in the primary.
     coded = () if spec.recode else wanted.coded
     optional = set(wanted.optional) - set(spec.rename.values())  # what is renamed must be there
-    return _open(reader, spec, replace(wanted, coded=coded, optional=optional), covariates, sql)
+    return _open(reader, spec, replace(wanted, coded=coded, optional=optional), covariates, sql or {})
 
 
-def _open(reader: Reader, spec: SourceSpec, wanted: Wanted, covariates: Sequence[str], sql: str | None) -> Source:
+def _expression(source: str, role: str, sql: str) -> Expression:
+    return Expression.rule(source, sql, role if role == AGAINST else "--sql")
+
+
+def _open(
+    reader: Reader, spec: SourceSpec, wanted: Wanted, covariates: Sequence[str], sql: Mapping[str, str]
+) -> Source:
     loaded = read(reader, spec, wanted)
-    rows, given = loaded.rows, None
-    if sql is not None and set(covariates) <= set(rows.names):  # a source that lacks one is not scored
-        given = len(rows.names)
-        rows = rows.with_result(Expression.rule(spec.name, sql), [rows.names.index(name) for name in covariates])
+    rows, given = loaded.rows, {}
+    if set(covariates) <= set(rows.names):  # a source that lacks one is not scored
+        for role, text in sql.items():
+            given[role] = len(rows.names)
+            rows = rows.with_result(_expression(spec.name, role, text), list(map(rows.names.index, covariates)))
     return Source(
         spec.name,
         rows.table(),

@@ -36,7 +36,7 @@ def build_datasets(
 ) -> list[Dataset]:
     """Return a dataset for each source, the primary first. Their tables live until `cleanup` closes.
 
-    `locate` gives each raw row its leaf under a rule that the user supplied.
+    `locate` gives each raw row its leaf under the rules that the user supplied.
     """
     datasets: list[Dataset] = []
     primary = profiled[0].profile
@@ -96,7 +96,9 @@ class _Builder:
         if name == PRIMARY:
             refusals.refuse_thin_training(training, encoding.arms, settings, thinned=self.quota < profile.used)
             refuse_groups_without_outcomes(training, encoding, clustered=patients < profile.used)
-        return Dataset(self.source, encoding, profile, table, training, patients, self._lacks(profile))
+        return Dataset(
+            self.source, encoding, profile, table, training, patients, self._lacks(profile), numbered=numbered
+        )
 
     def _lacks(self, profile: Profile) -> dict[str, list[str]]:
         layout = self.encoding.layout

@@ -1,7 +1,7 @@
 """`Dataset`: one source's rows, checked and encoded, as every later step reads them."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
@@ -9,7 +9,7 @@ from coda_spark.data.encoding import Encoding
 from coda_spark.data.profile import Profile
 from coda_spark.data.rows import Rows
 from coda_spark.data.source import Source
-from coda_spark.engine.interface import Kept
+from coda_spark.engine.interface import Decode, Kept
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,12 @@ class Dataset:
     lacks: dict[str, list[str]]  # the names of the "covariates", "intermediates" and "arms" that it has no row of
     copies: Mapping[str, int] = field(default_factory=dict)  # rows left out, by the earlier source that has the patient
     untreated: Rows | None = None  # a sample of the rows without a treatment, if they are to be adjusted for
+    numbered: bool = False  # whether the rows that share a key have the column COPY
+    amendments: tuple[Decode, ...] = ()  # what `amended` has done to each encoded batch, in order
+
+    def amended(self, amend: Decode, training: Rows) -> "Dataset":
+        """Return the dataset with each batch passed through `amend`. `training` is its sample after the same change."""
+        return replace(self, table=self.table.mapped(amend), training=training, amendments=(*self.amendments, amend))
 
     @property
     def name(self) -> str:

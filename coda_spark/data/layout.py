@@ -14,6 +14,7 @@ from coda_spark.errors import InputError
 from coda_spark.io.readers.columns import expected
 from coda_spark.schemas.settings import Settings
 
+GIVEN = "given_"  # with its role, the inner name of the result of a rule in SQL
 _MOST_LISTED = 8
 
 
@@ -89,7 +90,7 @@ class Layout:
         optional = () if source.name == PRIMARY else [self.names[inner] for inner in self.kinds]
         needed = expected(source.table.columns, list(names.values()), optional, source.name)
         numbers: dict[str, int | None] = {}
-        labels: dict[str, int | None] = {} if source.given is None else {"given": source.given}
+        labels: dict[str, int | None] = {GIVEN + role: place for role, place in source.given.items()}
         for inner, name in names.items():
             place = position(source.table.columns, name, source.name) if name in needed else None
             if place is not None:

@@ -22,7 +22,7 @@ class Source:
     table: Table
     recode: Mapping[str, str] = field(default_factory=dict)  # its treatment labels to the primary's
     filtered: int = 0  # rows that the job file's `where` left out
-    given: int | None = None  # the place of a column that holds the recommendations of a rule to evaluate
+    given: Mapping[str, int] = field(default_factory=dict)  # by a SQL rule's role, the place of its result
     origin: Mapping[str, Any] = field(default_factory=dict)  # where a command read it, and what it detected
     notes: Sequence[str] = ()  # warnings from reading it
     categories: Categories = field(default_factory=dict)

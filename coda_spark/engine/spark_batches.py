@@ -79,7 +79,7 @@ def keep(
 
     def read(batches: Arrow) -> Iterator[tuple[pd.DataFrame, RowChecksum]]:
         # Arrow joins small batches for nothing, and pandas does not.
-        for batch in rebatch(map(_frame, _groups(batches, lambda batch: batch.shape)), whole_keys):
+        for batch in rebatch(map(joined_frame, _groups(batches, lambda batch: batch.shape)), whole_keys):
             yield batch, RowChecksum.of(batch)
 
     return _materialise(frame, _FAN_IN * _TO_DRIVER, read, compute, merge)  # as the partitions are not yet counted
@@ -99,7 +99,7 @@ def _groups(items: Iterable[T], shape: Callable[[T], tuple[int, int]]) -> Iterat
         yield group
 
 
-def _frame(batches: list[pa.RecordBatch]) -> pd.DataFrame:
+def joined_frame(batches: list[pa.RecordBatch]) -> pd.DataFrame:
     """Returns the batches as one frame, in which whole numbers stay whole beside a null."""
     table = pa.Table.from_batches(batches)
     has_gaps = any(column.null_count for column in table.columns if column.type == pa.int64())

@@ -19,6 +19,7 @@ from coda_spark.engine.spark_faults import version_faults
 @dataclass(frozen=True)
 class SparkTable:
     frame: DataFrame
+    keeps_own: bool = False  # whether `select` also keeps every column, as `by_position` names them
 
     @property
     def columns(self) -> Sequence[object]:
@@ -42,7 +43,7 @@ class SparkTable:
             return cell.cast("string" if is_text else "double")
 
         chosen = [column(name, place).alias(name) for name, place in {**numbers, **labels}.items()]
-        return SparkTable(by_position(self.frame).select(*chosen))
+        return SparkTable(by_position(self.frame).select(*chosen, *(["*"] if self.keeps_own else [])))
 
     def keep(
         self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T], decode: Decode = unchanged

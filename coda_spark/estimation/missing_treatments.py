@@ -39,8 +39,8 @@ def weigh_for_missing_treatments(
     for dataset, recorded in zip(datasets, models, strict=True):
         rows, weights = dataset.training, recorded or _RecordingModel([], [], 1.0)
         mean = float(f"{weights(rows).mean() / rows.mass.mean():.5g}")
-        table = dataset.table.mapped(partial(_weigh, encoding=dataset.encoding, weights=weights, mean=mean))
-        weighted.append(replace(dataset, table=table, training=replace(rows, weight=weights(rows) / mean)))
+        weigh = partial(_weigh, encoding=dataset.encoding, weights=weights, mean=mean)
+        weighted.append(dataset.amended(weigh, replace(rows, weight=weights(rows) / mean)))
     return weighted
 
 

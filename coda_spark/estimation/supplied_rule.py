@@ -1,79 +1,169 @@
-"""A rule that the user supplies, in the form that the passes need."""
+"""The rules that the user supplies, in the form that the passes need."""
 
+from __future__ import annotations
+
+import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from coda_spark.arrays import Ints
+from coda_spark.arrays import Ints, add_each
 from coda_spark.cells import label_text, look_up, refuse_bad_numbers
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import GROUP, Encoding, Locate
+from coda_spark.data.layout import GIVEN
 from coda_spark.data.profile import lacking_covariates
 from coda_spark.data.profiling import ProfiledSource
 from coda_spark.errors import InputError, nearest
 from coda_spark.estimation.scored_rows import ScoredRows
 from coda_spark.estimation.value_pass import Assignment, Request
+from coda_spark.io.readers.rule_columns import why_not_read
+from coda_spark.io.readers.source_spec import RULE
 from coda_spark.rules.exceptions import diversions_of
 from coda_spark.rules.features import Columns
 from coda_spark.rules.rule import Rule
 from coda_spark.rules.spelling import about_unseen, count_unseen, seen_levels
+from coda_spark.schemas.settings import Settings
+
+# Text is SQL, whose result each source already holds: see `Source.given`.
+GivenRule = Rule | str | Callable[[pd.DataFrame], object]
 
 
-@dataclass(frozen=True)
-class SqlRule:
-    """An expression whose result each source already holds, in its `given` column."""
-
-    expression: str
-
-
-GivenRule = Rule | SqlRule | Callable[[pd.DataFrame], object]
+def called(rule: GivenRule, role: str) -> str:
+    """Return what messages call a rule in this role."""
+    return "the rule" if role == RULE else "the rule in service" if isinstance(rule, Rule) else "the guideline"
 
 
 def refuse_code(rule: GivenRule) -> None:
     """Refuse a rule that cannot be sent to a site that keeps its rows, because it is code."""
     if not isinstance(rule, Rule):
         raise InputError(
-            f"The rule is {'a SQL expression' if isinstance(rule, SqlRule) else 'a function'}, and a site that keeps "
+            f"The rule is {'a SQL expression' if isinstance(rule, str) else 'a function'}, and a site that keeps "
             "its rows runs no code. Give it as a rule.json or a fitted rule, or leave those sites out."
         )
 
 
-def prepare(rule: GivenRule, profiled: Sequence[ProfiledSource]) -> tuple[Locate, Assignment]:
-    """Return what finds a raw row's leaf while it is encoded, and the assignment that reads that leaf back."""
-    encoding = profiled[0].encoding
-    arms = {arm: place for place, arm in enumerate(encoding.arms)}
+class _Reader(NamedTuple):
+    """Gives each raw row a code under one rule: its leaf, or after the leaves, the place of what went wrong."""
 
-    def stored_leaf(rows: ScoredRows) -> Ints:
-        assert rows.leaf is not None
-        return rows.leaf
+    code: Locate
+    arms: tuple[int, ...]  # these three as in `Assignment`
+    descriptions: tuple[str, ...]
+    diversions: int = 0
+    faults: tuple[str, ...] = ()  # each follows the source's name, and may have $rows
 
-    if isinstance(rule, Rule):
-        recommended = [label_text(rule._arms[arm]) for arm in rule._leaf_arms()]
+
+@dataclass(frozen=True)
+class SuppliedRules:
+    """The rules of one run, by their roles. Each one's code is a digit of the number in the encoded column GROUP."""
+
+    readers: Mapping[str, _Reader]
+
+    @staticmethod
+    def of(
+        rules: Mapping[str, GivenRule | None], profiled: Sequence[ProfiledSource], settings: Settings
+    ) -> SuppliedRules:
+        given = {role: rule for role, rule in rules.items() if rule is not None}
+        return SuppliedRules({role: _reader(rule, role, profiled, settings) for role, rule in given.items()})
+
+    @property
+    def locate(self) -> Locate | None:
+        """What gives a raw row that number, or None if there are no rules."""
+        return partial(_number, [each.code for each in self.readers.values()], self._sizes) if self.readers else None
+
+    @property
+    def _sizes(self) -> tuple[int, ...]:
+        return tuple(len(each.arms) + len(each.faults) for each in self.readers.values())
+
+    def assignment(self, role: str) -> Assignment:
+        """Return the assignment that reads a scored row's leaf back."""
+        reader, place, sizes = self.readers[role], list(self.readers).index(role), self._sizes
+
+        def leaf(rows: ScoredRows) -> Ints:
+            assert rows.leaf is not None
+            return rows.leaf // math.prod(sizes[place + 1 :]) % sizes[place]
+
+        return Assignment(leaf, reader.arms, reader.descriptions, reader.diversions)
+
+    def refuse_unassigned(self, datasets: Sequence[Dataset]) -> None:
+        """Refuse a rule that leaves some row with no arm. Only code can, and finding out takes a pass."""
+        for dataset in datasets if any(each.faults for each in self.readers.values()) else ():
+            if dataset.lacks_covariates:  # no rule was applied to it
+                continue
+            counts = dataset.table.reduce(partial(_count_codes, sizes=self._sizes), add_each)
+            for reader, by_code in zip(self.readers.values(), counts, strict=True):
+                for fault, rows in zip(reader.faults, by_code[len(reader.arms) :].tolist(), strict=True):
+                    if rows:
+                        raise InputError(f"{dataset.name}: {fault.replace('$rows', f'{rows:,}', 1)}")
+
+
+def _number(codes: Sequence[Locate], sizes: tuple[int, ...], batch: pd.DataFrame) -> Ints:
+    return np.ravel_multi_index([code(batch) for code in codes], sizes)
+
+
+def _count_codes(batch: pd.DataFrame, sizes: tuple[int, ...]) -> list[Ints]:
+    codes = np.unravel_index(batch[GROUP].to_numpy(np.int64), sizes)
+    return [np.bincount(each, minlength=size) for each, size in zip(codes, sizes, strict=True)]
+
+
+def _reader(rule: GivenRule, role: str, profiled: Sequence[ProfiledSource], settings: Settings) -> _Reader:
+    if not isinstance(rule, Rule):
+        return _code_reader(rule, role, profiled, settings)
+    encoding, recommended = profiled[0].encoding, [label_text(rule._arms[arm]) for arm in rule._leaf_arms()]
+    try:
         _refuse_unfit_rule(rule, recommended, profiled)
-        leaf_arms = tuple(map(arms.__getitem__, recommended))
-        assignment = Assignment(stored_leaf, leaf_arms, rule._leaf_descriptions(), diversions_of(rule))
-        return partial(_leaves, rule, encoding), assignment
+    except InputError as fault:
+        raise fault if role == RULE else InputError(f"The rule in service cannot be compared. {fault}") from None
+    arms = tuple(map(encoding.arms.index, recommended))
+    return _Reader(partial(_leaves, rule, encoding), arms, rule._leaf_descriptions(), diversions_of(rule))
 
-    if isinstance(rule, SqlRule):
-        _refuse_unapplied(profiled)
 
-    # A comparison gives true and false, which stand for arms 1 and 0.
-    spellings = {word: arms[digit] for word, digit in (("true", "1"), ("false", "0")) if digit in arms} | arms
+def _code_reader(
+    rule: str | Callable[[pd.DataFrame], object], role: str, profiled: Sequence[ProfiledSource], settings: Settings
+) -> _Reader:
+    """Return the reader of SQL or a function, with a leaf for each arm. An executor's own error would lose its type."""
+    encoding, name = profiled[0].encoding, called(rule, role)
+    arms = {arm: place for place, arm in enumerate(encoding.arms)}
+    # A comparison gives true and false, which stand for arms 1 and 0, and the other way round.
+    alike = ("true", "1"), ("false", "0"), ("1", "true"), ("0", "false")
+    spellings = {word: arms[arm] for word, arm in alike if arm in arms} | arms
+    needed = f"It must give each row one of {list(encoding.labels)}"
+    faults = [
+        f"for $rows rows {name} gives nothing. {needed}, also where a covariate is missing"
+        + (", as coalesce or ELSE does." if isinstance(rule, str) else "."),
+        f"for $rows rows {name} gives a label that is not in column {settings.treatment!r}. {needed}.",
+        f"{name} gives neither one arm for each row of its frame, nor one for all. {needed}.",
+    ]
+    nothing, unknown, misshapen, first_hidden = range(len(arms), len(arms) + 4)
+    hidden = [] if isinstance(rule, str) else [str(each) for each in profiled[0].source.table.columns]
+    hidden = [column for column in hidden if column not in settings.covariates]
+    faults += [f"{name} reads {why_not_read(each, settings)}. It may use covariates alone." for each in hidden]
+    if isinstance(rule, str):
+        _refuse_unapplied(role, profiled)
 
-    def locate(batch: pd.DataFrame) -> Ints:
-        if isinstance(rule, SqlRule):
-            return look_up(batch["given"], spellings)
-        labels = np.asarray(rule(encoding.covariate_frame(batch)), object)
-        if labels.shape not in ((), (len(batch),)):
-            return np.full(len(batch), -1, np.int64)
-        return look_up(pd.Series(np.broadcast_to(labels, len(batch))), spellings)
+    def code(batch: pd.DataFrame) -> Ints:
+        if isinstance(rule, str):
+            labels = batch[GIVEN + role]
+        else:
+            try:
+                given = np.asarray(rule(encoding.covariate_frame(batch)), object)
+            except (KeyError, AttributeError, NameError) as fault:  # as pandas answers frame["y"], frame.y and eval
+                if not (asked := [place for place, column in enumerate(hidden) if repr(column) in str(fault)]):
+                    raise
+                return np.full(len(batch), first_hidden + asked[0])
+            if given.shape not in ((), (len(batch),)):
+                return np.full(len(batch), misshapen)
+            labels = pd.Series(np.broadcast_to(given, len(batch)))
+        codes = look_up(labels, spellings, unknown)
+        return np.where(codes < 0, nothing, codes)
 
-    descriptions = tuple(f"patients whom the rule gives {label!r}" for label in encoding.labels)
-    return locate, Assignment(stored_leaf, tuple(range(len(arms))), descriptions)
+    descriptions = tuple(f"patients whom {name} gives {label!r}" for label in encoding.labels)
+    return _Reader(code, tuple(arms.values()), descriptions, faults=tuple(faults))
 
 
 def value_requests(rule: GivenRule, assignment: Assignment) -> list[Request]:
@@ -135,23 +225,12 @@ def _refuse_unfit_rule(rule: Rule, recommended: Sequence[str], profiled: Sequenc
             )
 
 
-def _refuse_unapplied(profiled: Sequence[ProfiledSource]) -> None:
+def _refuse_unapplied(role: str, profiled: Sequence[ProfiledSource]) -> None:
     """Refuse a SQL rule that was not worked out in some source, because a covariate has no column there."""
     for source, encoding, profile, _ in profiled:
-        if source.given is None and not lacking_covariates(profiled[0].profile, profile):
+        if role not in source.given and not lacking_covariates(profiled[0].profile, profile):
             absent = next(name for name in encoding.covariates if name not in source.table.columns)
             raise InputError(
                 f"{source.name}: there is no column {absent!r}, and in the primary it is missing in every row. "
                 "Leave it out of covariates."
-            )
-
-
-def refuse_unassigned(datasets: Sequence[Dataset]) -> None:
-    for dataset in datasets:
-        if dataset.lacks_covariates:  # the rule was not applied to it
-            continue
-        if lost := dataset.table.reduce(lambda batch: int((batch[GROUP] < 0).sum()), operator.add):
-            raise InputError(
-                f"{dataset.name}: for {lost:,} rows the rule gives nothing, or a label that is not in column "
-                f"{dataset.encoding.layout.names['a']!r}. It must give each row one of {list(dataset.encoding.labels)}."
             )

@@ -25,7 +25,7 @@ from coda_spark.estimation.estimators import ValueEstimator, estimator_of
 from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.model_bias import bias_warnings
 from coda_spark.estimation.outcomes.outcome import Outcome
-from coda_spark.estimation.supplied_rule import GivenRule, SqlRule
+from coda_spark.estimation.supplied_rule import GivenRule
 from coda_spark.estimation.valuation import Valuation
 from coda_spark.policy.learned import Learned
 from coda_spark.policy.optimism import Optimism
@@ -102,7 +102,7 @@ class ResultBuilder:
         result = EvaluationResult(
             format_version=stored["format_version"] if stored else 1,
             kind="evaluation",
-            sql=rule.expression if isinstance(rule, SqlRule) else None,
+            sql=rule if isinstance(rule, str) else None,
             primary_only=PrimaryOnlyResult(rule=stored, value=self.inference.value(baseline)),
             sources=self._sources({}, final),
             findings=self._findings(decisive if len(advised(final)) > 1 else None, final, None),

@@ -141,6 +141,11 @@ class Evaluation:
         return self._result.allocation
 
     @property
+    def against(self) -> Comparison | None:
+        """The `gain` over the guideline or the rule in service, and whether this rule is `better`. None without one."""
+        return self._result.against
+
+    @property
     def findings(self) -> list[str]:
         """What the data show, in sentences, such as that one arm is best for all."""
         return self._result.findings
@@ -217,11 +222,6 @@ class Model(Evaluation):
     def firmness(self) -> Firmness | None:
         """How much the rule changes from one half-sample to another. None if the search was not repeated."""
         return self._result.firmness
-
-    @property
-    def against(self) -> Comparison | None:
-        """The comparison with the rule in service. None if the fit was given none."""
-        return self._result.against
 
     def predict(self, frame: Any, *, force: bool = False) -> NDArray[Any]:
         """Return the advised arm for each row, as `rule.predict` does, after the check that `transform` makes.

@@ -4,13 +4,14 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import astuple
 
+from coda_spark.results.report.against import comparison
 from coda_spark.results.report.average_effects import main_contrasts, needed_text, notes, p_text, pair_name, ratio_text
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.samples import recording
 from coda_spark.results.report.search import firmness, leaf_agreements, screened, searched_on
 from coda_spark.results.report.sensitivity import sensitivity_tables
 from coda_spark.results.report.sources import contributions
-from coda_spark.results.report.values import arm_limits, assumptions, comparison, point_name
+from coda_spark.results.report.values import arm_limits, assumptions, point_name
 from coda_spark.rules.text import shown
 from coda_spark.schemas.estimates import Gains, Value
 from coda_spark.schemas.result import FitResult
@@ -54,6 +55,7 @@ class Printout:
             self._value("Value", "It holds if these rows did not choose the rule."),
             self._gains(),
             self._allocation(),
+            self._against(),
             self._average_effects(),
             self._sentences("Findings", self.result.findings),
             self._assumptions(),
@@ -64,7 +66,7 @@ class Printout:
             self._honest_value(fit),
             self._gains(),
             self._allocation(),
-            self._against(fit),
+            self._against(),
             self._sentences("Findings", fit.findings),
             self._sentences("Warnings", fit.warnings),
             section("Rule", self.view.rule),
@@ -157,17 +159,23 @@ class Printout:
             lines.append(f"{arm}: {', '.join(by_state)}")
         return section("How the data were recorded", *map(shown, lines))
 
-    def _against(self, fit: FitResult) -> str:
-        if not (against := fit.against):
+    def _against(self) -> str:
+        if not (against := self.result.against):
             return ""
         words = comparison(self.view, against)
-        gain = "honest net gain over it" if self.settings.costs else "honest gain over it"
-        is_partial = any(each.startswith("The rule in service cannot be valued") for each in fit.warnings)
+        gain = (
+            f"{words.kind_of_gain.replace('gain', 'net gain') if self.settings.costs else words.kind_of_gain} over it"
+        )
+        is_partial = any(each.lower().startswith(f"{words.rival} cannot be valued") for each in self.result.warnings)
         its_value = "its value, where it has one" if is_partial else "its value"
-        lines = [words.verdict, *(self._table({gain: against.gain}) if against.gain else [])]
-        lines += [*self._table({its_value: against.value}), words.changed]
-        lines += [shown(f"  {rows}: from {was} to {now}") for rows, was, now in words.changes]
-        return section(f"Against the rule in service ({against.rule})", *lines, *_wrapped(words.caveat))
+        lines = [*map(shown, (against.sql or "").splitlines()), words.verdict]
+        lines += [
+            *(self._table({gain: against.gain}) if against.gain else []),
+            *self._table({its_value: against.value}),
+        ]
+        lines += [words.changed, *(shown(f"  {rows}: from {was} to {now}") for rows, was, now in words.changes)]
+        title = f"Against {words.rival}" + (f" ({against.rule})" if against.rule else "")
+        return section(title, *lines, *_wrapped(words.caveat))
 
     def _search(self, fit: FitResult) -> str:
         lines = [*filter(None, [searched_on(self.view)]), *_wrapped(screened(self.view))]

@@ -108,7 +108,7 @@ class Firmness:
 
 @dataclass(frozen=True)
 class Change:
-    """A leaf of the rule in service and a leaf of the new rule that give different arms."""
+    """A leaf of the rule in service, or an arm of the guideline, and a leaf of the new rule that differ in arm."""
 
     rows: Annotated[int, doc("The primary's rows in both leaves.")]
     was: Annotated[Label, doc("The arm of the rule in service.")]
@@ -119,14 +119,15 @@ class Change:
 
 @dataclass(frozen=True)
 class Comparison:
-    """A new rule against the one in service."""
+    """A rule against the one in service, or against a guideline, which is SQL or a function."""
 
-    rule: Annotated[str, doc("The fingerprint of the rule in service.")]
+    rule: Annotated[str, doc("The fingerprint of the rule in service. Empty for a guideline.")]
     value: Annotated[Value, doc("Its value on all rows.")]
-    gain: Annotated[Value | None, doc("The new rule's honest gain over it. Null without an honest value.")]
+    gain: Annotated[Value | None, doc("The paired gain over it, net of costs. A fit's is honest, or else null.")]
     better: Annotated[bool, doc("Whether the new rule passes the gate.")]
     changed: Annotated[float, doc("The share of the primary's rows whose arm would change.")]
     changes: Annotated[list[Change], doc("Where the arm would change, the largest group first.")]
+    sql: Annotated[str | None, doc("The guideline, if it is an expression.")] = None
 
 
 @dataclass(frozen=True)

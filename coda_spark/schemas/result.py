@@ -201,6 +201,7 @@ class Result(Record):
     average_effects: Annotated[AverageEffects | None, doc("Each arm's mean, and each contrast.")] = None
     survival: Annotated[Survival | None, doc("For a time to an event, each arm's adjusted curve.")] = None
     subgroups: Annotated[list[Grouping], doc("The effects, and the rule's gains, in groups of patients.")] = []
+    against: Annotated[Comparison | None, doc("The comparison with a rule in service or a guideline.")] = None
     findings: Annotated[list[str], doc("What the data show, in sentences.")]
     warnings: Annotated[list[str], doc("Reasons for doubt, in sentences.")]
     sources: Annotated[dict[str, SourceReport], doc("What each auxiliary source gave.")]
@@ -230,7 +231,7 @@ class Result(Record):
 class EvaluationResult(Result):
     """The value of a rule that was given."""
 
-    sql: Annotated[str | None, doc("The expression, from `evaluate --sql`.")] = None
+    sql: Annotated[str | None, doc("The rule, if it was given as an expression.")] = None
 
 
 class FitResult(Result):
@@ -244,7 +245,6 @@ class FitResult(Result):
     ] = None
     search: Annotated[SearchReport, doc("What the rule was searched on, and what each level gains.")]
     firmness: Annotated[Firmness | None, doc("How firm the rule is. Null if the search was not repeated.")]
-    against: Annotated[Comparison | None, doc("The comparison with the rule in service, if one was given.")] = None
     rule: Annotated[Json, doc("The rule, as in rule.json.")]
 
 

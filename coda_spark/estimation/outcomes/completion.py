@@ -43,8 +43,8 @@ def complete_outcomes(
         models = _StepModels(completion.steps, completion.rows.arm_share(len(encoding.arms)))
         with stage("scoring"):
             warnings += completion_bias_warnings(ResidualScreen(models, [primary], settings.folds).screened(), encoding)
-    table = primary.table.mapped(partial(_complete, encoding=encoding, steps=completion.steps))
-    return [replace(primary, table=table, training=completion.rows), *sources], list(dict.fromkeys(warnings))
+    complete = partial(_complete, encoding=encoding, steps=completion.steps)
+    return [primary.amended(complete, completion.rows), *sources], list(dict.fromkeys(warnings))
 
 
 @dataclass(frozen=True)

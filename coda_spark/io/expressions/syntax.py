@@ -75,12 +75,22 @@ def _refuse_chained_tests(tokens: list[Token]) -> None:
             is_testing[-1] = True
 
 
+def _lenient_tree(expression: str) -> exp.Expr | None:
+    try:
+        return Spark().parse(expression)[0]
+    except (SqlglotError, RecursionError, ValueError):
+        return None
+
+
+def columns_named(expression: str) -> Collection[str]:
+    """Returns the expression's columns in lower case, or none if it cannot be parsed."""
+    tree = _lenient_tree(expression)
+    return {column.name.lower() for column in tree.find_all(exp.Column)} if tree else ()
+
+
 def compared_with_words(expression: str) -> Collection[str]:
     """Returns the columns, in lower case, that stand in a comparison with text other than a number."""
-    try:
-        tree = Spark().parse(expression)[0]
-    except (SqlglotError, RecursionError, ValueError):
-        return ()
+    tree = _lenient_tree(expression)
     names: set[str] = set()
     for text in tree.find_all(exp.Literal) if tree else ():
         if text.is_string and not re.match(NUMBER, text.name) and (test := text.find_ancestor(exp.Predicate)):

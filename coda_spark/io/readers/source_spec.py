@@ -8,6 +8,8 @@ from coda_spark.errors import InputError
 from coda_spark.io.csv.settings import CsvSettings
 from coda_spark.io.readers.jdbc_settings import JdbcSettings
 
+RULE, AGAINST = "rule", "against"  # the roles of a rule that is given: to be valued, or to be compared with
+
 
 @dataclass(frozen=True)
 class SourceSpec:
@@ -44,8 +46,9 @@ class Expression(NamedTuple):
         )
 
     @staticmethod
-    def rule(source: str, sql: str) -> "Expression":
-        return Expression(sql, f"{source}: --sql", "Give one Spark SQL expression that uses covariates alone.", False)
+    def rule(source: str, sql: str, stated_as: str = "--sql") -> "Expression":
+        remedy = "Give one Spark SQL expression that uses covariates alone, with any text in single quotes."
+        return Expression(sql, f"{source}: {stated_as}", remedy, False)
 
     def fails(self, cause: str) -> InputError:
         return InputError(f"{self.subject} fails: {cause}. {self.remedy}")

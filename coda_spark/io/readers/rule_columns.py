@@ -1,0 +1,27 @@
+"""A rule that is given as code may read covariates alone. One that saw what came later would have no meaning."""
+
+from coda_spark.io.readers.source_spec import Expression
+from coda_spark.schemas.settings import Settings
+
+
+def why_not_read(column: str, settings: Settings) -> str:
+    """Return why a rule may not read a column that is no covariate, in words that follow "it reads"."""
+    if column == settings.treatment:
+        return f"{column!r}, which is the treatment that was given"
+    if column in settings.outcome_columns.values():
+        return f"{column!r}, which is the outcome, and is not known when the arm is chosen"
+    if column in settings.intermediates:
+        return f"{column!r}, which is an intermediate, and is not known when the arm is chosen"
+    return f"{column!r}, which is no covariate (if it was measured before treatment, add it to covariates)"
+
+
+def refuse_other_than_covariates(rule: Expression, settings: Settings) -> None:
+    """Refuse SQL that names a column with another role. Either engine would only say that there is no such column."""
+    from coda_spark.io.expressions.syntax import columns_named  # sqlglot is slow to import
+
+    if not rule.sql.strip():
+        raise rule.fails("it is empty")
+    named = set(columns_named(rule.sql)) - {name.lower() for name in settings.covariates}
+    for column in (*settings.primary_columns, *settings.shared_columns):
+        if column.lower() in named:
+            raise rule.fails(f"it reads {why_not_read(column, settings)}")
