@@ -31,6 +31,7 @@ _SEX = ("sex", "gender", "female", "male")
 _MOST_LEVELS = 20
 _FEW_VALUES = 5  # a number with no more is taken by its values
 _QUARTERS_FROM = 200  # patients for each arm. Fewer are cut into thirds
+_MANY = 5  # times the fewest patients behind a figure
 _LEEWAY = 0.05  # of the patients, by which a cut may move to a round number
 _QUARTERS = ("lowest quarter", "second quarter", "third quarter", "highest quarter")
 _MOST_ROWS = 20_000  # training rows come in the order of their hashes, so the first are a random sample
@@ -114,8 +115,13 @@ class _ColumnDividers:
         return Divider(name, "covariate", names, partial(_by_column, place, sort, goes_to))
 
     def _is_enough(self, chosen: Bools) -> bool:
-        patients = self.primary.training.patients(chosen) if self.primary.clustered else chosen.sum()
-        return bool(patients >= self.fewest * len(self.primary.encoding.arms))
+        """Return whether these rows make a group: they can compare two arms, or are many all the same."""
+        rows, arms = self.primary.training, len(self.primary.encoding.arms)
+        if self.primary.clustered:
+            patients = np.array([rows.patients(chosen & (rows.arm == arm)) for arm in range(arms)])
+        else:
+            patients = np.bincount(rows.arm[chosen], minlength=arms)
+        return bool(np.count_nonzero(patients >= self.fewest) > 1 or patients.max() >= _MANY * self.fewest)
 
     def _named(self, place: int, codes: Sequence[float]) -> dict[float, str]:
         """Return the words for each of these values of a column, in the column's own order."""

@@ -22,7 +22,10 @@ _COLUMNS = ["estimate", "se", "low", "high", "p", "measure", "arm", "versus"]
 
 
 def pair_name(view: ResultView, contrast: Contrast) -> str:
-    return f"{view.arm_name(contrast.arm)} vs {view.arm_name(contrast.versus)}"
+    """Such as "drug = 1 vs drug = 0". Where one arm's name speaks for itself, the other needs no column either."""
+    arms = contrast.arm, contrast.versus
+    names, bare = list(map(view.arm_name, arms)), [view.glossary.value(view.settings.treatment, arm) for arm in arms]
+    return " vs ".join(bare if set(names) & set(bare) else names)
 
 
 def main_contrasts(effects: AverageEffects) -> list[Contrast]:
