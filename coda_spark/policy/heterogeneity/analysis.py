@@ -1,0 +1,197 @@
+"""Who responds: the test for no variation in the effect, its covariates, and the gain from ranking patients.
+
+Arms are compared in pairs. Each covariate's own tests need only sums over its cells, which the scoring pass takes from
+all rows if the driver lacks some. The joint tests and the ranking use the driver's rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.data.dataset import Dataset
+from coda_spark.data.eligibility import Eligibility
+from coda_spark.data.encoding import Encoding
+from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.rows import Rows, one_row_each
+from coda_spark.diagnostics.descriptions import _levels as labels_of
+from coda_spark.estimation.doubly_robust import Scorer, Scores
+from coda_spark.estimation.intervals import wald
+from coda_spark.policy.heterogeneity.cells import Cells, Levels, Ranges
+from coda_spark.policy.heterogeneity.contrast import CellSums, Contrast, Null
+from coda_spark.policy.heterogeneity.groups import effects_in, shape_of, shown_groups
+from coda_spark.policy.heterogeneity.p_values import Tests, holm
+from coda_spark.policy.heterogeneity.products import lines_of
+from coda_spark.policy.heterogeneity.rate import SHARES
+from coda_spark.policy.heterogeneity.score_tests import Evidence, tested
+from coda_spark.policy.heterogeneity.targeting import sequential_rates
+from coda_spark.schemas.estimates import Value
+from coda_spark.schemas.heterogeneity import Heterogeneity, Modifier, Targeting
+from coda_spark.schemas.settings import Settings
+
+_ALL_PAIRS_UP_TO = 4  # arms. With more, each is compared with the commonest
+_PILOT_ROWS = 10_000
+_LEVEL_LINES = 600  # in all categories together
+_MOST_VALUES = 25_000_000  # rows times lines, on the driver
+_RANKED_FROM = 50  # patients
+_TIED = 1e-4  # of the outcome's standard deviation: predictions may differ by rounding from one batch to another
+
+Totals = list[list[CellSums]]  # for each pair of arms, and each of `Plan.cells`
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What is to be tested. Calling it sums a scored batch of the primary."""
+
+    places: Sequence[int]  # of the covariates that vary
+    cells: Sequence[Cells]  # of each of those, and then of the prognosis if it has any
+    nulls: Sequence[Null]
+    arm_share: Floats
+    centre: float  # of the outcome
+    scale: float
+
+    @staticmethod
+    def of(primary: Dataset, rows: Rows, scores: Scores, scorer: Scorer, settings: Settings) -> Plan | None:
+        """Return the plan, from some scored rows of the driver's, or None if nothing could show variation."""
+        nuisances, scale = scorer.nuisances, float(primary.training.y.std())
+        by_place = _cells_of(primary.training.x, primary.encoding)
+        pairs = _pairs_of(primary.training, len(nuisances.arm_share))
+        if not (by_place and pairs and np.ptp(primary.training.y) and scale):
+            return None
+        cells = list(by_place.values())
+        # A model that has seen a row's outcome may not say where to look.
+        if settings.folds > 1 and (prognosis := Ranges.of(scores.fitted @ nuisances.arm_share / scale, None, _TIED)):
+            cells.append(prognosis)
+        plan = Plan(list(by_place), cells, pairs, nuisances.arm_share, nuisances.outcome_centre, scale)
+        return replace(plan, nulls=[each.null for each in plan.contrasts(pairs, rows, scores, primary.clustered)])
+
+    def __call__(self, rows: Rows, scores: Scores, units: Ints | None, permitted: Ints | None) -> Totals:
+        return self.totals(self.contrasts(self.nulls, rows, scores, units is not None), self.cell(rows, scores))
+
+    def contrasts(self, nulls: Sequence[Null], rows: Rows, scores: Scores, clustered: bool) -> list[Contrast]:
+        y = rows.y - self.centre
+        return [Contrast.of(null, rows, y, scores, self.scale, clustered=clustered) for null in nulls]
+
+    def cell(self, rows: Rows, scores: Scores) -> list[Ints]:
+        columns = [*(rows.x[:, place] for place in self.places), scores.fitted @ self.arm_share / self.scale]
+        return [cells(column) for cells, column in zip(self.cells, columns, strict=False)]
+
+    def totals(self, contrasts: Sequence[Contrast], cell: Sequence[Ints]) -> Totals:
+        sizes = list(map(len, self.cells))
+        return [list(map(contrast.cell_sums, cell, sizes)) for contrast in contrasts]
+
+
+def plan_for_pass(primary: Dataset, scorer: Scorer, settings: Settings) -> Plan | None:
+    """Return what the scoring pass is to sum, or None if the driver can do without it."""
+    if primary.complete and len(_on_driver(primary)) == primary.rows:
+        return None
+    pilot = primary.training[:_PILOT_ROWS]
+    return Plan.of(primary, pilot, _scored(pilot, scorer), scorer, settings)
+
+
+def heterogeneity_in(
+    primary: Dataset, scorer: Scorer, eligibility: Eligibility, settings: Settings, summed: tuple[Plan, Totals] | None
+) -> Heterogeneity | None:
+    """Return who responds. `summed` is any plan that the scoring pass was given, with its totals."""
+    rows = _on_driver(primary)
+    scores = _scored(rows, scorer)
+    if not (plan := summed[0] if summed else Plan.of(primary, rows, scores, scorer, settings)):
+        return None
+    nulls = [Null(each.arm, each.versus) for each in plan.nulls] if summed else plan.nulls
+    contrasts, cell = plan.contrasts(nulls, rows, scores, primary.clustered), plan.cell(rows, scores)
+    totals, count = summed[1] if summed else plan.totals(contrasts, cell), len(plan.places)
+    lines = lines_of(plan.cells[:count], cell)
+    by_pair = [
+        tested(each, plan.cells, sums, cell, lines, sums_have_more_rows=bool(summed))
+        for each, sums in zip(contrasts, totals, strict=True)
+    ]
+    p = Tests.alike(*(p for p, _ in by_pair)).simes()
+
+    evidence = [[found[at] for _, found in by_pair] for at in range(len(plan.cells))]
+    own = np.array([Tests.alike(*(each.p for each in found)).simes() for found in evidence])
+    adjusted = np.maximum(holm(own), p)
+    names = [primary.encoding.covariates[place] for place in plan.places]
+    one_each = one_row_each(rows.unit) if primary.clustered else slice(None)
+    on_arm = [np.flatnonzero(rows.arm[one_each] == arm) for arm in range(len(plan.arm_share))]
+
+    def modifier(at: int) -> Modifier:
+        pair = int(np.argmin([each.p for each in evidence[at]]))
+        found: Evidence = evidence[at][pair]
+        null, cells, sums = plan.nulls[pair], plan.cells[at], totals[pair][at]
+        patients = np.array([np.bincount(cell[at][one_each][on_arm[arm]], minlength=len(cells)) for arm in null[:2]])
+        groups = shown_groups(cells, sums, patients, max(settings.mask_below, MIN_PATIENTS), by_gaps=found.by_gaps)
+        effects = effects_in(groups, sums, null.effect, plan.scale, settings.alpha)
+        arms, partners = primary.encoding.arms, [names[each] for each in found.partners]
+        shape = shape_of(cells, effects)
+        return Modifier(
+            float(own[at]), float(adjusted[at]), arms[null.arm], arms[null.versus], shape, partners, effects
+        )
+
+    return Heterogeneity(
+        p,
+        {names[at]: modifier(at) for at in sorted(range(count), key=lambda at: (own[at], names[at]))},
+        modifier(count) if len(plan.cells) > count else None,
+        _targeting(primary, plan, rows, scores, cell, _allowed(rows, eligibility), settings),
+        len(rows) if len(rows) < primary.rows else None,
+    )
+
+
+def _targeting(
+    primary: Dataset, plan: Plan, rows: Rows, scores: Scores, cell: Sequence[Ints], allowed: Bools, settings: Settings
+) -> Targeting | None:
+    fewest = max(settings.mask_below, MIN_PATIENTS)
+    reference, *others = sorted({arm for null in plan.nulls for arm in null[:2]})
+    others = [arm for arm in others if rows.patients(rows.arm == arm) >= fewest]
+    counted = allowed[:, reference] & allowed[:, others].any(axis=1)
+    if (patients := rows.patients(counted)) < _RANKED_FROM or rows.patients(counted & (rows.arm == reference)) < fewest:
+        return None
+    contrasts = plan.contrasts([Null(arm, reference) for arm in others], rows, scores, primary.clustered)
+    benefits = settings.sign * (scores.outcome - scores.outcome[:, [reference]]) / plan.scale
+    benefits[~(allowed & counted[:, None])] = np.nan
+    found = sequential_rates(rows, benefits, contrasts, plan.cells, cell, settings.sign, settings.seed)
+    pairs = zip((plan.scale * found[0]).tolist(), (plan.scale * np.sqrt(found[1])).tolist(), strict=True)
+    autoc, qini, *toc = (Value(estimate, se, *wald(estimate, se, settings.alpha)) for estimate, se in pairs)
+    shares = SHARES.tolist() if patients * SHARES[0] >= fewest else []
+    return Targeting(primary.encoding.arms[reference], autoc, qini, shares, toc[: len(shares)])
+
+
+def _on_driver(primary: Dataset) -> Rows:
+    """The rows are in the order of their hashes, so the first are a random sample."""
+    return primary.training[: _MOST_VALUES // len(primary.encoding.covariates)]
+
+
+def _scored(rows: Rows, scorer: Scorer) -> Scores:
+    return replace(scorer, nuisances=replace(scorer.nuisances, sources=()))(rows, None)
+
+
+def _allowed(rows: Rows, eligibility: Eligibility) -> Bools:
+    arms, permitted = np.arange(len(eligibility.encoding.arms)), eligibility.permitted(rows.x)
+    return np.ones((len(rows), len(arms)), bool) if permitted is None else permitted == arms
+
+
+def _cells_of(x: Floats, encoding: Encoding) -> dict[int, Cells]:
+    most_lines = int(np.clip(_LEVEL_LINES // max(len(encoding.levels), 1), 1, 6))
+
+    def cells(inner: str, column: Floats) -> Cells | None:
+        labels = labels_of(encoding, inner)
+        if labels is not None and len(order := encoding.orders.get(inner, ())) > 2:
+            ranges = Ranges.of(
+                column, np.array([order.index(each) if each in order else np.nan for each in labels.values()])
+            )
+        else:
+            ranges = Ranges.of(column) if labels is None else None
+        return ranges or Levels.of(column, labels or {}, most_lines)
+
+    found = map(cells, encoding.layout.covariates, x.T)
+    return {place: each for place, each in enumerate(found) if each}
+
+
+def _pairs_of(rows: Rows, arms: int) -> list[Null]:
+    patients = {arm: count for arm in range(arms) if (count := rows.patients(rows.arm == arm)) >= MIN_PATIENTS}
+    commonest = max(patients, key=patients.__getitem__, default=0)
+    pairs = (pair for pair in combinations(patients, 2) if len(patients) <= _ALL_PAIRS_UP_TO or commonest in pair)
+    return [Null(later, earlier) for earlier, later in pairs]
