@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from coda_spark.arrays import Floats, Ints
-from coda_spark.cells import Label, look_up, read_labels, read_numbers, read_responses
+from coda_spark.cells import Label, label_text, look_up, read_labels, read_numbers, read_responses
 from coda_spark.data.hashing import covariate_keys, id_keys, unit_hashes
 from coda_spark.data.layout import Layout
 from coda_spark.data.profile import Numbers, Profile, usable_rows
@@ -55,6 +55,15 @@ class Encoding:
     @property
     def is_text(self) -> list[bool]:
         return [inner in self.levels for inner in self.layout.covariates]
+
+    def value_labels(self, inner: str) -> dict[float, str] | None:
+        """Return the label of each code, or None for a measurement. A number with two values is a category."""
+        if inner in self.levels:
+            return dict(enumerate(self.levels[inner]))
+        if self.layout.kinds[inner] == "boolean":
+            return {0: "false", 1: "true"}
+        values = self.two_valued.get(inner)
+        return None if values is None else {value: label_text(value) for value in values}
 
     def columns(self, *, outcome: bool) -> list[str]:
         layout = self.layout

@@ -2,21 +2,25 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+from coda_spark.arrays import Ints
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.eligibility import Eligibility
+from coda_spark.data.rows import Rows
 from coda_spark.diagnostics.groupings import Divider, breakdown_of
 from coda_spark.diagnostics.guard.comparisons import GuardBasis
 from coda_spark.diagnostics.inspection import Inspection, inspect, inspectors_for
 from coda_spark.estimation.correcting import corrected
-from coda_spark.estimation.doubly_robust import Scorer
+from coda_spark.estimation.doubly_robust import Scorer, Scores
 from coda_spark.estimation.model_pairs import CorrectablePair, IntermediatesAndSampling, OutcomeAndPropensity
 from coda_spark.estimation.residual_screen import ResidualScreen, in_proportion, is_screened
-from coda_spark.estimation.score_pass import ReadFeatures, score
+from coda_spark.estimation.score_pass import Inspect, ReadFeatures, score
 from coda_spark.estimation.scored_rows import Scored
 from coda_spark.nuisance.corrections.remaining_bias import RemainingBias
 from coda_spark.nuisance.corrections.screen import Screen, ScreenSums
+from coda_spark.policy.heterogeneity.analysis import Plan, Totals, plan_for_pass
 from coda_spark.schemas.settings import Settings
 from coda_spark.stages import stage
 
@@ -27,6 +31,7 @@ class CheckedScores(NamedTuple):
     scorer: Scorer
     remaining_bias: dict[str, RemainingBias]  # by the sample's name, for each pair of models that was screened
     dividers: Sequence[Divider]  # one for each column of `ScoredRows.subgroup`
+    variation: tuple[Plan, Totals] | None  # for the test of heterogeneity, if the driver lacks some rows
 
 
 def score_and_check(
@@ -43,12 +48,15 @@ def score_and_check(
     primary, folds, trained = datasets[0], settings.folds, scorer
     inspectors = inspectors_for(datasets, brought, settings)
     dividers, breakdown = breakdown_of(primary, scorer, by_covariates, settings)
+    plan, by_cell = plan_for_pass(primary, scorer, settings), Totals()
+    summing: list[Inspect] = [partial(_with_variation, inspectors[0], plan), *inspectors[1:]]
 
     def scored_by(scorer: Scorer, screen: Screen | None) -> tuple[list[Scored], Inspection, ScreenSums | None]:
         with stage("scoring"):
             scored, totals, sums = score(
-                datasets, scorer, eligibility, inspectors, features, screen, breakdown, folds, cleanup
+                datasets, scorer, eligibility, summing, features, screen, breakdown, folds, cleanup
             )
+            by_cell[:] = totals[0].pop()
             return scored, inspect(datasets, scorer, eligibility, inspectors, totals, settings), sums
 
     def may_correct(*these: Dataset) -> bool:
@@ -76,4 +84,10 @@ def score_and_check(
         for each in scored:
             each.table.release()
         scored, inspection, _ = scored_by(scorer, None)
-    return CheckedScores(scored, inspection, scorer, remaining_bias, dividers)
+    return CheckedScores(scored, inspection, scorer, remaining_bias, dividers, (plan, by_cell) if plan else None)
+
+
+def _with_variation(
+    inspector: Inspect, plan: Plan | None, rows: Rows, scores: Scores, units: Ints | None, permitted: Ints | None
+) -> list[Any]:
+    return [*inspector(rows, scores, units, permitted), plan(rows, scores, units) if plan else []]

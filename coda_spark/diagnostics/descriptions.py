@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from coda_spark.arrays import Floats
-from coda_spark.cells import label_text
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.limits import MIN_PATIENTS
@@ -27,23 +26,13 @@ def describe_covariates(dataset: Dataset, mask_below: int) -> dict[str, Any]:
 def describe(x: Floats, encoding: Encoding, mask_below: int, *, sampled: bool) -> dict[str, Any]:
     """Return a summary of each column of `x`, which has one row for each patient."""
     fewest = max(mask_below, MIN_PATIENTS)
-    levels = [_levels(encoding, inner) for inner in encoding.layout.covariates]
+    levels = [encoding.value_labels(inner) for inner in encoding.layout.covariates]
     columns = zip(encoding.covariates, x.T, levels, strict=True)
     return {
         "patients": len(x),
         "sampled": sampled,
         "columns": {name: _column(values, its_levels, fewest) for name, values, its_levels in columns},
     }
-
-
-def _levels(encoding: Encoding, inner: str) -> dict[float, str] | None:
-    """The label of each code; None for a measurement. A number with two values, such as 0 and 1, is a category."""
-    if inner in encoding.levels:
-        return dict(enumerate(encoding.levels[inner]))
-    if encoding.layout.kinds[inner] == "boolean":
-        return {0: "false", 1: "true"}
-    values = encoding.two_valued.get(inner)
-    return None if values is None else {value: label_text(value) for value in values}
 
 
 def _column(values: Floats, levels: Mapping[float, str] | None, fewest: int) -> dict[str, Any]:

@@ -6,7 +6,12 @@ from coda_spark.schemas.heterogeneity import Heterogeneity, Modifier
 from coda_spark.schemas.settings import Settings
 
 PROGNOSIS = "the predicted outcome"
-_TRENDS = {"rises": "grows with", "falls": "shrinks with", "peaks": "peaks in the middle of", "dips": "dips in the middle of"}
+_TRENDS = {
+    "rises": "grows with",
+    "falls": "shrinks with",
+    "peaks": "peaks in the middle of",
+    "dips": "dips in the middle of",
+}
 _REVERSED = {"rises": "falls", "falls": "rises", "peaks": "dips", "dips": "peaks"}
 _ALSO = 4  # covariates
 

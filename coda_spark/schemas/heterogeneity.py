@@ -21,9 +21,10 @@ class Modifier:
     versus: Annotated[str, doc("The other arm.")]
     shape: Annotated[Shape, doc("What the effect does from the first of `effects` to the last.")]
     partners: Annotated[list[str], doc("If the evidence is strongest in a product, its other covariates.")]
+    is_ranked: Annotated[bool, doc("Whether the groups of `effects` are by rank, such as thirds, and not levels.")]
     effects: Annotated[
         dict[str, Value],
-        doc("By thirds, or in the two most unlike levels. Each has `mask_below` patients on either arm."),
+        doc("The effect by thirds, or in the two most unlike levels. Each has `mask_below` patients on either arm."),
     ]
 
 
@@ -63,7 +64,7 @@ class Heterogeneity:
     p: Annotated[float, doc("For the same effect in all patients, as a difference in mean outcome, between all arms.")]
     modifiers: Annotated[dict[str, Modifier], doc("For each covariate that varies, the strongest first.")]
     prognosis: Annotated[Modifier | None, doc("The same for the predicted outcome, averaged over the arms, or null.")]
-    targeting: Annotated[Targeting | None, doc("RATE and its curve. Null under 100 patients.")]
+    targeting: Annotated[Targeting | None, doc("RATE and its curve. Null under 50 patients.")]
     sampled_rows: Annotated[
         int | None,
         doc("Null, or the rows behind `targeting` and the joint tests. Each covariate's own tests use all rows."),

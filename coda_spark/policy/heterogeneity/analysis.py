@@ -18,7 +18,6 @@ from coda_spark.data.eligibility import Eligibility
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.rows import Rows, one_row_each
-from coda_spark.diagnostics.descriptions import _levels as labels_of
 from coda_spark.estimation.doubly_robust import Scorer, Scores
 from coda_spark.estimation.intervals import wald
 from coda_spark.policy.heterogeneity.cells import Cells, Levels, Ranges
@@ -59,7 +58,7 @@ class Plan:
         """Return the plan, from some scored rows of the driver's, or None if nothing could show variation."""
         nuisances, scale = scorer.nuisances, float(primary.training.y.std())
         by_place = _cells_of(primary.training.x, primary.encoding)
-        pairs = _pairs_of(primary.training, len(nuisances.arm_share))
+        pairs = _pairs_of(primary.training, len(nuisances.arm_share), _fewest(settings))
         if not (by_place and pairs and np.ptp(primary.training.y) and scale):
             return None
         cells = list(by_place.values())
@@ -69,7 +68,7 @@ class Plan:
         plan = Plan(list(by_place), cells, pairs, nuisances.arm_share, nuisances.outcome_centre, scale)
         return replace(plan, nulls=[each.null for each in plan.contrasts(pairs, rows, scores, primary.clustered)])
 
-    def __call__(self, rows: Rows, scores: Scores, units: Ints | None, permitted: Ints | None) -> Totals:
+    def __call__(self, rows: Rows, scores: Scores, units: Ints | None) -> Totals:
         return self.totals(self.contrasts(self.nulls, rows, scores, units is not None), self.cell(rows, scores))
 
     def contrasts(self, nulls: Sequence[Null], rows: Rows, scores: Scores, clustered: bool) -> list[Contrast]:
@@ -90,7 +89,8 @@ def plan_for_pass(primary: Dataset, scorer: Scorer, settings: Settings) -> Plan 
     if primary.complete and len(_on_driver(primary)) == primary.rows:
         return None
     pilot = primary.training[:_PILOT_ROWS]
-    return Plan.of(primary, pilot, _scored(pilot, scorer), scorer, settings)
+    scores = _scored(pilot, scorer)
+    return Plan.of(primary, pilot, scores, scorer, settings) if np.isfinite(scores.outcome).all() else None
 
 
 def heterogeneity_in(
@@ -123,12 +123,13 @@ def heterogeneity_in(
         found: Evidence = evidence[at][pair]
         null, cells, sums = plan.nulls[pair], plan.cells[at], totals[pair][at]
         patients = np.array([np.bincount(cell[at][one_each][on_arm[arm]], minlength=len(cells)) for arm in null[:2]])
-        groups = shown_groups(cells, sums, patients, max(settings.mask_below, MIN_PATIENTS), by_gaps=found.by_gaps)
+        groups = shown_groups(cells, sums, patients, _fewest(settings), by_gaps=found.by_gaps)
         effects = effects_in(groups, sums, null.effect, plan.scale, settings.alpha)
         arms, partners = primary.encoding.arms, [names[each] for each in found.partners]
-        shape = shape_of(cells, effects)
+        is_ranked = isinstance(cells, Ranges) and "missing" not in effects
+        shape = shape_of(effects) if is_ranked and effects else "differs"
         return Modifier(
-            float(own[at]), float(adjusted[at]), arms[null.arm], arms[null.versus], shape, partners, effects
+            float(own[at]), float(adjusted[at]), arms[null.arm], arms[null.versus], shape, partners, is_ranked, effects
         )
 
     return Heterogeneity(
@@ -143,7 +144,7 @@ def heterogeneity_in(
 def _targeting(
     primary: Dataset, plan: Plan, rows: Rows, scores: Scores, cell: Sequence[Ints], allowed: Bools, settings: Settings
 ) -> Targeting | None:
-    fewest = max(settings.mask_below, MIN_PATIENTS)
+    fewest = _fewest(settings)
     reference, *others = sorted({arm for null in plan.nulls for arm in null[:2]})
     others = [arm for arm in others if rows.patients(rows.arm == arm) >= fewest]
     counted = allowed[:, reference] & allowed[:, others].any(axis=1)
@@ -177,7 +178,7 @@ def _cells_of(x: Floats, encoding: Encoding) -> dict[int, Cells]:
     most_lines = int(np.clip(_LEVEL_LINES // max(len(encoding.levels), 1), 1, 6))
 
     def cells(inner: str, column: Floats) -> Cells | None:
-        labels = labels_of(encoding, inner)
+        labels = encoding.value_labels(inner)
         if labels is not None and len(order := encoding.orders.get(inner, ())) > 2:
             ranges = Ranges.of(
                 column, np.array([order.index(each) if each in order else np.nan for each in labels.values()])
@@ -190,8 +191,12 @@ def _cells_of(x: Floats, encoding: Encoding) -> dict[int, Cells]:
     return {place: each for place, each in enumerate(found) if each}
 
 
-def _pairs_of(rows: Rows, arms: int) -> list[Null]:
-    patients = {arm: count for arm in range(arms) if (count := rows.patients(rows.arm == arm)) >= MIN_PATIENTS}
+def _fewest(settings: Settings) -> int:
+    return max(settings.mask_below, MIN_PATIENTS)
+
+
+def _pairs_of(rows: Rows, arms: int, fewest: int) -> list[Null]:
+    patients = {arm: count for arm in range(arms) if (count := rows.patients(rows.arm == arm)) >= fewest}
     commonest = max(patients, key=patients.__getitem__, default=0)
     pairs = (pair for pair in combinations(patients, 2) if len(patients) <= _ALL_PAIRS_UP_TO or commonest in pair)
     return [Null(later, earlier) for earlier, later in pairs]

@@ -1,8 +1,10 @@
 """How the effect changes with a covariate: its size in two or three groups, and a word for their pattern."""
 
+import math
+
 import numpy as np
 
-from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.arrays import Bools, Ints
 from coda_spark.estimation.intervals import wald
 from coda_spark.policy.heterogeneity.cells import Cells, Ranges
 from coda_spark.policy.heterogeneity.contrast import CellSums
@@ -45,13 +47,12 @@ def effects_in(groups: dict[str, Bools], sums: CellSums, effect: float, scale: f
     return {name: Value(estimate, se, *wald(estimate, se, alpha)) for name, estimate, se in found}
 
 
-def shape_of(cells: Cells, effects: dict[str, Value]) -> Shape:
-    if not isinstance(cells, Ranges) or not effects or "missing" in effects:
-        return "differs"
+def shape_of(effects: dict[str, Value]) -> Shape:
+    """Return what the effect does over two or three groups that are in order."""
     first, *middle, last = effects.values()
 
-    def above(one: Value, other: Value) -> Floats:
-        return (one.estimate - other.estimate) / np.hypot(one.se, other.se)
+    def above(one: Value, other: Value) -> float:
+        return (one.estimate - other.estimate) / math.hypot(one.se, other.se)
 
     if middle and min(above(middle[0], first), above(middle[0], last)) > _CLEAR:
         return "peaks"

@@ -32,7 +32,9 @@ def responders(view: ResultView) -> Section | None:
     tables = [_table(view, found)]
     if targeting := found.targeting:
         parts += [_rate(view, targeting), _figure(view, targeting)]
-        tables += [Table("targeting", "Gain in the most promising, by their share", targeting.curve)] * bool(targeting.toc)
+        tables += [Table("targeting", "Gain in the most promising, by their share", targeting.curve)] * bool(
+            targeting.toc
+        )
     return Section("responders", _TITLE, [*parts, Note(_sampled(found)) if found.sampled_rows else None], tables)
 
 
@@ -42,7 +44,10 @@ def responder_lines(view: ResultView, table: Callable[[Mapping[str, Value]], lis
         return []
     lines = [_TITLE, shown(_verdict(view, found)[0])]
     for heading, effects in _clearest(view, found):
-        lines += [shown(heading), *(table({f"  {shown(group)}": each for group, each in effects.items()}) if effects else [])]
+        lines += [
+            shown(heading),
+            *(table({f"  {shown(group)}": each for group, each in effects.items()}) if effects else []),
+        ]
     if targeting := found.targeting:
         lines.append(shown(f"Gain from ranking patients for {_choice(view, targeting)} (positive is better)"))
         lines += table({"  RATE (AUTOC)": targeting.autoc, "  Qini": targeting.qini})
@@ -111,11 +116,24 @@ def _figure(view: ResultView, targeting: Targeting) -> Figure | None:
     if not targeting.toc:
         return None
     points = pd.concat([targeting.curve, targeting.curve.iloc[:1].set_axis([1.0]) * 0])
-    curve = Curve(f"Estimate, with {view.level} intervals", *(each.tolist() for each in (points.index, points.estimate, points.low, points.high)))
-    plot = Curves([curve], "Share treated, the most promising first", "Their benefit, less that of all", x_percent=True, reference=0)
+    curve = Curve(
+        f"Estimate, with {view.level} intervals",
+        *(each.tolist() for each in (points.index, points.estimate, points.low, points.high)),
+    )
+    plot = Curves(
+        [curve],
+        "Share treated, the most promising first",
+        "Their benefit, less that of all",
+        x_percent=True,
+        reference=0,
+    )
     subtitle = f"For {_choice(view, targeting)}. Positive is better"
-    return Figure("targeting", "Gain from treating the most promising first", plot, subtitle, "RATE is the area under this curve.")
+    return Figure(
+        "targeting", "Gain from treating the most promising first", plot, subtitle, "RATE is the area under this curve."
+    )
 
 
 def _sampled(found: Heterogeneity) -> str:
-    return f"Each covariate was tested on all rows. Joint tests and the ranking used a sample of {found.sampled_rows:,}."
+    return (
+        f"Each covariate was tested on all rows. Joint tests and the ranking used a sample of {found.sampled_rows:,}."
+    )
