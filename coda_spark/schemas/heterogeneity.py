@@ -75,7 +75,7 @@ class Heterogeneity:
         """`modifiers` as a frame, the strongest first, with the effect in each covariate's low and high groups."""
         rows = []
         for each in self.modifiers.values():
-            groups = [(name, value.estimate) for name, value in each.effects.items()] or [(None, math.nan)]
+            groups = [(name, value.estimate) for name, value in each.effects.items()] or [("", math.nan)]
             middle = groups[1][1] if len(groups) > 2 else math.nan
             found = each.p, each.adjusted_p, each.shape, *groups[0], middle, *groups[-1]
             rows.append((*found, each.partners, each.arm, each.versus))

@@ -20,6 +20,7 @@ _LOW_CUTS = np.array([0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.26, 1 / 3, 0.42])
 _CUTS = np.array([*_LOW_CUTS, 0.5, *(1 - _LOW_CUTS[::-1])])
 _TAILS = np.array([0.1, 0.2, 1 / 3, 0.5])
 _MOST_LEVELS = 100
+_SMALL: type = np.int8  # holds any cell
 _MOST_FACTORS = 10
 _MISSING = 0.1  # of a covariate's prior
 
@@ -47,7 +48,7 @@ class Ranges:
 
     @staticmethod
     def of(column: Floats, ranks: Floats | None = None, tolerance: float = 0.0) -> Ranges | None:
-        """Return the cells, or None for fewer than two values. Values within `tolerance` of each other stay together."""
+        """Return the cells, or None for fewer than two values. Those within `tolerance` stay together."""
         column = _ranked(column, ranks)
         known = np.sort(column[~np.isnan(column)])
         starts = 1 + np.flatnonzero(known[1:] > known[:-1] + 2 * tolerance)
@@ -66,7 +67,7 @@ class Ranges:
 
     def __call__(self, column: Floats) -> Ints:
         column = _ranked(column, self.ranks)
-        cell = (column > self.edges[:, None]).sum(axis=0, dtype=np.int8)
+        cell = (column > self.edges[:, None]).sum(axis=0, dtype=_SMALL)
         cell[np.isnan(column)] = len(self.shares)
         return cell
 
@@ -111,7 +112,7 @@ class Ranges:
         return self._centred(self.lines[:, :-1] ** 2)
 
     def _below(self, shares: Floats) -> Floats:
-        return (np.arange(len(self.shares)) <= _nearest(self.shares.cumsum()[:-1], shares)[:, None]) * 1.0
+        return (np.arange(len(self.shares)) <= _nearest(self.shares.cumsum()[:-1], shares)[:, None]).astype(float)
 
     def _centred(self, values: Floats | Bools) -> Floats:
         """Return the functions less their means, which missing values are taken to have."""
@@ -145,9 +146,8 @@ class Levels:
 
     def __call__(self, column: Floats) -> Ints:
         place = np.searchsorted(self.codes, column)
-        cell = np.where(np.append(self.codes, np.nan)[place] == column, place, len(self.codes)).astype(np.int8)
-        cell[np.isnan(column)] = len(self) - 1
-        return cell
+        cell = np.where(np.append(self.codes, np.nan)[place] == column, place, len(self.codes))
+        return np.where(np.isnan(column), len(self) - 1, cell).astype(_SMALL)
 
     @cached_property
     def lines(self) -> Floats:

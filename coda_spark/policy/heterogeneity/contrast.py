@@ -5,8 +5,8 @@ Among the rows that got either arm, let p be the chance of the first, and D = 1[
     e = Y - p mu(X, arm) - (1 - p) mu(X, versus) - D effect
 
 If the effect is constant, the score s = D e has mean zero given X, provided that either p or mu is right. So has the
-sum of g s, for any function g of the covariates. Its variance is taken as the larger of two: the sandwich, and what equal
-noise would give. Either alone is too small in one tail where events are few or the outcome is skewed.
+sum of g s, for any function g of the covariates. Its variance is taken as the larger of two: the sandwich, and what
+equal noise would give. Either alone is too small in one tail where events are few or the outcome is skewed.
 """
 
 from __future__ import annotations
@@ -82,7 +82,7 @@ class Contrast:
         """`cell` has an entry for every row, of any arm."""
         cell = cell[self.at].astype(np.intp)
         by_row = self.score, self.information, *self._squares
-        score, information, sandwich, floor = (np.bincount(cell, each, cells) for each in by_row)
+        score, information, sandwich, floor = np.array([np.bincount(cell, each, cells) for each in by_row], float)
         if self.patient is not None:
             key, size = self.patient * cells + cell, (self.patient.max(initial=0) + 1) * cells
             own = (np.bincount(key, each, size).reshape(-1, cells) for each in (self.score, self.mass * self.exposure))
@@ -106,7 +106,7 @@ class Contrast:
         g, varies = self._centred(directions)
         mass, exposure, residual = (each.astype(np.float32) for each in (self.mass, self.exposure, self.residual))
 
-        def slopes(regressor: Floats, response: Floats) -> Floats:
+        def slopes(regressor: np.ndarray, response: np.ndarray) -> np.ndarray:
             return ((regressor * response) @ mass / (regressor**2 @ mass + 1e-20))[:, None]
 
         product = g * (exposure - slopes(g, g * exposure))

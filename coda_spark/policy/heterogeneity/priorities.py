@@ -1,7 +1,7 @@
 """Quick models of the effect, each learned from the first blocks of a random order of the patients.
 
-Each is a ridge regression of the residualised outcome on every covariate's line, and on the few steps, bends, levels and
-products that its own blocks favour. A term is shrunk the less, the more it stands out. All are fitted at once, from sums.
+Each is a ridge regression of the residualised outcome on every covariate's line, and on the few steps, bends, levels
+and products that its own blocks favour. A term is shrunk the less, the more it stands out. All are fitted at once.
 """
 
 from collections.abc import Callable, Sequence
@@ -57,7 +57,7 @@ def effects_by_model(contrast: Contrast, orders: Orders, cells: Sequence[Cells],
 
     def sums(values: Floats, group: Ints | int = 0, groups: int = 1) -> Floats:
         def by_block(block: Ints) -> Floats:
-            return np.bincount(block * groups + group, values, BLOCKS * groups).reshape(BLOCKS, groups)
+            return np.bincount(block * groups + group, values, BLOCKS * groups).astype(float).reshape(BLOCKS, groups)
 
         return orders.training_sums(by_block, contrast.at)
 
@@ -65,7 +65,7 @@ def effects_by_model(contrast: Contrast, orders: Orders, cells: Sequence[Cells],
     weights = contrast.information / contrast.information.sum()
     lines, shapes = [], []
     for each, own in zip(cells, cell, strict=True):
-        shares = np.bincount(own[contrast.at], weights, len(each))
+        shares = np.bincount(own[contrast.at], weights, len(each)).astype(float)
         z = sums(contrast.score, own[contrast.at], len(each)) / error
         lines.append(_Terms.of_cells(each.lines, np.ones(len(each.lines)) / 2, own, shares, z, len(cells)))
         shapes.append(_Terms.of_cells(*each.factors, own, shares, z, len(cells)))
@@ -91,7 +91,7 @@ def effects_by_model(contrast: Contrast, orders: Orders, cells: Sequence[Cells],
 
 @dataclass(frozen=True)
 class _Terms:
-    values: Floats  # terms x rows, standardised, in single precision
+    values: np.ndarray  # terms x rows, standardised, in single precision
     z: Floats  # models x terms
     log_odds: Floats  # models x terms: that the effect has the term. It is -inf for a model that did not pick it
 

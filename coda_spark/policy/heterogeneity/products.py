@@ -23,7 +23,7 @@ _LINES, _PAIRS, _TRIPLES = 0.35, 0.5, 0.15  # the prior of each kind
 class Factors(NamedTuple):
     """Functions of one covariate each, at some rows."""
 
-    values: Floats  # functions x rows, in single precision
+    values: np.ndarray  # functions x rows, in single precision
     owner: Ints  # each one's covariate
     prior: Floats  # within its covariate
 
@@ -44,7 +44,7 @@ def lines_of(cells: Sequence[Cells], cell: Sequence[Ints]) -> Factors:
     return _at_rows(tables, cell)
 
 
-def _at_rows(tables: dict[int, tuple[Floats, Floats]], cell: Sequence[Ints]) -> Factors:
+def _at_rows(tables: dict[int, tuple[Floats, Floats]], cell: Sequence[Ints] | dict[int, Ints]) -> Factors:
     owner = np.repeat(list(tables), [len(prior) for _, prior in tables.values()])
     values = np.vstack([table.astype(np.float32).take(cell[at], axis=1) for at, (table, _) in tables.items()])
     return Factors(values, owner, np.concatenate([prior for _, prior in tables.values()]))
@@ -59,7 +59,7 @@ def p_of_slopes(contrast: Contrast, lines: Factors) -> float:
 def best_products(
     contrast: Contrast, lines: Factors, cells: Sequence[Cells], cell: Sequence[Ints], ranked: Sequence[int]
 ) -> list[Product]:
-    """Return the tests of the likeliest products. `ranked` has the covariates by their own evidence, strongest first."""
+    """Return the tests of the likeliest products. `ranked` has the covariates by their own evidence."""
     pairs, triples = comb(len(cells), 2), comb(len(cells), 3)
     best = _best_pairs(contrast, lines)
     products = [_tested(contrast, lines, best, _LINES / pairs)]

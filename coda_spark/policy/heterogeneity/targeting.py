@@ -45,7 +45,12 @@ def sequential_rates(
     mass, lots, by_order = rows.mass, 1e-9 * rng.random(len(rows)), []  # the lots break ties
     groups = [rank_groups(priority + lots[at], mass[at]) for priority, at in zip(priorities, valued, strict=True)]
     for start in range(0, len(valued), BLOCKS - 1):
-        at, benefit, group = (np.concatenate(each[start : start + BLOCKS - 1]) for each in (valued, chosen, groups))
-        by_order.append(rates(benefit, group, mass[at], None if contrasts[0].patient is None else rows.unit[at]))
+        models = slice(start, start + BLOCKS - 1)
+        at, group = np.concatenate(valued[models]), np.concatenate(groups[models])
+        by_order.append(
+            rates(
+                np.concatenate(chosen[models]), group, mass[at], None if contrasts[0].patient is None else rows.unit[at]
+            )
+        )
     estimates, variances = np.mean(by_order, axis=0)
     return estimates, variances
