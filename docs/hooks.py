@@ -16,7 +16,7 @@ import griffe
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from coda_spark.schemas import averages, estimates
+from coda_spark.schemas import averages, estimates, heterogeneity
 from coda_spark.schemas.settings import PAPER_DEFAULTS, Settings
 
 DOCS = Path(__file__).parent
@@ -72,7 +72,7 @@ def inherited(schema):
 
 def is_schema(kind):
     """Return whether this is a table of a file: a pydantic model, or one of a result's estimates."""
-    is_estimate = getattr(kind, "__module__", "") in (estimates.__name__, averages.__name__)
+    is_estimate = getattr(kind, "__module__", "") in (estimates.__name__, averages.__name__, heterogeneity.__name__)
     return isinstance(kind, type) and (BaseModel in kind.__mro__[1:] or is_estimate)
 
 
@@ -92,7 +92,7 @@ def tree(schema, path="", places=None):
         for inner in schemas_in(field.annotation):
             if inner not in places:
                 places[inner] = place = f"{path}{key}"
-                summary = " ".join((inner.__doc__ or "").split())
+                summary = " ".join((inner.__doc__ or "").partition("Examples\n")[0].split())
                 sections.append(f"### `{place}`\n\n{summary}\n\n{tree(inner, f'{place}.', places)}")
             link = f" See [`{places[inner]}`](#{places[inner].replace('.', '')})."
         rows.append(f"| `{key}` | {description_of(schema, key)}{link} |")

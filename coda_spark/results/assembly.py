@@ -20,6 +20,7 @@ from coda_spark.diagnostics.findings import advised, exception_findings, persona
 from coda_spark.diagnostics.firmness import firmness_warnings
 from coda_spark.diagnostics.interval_warnings import borrowing_warnings, interval_warnings
 from coda_spark.diagnostics.leaves import exception_warnings, leaf_reports, leaf_warnings, unvalued_row_warnings
+from coda_spark.diagnostics.responders import responder_findings
 from coda_spark.diagnostics.sensitivity import sensitivity_of, strongest_covariates
 from coda_spark.estimation.estimators import ValueEstimator, estimator_of
 from coda_spark.estimation.inference import Inference
@@ -27,6 +28,7 @@ from coda_spark.estimation.model_bias import bias_warnings
 from coda_spark.estimation.outcomes.outcome import Outcome
 from coda_spark.estimation.supplied_rule import GivenRule
 from coda_spark.estimation.valuation import Valuation
+from coda_spark.policy.heterogeneity.analysis import heterogeneity_in
 from coda_spark.policy.learned import Learned
 from coda_spark.policy.optimism import Optimism
 from coda_spark.results.allocation import allocation_of, cap_warnings
@@ -39,6 +41,7 @@ from coda_spark.rules.rule import Rule
 from coda_spark.rules.stored import rule_to_json
 from coda_spark.schemas.estimates import Curve, Firmness, Intervals, SourceReport
 from coda_spark.schemas.glossary import Glossary
+from coda_spark.schemas.heterogeneity import Heterogeneity
 from coda_spark.schemas.json_files import Json
 from coda_spark.schemas.result import EvaluationResult, FitResult, PrimaryOnlyFit, PrimaryOnlyResult
 from coda_spark.schemas.settings import Settings
@@ -88,7 +91,10 @@ class ResultBuilder:
             search=search.report,
             firmness=search.firmness,
             sources=self._sources(learned.informs, final),
-            findings=self._findings(decisive, final, search.firmness),
+            findings=[
+                *self._findings(decisive, final, search.firmness),
+                *responder_findings(self._heterogeneity, self.settings),
+            ],
             warnings=warnings,
             **self._estimates(by_method, final, decisive, honest and honest.curve),
             **self._description(final, honest and honest.optimism, in_sample=not honest),
@@ -121,6 +127,13 @@ class ResultBuilder:
     @functools.cached_property
     def _glossary(self) -> Glossary:
         return glossary_of(self.settings, self.datasets[0].source, self.datasets[0].profile, self._encoding.layout)
+
+    @functools.cached_property
+    def _heterogeneity(self) -> Heterogeneity | None:
+        scores = self.scores
+        return heterogeneity_in(
+            scores.scored[0].dataset, scores.scorer, self.eligibility, self.settings, scores.variation
+        )
 
     def _stored(self, rule: Rule) -> Json:
         """Return the rule as JSON with the result's labels. It was searched under raw names."""
@@ -248,6 +261,7 @@ class ResultBuilder:
         }
         averages = Averages(self.by_arm, valuation, self.scores, self.inference, optimism, in_sample, mask_below)
         return by_sample | {
+            "heterogeneity": self._heterogeneity,
             **averages.fields(as_permitted=bool(self.eligibility.exceptions)),
             "leaves": leaf_reports(valuation, self.inference, self._encoding.labels, optimism, in_sample=in_sample),
             "outcome": self.outcome.words,

@@ -33,6 +33,7 @@ from coda_spark.schemas.estimates import (
     SourceReport,
     Value,
 )
+from coda_spark.schemas.heterogeneity import Heterogeneity
 from coda_spark.schemas.json_files import Json, check_version, json_text, read_json
 from coda_spark.schemas.migrations.result import migrate
 from coda_spark.schemas.result import RESULT_FORMAT, FitResult, Result
@@ -144,6 +145,11 @@ class Evaluation:
     def against(self) -> Comparison | None:
         """The `gain` over the guideline or the rule in service, and whether this rule is `better`. None without one."""
         return self._result.against
+
+    @property
+    def heterogeneity(self) -> Heterogeneity | None:
+        """Whether the effect varies (`p`), with what (`covariates`), and RATE (`targeting`). None if nothing could."""
+        return self._result.heterogeneity
 
     @property
     def findings(self) -> list[str]:

@@ -6,6 +6,7 @@ from dataclasses import astuple
 
 from coda_spark.results.report.against import comparison
 from coda_spark.results.report.average_effects import main_contrasts, needed_text, notes, p_text, pair_name, ratio_text
+from coda_spark.results.report.responders import responder_lines
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.samples import recording
 from coda_spark.results.report.search import firmness, leaf_agreements, screened, searched_on
@@ -57,6 +58,7 @@ class Printout:
             self._allocation(),
             self._against(),
             self._average_effects(),
+            self._responders(),
             self._sentences("Findings", self.result.findings),
             self._assumptions(),
         ]
@@ -71,12 +73,17 @@ class Printout:
             self._sentences("Warnings", fit.warnings),
             section("Rule", self.view.rule),
             self._average_effects(),
+            self._responders(),
             self._assumptions(),
             self._search(fit),
             self._firmness(),
             section("Primary-only rule", self.view.primary_only_rule) if self.view.rule_was_changed else "",
             self._value("In-sample value", "Measured on the rows that chose the rule, so optimistic. Do not quote it."),
         ]
+
+    def _responders(self) -> str:
+        lines = responder_lines(self.view, self._table)
+        return section(*lines) if lines else ""
 
     def _sentences(self, title: str, sentences: list[str]) -> str:
         return _bullets(title, list(map(self.view.glossed, sentences))) if sentences else ""

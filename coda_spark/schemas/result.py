@@ -20,6 +20,7 @@ from coda_spark.schemas.estimates import (
     Value,
     doc,
 )
+from coda_spark.schemas.heterogeneity import Heterogeneity
 from coda_spark.schemas.json_files import Json
 
 RESULT_FORMAT = 3  # the newest that this release reads
@@ -202,6 +203,7 @@ class Result(Record):
     survival: Annotated[Survival | None, doc("For a time to an event, each arm's adjusted curve.")] = None
     subgroups: Annotated[list[Grouping], doc("The effects, and the rule's gains, in groups of patients.")] = []
     against: Annotated[Comparison | None, doc("The comparison with a rule in service or a guideline.")] = None
+    heterogeneity: Annotated[Heterogeneity | None, doc("Whether the effect varies, and with what.")] = None
     findings: Annotated[list[str], doc("What the data show, in sentences.")]
     warnings: Annotated[list[str], doc("Reasons for doubt, in sentences.")]
     sources: Annotated[dict[str, SourceReport], doc("What each auxiliary source gave.")]

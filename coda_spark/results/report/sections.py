@@ -6,6 +6,7 @@ from typing import TypeVar
 
 from coda_spark.results.report.average_effects import average_effects
 from coda_spark.results.report.exhibits import Figure, Section, Table
+from coda_spark.results.report.responders import responders
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.subgroups import gains_by_group, subgroups
 
@@ -16,7 +17,7 @@ SECTIONS: list[Callable[[ResultView], Section | None]] = [
     gains_by_group,
     average_effects,
     subgroups,
-    # Who responds
+    responders,
     # The patients
 ]
 
