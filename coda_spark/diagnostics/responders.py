@@ -35,8 +35,8 @@ def responder_findings(found: Heterogeneity | None, settings: Settings) -> Itera
         return
     first, *others = clear
     others = [name for name in others if name not in map(repr, named[first].partners)]
-    more = f", and {len(others) - _ALSO} more" if len(others) > _ALSO else ""
-    also = f" It varies with {', '.join(others[:_ALSO])}{more} too, perhaps for the same reason." if others else ""
+    more = f" and {len(others) - _ALSO} more" if len(others) > _ALSO else ""
+    also = f" It also varies with {', '.join(others[:_ALSO])}{more}, perhaps for the same reason." if others else ""
     yield f"{opening} {_change(first, named[first], settings.sign)}{also}"
 
 

@@ -17,7 +17,7 @@ from coda_spark.policy.heterogeneity.products import Factors, Product, best_prod
 
 _ALONE, _PROGNOSIS, _SLOPES, _PRODUCTS = 0.5, 0.08, 0.12, 0.3  # each family's share of the level
 _IN_PRODUCTS = 0.2  # of one covariate's level
-_SHARPENED = 12  # directions
+_SHARPENED = 5  # covariates, and directions of each
 
 
 class Evidence(NamedTuple):
@@ -81,15 +81,10 @@ def tested(
 
 
 def _sharpen(alone: Sequence[_Alone], contrast: Contrast, cell: Sequence[Ints]) -> None:
-    """Put t-tests in place of the best score tests."""
-    counts = [len(each.directions) for each in alone]
-    odds = np.concatenate(
-        [(each.tests.p / each.tests.prior)[:count] for each, count in zip(alone, counts, strict=True)]
-    )
-    best = np.argsort(odds, kind="stable")[:_SHARPENED]
-    owners = np.repeat(np.arange(len(alone)), counts)[best]
-    chosen = list(zip(owners.tolist(), best - (np.cumsum(counts) - counts)[owners], strict=True))
-    if chosen:
+    """Put t-tests in place of the best score tests of the best covariates."""
+    odds = [(each.tests.p / each.tests.prior)[: len(each.directions)] for each in alone]
+    best = np.argsort([each.min(initial=np.inf) for each in odds], kind="stable")[:_SHARPENED]
+    if chosen := [(at, place) for at in best for place in np.argsort(odds[at], kind="stable")[:_SHARPENED]]:
         values = [alone[at].directions[place].astype(np.float32).take(cell[at][contrast.at]) for at, place in chosen]
         for (at, place), p in zip(chosen, contrast.p_values(np.array(values)), strict=True):
             alone[at].tests.p[place] = p
