@@ -57,8 +57,8 @@ class Heterogeneity:
     >>> found = Coda(covariates=["age"], treatment="drug", outcome="score", resamples=0).fit(trial).heterogeneity
     >>> found.p < 0.001, found.targeting.autoc.low > 0
     (True, True)
-    >>> found.covariates[["low_group", "low_effect", "high_group", "high_effect"]].round().loc["age"].tolist()
-    ['40', -2.0, '80', 3.0]
+    >>> found.covariates[["low_group", "low_effect", "high_group", "high_effect"]].round().to_numpy().tolist()
+    [['40', -2.0, '80', 3.0]]
     """
 
     p: Annotated[float, doc("For the same effect in all patients, as a difference in mean outcome, between all arms.")]
