@@ -54,6 +54,8 @@ def _by_confounding(gain: Value, scale: Scale) -> Tipping:
 
 def _by_shift(gain: Value, fit: Calibration, settings: Settings) -> dict[str, Tipping]:
     """Return, for each intermediate alone, the shift at every source that would overturn the gain."""
+    if not fit.per_shift.any():
+        return {}
     size = abs(gain.estimate)
     doubting = first_where(lambda bias: half_width(gain.se, bias, settings.alpha) >= size, 0, size)
     per_unit = zip(settings.intermediates, fit.per_shift.tolist(), strict=False)

@@ -79,7 +79,7 @@ def _fit_pooled(
         slope = float(predicted @ each.standardised().response) / max(float(predicted @ predicted), 1e-9)
         if slope > _LEAST_SLOPE:
             units[name] = each.sd * max(slope, 1)
-    rows, parts = int(joined.observed.sum()), [part.terms for part in effect.parts]
+    rows, parts = int(joined.observed.sum()), [list(part.terms) for part in effect.parts]
     variants, names = arm_variants(joined.given), tuple(by_source)
     share /= len(variants)
     return [AuxiliaryEffectModel(place, names, units, share, rows, effect.constant, parts, arms) for arms in variants]

@@ -10,13 +10,15 @@ and t is one of `_SIZES` times s, each as likely.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from coda_spark.arrays import Floats
-from coda_spark.policy.effects.curves import Term
+from coda_spark.policy.effects.curves import LazyTerms, Term
 
 _SIZES = np.array([0.4, 0.9, 2.0])  # of a step in the effect, in standard deviations of the noise
 
@@ -25,16 +27,18 @@ class Part(NamedTuple):
     """One additive part of an effect."""
 
     values: Floats  # rows x arms
-    terms: Sequence[Term] = ()  # which give `values`, less the external effects
+    terms: Iterable[Term] = ()  # which give `values`, less the external effects
     external: Floats | float = 0.0  # the coefficient of each external effect
     whole_tree: bool = False  # whether the likeliest candidate was one
 
     def times(self, weight: float) -> Part:
-        terms = [Term(weight * term.by_arm, term.curves) for term in self.terms]
-        return Part(weight * self.values, terms, weight * self.external)
+        terms = self.terms  # not `self`, whose values would be kept alive
+        scaled = LazyTerms(lambda: (Term(weight * term.by_arm, term.curves) for term in terms))
+        return Part(weight * self.values, scaled, weight * self.external)
 
     def plus(self, other: Part) -> Part:
-        return Part(self.values + other.values, [*self.terms, *other.terms], self.external + other.external)
+        terms = LazyTerms(partial(chain, self.terms, other.terms))
+        return Part(self.values + other.values, terms, self.external + other.external)
 
 
 class PartialResidual(NamedTuple):

@@ -5,9 +5,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,16 @@ class Curve:
 class Term(NamedTuple):
     by_arm: Floats
     curves: tuple[Curve, ...]
+
+
+class LazyTerms:
+    """Terms that are listed only if they are read. Most fits need just an effect's values, and listing is slower."""
+
+    def __init__(self, listing: Callable[[], Iterable[Term]]) -> None:
+        self._listed = cache(lambda: list(listing()))
+
+    def __iter__(self) -> Iterator[Term]:
+        return iter(self._listed())
 
 
 def effect_of(terms: Sequence[Term], features: Floats, arms: int) -> Floats:

@@ -8,7 +8,7 @@ import numpy as np
 from coda_spark.arrays import Floats, Ints, chunks
 from coda_spark.policy.effects.basis import Basis
 from coda_spark.policy.effects.bayes_factors import Part, PartialResidual, Proposal, bayes_factors, log_sum_exp
-from coda_spark.policy.effects.curves import Curve, Term
+from coda_spark.policy.effects.curves import Curve, LazyTerms, Term
 from coda_spark.policy.effects.tree_candidates import TreeCandidates
 
 _KNOWN = 0.1  # of the variance of the other parts, that a step explains
@@ -113,12 +113,13 @@ class Products:
             values, terms = share * mean * product, [Term(share * mean * self.contrast, curves)]
             weights = weights * ~alike
         values = values + weights @ columns + weights @ self.centres[likely]
-        terms += [
-            Term(weight * self.contrast, self.basis.factors(candidate))
-            for weight, candidate in zip(weights.tolist(), likely.tolist(), strict=True)
-            if weight
-        ]
-        return Part(np.outer(values, self.contrast), terms)
+
+        def listing() -> Iterator[Term]:
+            yield from terms
+            for at in np.flatnonzero(weights):
+                yield Term(weights[at] * self.contrast, self.basis.factors(likely[at]))
+
+        return Part(np.outer(values, self.contrast), LazyTerms(listing))
 
 
 def _with_posterior_cuts(

@@ -6,15 +6,16 @@ are independent, so the sum over all trees is a product of two sums. A crossover
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Floats, Ints, chunks
 from coda_spark.policy.effects.basis import Basis
 from coda_spark.policy.effects.bayes_factors import Part, Proposal, bayes_factors, log_sum_exp
-from coda_spark.policy.effects.curves import Term, effect_of
+from coda_spark.policy.effects.curves import LazyTerms, Term, effect_of
 
 _ODDS = 1.0  # prior, of a tree with two branches of its own
 _CROSSOVER_ODDS = 0.25
@@ -80,10 +81,21 @@ class TreeCandidates:
         centring = (branches * self._shares(self._sides)).sum(axis=2)
         at_root = at_root * (np.abs(at_root) >= floor) - centring[0] + centring[1]
         sides = self._sides
-        terms = [self._term(at_root[root], sides[0, root]) for root in np.flatnonzero(at_root)]
-        for side, root, step in np.argwhere(branches):
-            terms.append(self._term(branches[side, root, step], sides[side, root], sides[0, step]))
-        return self._part(terms)
+
+        def listing() -> Iterator[Term]:
+            for root in np.flatnonzero(at_root):
+                yield self._term(at_root[root], sides[0, root])
+            for side, root, step in np.argwhere(branches):
+                yield self._term(branches[side, root, step], sides[side, root], sides[0, step])
+
+        # With s for a root's step, its two sides give s left + (1 - s) right, which is right + s (left - right).
+        used = np.flatnonzero(at_root.astype(bool) | branches.any(axis=(0, 1)) | branches.any(axis=(0, 2)))
+        left, right = branches[:, used][:, :, used]
+        values = np.empty(len(self.basis.features))
+        for chunk in chunks(len(values)):
+            steps = self.basis.values[1 + used, chunk].astype(float)
+            values[chunk] = (at_root[used] + right.sum(axis=0)) @ steps + ((left - right) @ steps * steps).sum(axis=0)
+        return Part(np.outer(values, self.contrast), LazyTerms(listing))
 
     def _leaves(self, cross: Floats, branches: Floats) -> list[Part]:
         """Returns a leaf from each side of the likeliest tree, leaving out the two that are most alike."""
@@ -92,10 +104,7 @@ class TreeCandidates:
         means = cross[nodes[:, None], splits] / np.maximum(self.weights[nodes[:, None], splits], self.least)
         alike = np.unravel_index(np.abs(means[0][:, None] - means[1]).argmin(), (2, 2))
         leaves = [self._term(1, node, split[1 - leaf]) for node, split, leaf in zip(nodes, splits, alike, strict=True)]
-        return [self._part([term]) for term in leaves]
+        return [Part(effect_of([term], self.basis.features, len(self.contrast)), [term]) for term in leaves]
 
     def _term(self, size: float, *places: int) -> Term:
         return Term(size * self.contrast, tuple(curve for at in places if (curve := self.basis.curves[at])))
-
-    def _part(self, terms: list[Term]) -> Part:
-        return Part(effect_of(terms, self.basis.features, len(self.contrast)), terms)
