@@ -37,6 +37,7 @@ nav:
       - start/omop.md
       - glossary.md
   - How to:
+      - how-to/notebook.md
       - how-to/borrow.md
       - how-to/outcomes.md
       - how-to/costs-and-caps.md

@@ -252,9 +252,14 @@ def evaluate(
     primary, *auxiliary = sources
     if isinstance(rule, Rule):  # its own words serve where neither the job nor the primary has any
         primary = replace(primary, labels=primary.labels.over(rule._glossary))
-    if network := _network(settings, sites):
-        refuse_code(rule)
-    return evaluated(settings, rule, [primary, *auxiliary], network, against)[0]
+    network, unasked = _network(settings, sites), []
+    if network and not isinstance(rule, Rule):
+        if against is None or settings.require_sources:
+            refuse_code(rule)
+        network = None  # the comparison is what was asked for, and it would borrow from no site in any case
+        unasked = [f"{name} keeps its rows and runs no code, so it was not asked, and lends nothing." for name in sites]
+    evaluation = evaluated(settings, rule, [primary, *auxiliary], network, against)[0]
+    return evaluation._with(warnings=[*evaluation.warnings, *unasked]) if unasked else evaluation
 
 
 def _network(settings: Settings, sites: Mapping[str, Remote]) -> Network | None:

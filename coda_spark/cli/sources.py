@@ -1,6 +1,6 @@
 """A job's sources, and the input of `apply`: the columns that are asked of each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import count
 
@@ -9,16 +9,16 @@ from coda_spark.cli.job import Job
 from coda_spark.data.source import PRIMARY, Source
 from coda_spark.io.readers.columns import Wanted
 from coda_spark.io.readers.reading import Read, Reader, read
-from coda_spark.io.readers.rule_columns import refuse_other_than_covariates
+from coda_spark.io.readers.rule_columns import codes_hidden_from, refuse_other_than_covariates
 from coda_spark.io.readers.source_spec import AGAINST, Expression, SourceSpec
 from coda_spark.rules.rule import Rule
 
 
 def open_sources(reader: Reader, job: Job) -> list[Source]:
     """Return the job's sources, the primary first. Each gains a column for the result of each rule in SQL."""
-    settings, sql = job.settings, job.sql
-    for role in sql:
-        refuse_other_than_covariates(_expression(PRIMARY, role, sql[role]), settings)
+    settings = job.settings
+    for role, sql in job.sql.items():
+        refuse_other_than_covariates(_expression(PRIMARY, role, sql), settings)
     ids = [] if settings.id is None else [settings.id]
     weights = [] if settings.weight is None else [settings.weight]
     shared = settings.shared_columns
@@ -29,7 +29,7 @@ def open_sources(reader: Reader, job: Job) -> list[Source]:
     responses = [*settings.outcome_columns.values(), *settings.intermediates]
     explained = [*settings.missing_codes, *events]
     wanted = replace(wanted, responses=responses, explained=explained)
-    primary = _open(reader, job.read_sources[0], wanted, settings.covariates, sql)
+    primary = _open(reader, job.read_sources[0], wanted, job)
 
     # The primary's types decide how the others are read.
     def is_text(name: str) -> bool:
@@ -40,36 +40,29 @@ def open_sources(reader: Reader, job: Job) -> list[Source]:
     coded = [] if is_text(settings.treatment) else [settings.treatment]
     wanted = Wanted(shared, numbers, text, ids, others=False, coded=coded, optional={*settings.covariates, *measured})
     wanted = replace(wanted, responses=responses, explained=explained)
-    others = (open_auxiliary(reader, spec, wanted, settings.covariates, sql) for spec in job.read_sources[1:])
+    others = (open_auxiliary(reader, spec, wanted, job) for spec in job.read_sources[1:])
     return [primary, *others]
 
 
-def open_auxiliary(
-    reader: Reader,
-    spec: SourceSpec,
-    wanted: Wanted,
-    covariates: Sequence[str] = (),
-    sql: Mapping[str, str] | None = None,
-) -> Source:
+def open_auxiliary(reader: Reader, spec: SourceSpec, wanted: Wanted, job: Job | None = None) -> Source:
     # `recode` names the arms as the file shows them. Without it, they must be spelt as in the primary.
     coded = () if spec.recode else wanted.coded
     optional = set(wanted.optional) - set(spec.rename.values())  # what is renamed must be there
-    return _open(reader, spec, replace(wanted, coded=coded, optional=optional), covariates, sql or {})
+    return _open(reader, spec, replace(wanted, coded=coded, optional=optional), job)
 
 
 def _expression(source: str, role: str, sql: str) -> Expression:
     return Expression.rule(source, sql, role if role == AGAINST else "--sql")
 
 
-def _open(
-    reader: Reader, spec: SourceSpec, wanted: Wanted, covariates: Sequence[str], sql: Mapping[str, str]
-) -> Source:
+def _open(reader: Reader, spec: SourceSpec, wanted: Wanted, job: Job | None) -> Source:
     loaded = read(reader, spec, wanted)
     rows, given = loaded.rows, {}
-    if set(covariates) <= set(rows.names):  # a source that lacks one is not scored
-        for role, text in sql.items():
-            given[role] = len(rows.names)
-            rows = rows.with_result(_expression(spec.name, role, text), list(map(rows.names.index, covariates)))
+    if job and set(job.settings.covariates) <= set(rows.names):  # a source that lacks one is not scored
+        for role, sql in job.sql.items():
+            names, hidden = rows.names, codes_hidden_from(sql, job.settings, loaded.codebooks)
+            visible = {names.index(name): codes for name, codes in hidden.items()}
+            rows, given[role] = rows.with_result(_expression(spec.name, role, sql), visible), len(names)
     return Source(
         spec.name,
         rows.table(),

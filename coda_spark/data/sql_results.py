@@ -1,6 +1,6 @@
 """A rule in SQL, worked out on a user's own frame. The commands do the same as they read, in cli/sources.py."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,9 +12,9 @@ from coda_spark.data.source import Source
 from coda_spark.engine.in_process import LocalTable
 from coda_spark.engine.interface import Table
 from coda_spark.errors import InputError, NeedsSpark
-from coda_spark.io.readers.arrow_rows import ArrowRows, in_process
+from coda_spark.io.readers.arrow_rows import ArrowRows
 from coda_spark.io.readers.columns import mentioned
-from coda_spark.io.readers.rule_columns import refuse_other_than_covariates
+from coda_spark.io.readers.rule_columns import codes_hidden_from, refuse_other_than_covariates
 from coda_spark.io.readers.source_spec import Expression
 from coda_spark.schemas.settings import Settings
 
@@ -25,24 +25,26 @@ def with_results(source: Source, sql: Mapping[str, str], settings: Settings) -> 
         rule, table = Expression.rule(source.name, text, role), source.table
         refuse_other_than_covariates(rule, settings)
         if set(settings.covariates) <= set(table.columns):  # a source that lacks one is not scored
-            places = [position(table.columns, name, source.name) for name in settings.covariates]
+            hidden = codes_hidden_from(text, settings, source.codebooks).items()
+            places = {position(table.columns, name, source.name): codes for name, codes in hidden}
             extended = _here(table, rule, places) if isinstance(table, LocalTable) else _on_spark(table, rule, places)
             source = replace(source, table=extended, given={**source.given, role: len(table.columns)})
     return source
 
 
-def _here(table: LocalTable, rule: Expression, places: list[int]) -> Table:
+def _here(table: LocalTable, rule: Expression, places: Mapping[int, Sequence[str]]) -> Table:
     frame = table.frame
-    names = [str(frame.columns[place]) for place in places]
-    read = {places[each] for each in mentioned(names, rule.sql)}
-    cells = [_cells(frame.iloc[:, place]) if place in read else pa.nulls(len(frame)) for place in places]
+    names = [str(table.columns[place]) for place in places]
+    read = {names[each] for each in mentioned(names, rule.sql)}
+    cells = [_cells(frame[name]) if name in read else pa.nulls(len(frame)) for name in names]
     try:
-        result = ArrowRows(pa.table([in_process(rule, pa.table(cells, names))], ["_rule"])).frame()
+        rows = ArrowRows(pa.table(cells, names)).with_result(rule, dict(enumerate(places.values())))
     except NeedsSpark as need:
         raise InputError(
-            f"This needs Spark, because {need}. Correct the SQL or make it plainer, give the rule as a function, or "
-            "pass Spark frames."
+            f"{str(need).replace('without it', 'without Spark', 1)}. Correct the SQL or make it plainer, give the rule "
+            "as a function, or pass Spark frames."
         ) from None
+    result = ArrowRows(rows.arrow.select([len(names)])).frame()
     return LocalTable(pd.concat([frame, result.set_axis(frame.index)], axis=1))
 
 
@@ -59,7 +61,7 @@ def _cells(column: pd.Series) -> pa.Array:
     return pa.array(numbers, mask=np.isnan(numbers)).cast(kind, safe=False)
 
 
-def _on_spark(table: Table, rule: Expression, places: list[int]) -> Table:
+def _on_spark(table: Table, rule: Expression, places: Mapping[int, Sequence[str]]) -> Table:
     from coda_spark.engine.spark_table import SparkTable
     from coda_spark.io.readers.spark_rows import SparkRows
 

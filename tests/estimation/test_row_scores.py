@@ -7,6 +7,7 @@ import pytest
 from sklearn.neighbors import KNeighborsRegressor
 
 from coda_spark import Coda, InputError, Remote
+from coda_spark.stages import timing
 from tests.samples import best_rule, coda, draw
 
 ROWS = 600
@@ -33,7 +34,7 @@ FRAME = patients()
 CASES = {
     "duplicate rows": {},
     "id and weights": {"id": "patient", "weight": "w"},
-    "censoring": {"outcome": "time", "event": "died", "horizon": 5, "weight": "w"},
+    "censoring": {"outcome": "time", "event": "died", "horizon": 5, "weight": "w", "id": "patient"},
     "missing": {"treatment": "blank", "outcome": "coded", "missing_codes": {"coded": [-99]}},
     "dropped": {"outcome": "coded", "missing_codes": {"coded": [-99]}, "missing_outcome": "drop"},
     "three arms on a sample": {"treatment": "three", "row_limit": 300, "direction": "minimize", "costs": {"x": 0.1}},
@@ -81,6 +82,20 @@ def test_their_spread_is_the_standard_error_whatever_the_sources(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
+def test_they_have_the_corrections_from_every_row():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(70_000, 2)), columns=["x1", "x2"])  # over one batch
+    hidden = np.sin(4 * frame.x1)
+    frame["a"] = 1 * (rng.logistic(size=len(frame)) < 1.5 * hidden)
+    frame["y"] = 3 * hidden + rng.normal(size=len(frame))
+    sampled = coda(intermediates=[], row_limit=500, learners="linear")
+    with timing() as seconds:
+        scores = sampled.scores(frame)
+    assert "correcting" in seconds
+    assert scores.score_1.mean() == pytest.approx(sampled.evaluate("1", frame).value.estimate, abs=1e-9)
+
+
 def test_a_row_is_fitted_from_the_other_folds():
     primary = draw()[0]
     one = coda(covariates=["x1"], learners={"outcome": KNeighborsRegressor(1)})
@@ -98,10 +113,7 @@ def test_an_arm_that_a_patient_may_not_get_has_no_score():
     assert scores.score_new.mean() == pytest.approx(coda.evaluate("'new'", FRAME).value.estimate)
 
 
-@pytest.mark.parametrize(
-    "case",
-    ["duplicate rows", *(pytest.param(each, marks=pytest.mark.slow) for each in ("id and weights", "censoring"))],
-)
+@pytest.mark.parametrize("case", ["duplicate rows", pytest.param("censoring", marks=pytest.mark.slow)])
 def test_a_spark_frame_keeps_its_columns_and_gets_the_same(spark, case):
     coda, frame = estimator(**CASES[case], row_limit=400), FRAME.drop(columns="blank")
     table = spark.createDataFrame(frame).repartition(3).selectExpr("*", "map('k', row) AS `odd.name`")

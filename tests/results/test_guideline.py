@@ -1,6 +1,7 @@
 """A rule against a guideline, which is SQL or a function."""
 
 import json
+from copy import copy
 
 import numpy as np
 import pandas as pd
@@ -88,6 +89,7 @@ def test_patients_to_whom_the_guideline_gives_a_barred_arm_are_left_out():
     assert evaluation.against.gain.estimate == pytest.approx(paired.mean())
 
 
+@pytest.mark.slow
 def test_a_remote_site_lends_to_the_value_and_is_not_sent_the_guideline(tmp_path):
     network = Network(tmp_path / "exchange", north=AUXILIARY)
     plain = network.play(lambda sites: coda().evaluate(cut_at(0.0, "x2"), PRIMARY, sites))
@@ -96,6 +98,9 @@ def test_a_remote_site_lends_to_the_value_and_is_not_sent_the_guideline(tmp_path
     assert_same_comparison(evaluation.against, coda().evaluate("x2 > 0", PRIMARY, against=SQL).against)
     fitted = network.play(lambda sites: coda(resamples=0).fit(PRIMARY, sites, against=by_sign))
     assert_same_value(fitted.against.value, evaluation.against.value)
+    as_code = coda().evaluate("x2 > 0", PRIMARY, network.remotes, against=SQL)
+    assert as_code.against.gain == evaluation.against.gain
+    assert warned(as_code, "north", "runs no code")
 
 
 WARDS = PRIMARY.assign(
@@ -112,11 +117,18 @@ def test_sql_reads_cells_as_a_fit_does(engine):
     sql = "CASE WHEN Ward = 'icu' AND NOT frail THEN 'none' WHEN lab >= 0.3 THEN 'drug' ELSE 'none' END"
     spared = (WARDS.ward == " icu") & ~WARDS.frail.fillna(True)
     given = ~spared & (WARDS.lab.astype(str).astype(float) >= 0.3)
-    table = WARDS
+    table = WARDS.assign(lab=WARDS.lab.mask(WARDS.x2 > 1.3, 99))
     if engine:
-        table = engine.createDataFrame(WARDS.astype({"ward": object}))
-        table = table.fillna({"lab": float("nan")})
-    assert BY_WARD.evaluate("'none'", table, against=sql).against.changed == given.mean()
+        table = engine.createDataFrame(table.astype({"ward": object})).fillna({"lab": float("nan")})
+    with_codes = copy(BY_WARD).set_params(missing_codes={"lab": [99]})
+    assert with_codes.evaluate("'none'", table, against=sql).against.changed == given.mean()
+
+
+@pytest.mark.parametrize("test", ["-99.0 = LAB", "lab IN (-98, -99)", "lab IS NULL AND x2 <> -99"])
+def test_a_code_for_unknown_is_null_unless_it_is_looked_for(test):
+    table = PRIMARY.assign(lab=PRIMARY.x1.mask(PRIMARY.x2 > 1, -99))
+    estimator = coda(covariates=["lab", "x2"], missing_codes={"lab": [-99]})
+    assert estimator.evaluate("0", table, against=test).against.changed == np.mean(PRIMARY.x2 > 1)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +144,7 @@ def test_sql_reads_cells_as_a_fit_does(engine):
             f"{WARDS.lab.isna().sum()} rows the guideline gives nothing",
         ),
         ("'Drug'", r"guideline gives a label that is not in column 'a'.*\['drug', 'none'\]"),
-        ("soundex(ward)", "needs Spark.*calls soundex.*function"),
+        ("soundex(ward)", "not certain without Spark.*calls soundex.*function"),
         ("IF(lab >", "check its quotes and brackets"),
         (" ", "it is empty"),
         ("model/rule.json", "load"),
@@ -156,6 +168,7 @@ def test_spark_gives_the_same(spark, model):
         coda().evaluate(BEST, frames[0], against=lambda frame: frame.y > 0)
 
 
+@pytest.mark.slow
 def test_the_commands_take_it_from_a_flag_or_the_job(tmp_path, master, capsys):
     job = write_job(tmp_path)
     job.write_text(f'against = "{SQL}"\nresamples = 0\n' + job.read_text())
@@ -166,6 +179,8 @@ def test_the_commands_take_it_from_a_flag_or_the_job(tmp_path, master, capsys):
 
     expected = coda().evaluate(BEST, PRIMARY, AUXILIARY, against=SQL).against.gain
     assert compared("evaluate", "--sql", BEST, *master)["gain"] == pytest.approx(vars(expected))
+    if master:
+        return
     assert compared("fit")["sql"] == SQL
     (tmp_path / "old.json").write_text(json_text(rule_to_json(SAVED)))
     assert compared("evaluate", "--sql", BEST, "--set", "against=old.json")["gain"] == pytest.approx(vars(expected))

@@ -88,6 +88,17 @@ def columns_named(expression: str) -> Collection[str]:
     return {column.name.lower() for column in tree.find_all(exp.Column)} if tree else ()
 
 
+def constants_looked_for(expression: str, column: str) -> Collection[str]:
+    """Returns the numbers and the texts that the expression tests the column to be equal to, or unequal."""
+    tree, constants = _lenient_tree(expression), set()
+    for test in tree.find_all(exp.EQ, exp.NEQ, exp.NullSafeEQ, exp.In, exp.Nullif, exp.Case) if tree else ():
+        sides = [test.this, test.args.get("expression"), *test.expressions]
+        sides += [branch.this for branch in test.args["ifs"]] if isinstance(test, exp.Case) else []
+        if any(isinstance(side, exp.Column) and side.name.lower() == column.lower() for side in sides[:2]):
+            constants |= {str(side.to_py()) for side in sides if side and (side.is_string or side.is_number)}
+    return constants
+
+
 def compared_with_words(expression: str) -> Collection[str]:
     """Returns the columns, in lower case, that stand in a comparison with text other than a number."""
     tree = _lenient_tree(expression)

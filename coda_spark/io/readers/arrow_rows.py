@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from coda_spark.cells import PADDING, label_text
+from coda_spark.cells import PADDING, label_text, without_codes
 from coda_spark.engine.in_process import LocalTable
 from coda_spark.io.readers.source_spec import Expression
 
@@ -60,9 +60,9 @@ class ArrowRows:
                 columns[place] = pa.array([None if each is None else _plain_decimal(each) for each in ids], pa.string())
         return replace(self, arrow=pa.table(columns, self.names))
 
-    def with_result(self, rule: Expression, visible: Sequence[int]) -> ArrowRows:
-        shown = self.arrow.select(visible)
-        cells = pa.table([_trimmed(_as_written(column)) for column in shown.columns], shown.column_names)
+    def with_result(self, rule: Expression, visible: Mapping[int, Sequence[str]]) -> ArrowRows:
+        shown = [_without(_trimmed(_as_written(self.arrow.column(place))), codes) for place, codes in visible.items()]
+        cells = pa.table(shown, [self.names[place] for place in visible])
         return ArrowRows(self.arrow.append_column("_rule", self.evaluator(rule, cells)), self.evaluator)
 
     def table(self) -> LocalTable:
@@ -83,6 +83,13 @@ def _trimmed(column: pa.ChunkedArray) -> pa.ChunkedArray:
     if column.type == pa.binary():
         column = pa.array([None if each is None else label_text(each) for each in column.to_pylist()], pa.string())
     return none_if_empty(pc.utf8_trim(column, PADDING)) if column.type == pa.string() else column
+
+
+def _without(column: pa.ChunkedArray, codes: Sequence[str]) -> pa.ChunkedArray:
+    if not codes:
+        return column
+    is_missing = without_codes(column.to_pandas(), codes, is_number=column.type != pa.string()).isna()
+    return pc.if_else(is_missing.to_numpy(), pa.scalar(None, column.type), column)
 
 
 def none_if_empty(text: pa.Array) -> pa.Array:

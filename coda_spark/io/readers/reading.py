@@ -30,8 +30,11 @@ class Rows(Protocol):
     def with_ids(self, places: Collection[int]) -> Rows:
         """Return the rows with ids that are decimals as text, since a double would lose digits."""
 
-    def with_result(self, rule: Expression, visible: Sequence[int]) -> Rows:
-        """Append a column for an expression of the `visible` ones, whose text is read as a fit reads it."""
+    def with_result(self, rule: Expression, visible: Mapping[int, Sequence[str]]) -> Rows:
+        """Append a column for an expression of those at the `visible` places, each with the codes that it sees as null.
+
+        Their text is read as a fit reads it.
+        """
 
     def table(self) -> Table: ...
 

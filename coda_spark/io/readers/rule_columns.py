@@ -1,5 +1,8 @@
-"""A rule that is given as code may read covariates alone. One that saw what came later would have no meaning."""
+"""What a rule that is given as code may read: the covariates alone, as a fit reads them."""
 
+from collections.abc import Mapping, Sequence
+
+from coda_spark.cells import Codebook, label_key
 from coda_spark.io.readers.source_spec import Expression
 from coda_spark.schemas.settings import Settings
 
@@ -13,6 +16,19 @@ def why_not_read(column: str, settings: Settings) -> str:
     if column in settings.intermediates:
         return f"{column!r}, which is an intermediate, and is not known when the arm is chosen"
     return f"{column!r}, which is no covariate (if it was measured before treatment, add it to covariates)"
+
+
+def codes_hidden_from(sql: str, settings: Settings, codebooks: Mapping[str, Codebook]) -> dict[str, Sequence[str]]:
+    """Return each covariate's codes for unknown, which SQL sees as null. One that it looks for by value stays."""
+    from coda_spark.io.expressions.syntax import constants_looked_for  # sqlglot is slow to import
+
+    hidden: dict[str, Sequence[str]] = {}
+    for name in settings.covariates:
+        stated = settings.missing_codes.get(name, ())
+        held = list(map(codebooks[name].as_held, stated)) if name in codebooks else stated
+        sought = set(map(label_key, constants_looked_for(sql, name))) if held else set()
+        hidden[name] = [code for code in held if label_key(code) not in sought]
+    return hidden
 
 
 def refuse_other_than_covariates(rule: Expression, settings: Settings) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 
@@ -19,6 +19,7 @@ from coda_spark.engine.spark_settings import setting
 from coda_spark.engine.spark_table import SparkTable, by_position
 from coda_spark.io.readers.columns import mentioned
 from coda_spark.io.readers.source_spec import Expression
+from coda_spark.rules.sql import Cell
 from coda_spark.spark_sql import literal
 
 
@@ -72,8 +73,11 @@ class SparkRows:
                 cells[place] = f"IF(c{place} = 0, '0', {text})"
         return self.changed(cells)
 
-    def with_result(self, rule: Expression, visible: Sequence[int]) -> SparkRows:
-        cells = {place: _trimmed(_as_written(f"c{place}", self._types[place]), self._types[place]) for place in visible}
+    def with_result(self, rule: Expression, visible: Mapping[int, Sequence[str]]) -> SparkRows:
+        cells, types = {}, self._types
+        for place, codes in visible.items():
+            cell = Cell(_trimmed(_as_written(f"c{place}", types[place]), types[place]))
+            cells[place] = cell.without(codes, is_number=isinstance(types[place], sql.NumericType)).sql
         with expression_faults(rule):
             # A rule that could see the treatment or an outcome would have a meaningless value.
             trial = self._seen(cells).drop("_row").withColumn("_rule", F.expr(rule.sql))
