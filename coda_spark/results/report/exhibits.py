@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import asdict, dataclass
 from functools import cached_property
+from itertools import groupby
 from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
@@ -13,7 +14,10 @@ from typing import NamedTuple, Protocol
 import pandas as pd
 
 from coda_spark.results.report.drawing.canvas import NARROW, SMALL, SOFT, WIDE, Canvas
+from coda_spark.results.report.drawing.forest import Forest
 from coda_spark.results.report.numbers import decimals_for, fixed, plain
+
+_LONGEST_FIGURE = 32  # characters
 
 
 class Plot(Protocol):
@@ -91,13 +95,36 @@ class Table:
     frame: pd.DataFrame
     note: str = ""
     decimals: int | None = None  # in the page. By default from the standard errors, or else three digits
+    exact: bool = False  # whether the page gives every digit, as a rule's points need
 
     def captioned(self) -> pd.DataFrame:
         frame = self.frame.copy()
         frame.attrs = {"caption": self.caption, "note": self.note}
         return frame
 
-    def shown(self) -> pd.DataFrame:
+    @property
+    def headings(self) -> list[str]:
+        return [str(self.frame.index.names[0] or ""), *map(str, self._shown.columns)]
+
+    @property
+    def is_wordy(self) -> bool:
+        """Whether its cells are phrases, which the page does not align as it does figures."""
+        return any(len(cell) > _LONGEST_FIGURE for cell in self._shown.to_numpy().ravel())
+
+    def lines(self) -> list[tuple[str, str, list[str]]]:
+        """Return the page's rows, each as its kind, label and cells. A "group" is a heading for its "member"s."""
+        labels = [[str(part) for part in each] if isinstance(each, tuple) else [str(each)] for each in self.frame.index]
+        lines: list[tuple[str, str, list[str]]] = []
+        for first, run in groupby(zip(labels, self._shown.to_numpy().tolist(), strict=True), lambda row: row[0][0]):
+            members = list(run)
+            is_group = len(members) > 1 and self.frame.index.nlevels > 1
+            lines += [("group", first, [])] if is_group else []
+            for label, cells in members:
+                lines.append(("member" if is_group else "", ", ".join(filter(None, label[is_group:])), cells))
+        return lines
+
+    @cached_property
+    def _shown(self) -> pd.DataFrame:
         """Return the frame as the page writes it."""
         frame = self.frame
         if not {"estimate", "low", "high"} <= set(frame.columns):
@@ -117,8 +144,45 @@ class Table:
         if isinstance(cell, bool) or not isinstance(cell, Real):
             return str(cell)
         if isinstance(cell, Integral):
-            return plain(int(cell))
+            return fixed(int(cell), 0)
+        if self.exact:
+            return plain(float(cell))
         return plain(float(f"{cell:.3g}")) if self.decimals is None else fixed(float(cell), self.decimals)
+
+
+def table_of(name: str, caption: str, columns: Sequence[str], rows: Iterable[Sequence[object]], note: str = "", *, exact: bool = False) -> Table:
+    """Return a table whose first column labels its rows."""
+    frame = pd.DataFrame(list(rows), columns=list(columns))
+    return Table(name, caption, frame.iloc[:, 1:].set_axis(pd.Index(frame.iloc[:, 0])), note, exact=exact)
+
+
+def forest_table(figure: Figure) -> Table:
+    """Return the numbers of a forest plot, under the same name."""
+    assert isinstance(figure.plot, Forest)
+    heading, index, rows = "", [], []
+    for row in figure.plot.rows:
+        if isinstance(row, str):
+            heading = row
+        else:
+            index.append(f"{heading}: {row.label}" if heading else row.label)
+            rows.append(asdict(row.value) if row.value else {})
+    frame = pd.DataFrame(rows, pd.Index(index), ["estimate", "se", "low", "high"], float)
+    return Table(figure.name, figure.caption, frame, figure.note)
+
+
+class Bullets(NamedTuple):
+    items: Sequence[str]
+
+
+class Code(NamedTuple):
+    text: str
+
+
+class Html(NamedTuple):
+    """A part with a template of its own, which gets the `content` and the view."""
+
+    template: str
+    content: object
 
 
 class Note(NamedTuple):
@@ -136,9 +200,19 @@ class Lead(NamedTuple):
 
 @dataclass(frozen=True)
 class Section:
-    """A part that is text is a paragraph, and one that is None or empty is left out."""
+    """A part that is text is a paragraph, and one that is None or empty is left out. Sections may be nested."""
 
     id: str
     title: str
-    parts: Sequence[str | Lead | Note | Table | Figure | None]
-    unshown: Sequence[Table] = ()  # for `model.tables` and the files only, such as the numbers behind a figure
+    parts: Sequence[Part]
+    unshown: Sequence[Table | Figure] = ()  # for the model and the files only, such as the numbers behind a figure
+
+    def exhibits(self) -> Iterator[Table | Figure]:
+        for part in (*self.parts, *self.unshown):
+            if isinstance(part, Section):
+                yield from part.exhibits()
+            elif isinstance(part, Table | Figure):
+                yield part
+
+
+Part = str | Lead | Note | Bullets | Code | Html | Table | Figure | Section | None

@@ -33,7 +33,8 @@ def width_change(value: Value, reference: Value) -> str:
 
 
 def plain(number: float) -> str:
-    return _minus(f"{number + 0.0:,.12g}")
+    """Return it with no separator of thousands, since it may be a year or a code."""
+    return _minus(f"{number + 0.0:.12g}")
 
 
 def _minus(text: str) -> str:

@@ -3,22 +3,15 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from coda_spark.results.report.covariates import covariates
 from coda_spark.results.report.drawing.canvas import showable
+from coda_spark.results.report.exhibits import Figure, Section, Table
 from coda_spark.results.report.numbers import listed, plain
-from coda_spark.results.report.provenance import provenance
-from coda_spark.results.report.redacting import redacted, without_group_size
 from coda_spark.results.report.result_view import ResultView
-from coda_spark.results.report.samples import flow, overlap, recording
-from coda_spark.results.report.search import firmness, levels, screened, searched_on
-from coda_spark.results.report.sections import sections
-from coda_spark.results.report.sensitivity import sensitivity_tables
-from coda_spark.results.report.sources import sources
-from coda_spark.results.report.tree import tree
-from coda_spark.results.report.values import assumptions, comparison, limits, values
-from coda_spark.results.report.wording import rule_sentences, score_tables
+from coda_spark.results.report.sections import exhibits, sections
+from coda_spark.results.report.summary import summary
 from coda_spark.schemas.result import Result
 
 if TYPE_CHECKING:
@@ -27,36 +20,16 @@ if TYPE_CHECKING:
 _LONG_WORD = 16
 
 
-def render(result: Result) -> str:
-    """Return the result as one HTML page that needs no script, and no other file."""
+def render(result: Result, built: Sequence[Section] | None = None) -> str:
+    """Return the result as one HTML page that needs no script, and no other file. `built` are its sections."""
     view = ResultView(result)
-    return filled(
-        "page.html",
-        view=view,
-        result=result,
-        sections=sections(view),
-        settings=view.settings,
-        sentences=[without_group_size(view, sentence) for sentence in rule_sentences(view)],
-        values=values(view),
-        assumptions=assumptions(view),
-        limits=limits(view),
-        against=view.fit and view.fit.against and comparison(view, view.fit.against),
-        sensitivity_tables=sensitivity_tables(view),
-        recording=recording(view),
-        warnings=redacted(view, result.warnings),
-        findings=redacted(view, result.findings),
-        tree=tree(view),
-        scores=score_tables(view),
-        searched_on=searched_on(view),
-        screened=screened(view),
-        levels=levels(view),
-        firmness=firmness(view),
-        sources=sources(view),
-        overlaps=[overlap(view, source) for source in result.counts],
-        covariates=covariates(view),
-        flows=[flow(view, source) for source in result.counts],
-        provenance=provenance(view),
-    )
+    return filled("page.html", view=view, summary=summary(view), sections=built or sections(view))
+
+
+def notebook_cell(result: Result, built: Sequence[Section]) -> str:
+    """Return the first screen as a fragment whose every style is inline, so that it restyles nothing around it."""
+    view, figures, tables = ResultView(result), exhibits(built, Figure), exhibits(built, Table)
+    return filled("notebook.html", view=view, summary=summary(view), figures=figures, tables=tables)
 
 
 def filled(template: str, **content: object) -> str:

@@ -2,6 +2,7 @@
 
 import json
 
+from coda_spark.results.report.exhibits import Html, Section
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.schemas.json_files import Json
 from coda_spark.schemas.result import Input, SearchReport
@@ -9,7 +10,12 @@ from coda_spark.schemas.result import Input, SearchReport
 _MOST_NAMES = 60
 
 
-def provenance(view: ResultView) -> dict[str, dict[str, str]]:
+def settings_section(view: ResultView) -> Section:
+    parts = "For the analyst who repeats or audits this run.", Html("provenance.html", _provenance(view))
+    return Section("settings", "Settings and versions", parts)
+
+
+def _provenance(view: ResultView) -> dict[str, dict[str, str]]:
     """Return, under each heading, the names of facts and their texts."""
     result = view.result
     times = {stage: f"{seconds:,.1f} s" for stage, seconds in result.seconds.items()}

@@ -7,6 +7,7 @@ from string import Template
 from typing import TypeVar
 
 from coda_spark.cells import Label, label_text
+from coda_spark.results.report.drawing.canvas import colour_of
 from coda_spark.results.report.masking import Count, Mask
 from coda_spark.rules.rule import Rule
 from coda_spark.rules.stored import rule_from_json
@@ -123,6 +124,18 @@ class ResultView:
     def arm_name(self, arm: Label) -> str:
         return self.glossary.arm(self.settings.treatment, arm_key(arm))
 
+    def level_name(self, column: str, level: str) -> str:
+        return self.glossary.value(column, level)
+
+    def colour(self, arm: Label) -> str:
+        arms = list(self.result.counts[PRIMARY].arms)
+        return colour_of(arms.index(arm_key(arm)) if arm_key(arm) in arms else 0)
+
+    @property
+    def knows_propensity(self) -> bool:
+        """Whether the propensities were stated, and used: many missing treatments have them fitted instead."""
+        return isinstance(self.result.settings["learners"].get("propensity"), dict)
+
     def names(self, columns: Iterable[str]) -> list[str]:
         return list(map(self.glossary.name, columns))
 
@@ -155,6 +168,10 @@ class OutcomeText:
     @property
     def scale(self) -> str:
         return f"the {self.value('average of').rstrip(',')}; {self.better} is better"
+
+    @property
+    def subtitle(self) -> str:
+        return f"T{self.scale[1:]}"
 
 
 def glossed(sentence: str, glossary: Glossary, treatment: str) -> str:

@@ -1,10 +1,10 @@
-"""The samples: where their rows went, whether their arms overlap, and how their outcomes were recorded."""
+"""The samples: where their rows went, and how their outcomes were recorded."""
 
 from dataclasses import dataclass
 
+from coda_spark.results.report.exhibits import Section, Table, table_of
 from coda_spark.results.report.masking import Count
 from coda_spark.results.report.numbers import percent, plain
-from coda_spark.results.report.plots import Axis, Chart, Row
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.schemas.result import ArmOverlap, Balance
 
@@ -15,8 +15,6 @@ _REASONS = {
     "zero_weight": "With a weight above 0",
     "copies": "Not also in an earlier sample",
 }
-_MOST_COVARIATES = 5
-_IMBALANCE = 0.25  # standard deviations
 
 
 @dataclass(frozen=True)
@@ -26,30 +24,35 @@ class Step:
     removed: Count | None
 
 
-@dataclass(frozen=True)
-class Flow:
-    source: str
-    cohort: list[Step]
-    design: str
-    windows: list[str]
-    fit: list[Step]
+def attrition_section(view: ResultView) -> Section:
+    text = "Each line keeps only those who meet it. The result may not hold for the kinds of patient who were left out."
+    tables = [_attrition(view, source, place) for place, source in enumerate(view.result.counts)]
+    return Section("attrition", "Who was left out", [text, *tables])
 
 
-def flow(view: ResultView, source: str) -> Flow:
+def _attrition(view: ResultView, source: str, place: int) -> Table:
     """Return where the rows of a source went: the cohort's attrition, then what the fit left out."""
     fit, read_from = fit_steps(view, source), view.result.inputs.get(source)
     attrition = (read_from.attrition if read_from else None) or {}
-    cohort = []
+    cohort, notes = [], []
     if steps := attrition.get("steps"):
         last = steps[-1]["stays"]
         end = fit[0].left if last == fit[0].left.true else view.mask.count(last)
         removals = [(each["step"][:1].upper() + each["step"][1:], each["removed"]) for each in steps[1:]]
         cohort = _steps(view, f"{attrition.get('counted', 'stays').capitalize()} in the database", removals, end)
-    windows = [
-        f"{name.replace('_', ' ')} {plain(start)} to {plain(end)}"
-        for name, (start, end) in attrition.get("windows", {}).items()
+    if view.unit == "rows":
+        notes.append(f"These rows belong to {view.mask.count(view.result.counts[source].patients)} patients.")
+    if design := attrition.get("design"):
+        notes.append(f"Design: {design}.")
+    if windows := attrition.get("windows"):
+        spans = (f"{name.replace('_', ' ')} {plain(start)} to {plain(end)}" for name, (start, end) in windows.items())
+        notes.append(f"Hours from admission: {'; '.join(spans)}.")
+    rows = [
+        (step.name, str(step.removed or ""), str(step.left))
+        for step in (*cohort, *fit, Step("Analysed", view.rows(source), None))
     ]
-    return Flow(source, cohort, attrition.get("design", ""), windows, fit)
+    name = f"attrition_source_{place}" if place else "attrition"
+    return table_of(name, f"Rows of {source}", ["Step", "Left out", "Remain"], rows, " ".join(notes))
 
 
 def fit_steps(view: ResultView, source: str) -> list[Step]:
@@ -69,69 +72,18 @@ def _steps(view: ResultView, first: str, removals: list[tuple[str, int]], left: 
 
 
 @dataclass(frozen=True)
-class Arm:
-    name: str
-    rows: Count
-    share: str
-    effective: str
-
-
-@dataclass(frozen=True)
-class Overlap:
-    source: str
-    arms: list[Arm]
-    clipped: Count | None  # None if the source was not scored
-    balance: Chart | None
-    covariates: int
-
-
-def overlap(view: ResultView, source: str) -> Overlap:
-    """Return whether the patients on each treatment can be compared, in one source."""
-    by_arm, total, counts = view.result.overlap.get(source), view.rows(source), view.arms(source)
-    arms = [
-        Arm(view.arm_name(arm), rows, percent(rows, total), _effective(view, rows, by_arm[arm]) if by_arm else "")
-        for arm, rows in counts.items()
-    ]
-    if not by_arm:
-        return Overlap(source, arms, None, None, 0)
-    clipped = view.mask.part(view.result.counts[source].clipped_propensities, total.true)
-    balances = [
-        balance
-        for arm, rows in counts.items()
-        if (balance := by_arm[arm].balance) and min(rows.true, total.true - rows.true) >= view.mask.limit
-    ]
-    if not balances or view.too_few(source):
-        return Overlap(source, arms, clipped, None, 0)
-    return Overlap(source, arms, clipped, _balance(view, balances), len(balances[0]))
-
-
-def _effective(view: ResultView, rows: Count, arm: ArmOverlap) -> str:
-    """Under even weights it equals the rows, so it is shown only where they are."""
-    return str(view.mask.count(round(arm.effective_rows))) if rows.exact else "withheld"
-
-
-def _balance(view: ResultView, balances: list[dict[str, Balance]]) -> Chart:
-    """Return a chart of the covariates with the largest gap in any arm, before or after weighting."""
-    gaps = {
-        name: (max(abs(arm[name].before) for arm in balances), max(abs(arm[name].after) for arm in balances))
-        for name in balances[0]
-    }
-    worst_after = max(gaps, key=lambda name: gaps[name][1])
-    names = sorted(gaps, key=lambda name: (name != worst_after, -max(gaps[name])))[:_MOST_COVARIATES]
-    names.sort(key=lambda name: -max(gaps[name]))
-    axis = Axis.around([0, *(gap for name in names for gap in gaps[name])], _IMBALANCE)
-    rows = [
-        Row(view.glossary.name(name), axis.change(*gaps[name]), f"{gaps[name][1]:.2f}", f"was {gaps[name][0]:.2f}")
-        for name in names
-    ]
-    return Chart(rows, axis)
-
-
-@dataclass(frozen=True)
 class Recording:
     sentences: list[str]
     states: list[str]
     counts: dict[str, list[Count]]  # by the arm's name; empty if they would give away a small arm
+
+
+def recording_section(view: ResultView) -> Section | None:
+    if not (recorded := recording(view)):
+        return None
+    rows = [(arm, *map(str, counts)) for arm, counts in recorded.counts.items()]
+    table = table_of("follow_up", "What is known of the outcome", ["Given", *recorded.states], rows) if rows else None
+    return Section("recording", "How the data were recorded", [*recorded.sentences, table])
 
 
 def recording(view: ResultView) -> Recording | None:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from coda_spark.results.report.exhibits import Lead, Part, Section, table_of
 from coda_spark.results.report.numbers import decimals_for, estimate_and_interval, fixed
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.wording import rule_columns
@@ -17,6 +18,32 @@ class FirmnessWords(NamedTuple):
     covariates: list[tuple[str, str]]  # each name, and the share of half-samples whose rule uses it
     unlisted: int
     thresholds: list[tuple[str, str, str]]  # each in words, the share that find it, and its 10th to 90th percentile
+
+
+def search_section(view: ResultView) -> Section | None:
+    parts: list[Part] = [searched_on(view), screened(view)]
+    if gains := levels(view):
+        note = (
+            "A level is one more question about each patient. Its gain is that of the best tree with so many levels "
+            "over the best with one fewer; for the first, over the best single treatment. Above 0 is better. The "
+            "apparent gain comes from the patients who chose the tree, and is no finding. The honest gain, with its "
+            f"{view.level} interval, allows for that."
+        )
+        table = table_of("levels", "What each further level gains", ["Level", "Apparent gain", "Honest gain"], gains, note)
+        parts.append(Section("levels", "", [table]))
+    if words := firmness(view):
+        firm: list[Part] = [Lead(words.verdict, words.basis)]
+        if words.covariates:
+            note = "Those that the rule uses come first."
+            note += f" The file result.json has {words.unlisted} more." * bool(words.unlisted)
+            caption, columns = "Half-samples whose rule uses each characteristic", ["Characteristic", "Chosen in"]
+            firm.append(table_of("chosen_covariates", caption, columns, words.covariates, note))
+        if words.thresholds:
+            caption, columns = "Half-samples with a threshold near the rule's", ["Threshold", "Found in", "Range"]
+            note = "The range is from the 10th to the 90th percentile of where they put it."
+            firm.append(table_of("thresholds", caption, columns, words.thresholds, note))
+        parts.append(Section("firmness", "How firm it is", firm))
+    return Section("search", "How the rule was chosen", parts) if any(parts) else None
 
 
 def searched_on(view: ResultView) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+from coda_spark.results.report.exhibits import Note, Part, Section, table_of
 from coda_spark.results.report.numbers import listed, plain
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.schemas.estimates import GainSensitivity, Strength, Tipping
@@ -13,6 +14,17 @@ class SensitivityTable(NamedTuple):
     meaning: str
     rows: list[tuple[str, str, str]]  # what the gain is over, and the sizes at which it and its interval reach zero
     note: str = ""
+
+
+def sensitivity_section(view: ResultView) -> Section | None:
+    parts: list[Part] = []
+    columns = ["Gain over", "May be zero at", "Interval reaches zero at"]
+    for place, each in enumerate(sensitivity_tables(view)):
+        name = f"sensitivity_to_shift_{place}" if place else "sensitivity_to_confounding"
+        table = table_of(name, each.title, columns, each.rows, f"{each.meaning} {each.note}")
+        parts.append(table if each.rows else Section("", each.title, [each.meaning]))
+    title = "What would overturn the gains" + ", net of costs" * bool(view.settings.costs)
+    return Section("sensitivity", title, parts) if parts else None
 
 
 def sensitivity_tables(view: ResultView) -> list[SensitivityTable]:

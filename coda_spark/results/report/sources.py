@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from coda_spark.results.report.exhibits import Html, Section
 from coda_spark.results.report.masking import Count
 from coda_spark.results.report.numbers import listed
 from coda_spark.results.report.redacting import Redactor
@@ -26,8 +27,9 @@ class SourceWords(NamedTuple):
     checks: Sequence[tuple[str, str, str]] = ()  # each question, its answer, and the detail
 
 
-def sources(view: ResultView) -> list[SourceWords]:
-    return [_source(view, name, source) for name, source in view.result.sources.items()]
+def sources_section(view: ResultView) -> Section:
+    words = [_source(view, name, source) for name, source in view.result.sources.items()]
+    return Section("sources", "Sources", [Html("sources.html", words)])
 
 
 def _source(view: ResultView, name: str, source: SourceReport) -> SourceWords:

@@ -1,20 +1,22 @@
 """The picture of a rule: its branches, and the patients and benefit of each leaf."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import asdict
 from statistics import NormalDist
 
+import pandas as pd
+
 from coda_spark.cells import Label
+from coda_spark.results.report.drawing.boxes import Box, Boxes, Line
+from coda_spark.results.report.drawing.canvas import SOFT
+from coda_spark.results.report.exhibits import Code, Figure, Lead, Note, Part, Section, Table, table_of
 from coda_spark.results.report.masking import Count
 from coda_spark.results.report.numbers import decimals_for, estimate_and_interval, percent
 from coda_spark.results.report.result_view import ResultView, arm_key
 from coda_spark.results.report.search import leaf_agreements
-from coda_spark.results.report.wording import answer, category_notes, paths
+from coda_spark.results.report.wording import answer, category_notes, paths, score_tables
 from coda_spark.rules.exceptions import RuleWithExceptions
 from coda_spark.schemas.estimates import Value
-from coda_spark.schemas.glossary import Glossary
 from coda_spark.schemas.json_files import Json
 from coda_spark.schemas.result import LeafReport
 from coda_spark.schemas.settings import PRIMARY
@@ -22,89 +24,117 @@ from coda_spark.schemas.settings import PRIMARY
 _MOST_LEAVES = 64
 
 
-@dataclass(frozen=True)
-class Leaf:
-    arm: str
-    colour: int
-    rows: Count | None = None  # None if the result records no leaves
-    share: str = ""
-    followed: Count | None = None
-    benefit: tuple[str, str, str] | None = None
-    agreement: str = ""
-    is_exception: bool = False
+def rule_section(view: ResultView) -> Section:
+    parts: list[Part] = []
+    if view.stored_rule and (scores := score_tables(view)):
+        parts.append(
+            f"The score for {view.arm_name(view.stored_rule['arms'][0])} is always 0. Add up the points below, and "
+            "give the treatment with the highest score. A tie goes to the one named first. A line that needs a "
+            "missing value adds nothing."
+        )
+        for place, (arm, points) in enumerate(scores, 1):
+            rows = [(words, float(number)) for number, words in points]
+            parts.append(table_of(f"score_{place}", f"Score for {arm}", ["Term", "Points"], rows, exact=True))
+    elif view.sql:
+        parts += ["The rule, as it was supplied:", Code(view.sql)]
+    parts += [*_how_to_read(view), rule_figure(view)]
+    return Section("rule", "Who gets which treatment", parts, [_leaf_table(view)] if view.result.leaves else [])
 
 
-@dataclass(frozen=True)
-class Branch:
-    column: str
-    answer: str
-    takes_missing: bool
-    below: list[Branch] | Leaf | None  # None past the last leaf that is drawn
+def _how_to_read(view: ResultView) -> Iterator[Part]:
+    if not view.result.leaves:
+        return
+    text = (
+        f"Each group shows its {view.unit} in the primary data, and how many of them in fact got the advised "
+        "treatment. Its benefit is how much better the outcome is, on average, with that treatment than with the best "
+        "other one."
+    )
+    if not view.fit:
+        yield f"{text} The {view.level} intervals make no allowance for looking at several groups."
+    elif any(leaf.benefit and leaf.benefit.in_sample for leaf in view.result.leaves):
+        yield text
+        why = "the same patients chose the groups, so they look better than they are."
+        yield Lead("These benefits are not findings:", why)
+    else:
+        yield f"{text} It has its {view.level} interval, and is less the optimism that comes of choosing the groups."
+    if any(leaf_agreements(view)):
+        yield Note("It also shows how many keep that treatment when the search is repeated on half of the data.")
 
 
-@dataclass(frozen=True)
-class Tree:
-    top: list[Branch] | Leaf | None
-    depth: int
-    leaves: int
-    drawn: int
-    notes: Sequence[str] = ()
-    exceptions: Sequence[Branch] = ()
-
-
-def tree(view: ResultView) -> Tree:
-    rule, leaves, exceptions = view.stored_rule, _leaves(view), []
+def rule_figure(view: ResultView) -> Figure:
+    rule, leaves, special, notes = view.stored_rule, _leaf_boxes(view), [], []
     if isinstance(excepting := view.rule, RuleWithExceptions):
         for diversion, leaf in zip(excepting._exceptions.diversions, leaves, strict=False):
             barred = excepting._exceptions.contraindications[diversion.contraindication]
             never = f"Never {view.arm_name(excepting._arms[barred.arm])} if"
-            exceptions.append(Branch(never, barred.who(view.glossary), False, leaf))
-        leaves = leaves[len(exceptions) :]
+            special.append(Box([Line(never), Line(barred.who(view.glossary), bold=True)], [leaf]))
+        leaves = leaves[len(special) :]
     if rule is None or rule["kind"] == "linear":
-        words = "The highest score is for" if rule else "The rule chooses"
-        branches = [Branch(words, leaf.arm, False, leaf) for leaf in leaves]
-        return Tree(branches, 1, len(leaves), len(leaves), exceptions=exceptions)
-    routes = list(paths(rule["tree"]))
-    leaves = leaves or [Leaf(view.arm_name(arm), _colour(view, arm)) for _, arm in routes]
-    drawn = leaves[:_MOST_LEAVES]
-    depth = max(len(path) for path, _ in routes)
-    top = _grow(rule["tree"], drawn[::-1], view.glossary)
-    return Tree(top, depth, len(routes), len(drawn), category_notes(rule, view.glossary), exceptions)
+        words = Line("The highest score is for" if rule else "The rule chooses")
+        chosen = zip(view.result.leaves[len(special) :], leaves, strict=True)
+        below = [Box([words, Line(view.arm_name(leaf.recommend), bold=True)], [box]) for leaf, box in chosen]
+    else:
+        leaves = leaves or [_give(view, arm, []) for _, arm in paths(rule["tree"])]
+        below, notes = _grow(view, rule["tree"], leaves[:_MOST_LEAVES][::-1]), category_notes(rule, view.glossary)
+        if len(leaves) > _MOST_LEAVES:
+            notes.insert(0, f"Only the first {_MOST_LEAVES} of {len(leaves):,} groups are drawn.")
+    roots = [Box([Line("Special cases", bold=True)], special)] if special else []
+    roots.append(Box([Line("All other patients" if special else "All patients", bold=True)], below))
+    return Figure("rule", "The rule", Boxes(roots), note=" ".join(notes))
 
 
-def _grow(node: Json, left_to_draw: list[Leaf], glossary: Glossary) -> list[Branch] | Leaf | None:
+def _grow(view: ResultView, node: Json, left_to_draw: list[Box]) -> list[Box]:
     if not left_to_draw:
-        return None
+        return [Box([Line("Not drawn: see the rule's file")])]
     if "recommend" in node:
-        return left_to_draw.pop()
-    takes_missing = None if node["left_if"] == "present" else node["missing"]
-    return [
-        Branch(
-            glossary.name(node["column"]),
-            answer(node, side, glossary, brief=True),
-            side == takes_missing,
-            _grow(node[side], left_to_draw, glossary),
-        )
-        for side in ("left", "right")
-    ]
+        return [left_to_draw.pop()]
+    branches = []
+    for side in ("left", "right"):
+        lines = [Line(view.glossary.name(node["column"])), Line(answer(node, side, view.glossary, brief=True), bold=True)]
+        if node["left_if"] != "present" and node["missing"] == side:
+            lines.append(Line("or missing", SOFT))
+        branches.append(Box(lines, _grow(view, node[side], left_to_draw)))
+    return branches
 
 
-def _leaves(view: ResultView) -> list[Leaf]:
-    leaves, total = view.result.leaves, view.rows(PRIMARY)
+def _give(view: ResultView, arm: Label, lines: list[Line]) -> Box:
+    return Box([Line(f"Give {view.arm_name(arm)}", view.colour(arm), bold=True), *lines], accent=view.colour(arm))
+
+
+def _leaf_boxes(view: ResultView) -> list[Box]:
+    leaves, boxes = view.result.leaves, []
     decimals = decimals_for(leaf.benefit.se for leaf in leaves if leaf.benefit)
-    return [
-        Leaf(
-            view.arm_name(leaf.recommend),
-            _colour(view, leaf.recommend),
-            rows,
-            percent(rows, total),
-            followed,
-            _benefit(view, leaf, decimals),
-            agreement,
-            leaf.exception,
-        )
-        for leaf, (rows, followed), agreement in zip(leaves, leaf_counts(view), leaf_agreements(view), strict=True)
-    ]
+    for leaf, (rows, followed), agreement in zip(leaves, leaf_counts(view), leaf_agreements(view), strict=True):
+        size = f"Number of {view.unit} masked" if rows.blank else f"{rows} {view.unit}"
+        size += f" ({share})" if (share := percent(rows, view.rows(PRIMARY))) else ""
+        lines = [Line(size if followed.blank else f"{size}; {followed} got it")]
+        lines.append(Line(_benefit_text(view, leaf, decimals), SOFT))
+        lines += [Line(f"{agreement.capitalize()} keep it in half-samples", SOFT)] if agreement else []
+        boxes.append(_give(view, leaf.recommend, lines if rows.true else [Line(f"No {view.unit} in the primary data")]))
+    return boxes
+
+
+def _benefit_text(view: ResultView, leaf: LeafReport, decimals: int) -> str:
+    if leaf.exception:
+        return "An exception, so no benefit is estimated"
+    if not (leaf.benefit and leaf.over is not None and (value := _benefit(view, leaf))):
+        return "Too few to estimate a benefit"
+    (estimate, interval), over = estimate_and_interval(value, decimals, signed=True), view.arm_name(leaf.over)
+    if leaf.benefit.in_sample:  # it is no finding, and so gets no interval
+        return f"Apparent benefit {estimate} over {over} (optimistic)"
+    return f"Benefit {estimate} ({interval}) over {over}"
+
+
+def _leaf_table(view: ResultView) -> Table:
+    rows = []
+    for leaf, counts in zip(view.result.leaves, leaf_counts(view), strict=True):
+        size, followed = (count.true if count.exact else str(count) for count in counts)
+        row: Json = {"give": view.arm_name(leaf.recommend), view.unit: size, "got it": followed}
+        if leaf.benefit and not leaf.benefit.in_sample and leaf.over is not None and (value := _benefit(view, leaf)):
+            row |= {"benefit over": view.arm_name(leaf.over)} | asdict(value)
+        rows.append(row)
+    index = pd.Index([view.glossed(leaf.where) for leaf in view.result.leaves], name="Group")
+    return Table("rule", "The rule's groups, and the benefit in each", pd.DataFrame(rows, index))
 
 
 def leaf_counts(view: ResultView) -> Iterator[tuple[Count, Count]]:
@@ -116,21 +146,13 @@ def leaf_counts(view: ResultView) -> Iterator[tuple[Count, Count]]:
         count = view.mask.part(leaf.arms[arm], leaf.rows)
         bounds_another = size.true and not (size.exact and arms[arm].exact) and not count.small
         followed.append(count.blanked() if bounds_another else count)
-    exact = [place for place, count in enumerate(followed) if count.exact and sizes[place].true]
-    if len(arms) == 2 and exact and sum(not count.exact for count in followed) == 1:
-        # With two arms, the other leaves and the arms' totals would give the masked one away.
-        place = max(exact, key=lambda each: sizes[each].true)
-        followed[place] = followed[place].blanked()
+    if not all(count.exact for count in followed):
+        # With the arms' totals, or a row of Table 1, the other leaves would give the masked one away.
+        followed = [count.blanked() if count.exact else count for count in followed]
     return zip(sizes, followed, strict=True)
 
 
-def _colour(view: ResultView, arm: Label) -> int:
-    arms = list(view.arms())
-    return arms.index(arm_key(arm)) if arm_key(arm) in arms else 0
-
-
-def _benefit(view: ResultView, leaf: LeafReport, decimals: int) -> tuple[str, str, str] | None:
-    """Return the estimate, its interval and the other arm. An in-sample one, which is no finding, has no interval."""
+def _benefit(view: ResultView, leaf: LeafReport) -> Value | None:
     if not (benefit := leaf.benefit) or leaf.over is None or view.too_few(PRIMARY):
         return None
     if min(leaf.arms[arm_key(arm)] for arm in (leaf.recommend, leaf.over)) < view.mask.limit:
@@ -138,6 +160,4 @@ def _benefit(view: ResultView, leaf: LeafReport, decimals: int) -> tuple[str, st
     margin = -NormalDist().inv_cdf(view.settings.alpha / 2) * benefit.se
     low = benefit.estimate - margin if benefit.low is None else benefit.low
     high = benefit.estimate + margin if benefit.high is None else benefit.high
-    value = Value(benefit.estimate, benefit.se, low, high)
-    estimate, interval = estimate_and_interval(value, decimals, signed=True)
-    return estimate, "" if benefit.in_sample else interval, view.arm_name(leaf.over)
+    return Value(benefit.estimate, benefit.se, low, high)

@@ -19,7 +19,7 @@ class BalancePlot:
         gaps = [row[1] for row in self.rows if not isinstance(row, str)]
         span = [0, 1.5 * self.limit, *(each.before for each in gaps), *(each.after or 0 for each in gaps)]
         rows = [row if isinstance(row, str) else _row(*row) for row in self.rows]
-        draw_rows(canvas, rows, span, self.limit, "Standardised difference", ("", "After (before)"), pad=1)
+        draw_rows(canvas, rows, span, self.limit, "Standardised difference", ("", "After (before)"), compact=True)
 
 
 def _row(label: str, gap: Imbalance) -> Row:
