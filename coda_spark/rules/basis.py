@@ -55,7 +55,8 @@ class Factor:
             return f"[{name} is missing]"
         if feature.kind == "text":
             return f"[{name} is {glossary.value(column, feature.levels[0])!r}]"
-        if indicated := glossary.indicated(column, self.centre):
+        is_named = feature.kind == "number" or glossary[column].values
+        if is_named and (indicated := glossary.indicated(column, self.centre)):
             return f"[{name} is {indicated!r}]"
         if feature.kind == "boolean":
             return f"[{name} is true]"

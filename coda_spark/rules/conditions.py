@@ -94,6 +94,11 @@ class Condition:
             return level_tests(sides[side])[0]
         if self.feature.kind == "boolean":
             return f"is {self.test}"
+        if self.test in ("equal", "unequal"):
+            if self.value in (0, 1) and (answers := glossary.answers(column, 0)):
+                return f"is {answers[int(self.value) ^ side]}"
+        elif answers := glossary.answers(column, last_low):
+            return f"is {answers[side]}"
         return f"{_NUMBER_WORDS[self.test]} {shown(glossary.amount(column, label_text(self.value)))}"
 
     def to_json(self) -> Json:

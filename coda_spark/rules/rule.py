@@ -17,6 +17,7 @@ from coda_spark.cells import Label, label_text
 from coda_spark.errors import InputError
 from coda_spark.frames import as_pandas
 from coda_spark.rules.features import Columns, Feature
+from coda_spark.rules.ranges import FLAG
 from coda_spark.rules.reference import Reference
 from coda_spark.rules.spelling import about_unseen, count_unseen, seen_levels
 from coda_spark.rules.sql import SPARK, AsHeldCell, Cell, Tested, Writer
@@ -138,7 +139,9 @@ class Rule(ABC):
 
     def _labelled(self, glossary: Glossary) -> Rule:
         """Return the rule with those words of the glossary that it prints."""
-        return replace(self, _glossary=glossary.only([self._treatment, *self._columns]))
+        known = self._reference.columns if self._reference else {}
+        flags = (name for name, column in known.items() if column.range == FLAG)
+        return replace(self, _glossary=glossary.only([self._treatment, *self._columns]).with_flags(flags))
 
     def _arm_name(self, arm: int) -> str:
         return shown(self._glossary.arm(self._treatment, label_text(self._arms[arm])))

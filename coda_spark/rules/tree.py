@@ -71,7 +71,8 @@ class TreeRule(Rule):
     def _text(self, split: Split) -> str:
         """Return the branches in the glossary's words, or under the raw names if the rule has no labels."""
         feature, in_words, lines = self._features[split.feature], bool(self._glossary.entries), []
-        conditions = _worded(split, feature, self._glossary) if in_words else _conditions(split, feature)
+        is_flag = feature.kind == "number" and self._glossary.answers(feature.column, split.threshold)
+        conditions = _worded(split, feature, self._glossary) if in_words or is_flag else _conditions(split, feature)
         for condition, side in zip(conditions, (split.left, split.right), strict=True):
             if isinstance(side, Split):
                 lines += [f"{'If' if in_words else 'if'} {condition}:", indent(self._text(side), "    ")]
@@ -125,6 +126,8 @@ def _worded(split: Split, feature: Feature, glossary: Glossary) -> tuple[str, st
         left, right = level_tests(sides[0])[0], level_tests(sides[1])[0]
     elif feature.kind == "boolean":
         left, right = "is false", "is true"
+    elif answers := glossary.answers(column, split.threshold):
+        left, right = f"is {answers[0]}", f"is {answers[1]}"
     else:
         amount = shown(glossary.amount(column, label_text(split.threshold)))
         left, right = f"is at most {amount}", f"is above {amount}"

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field, StrictStr
@@ -18,6 +19,7 @@ _REMEDY = (
     '{ name = "aspirin", values = { 0 = "placebo", "0.5" = "half dose" } }.'
 )
 _ANSWERS = ("true", "false", "yes", "no")
+_NO_QUESTION = re.compile("sex|gender", re.IGNORECASE)  # coded 0 and 1, and yet neither a no nor a yes
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,7 @@ class Glossary:
     """Whatever has no entry keeps its raw name."""
 
     entries: Mapping[str, Entry] = field(default_factory=dict)
+    flags: frozenset[str] = frozenset()  # the columns that hold only 0 and 1. The data tell this, so it is not stored
 
     def __getitem__(self, column: str) -> Entry:
         return self.entries.get(column, Entry())
@@ -61,8 +64,19 @@ class Glossary:
         return f"{number} {unit}" if unit not in ("", "%") else number + unit
 
     def value(self, column: str, text: str) -> str:
-        named = self[column].values
+        named = self[column].values or self._answers(column)
         return named.get(text) or named.get(TRUTHS.get(text, text)) or text
+
+    def answers(self, column: str, threshold: float) -> tuple[str, str] | None:
+        """The words for a flag's 0 and its 1, if the threshold parts them."""
+        is_parted = column in self.flags and 0 <= threshold < 1
+        return (self.value(column, "0"), self.value(column, "1")) if is_parted else None
+
+    def _answers(self, column: str) -> dict[str, str]:
+        return {"0": "no", "1": "yes"} if column in self.flags and not _NO_QUESTION.fullmatch(self.name(column)) else {}
+
+    def with_flags(self, columns: Iterable[str]) -> Glossary:
+        return replace(self, flags=self.flags.union(columns))
 
     def arm(self, treatment: str, text: str) -> str:
         """An arm such as 1 or "yes" means nothing without its column."""
@@ -80,6 +94,8 @@ class Glossary:
     def indicated(self, column: str, centre: float) -> str | None:
         """The name of the value at which a column less its centre is 1, if at its only other value that is 0."""
         named = self._numbers(column)
+        if not named and column in self.flags and centre == 0:
+            return self.value(column, "1")
         return named[1][1] if [number - centre for number, _ in named] == [0, 1] else None
 
     def _numbers(self, column: str) -> list[tuple[float, str]]:
@@ -92,7 +108,7 @@ class Glossary:
         return Glossary({column: self[column].over(other[column]) for column in {**other.entries, **self.entries}})
 
     def only(self, columns: Iterable[str]) -> Glossary:
-        return Glossary({column: self.entries[column] for column in columns if column in self.entries})
+        return replace(self, entries={column: self.entries[column] for column in columns if column in self.entries})
 
     def renamed(self, names: Mapping[str, str]) -> Glossary:
         """A column that takes another's name does not take its label."""

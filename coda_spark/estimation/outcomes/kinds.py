@@ -101,14 +101,14 @@ class CensoredOutcome(Outcome):
     def words(self) -> OutcomeWords:
         horizon = f"{self.horizon:,.12g}$unit"
         quantities = {
-            "restricted_mean": f"$with_unit, counted up to {horizon},",
-            "survival": f"chance that $name exceeds {horizon}",
-            "risk": f"chance that $name is at most {horizon}",
+            "restricted_mean": f"$time, counted up to {horizon},",
+            "survival": f"chance of being free of $event $for {horizon}",
+            "risk": f"chance of $event $within {horizon}",
         }
         return OutcomeWords(
             quantity=quantities[self.measure],
             is_chance=self._is_chance,
-            event=f"{'the' if self.measure == 'risk' else 'no'} event by {horizon}",
+            event=f"$event $within {horizon}" if self.measure == "risk" else f"been free of $event $for {horizon}",
             assumption=f"The outcome is a time to an event, up to a horizon of {horizon}. Patients whose follow-up "
             "ended earlier are taken to fare as others with the same characteristics and treatment do.",
             states={EVENT: "Had the event", CENSORED: "Censored earlier", REACHED: "Followed to the horizon"},

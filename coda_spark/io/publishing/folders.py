@@ -53,11 +53,14 @@ class Folder:
 
     def write(self, texts: Mapping[str, str]) -> None:
         """Writes these files at once, which is safe only in a draft."""
+        for inner in set(filter(None, map(posixpath.dirname, texts))):
+            self.store.make((self / inner).path)
         for name, text in texts.items():
             self.store.write((self / name).path, text.encode(errors="backslashreplace"))
 
     def publish(self, texts: Mapping[str, str]) -> None:
-        with self.drafting(list(texts)) as draft:
+        """A name may be that of a file in a subfolder, which then replaces the earlier subfolder as a whole."""
+        with self.drafting(list(dict.fromkeys(name.split("/")[0] for name in texts))) as draft:
             draft.write(texts)
 
     def prepare(self, names: Sequence[str]) -> None:

@@ -8,10 +8,12 @@ from typing import Any
 from coda_spark.errors import InputError
 from coda_spark.io.publishing.stores import Store
 
-EVALUATION_FILES = ("report.html", "result.json")
+TABLES, FIGURES = "report-tables", "report-figures"  # a user's own folder may well hold "tables" and "figures"
+EVALUATION_FILES = (TABLES, FIGURES, "report.html", "result.json")
 MODEL_FILES = ("rule.json", "rule.sql", *EVALUATION_FILES)
 MANIFEST = "_coda_spark.json"  # Parquet readers skip names that start with an underscore
 STREAM_LOG = "_spark_metadata"  # is there only while a run switches the files
+_THUMBNAILS = {".DS_Store", "Thumbs.db"}  # a file manager leaves these in any folder that it shows
 
 
 def sign(store: Store, folder: str) -> None:
@@ -67,7 +69,7 @@ def _is_our_file(store: Store, record_path: str, path: str) -> bool:
 
 def _paths_within(store: Store, folder: str) -> set[str]:
     held = set()
-    for name in store.entries(folder):
+    for name in set(store.entries(folder)) - _THUMBNAILS:
         inside = _paths_within(store, f"{folder}/{name}") if store.is_folder(f"{folder}/{name}") else ()
         held |= {name, *(f"{name}/{each}" for each in inside)}
     return held

@@ -87,7 +87,7 @@ def _categories(
     for column in columns.values():
         overall.update(column.levels)
     levels = sorted(level for level, _ in overall.most_common(_MOST_LEVELS))
-    titles = [*(f"Share with “{view.level_name(name, level)}”" for level in levels), "Share with a rarer value"]
+    titles = [*(f"Share with “{view.glossary.value(name, level)}”" for level in levels), "Share with a rarer value"]
     missing = {}
     rows: list[list[Row]] = [[] for _ in titles]
     any_rare = False

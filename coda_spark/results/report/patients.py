@@ -76,7 +76,7 @@ def _lines(view: ResultView, column: str, described: Characteristic, sizes: list
     elif len(categories) == 2 and all(len(each.levels) == 1 and not (each.other or each.missing) for each in categories):
         categories = categories[1:]  # of two levels, one tells the other
     for each in categories:
-        names = [view.level_name(column, level) for level in each.levels]
+        names = [view.glossary.value(column, level) for level in each.levels]
         names += ["recorded" if measurement else "other"] * each.other + ["missing"] * each.missing
         cells = [_count(view, span, size) for span, size in zip([each.total, *each.arms], sizes, strict=True)]
         yield listed(names, "or"), cells, each.imbalance

@@ -11,13 +11,14 @@ from coda_spark.results.report.drawing.canvas import colour_of
 from coda_spark.results.report.masking import Count, Mask
 from coda_spark.rules.rule import Rule
 from coda_spark.rules.stored import rule_from_json
-from coda_spark.schemas.glossary import Glossary, read_glossary
+from coda_spark.schemas.glossary import TRUTHS, Glossary, read_glossary
 from coda_spark.schemas.json_files import Json
 from coda_spark.schemas.result import EvaluationResult, FitResult, OutcomeWords, ReportedSettings, Result
 from coda_spark.schemas.settings import PRIMARY
 
 T = TypeVar("T")
 _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*")"""
+_TIMES = "time|hours?|days?|weeks?|months?|years?"
 _NAMES = re.compile(rf"\b(?:arm|everyone|recommends) (?P<arm>{_QUOTED}|-?\d+(?:\.\d+)?|True|False)|{_QUOTED}")
 
 
@@ -34,7 +35,7 @@ class ResultView:
         self.fit = result if isinstance(result, FitResult) else None
         self.sql = result.sql if isinstance(result, EvaluationResult) else None
         self.settings = ReportedSettings.model_validate(result.settings)
-        self.glossary = read_glossary(result.labels)
+        self.glossary = read_glossary(result.labels).with_flags(_flags(result))
         self.outcome = OutcomeText(result.outcome or OutcomeWords(), self.settings, self.glossary)
         self.mask = Mask(self.settings.mask_below if masked else 1)
         self.level = f"{100 * (1 - self.settings.alpha):g}%"
@@ -124,16 +125,13 @@ class ResultView:
     def arm_name(self, arm: Label) -> str:
         return self.glossary.arm(self.settings.treatment, arm_key(arm))
 
-    def level_name(self, column: str, level: str) -> str:
-        return self.glossary.value(column, level)
-
     def colour(self, arm: Label) -> str:
         arms = list(self.result.counts[PRIMARY].arms)
         return colour_of(arms.index(arm_key(arm)) if arm_key(arm) in arms else 0)
 
     @property
     def knows_propensity(self) -> bool:
-        """Whether the propensities were stated, and used: many missing treatments have them fitted instead."""
+        """Whether the propensities were stated."""
         return isinstance(self.result.settings["learners"].get("propensity"), dict)
 
     def names(self, columns: Iterable[str]) -> list[str]:
@@ -153,7 +151,7 @@ class OutcomeText:
             "with_unit": glossary.measure(column),
             "unit": glossary.amount(column, ""),
             "one": glossary.value(column, "1"),
-        }
+        } | _of_a_time(column, glossary)
         self.quantity, self.event, self.assumption = (
             Template(text).safe_substitute(labels) for text in (words.quantity, words.event, words.assumption)
         )
@@ -174,10 +172,37 @@ class OutcomeText:
         return f"T{self.scale[1:]}"
 
 
+def _of_a_time(column: str, glossary: Glossary) -> dict[str, str]:
+    """Return the words for a time to an event, whose column may be named for the time, for the event, or for both."""
+    name, time, has_unit = glossary.name(column), glossary.measure(column), bool(glossary[column].unit)
+    if until := re.fullmatch(rf"(?:{_TIMES})[ _](?:to|until)[ _](.+)", name, re.IGNORECASE):
+        event = until[1]
+    else:
+        event = "the event" if re.fullmatch(_TIMES, name, re.IGNORECASE) else f"the event ({name})"
+    is_a_time = len(name) <= 3 or re.search(f"{_TIMES}|surviv|follow|duration", name, re.IGNORECASE)
+    return {
+        "event": event,
+        "time": time if is_a_time else f"time to {time}",
+        "for": "for" if has_unit else "until time",
+        "within": "within" if has_unit else "by time",
+    }
+
+
+def _flags(result: Result) -> set[str]:
+    """Return the covariates that hold only 0 and 1, or false and true."""
+    levels: dict[str, set[str]] = {}
+    if primary := result.covariates.get(PRIMARY):
+        levels = {name: set(each.levels) for name, each in primary.columns.items() if each.levels and not each.other}
+    for name, described in result.baseline.covariates.items() if result.baseline else ():
+        if not described.measurement and not any(each.other for each in described.categories):
+            levels[name] = {level for each in described.categories for level in each.levels}
+    return {name for name, held in levels.items() if held and {TRUTHS.get(each, each) for each in held} <= {"0", "1"}}
+
+
 def glossed(sentence: str, glossary: Glossary, treatment: str) -> str:
     """Return the sentence with a label in brackets after each quoted column, and each arm, that has one.
 
-    The raw names stay, because the remedy is in the job or the data.
+    The raw names stay, because the remedy is in the job or the data. A test of a flag becomes its no or its yes.
     """
     columns = {repr(column): entry.name for column, entry in glossary.entries.items()}
     # An arm is written with its type: '1', 1, 1.0 or True.
@@ -191,4 +216,8 @@ def glossed(sentence: str, glossary: Glossary, treatment: str) -> str:
         name = arms.get(match["arm"]) if match["arm"] else columns.get(match[0])
         return f"{match[0]} ({name})" if name else match[0]
 
+    for column in filter(sentence.__contains__, glossary.flags):
+        for tests, value in ((r"<=|is at most", "0"), (r">|is above", "1")):
+            words = f"{column} is {glossary.value(column, value)}".replace("\\", r"\\")
+            sentence = re.sub(rf"(?<!\w){re.escape(column)} (?:{tests}) 0(?:\.5)?(?!\.?\d)", words, sentence)
     return _NAMES.sub(gloss, sentence)

@@ -84,6 +84,8 @@ def firmness(view: ResultView) -> FirmnessWords | None:
     shares, in_rule, glossary = resampled.covariates, rule_columns(view), view.glossary
     chosen = [column for column, share in shares.items() if share or column in in_rule]
     chosen.sort(key=lambda column: (column not in in_rule, -shares[column]))
+    # A number whose values have names is shown by those, and so has no threshold that the reader knows.
+    named = glossary.flags | {column for column, entry in glossary.entries.items() if entry.values}
     return FirmnessWords(
         verdict=f"The rule is {'firm' if resampled.firm else 'not firm'}.",
         basis=(
@@ -92,8 +94,7 @@ def firmness(view: ResultView) -> FirmnessWords | None:
         ),
         covariates=[(glossary.name(column), _percent(shares[column])) for column in chosen[:_MOST_COVARIATES]],
         unlisted=len(chosen[_MOST_COVARIATES:]),
-        # A number whose values have names is shown by those, and so has no threshold that the reader knows.
-        thresholds=[_threshold(view, each) for each in resampled.thresholds if not glossary[each.column].values],
+        thresholds=[_threshold(view, each) for each in resampled.thresholds if each.column not in named],
     )
 
 

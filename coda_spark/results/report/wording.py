@@ -88,7 +88,9 @@ def answer(split: Json, side: str, glossary: Glossary, *, brief: bool = False) -
     elif split["type"] != "text" and (sides := glossary.sides(column, split["value"])):
         answers = _level_answers(sides[0], brief)[0], _level_answers(sides[1], brief)[0]
     elif split["type"] == "boolean":
-        answers = "false", "true"
+        answers = "no", "yes"
+    elif split["type"] == "number" and (of_flag := glossary.answers(column, split["value"])):
+        answers = of_flag
     elif split["type"] == "number":
         amount = glossary.amount(column, label_text(split["value"]))
         answers = f"at most {amount}", f"above {amount}"
