@@ -87,7 +87,9 @@ class BaselineTally:
             else:
                 numbers, column = primary.profile.numbers[inner], rows.x[:, place]
                 centres = np.array([_usual(column[each], numbers.mean) for each in given])
-                tally.measured.append(Measured(place, centres, numbers.high / 2 - numbers.low / 2 if numbers.count else 1))
+                tally.measured.append(
+                    Measured(place, centres, numbers.high / 2 - numbers.low / 2 if numbers.count else 1)
+                )
         return tally
 
     def __call__(
@@ -109,7 +111,7 @@ class BaselineTally:
         bins = np.clip(propensity[:, int(arms == 2) :].T * BINS + 1e-6, 0, BINS - 1).astype(np.int64)
         return BaselineSums(
             sizes=by_arm.sum(axis=1).reshape(3, arms),
-            unrestricted=np.bincount(rows.arm, weights[PATIENTS] * is_unrestricted, arms),
+            unrestricted=np.bincount(rows.arm, weights[PATIENTS] * is_unrestricted, arms).astype(float),
             numbers=[each.sums(rows.x, rows.arm, by_arm) for each in self.measured],
             levels=[counted(each.cell(rows.x), len(each.levels) + 2) for each in self.categorised],
             propensities=np.array([counted(each, BINS) for each in bins]),

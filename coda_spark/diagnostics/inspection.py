@@ -12,6 +12,7 @@ from coda_spark.data.dataset import Dataset
 from coda_spark.data.eligibility import Eligibility
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.rows import Rows
+from coda_spark.diagnostics.baseline_sums import BaselineSums, BaselineTally
 from coda_spark.diagnostics.guard.comparisons import Evidence, GuardBasis
 from coda_spark.diagnostics.guard.verdicts import judge
 from coda_spark.diagnostics.overlap import BalanceCheck, overlap_warnings
@@ -38,6 +39,7 @@ class Inspection:
     poor_overlap: dict[str, str]  # those of the warnings
     unjudged: dict[str, tuple[Evidence, dict[str, Distance]]]  # the primary's side, for each site that keeps its rows
     small_level_bias: float  # what categories with very small levels may leave; the intervals widen by it
+    baseline: tuple[BaselineTally, BaselineSums]  # of the primary
 
     @property
     def lenders(self) -> list[str]:
@@ -56,17 +58,20 @@ class Inspector:
 
     balance: BalanceCheck
     bases: Sequence[GuardBasis]
+    baseline: BaselineTally | None = None  # for the primary
 
     def __call__(self, rows: Rows, scores: Scores, units: Ints | None, permitted: Ints | None) -> list[Any]:
         by_source = zip(self.bases, scores.predictions, scores.evidence, strict=True)
         probed = [basis(ours.rows, ours.trained_outcome, evidence, units) for basis, ours, evidence in by_source]
-        return [self.balance(rows, scores.weights, scores.clipped, permitted), *probed]
+        by_arm = self.baseline(rows, scores.propensity, scores.weights, units, permitted) if self.baseline else 0
+        return [self.balance(rows, scores.weights, scores.clipped, permitted), by_arm, *probed]
 
 
 def inspectors_for(datasets: Sequence[Dataset], brought: Sequence[GuardBasis], settings: Settings) -> list[Inspector]:
     bases = [GuardBasis.of(datasets[0], source, settings) for source in datasets[1:]]
     by_sample = zip(datasets, [[*bases, *brought], *([basis] for basis in bases)], strict=True)
-    return [Inspector(BalanceCheck.of(dataset.training.x, dataset.encoding), own) for dataset, own in by_sample]
+    primary, *others = (Inspector(BalanceCheck.of(each.training.x, each.encoding), own) for each, own in by_sample)
+    return [replace(primary, baseline=BaselineTally.of(datasets[0])), *others]
 
 
 def inspect(
@@ -79,14 +84,15 @@ def inspect(
 ) -> Inspection:
     """Return the verdicts and the warnings. `sums` has the total of what each dataset's inspector returned."""
     biases = small_level_biases(datasets[0], scorer, settings)
-    inspection = Inspection({}, {}, {}, [], {}, {}, sum(biases.values()))
-    primary_evidence = sums[0][1:]
+    (_, by_arm, *primary_evidence), tally = sums[0], inspectors[0].baseline
+    assert tally is not None
+    inspection = Inspection({}, {}, {}, [], {}, {}, sum(biases.values()), (tally, by_arm))
     for place, apart in enumerate(_distances(datasets, scorer, trainer_for(settings, eligibility.encoding))):
         shared = scorer.nuisances.sources[place].shared
         if scorer.nuisances.sources[place].stand_in:
             inspection.unjudged[shared.name] = primary_evidence[place], apart
             continue
-        _, source_evidence = sums[1 + place]
+        *_, source_evidence = sums[1 + place]
         basis = inspectors[0].bases[place]
         verdict, warnings = judge(datasets, shared, basis, primary_evidence[place], source_evidence, settings)
         inspection.sources[shared.name] = replace(verdict, distances=apart)

@@ -33,6 +33,7 @@ from coda_spark.policy.learned import Learned
 from coda_spark.policy.optimism import Optimism
 from coda_spark.results.allocation import allocation_of, cap_warnings
 from coda_spark.results.averages import Averages
+from coda_spark.results.baseline import baseline_of
 from coda_spark.results.honest_value import HONEST_FROM, Honest
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.results.rule_reference import with_codes, with_reference
@@ -264,6 +265,7 @@ class ResultBuilder:
             "heterogeneity": self._heterogeneity,
             **averages.fields(as_permitted=bool(self.eligibility.exceptions)),
             "leaves": leaf_reports(valuation, self.inference, self._encoding.labels, optimism, in_sample=in_sample),
+            "baseline": baseline_of(*inspection.baseline, self._encoding, mask_below),
             "outcome": self.outcome.words,
             "binary_outcome": self.inference.scale.two_values == (0, 1),
             "labels": self._glossary.to_json(),

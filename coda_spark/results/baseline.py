@@ -51,7 +51,7 @@ def baseline_of(tally: BaselineTally, sums: BaselineSums, encoding: Encoding, ma
     for measured, moments in zip(tally.measured, sums.numbers, strict=True):
         recorded = moments[:, :, RECORDED]
         categories = table.categories(np.stack([recorded, sums.sizes - recorded], axis=2), ())
-        gaps = [each for each in categories if each.missing or len(categories) == 1 and each.imbalance is None]
+        gaps = [each for each in categories if each.missing or (len(categories) == 1 and each.imbalance is None)]
         described[measured.place] = Characteristic(table.measurement(measured, moments), gaps)
     for categorised, cells in zip(tally.categorised, sums.levels, strict=True):
         described[categorised.place] = Characteristic(None, table.categories(cells, categorised.levels))
@@ -98,23 +98,25 @@ class _Table:
         """`cells` is weights x arms x (each level, any other, missing)."""
         other, sizes = len(levels), cells[ROWS].sum(axis=0)
         held = [at for at, size in enumerate(sizes) if size > 0.5]
-        is_small, is_rare = self.is_small(cells).any(axis=0), self.is_small(cells.sum(axis=1))
+        is_small, is_rare = np.asarray(self.is_small(cells).any(axis=0)), self.is_small(cells.sum(axis=1))
         joined = [at for at in held if is_small[at]]
         is_flag = tuple(levels) == _FLAG
         # A few gaps in a flag join its zeros, so that the count of its ones stays exact.
         apart = sorted(set(held) - set(joined), key=lambda at: (at if is_flag else sizes[at], at))
-        while apart and self.is_small(cells[:, :, joined].sum(axis=2)).any():
+        while apart and (self.is_small(cells[:, :, joined].sum(axis=2)).any() or self._is_telling(cells[:, :, joined])):
             joined.append(apart.pop(0))
 
         def category(group: list[int], total: Span, arms: list[Span], imbalance: Imbalance | None) -> Category:
             named = [at for at in sorted(group) if at < other and (is_flag or not is_rare[at])]
+            if not is_flag and len(group) > len(named) and sizes[group].sum() < self.fewest * (len(named) + 1):
+                named = []  # a name says that its level has enough patients, which would leave few counts for the rest
             has_other = any(at <= other and at not in named for at in group)
             return Category([levels[at] for at in named], has_other, other + 1 in group, total, arms, imbalance)
 
         if joined and not apart:
             commonest = max(held, key=lambda at: sizes[at])
             rest = [at for at in held if at != commonest]
-            return [category(rest, *self._spans(cells[:, :, rest].sum(axis=2), cells[:, :, commonest]), None)]
+            return [category(rest, *self._spans(cells[:, :, rest], cells[:, :, commonest]), None)]
         categories = []
         for group in [*([at] for at in sorted(apart)), *([joined] if joined else [])]:
             sums = cells[:, :, group].sum(axis=2)
@@ -125,18 +127,25 @@ class _Table:
             categories.append(category(group, total, list(arms), imbalance))
         return categories
 
-    def _spans(self, rest: Floats, commonest: Floats) -> tuple[Span, list[Span]]:
+    def _is_telling(self, joined: Floats) -> bool:
+        """Return whether the sum of some arm's small cells is the least or the most that they allow."""
+        rows, parts = joined[ROWS].sum(axis=1), self.is_small(joined).sum(axis=1)
+        is_extreme = (rows == parts) | (rows == parts * (self.fewest - 1))
+        return bool((is_extreme & (parts > 1) & (rows >= self.fewest)).any())
+
+    def _spans(self, others: Floats, commonest: Floats) -> tuple[Span, list[Span]]:
         """Return what may be told of those outside the commonest level, where no joining hides a small cell."""
+        rest = others.sum(axis=2)
         counts, few = [round(rows) for rows in rest[ROWS]], (0, self.fewest - 1)
-        unknown: list[Span] = [None] * len(counts)
-        if sum(counts) < self.fewest:
-            return few, unknown if self.is_small(commonest).any() else [few] * len(counts)
-        if self.is_small(rest.sum(axis=1)) or self.is_small(commonest.sum(axis=1)):
-            return None, unknown
-        total, parts = (sum(counts), sum(counts)), Mask(self.fewest).parts(counts)
-        if self.is_small(commonest).any() or (self.is_small(rest) != [part.small for part in parts]).any():
-            return total, unknown
-        return total, [None if part.blank else (part.low, part.high) for part in parts]
+        parts, is_told = Mask(self.fewest).parts(counts), not self.is_small(commonest).any()
+        if is_told and sum(counts) < self.fewest:
+            return few, [few] * len(counts)
+        for part, size, is_small in zip(parts, self.sums.sizes[ROWS], self.is_small(rest), strict=True):
+            # A range must not reach where the commonest level would be small, or showing it would rule that end out.
+            is_told &= part.small == is_small and not part.blank and (part.exact or size - part.high >= self.fewest)
+        if not is_told or self.is_small(rest.sum(axis=1)) or self._is_telling(others):
+            return None, [None] * len(counts)
+        return (sum(counts), sum(counts)), [(part.low, part.high) for part in parts]
 
     def _imbalance(self, means: Floats, variances: Floats) -> Imbalance | None:
         sd = float(np.sqrt(max(variances.mean(), 0)))

@@ -17,7 +17,9 @@ from coda_spark.results.advice import advise, checked_arms
 from coda_spark.results.printing import Printout
 from coda_spark.results.report.average_effects import effects_frame, survival_frame
 from coda_spark.results.report.exhibits import Figure, Section, Table
-from coda_spark.results.report.page import render
+from coda_spark.results.report.files import exhibit_files
+from coda_spark.results.report.methods import methods_text
+from coda_spark.results.report.page import notebook_cell, render
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.sections import exhibits, sections
 from coda_spark.results.report.subgroups import gains_frame, subgroups_frame
@@ -171,6 +173,14 @@ class Evaluation:
         """The report's figures by name. Each shows itself in a notebook, and has `svg` and `save(path)`."""
         return exhibits(self._sections, Figure)
 
+    @property
+    def methods(self) -> str:
+        """A paragraph of methods for a paper, true of this analysis, and after it the works that it cites."""
+        return methods_text(ResultView(self._result))
+
+    def _repr_html_(self) -> str:
+        return notebook_cell(self._result, self._sections)
+
     @cached_property
     def _sections(self) -> list[Section]:
         return sections(ResultView(self._result))
@@ -190,7 +200,8 @@ class Evaluation:
         return self._result.to_json()
 
     def _files(self) -> dict[str, str]:
-        return {"report.html": render(self._result), "result.json": json_text(self._json())}
+        page = render(self._result, self._sections)
+        return exhibit_files(self._sections) | {"report.html": page, "result.json": json_text(self._json())}
 
 
 @dataclass(frozen=True, repr=False)
@@ -291,7 +302,7 @@ class Model(Evaluation):
         return advice.frame
 
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write result.json, rule.json, rule.sql and report.html.
+        """Write result.json, rule.json, rule.sql, report.html, and the report's tables and figures as files.
 
         Parameters
         ----------
@@ -307,7 +318,7 @@ class Model(Evaluation):
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     model.save(folder)
         ...     sorted(glob.glob("r*", root_dir=folder))
-        ['report.html', 'result.json', 'rule.json', 'rule.sql']
+        ['report-figures', 'report-tables', 'report.html', 'result.json', 'rule.json', 'rule.sql']
         """
         target = prepare_for_result(Folder.local(folder), MODEL_FILES)
         keep_rule_in_service(target, self._json().get("against"), self)

@@ -9,6 +9,7 @@ from pydantic import ConfigDict, Field
 from coda_spark.cells import Label
 from coda_spark.schemas.averages import AverageEffects, Grouping, Survival
 from coda_spark.schemas.base import Schema
+from coda_spark.schemas.baseline import Baseline
 from coda_spark.schemas.estimates import (
     Allocation,
     Comparison,
@@ -178,7 +179,8 @@ class OutcomeWords(Record):
     """How to speak of the outcome. The defaults are for one that is observed.
 
     In each text, $name stands for the outcome's label, $with_unit for that and its unit, $unit for the unit as it
-    follows a number, and $one for the label of the value 1. `quantity` follows both "mean" and "the average of".
+    follows a number, and $one for the label of the value 1. For a time to an event, $time and $event name those, and
+    $for and $within go before a time. `quantity` follows both "mean" and "the average of".
     """
 
     quantity: Annotated[str, doc("What a value is the mean of, or the whole name of a chance.")] = "$with_unit"
@@ -214,6 +216,7 @@ class Result(Record):
     overlap: Annotated[dict[str, dict[str, ArmOverlap]], doc("By arm, for the primary and each source that may lend.")]
     leaves: Annotated[list[LeafReport], doc("An entry for each leaf of a tree, or each arm of any other rule.")]
     covariates: Annotated[dict[str, SampleSummary], doc("An entry for each source that was read.")]
+    baseline: Annotated[Baseline | None, doc("Table 1, and the propensities. Null if an arm is too small.")] = None
     outcome: Annotated[OutcomeWords | None, doc("The words for an outcome that is not simply observed.")] = None
     binary_outcome: Annotated[bool, doc("Whether the outcome's values are 0 and 1.")]
     labels: Annotated[dict[str, Json], doc("For each column that has any, its `name`, `unit` and `values`.")]
@@ -266,4 +269,13 @@ class ReportedSettings(Record):
     max_shift: dict[str, float] = {}
     rewards: str | None = None
     honest: bool = False
+    preset: str | None = None
+    learners: Json = {}
+    folds: int = 1
+    missing_outcome: str = "drop"
+    missing_treatment: str | None = None
+    rule_covariates: list[str] = []
+    basis: str = "linear"
+    depth: int = 2
+    min_leaf: int = 1
     mask_below: int = 11  # but small counts are always masked

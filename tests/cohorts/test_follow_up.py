@@ -63,7 +63,7 @@ def test_the_better_drug_wins_though_its_patients_leave_sooner(out, tmp_path):
     assert (model.rule.predict(rows) == "a").mean() > 0.9
     assert model.honest_value.estimate == pytest.approx(RISKS["a"], abs=3 * model.honest_value.se)
     assert model.honest_value.se < 0.04
-    assert "chance that time to harm is at most 41 days" in (tmp_path / "model/report.html").read_text()
+    assert "chance of harm within 41 days" in (tmp_path / "model/report.html").read_text()
 
 
 def test_a_cohort_from_before_it_had_the_times_is_refused(out, tmp_path, capsys):

@@ -34,7 +34,7 @@ def test_the_summaries_match_the_data_in_any_order():
 def test_a_sample_is_called_one():
     result = evaluated(clinic(600), row_limit=200)
     assert result["covariates"]["primary"]["sampled"]
-    assert f"a sample of {result['covariates']['primary']['patients']} patients" in render(result)
+    assert f"a sample of {result['covariates']['primary']['patients']} patients" in render(result | {"baseline": None})
 
 
 def test_extreme_values_and_rare_levels_leave_no_trace():

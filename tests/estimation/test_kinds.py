@@ -61,7 +61,10 @@ def test_a_new_estimator_is_calibrated_on_its_own_controls(monkeypatch):
 
 @pytest.mark.parametrize(
     ("measure", "words"),
-    [("restricted_mean", "mean y in days, counted up to 1.5 days"), ("risk", "chance that y is at most 1.5 days")],
+    [
+        ("restricted_mean", "mean y in days, counted up to 1.5 days"),
+        ("risk", "chance of the event (y) within 1.5 days"),
+    ],
 )
 def test_a_result_from_before_it_held_its_words_still_speaks_of_the_horizon(measure, words, tmp_path):
     timed = PRIMARY.assign(y=np.exp(PRIMARY.y / 4), e=np.arange(len(PRIMARY)) % 5 > 0)

@@ -38,10 +38,16 @@ def described(frame, covariates=("year", "ulcer", "ward"), **settings):
 
 def test_every_row_is_described_as_pandas_would(engine):
     frame = patients()
-    result = described(engine.createDataFrame(frame).repartition(3) if engine else frame, weight="weight", row_limit=300)
+    result = described(
+        engine.createDataFrame(frame).repartition(3) if engine else frame, weight="weight", row_limit=300
+    )
     table, new = result.tables["table_1"], frame.a == "new"
     weights = frame.weight / np.where(new, frame.chance, 1 - frame.chance)
-    rows = {("year", "mean (SD)"): frame.year, ("year", "missing"): frame.year.isna(), ("ulcer", "yes"): frame.ulcer == 1}
+    rows = {
+        ("year", "mean (SD)"): frame.year,
+        ("year", "missing"): frame.year.isna(),
+        ("ulcer", "yes"): frame.ulcer == 1,
+    }
     rows |= {("ward", ward): frame.ward == ward for ward in ("icu", "medical", "surgical")}
     assert list(table.index) == [("Patients", ""), *rows]
     for label, x in rows.items():
@@ -54,7 +60,9 @@ def test_every_row_is_described_as_pandas_would(engine):
         assert table[BEFORE][label] == pytest.approx(abs(arms[0].mean() - arms[1].mean()) / sd, abs=6e-4)
         assert table[AFTER][label] == pytest.approx(np.ptp(weighted) / sd, abs=6e-4)
     assert table[BEFORE]["ulcer", "yes"] > 0.5 > 0.2 > table[AFTER]["ulcer", "yes"]
-    assert result.tables["balance"][AFTER]["ward"] == table[AFTER].loc[[label for label in rows if "ward" in label]].max()
+    assert (
+        result.tables["balance"][AFTER]["ward"] == table[AFTER].loc[[label for label in rows if "ward" in label]].max()
+    )
 
     bins = result.tables["propensities"].reset_index()
     assert bins.patients.sum() == len(frame)

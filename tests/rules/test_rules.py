@@ -121,6 +121,8 @@ def test_a_saved_model_loads_whole_and_other_files_are_left_alone(model, tmp_pat
     assert str(load(tmp_path)) == str(model)
     assert {each.name for each in tmp_path.iterdir()} == {
         "notes.txt",
+        "report-figures",
+        "report-tables",
         "report.html",
         "result.json",
         "rule.json",

@@ -62,7 +62,9 @@ def _panel(view: ResultView, name: str, in_rule: bool, sources: dict[str, Sample
         missing = {source: view.mask.part(each.missing, totals[source].true) for source, each in columns.items()}
     else:
         (charts, missing), span = _categories(view, name, columns, totals), [0, 100]
-        rows = [row for title, bars in charts for row in (title, *bars)]
+        rows = []
+        for heading, bars in charts:
+            rows += [heading, *bars]
     gaps = [
         f"{percent(count, totals[source]) or _patients(count)} in {source}"
         for source, count in missing.items()

@@ -95,7 +95,6 @@ class Table:
     frame: pd.DataFrame
     note: str = ""
     decimals: int | None = None  # in the page. By default from the standard errors, or else three digits
-    exact: bool = False  # whether the page gives every digit, as a rule's points need
 
     def captioned(self) -> pd.DataFrame:
         frame = self.frame.copy()
@@ -145,15 +144,21 @@ class Table:
             return str(cell)
         if isinstance(cell, Integral):
             return fixed(int(cell), 0)
-        if self.exact:
-            return plain(float(cell))
         return plain(float(f"{cell:.3g}")) if self.decimals is None else fixed(float(cell), self.decimals)
 
 
-def table_of(name: str, caption: str, columns: Sequence[str], rows: Iterable[Sequence[object]], note: str = "", *, exact: bool = False) -> Table:
+def table_of(
+    name: str,
+    caption: str,
+    columns: Sequence[str],
+    rows: Iterable[Sequence[object]],
+    note: str = "",
+    *,
+    exact: bool = False,
+) -> Table:
     """Return a table whose first column labels its rows."""
     frame = pd.DataFrame(list(rows), columns=list(columns))
-    return Table(name, caption, frame.iloc[:, 1:].set_axis(pd.Index(frame.iloc[:, 0])), note, exact=exact)
+    return Table(name, caption, frame.iloc[:, 1:].set_axis(pd.Index(frame.iloc[:, 0])), note)
 
 
 def forest_table(figure: Figure) -> Table:

@@ -15,7 +15,7 @@ from coda_spark.results.report.sections import exhibits
 
 # Where a spreadsheet may start a cell, which in some languages is after a semicolon, and would then read a formula.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[-=+@\uff0d\uff1d\uff0b\uff20])")
-_NEGATIVE = re.compile(r"-\d+(\.\d+)?")
+_SIGNED = re.compile(r"[-+\u2212]\d+(\.\d+)?")
 # What it would turn into a date, a time or another number: 1-2, 3/4, 1:2, 007, 1E5 or SEPT2.
 _MONTHS = "jan|feb|mar|march|apr|april|may|jun|june|jul|july|aug|sep|sept|oct|nov|dec"
 _MISREAD = re.compile(rf"\d+([-/:]\d+){{1,2}}|0\d+|\d+e[-+]?\d+|\d{{16,}}|({_MONTHS})[- ]?\d+", re.IGNORECASE)
@@ -44,6 +44,6 @@ def _cell(value: object) -> str:
     if isinstance(value, Real) and not isinstance(value, Integral):
         return f"{float(value):.10g}"
     text = showable(str(value))
-    if _NEGATIVE.fullmatch(text):
-        return text
+    if _SIGNED.fullmatch(text):
+        return text.replace("\N{MINUS SIGN}", "-")
     return f"'{text}" if _MISREAD.fullmatch(text) else _FORMULA.sub("'", text)

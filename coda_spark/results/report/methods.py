@@ -90,7 +90,7 @@ def _scores(view: ResultView) -> Iterator[str]:
     if view.knows_propensity:
         models = f"The probabilities of treatment were taken as known. The outcome was modelled by {learner('outcome')}"
     elif learner("propensity") != learner("outcome"):
-        models = f"The outcome was modelled by {learner('outcome')}, and the propensity score by {learner('propensity')}"
+        models = f"The outcome was modelled by {learner('outcome')}, and the propensity by {learner('propensity')}"
     folds = f"{settings.folds}-fold cross-fitting (Chernozhukov et al., 2018)"
     yield f"{models}, {f'using {folds}' if settings.folds > 1 else 'without cross-fitting'}."
     if counts.training_rows < counts.used:
@@ -106,7 +106,7 @@ def _exceptions(view: ResultView) -> Iterator[str]:
     reasons = ["with a stated contraindication"] * (True in stated)
     reasons += ["of a kind that was never or hardly ever given it"] * (False in stated)
     yield (
-        f"A treatment was not advised for patients {' or '.join(reasons)}, and giving one treatment to all means to all "
+        f"A treatment was not advised for patients {' or '.join(reasons)}, and giving one to all means to all "
         "who may receive it."
     )
 
@@ -115,7 +115,9 @@ def _search(view: ResultView) -> Iterator[str]:
     if not (fit := view.fit):
         return
     settings = view.settings
-    form = f"decision trees of depth at most {settings.depth}, with at least {settings.min_leaf:,} {view.unit} in a leaf"
+    form = (
+        f"decision trees of depth at most {settings.depth}, with at least {settings.min_leaf:,} {view.unit} in a leaf"
+    )
     if fit.rule["kind"] == "linear":
         form = f"scores that are linear in the covariates{_TERMS.get(settings.basis, '')}"
     rewards = "doubly robust scores (Athey and Wager, 2021)"
@@ -137,7 +139,7 @@ def _sources(view: ResultView) -> Iterator[str]:
     if not (read := [name for name in view.result.sources if name in view.result.counts]):
         return
     early, result = listed(view.names(view.settings.intermediates)), view.result
-    yield f"Auxiliary data without the outcome ({listed(read)}) were considered, through intermediate outcomes ({early})."
+    yield f"Auxiliary data without the outcome ({listed(read)}) were considered, through early outcomes ({early})."
     if sites := [name for name in read if name in result.sites]:
         yield f"{listed(sites)} shared only summaries."
     if informing := [name for name in read if view.helped_rule(name)]:
@@ -151,7 +153,9 @@ def _sources(view: ResultView) -> Iterator[str]:
         tests = "Not every such source had passed a test of that assumption."
     assumption = ASSUMPTIONS[view.settings.method].replace("Assumes", "assumes", 1)
     yield f"Values were calibrated on {listed(lenders)} (Cai et al., 2021), which {assumption} {tests}"
-    if shifts := [f"{plain(size)} in {view.glossary.name(name)}" for name, size in view.settings.max_shift.items() if size]:
+    if shifts := [
+        f"{plain(size)} in {view.glossary.name(name)}" for name, size in view.settings.max_shift.items() if size
+    ]:
         yield f"The intervals allow for a shift of up to {listed(shifts)} (Armstrong and Kolesár, 2021)."
 
 

@@ -43,7 +43,7 @@ def _table_1(view: ResultView, baseline: Baseline) -> Table:
     frame = pd.DataFrame(rows, pd.MultiIndex.from_tuples(index, names=["Characteristic", "Level"]), columns)
     notes = [
         f"Counts are of all {view.unit} in the primary data, unweighted, with their share of the column.",
-        f"SMD is the absolute standardised mean difference{', between the two arms that differ most' * (len(sizes) > 3)}.",
+        f"SMD is the absolute standardised mean difference{', between the most unlike arms' * (len(sizes) > 3)}.",
         "Weighting is by the inverse of the propensity score"
         + ", times the sampling weight" * bool(view.settings.weight)
         + ", among those who may get every treatment" * isinstance(view.rule, RuleWithExceptions)
@@ -66,14 +66,18 @@ def _lines(view: ResultView, column: str, described: Characteristic, sizes: list
     categories = described.categories
     if measurement := described.measurement:
         spreads = [measurement.total, *measurement.arms]
-        gaps = [categories[0].total, *categories[0].arms] if categories and categories[0].missing else [None] * len(sizes)
+        gaps = (
+            [categories[0].total, *categories[0].arms] if categories and categories[0].missing else [None] * len(sizes)
+        )
         decimals = _decimals([each for each in spreads if each])
         cells = [
             "none" if gap == (size.true, size.true) else _spread(spread, decimals)
             for spread, gap, size in zip(spreads, gaps, sizes, strict=True)
         ]
         yield "mean (SD)", cells, measurement.imbalance
-    elif len(categories) == 2 and all(len(each.levels) == 1 and not (each.other or each.missing) for each in categories):
+    elif len(categories) == 2 and all(
+        len(each.levels) == 1 and not (each.other or each.missing) for each in categories
+    ):
         categories = categories[1:]  # of two levels, one tells the other
     for each in categories:
         names = [view.glossary.value(column, level) for level in each.levels]

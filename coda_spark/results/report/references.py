@@ -41,9 +41,7 @@ REFERENCES = {
         "Robins JM, Rotnitzky A, Zhao LP. Estimation of regression coefficients when some regressors are not always "
         "observed. J Am Stat Assoc. 1994;89(427):846-866."
     ),
-    "Robinson, 1988": (
-        "Robinson PM. Root-N-consistent semiparametric regression. Econometrica. 1988;56(4):931-954."
-    ),
+    "Robinson, 1988": ("Robinson PM. Root-N-consistent semiparametric regression. Econometrica. 1988;56(4):931-954."),
     "Rubin and van der Laan, 2007": (
         "Rubin D, van der Laan MJ. A doubly robust censoring unbiased transformation. Int J Biostat. 2007;3(1):4."
     ),

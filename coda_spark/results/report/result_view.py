@@ -132,7 +132,7 @@ class ResultView:
     @property
     def knows_propensity(self) -> bool:
         """Whether the propensities were stated."""
-        return isinstance(self.result.settings["learners"].get("propensity"), dict)
+        return isinstance(self.settings.learners.get("propensity"), dict)
 
     def names(self, columns: Iterable[str]) -> list[str]:
         return list(map(self.glossary.name, columns))

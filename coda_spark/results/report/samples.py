@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 from coda_spark.results.report.exhibits import Section, Table, table_of
 from coda_spark.results.report.masking import Count
-from coda_spark.results.report.numbers import percent, plain
+from coda_spark.results.report.numbers import plain
 from coda_spark.results.report.result_view import ResultView
-from coda_spark.schemas.result import ArmOverlap, Balance
 
 _REASONS = {
     "filtered": "Kept by the job's filter",

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from coda_spark.results.report.exhibits import Lead, Part, Section, table_of
+from coda_spark.results.report.exhibits import Lead, Note, Part, Section, table_of
 from coda_spark.results.report.numbers import decimals_for, estimate_and_interval, fixed
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.wording import rule_columns
@@ -29,8 +29,8 @@ def search_section(view: ResultView) -> Section | None:
             "apparent gain comes from the patients who chose the tree, and is no finding. The honest gain, with its "
             f"{view.level} interval, allows for that."
         )
-        table = table_of("levels", "What each further level gains", ["Level", "Apparent gain", "Honest gain"], gains, note)
-        parts.append(Section("levels", "", [table]))
+        table = table_of("levels", "What each further level gains", ["Level", "Apparent gain", "Honest gain"], gains)
+        parts.append(Section("levels", "", [Note(note), table]))
     if words := firmness(view):
         firm: list[Part] = [Lead(words.verdict, words.basis)]
         if words.covariates:

@@ -1,24 +1,57 @@
 """The sections of the report, in their order, and the tables and figures that they hold."""
 
 from collections.abc import Callable, Iterable
-from itertools import chain
 from typing import TypeVar
 
 from coda_spark.results.report.average_effects import average_effects
+from coda_spark.results.report.covariates import covariates_section
 from coda_spark.results.report.exhibits import Figure, Section, Table
+from coda_spark.results.report.methods import methods_section
+from coda_spark.results.report.overlap import overlap_section
+from coda_spark.results.report.patients import patients_section
+from coda_spark.results.report.provenance import settings_section
 from coda_spark.results.report.responders import responders
 from coda_spark.results.report.result_view import ResultView
+from coda_spark.results.report.samples import attrition_section, recording_section
+from coda_spark.results.report.search import search_section
+from coda_spark.results.report.sensitivity import sensitivity_section
+from coda_spark.results.report.sources import sources_section
 from coda_spark.results.report.subgroups import gains_by_group, subgroups
+from coda_spark.results.report.tree import rule_section
+from coda_spark.results.report.value_sections import (
+    against_section,
+    assumptions_section,
+    limits_section,
+    values_section,
+)
 
 Exhibit = TypeVar("Exhibit", bound=Table | Figure)
 
 SECTIONS: list[Callable[[ResultView], Section | None]] = [
-    # How well the rule does
+    # What to do, and what it gains
+    rule_section,
+    values_section,
+    against_section,
+    limits_section,
     gains_by_group,
+    # What the treatments do, and for whom
     average_effects,
-    subgroups,
     responders,
-    # The patients
+    subgroups,
+    # How far to trust it
+    search_section,
+    sensitivity_section,
+    assumptions_section,
+    # The data
+    patients_section,
+    overlap_section,
+    recording_section,
+    attrition_section,
+    sources_section,
+    covariates_section,
+    # For a paper, and for an audit
+    methods_section,
+    settings_section,
 ]
 
 
@@ -28,5 +61,4 @@ def sections(view: ResultView) -> list[Section]:
 
 def exhibits(built: Iterable[Section], kind: type[Exhibit]) -> dict[str, Exhibit]:
     """Return the tables, or the figures, by name."""
-    parts = chain.from_iterable([*section.parts, *section.unshown] for section in built)
-    return {part.name: part for part in parts if isinstance(part, kind)}
+    return {each.name: each for section in built for each in section.exhibits() if isinstance(each, kind)}

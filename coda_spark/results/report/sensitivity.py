@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from coda_spark.results.report.exhibits import Note, Part, Section, table_of
+from coda_spark.results.report.exhibits import Part, Section, table_of
 from coda_spark.results.report.numbers import listed, plain
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.schemas.estimates import GainSensitivity, Strength, Tipping

@@ -109,7 +109,9 @@ def _verdict(view: ResultView, one_arm: Mapping[str, Value | None]) -> tuple[str
     return f"The rule is estimated to do better than giving everyone any one treatment{free}{net}.", True
 
 
-def _headlines(view: ResultView, quoted: Value, one_arm: Mapping[str, Value | None], over_care: Value) -> list[Headline]:
+def _headlines(
+    view: ResultView, quoted: Value, one_arm: Mapping[str, Value | None], over_care: Value
+) -> list[Headline]:
     """Return the figures that open the page: the value, and its gains over the closest arm and the care given."""
     words, binary, costs = view.outcome, view.result.binary_outcome, view.settings.costs
     decimals = decimals_for([quoted.se])
@@ -125,7 +127,11 @@ def _headlines(view: ResultView, quoted: Value, one_arm: Mapping[str, Value | No
         else:
             meaning = f"The average is {'higher' if rises else 'lower'} under the rule."
         if gain.high < 0:
-            meaning += " Rules learned in this way did worse." if view.fit and view.fit.half_samples is None else " The rule does worse."
+            meaning += (
+                " Rules learned in this way did worse."
+                if view.fit and view.fit.half_samples is None
+                else " The rule does worse."
+            )
         title = f"{'Net gain' if costs else 'Gain'} over {name}"
         return title, *estimate_and_interval(gain, decimals, signed=True), meaning
 

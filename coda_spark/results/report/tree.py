@@ -11,7 +11,7 @@ from coda_spark.results.report.drawing.boxes import Box, Boxes, Line
 from coda_spark.results.report.drawing.canvas import SOFT
 from coda_spark.results.report.exhibits import Code, Figure, Lead, Note, Part, Section, Table, table_of
 from coda_spark.results.report.masking import Count
-from coda_spark.results.report.numbers import decimals_for, estimate_and_interval, percent
+from coda_spark.results.report.numbers import decimals_for, estimate_and_interval, percent, plain
 from coda_spark.results.report.result_view import ResultView, arm_key
 from coda_spark.results.report.search import leaf_agreements
 from coda_spark.results.report.wording import answer, category_notes, paths, score_tables
@@ -33,8 +33,8 @@ def rule_section(view: ResultView) -> Section:
             "missing value adds nothing."
         )
         for place, (arm, points) in enumerate(scores, 1):
-            rows = [(words, float(number)) for number, words in points]
-            parts.append(table_of(f"score_{place}", f"Score for {arm}", ["Term", "Points"], rows, exact=True))
+            rows = [("+" * (number > 0) + plain(number), words) for number, words in points]
+            parts.append(table_of(f"score_{place}", f"Score for {arm}", ["Points", "Term"], rows))
     elif view.sql:
         parts += ["The rule, as it was supplied:", Code(view.sql)]
     parts += [*_how_to_read(view), rule_figure(view)]
@@ -90,7 +90,10 @@ def _grow(view: ResultView, node: Json, left_to_draw: list[Box]) -> list[Box]:
         return [left_to_draw.pop()]
     branches = []
     for side in ("left", "right"):
-        lines = [Line(view.glossary.name(node["column"])), Line(answer(node, side, view.glossary, brief=True), bold=True)]
+        lines = [
+            Line(view.glossary.name(node["column"])),
+            Line(answer(node, side, view.glossary, brief=True), bold=True),
+        ]
         if node["left_if"] != "present" and node["missing"] == side:
             lines.append(Line("or missing", SOFT))
         branches.append(Box(lines, _grow(view, node[side], left_to_draw)))

@@ -4,7 +4,18 @@ from collections.abc import Sequence
 
 from coda_spark.results.report.drawing.canvas import BLUE, GREY, ORANGE
 from coda_spark.results.report.drawing.forest import Estimate, Forest
-from coda_spark.results.report.exhibits import Bullets, Code, Figure, Lead, Note, Part, Section, Table, forest_table, table_of
+from coda_spark.results.report.exhibits import (
+    Bullets,
+    Code,
+    Figure,
+    Lead,
+    Note,
+    Part,
+    Section,
+    Table,
+    forest_table,
+    table_of,
+)
 from coda_spark.results.report.numbers import decimals_for, width_change
 from coda_spark.results.report.redacting import redacted
 from coda_spark.results.report.result_view import ResultView
@@ -54,7 +65,9 @@ def values_section(view: ResultView) -> Section | None:
     if view.fit:
         plot = _beside_primary_only(view, result.value, result.primary_only.value, GREY, GREY)
         note = "It makes no allowance for the same patients having chosen the rule. Do not quote it."
-        parts.append(Section("in-sample", "", [Figure("in_sample", "In-sample value: not a finding", plot, scale, note)]))
+        parts.append(
+            Section("in-sample", "", [Figure("in_sample", "In-sample value: not a finding", plot, scale, note)])
+        )
     if view.rule_was_changed:
         parts.append(Section("", "The primary data alone give a different rule", [Code(str(view.primary_only_rule))]))
     return Section("values", "How well the rule does", parts, tables)
@@ -75,7 +88,7 @@ def _what_is_borrowed(view: ResultView) -> str:
 
 
 def assumptions_section(view: ResultView) -> Section | None:
-    if not (methods := assumptions(view)):
+    if not (view.quoted and (methods := assumptions(view))):
         return None
 
     def rows(values: Sequence[Value]) -> list[Estimate]:

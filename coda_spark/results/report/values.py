@@ -1,14 +1,10 @@
 """The words that the page and the printout share on the rule's value: by assumption, cap and rival."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from coda_spark.cells import Label
-from coda_spark.results.report.numbers import decimals_for, estimate_and_interval, plain, width_change
-from coda_spark.results.report.plots import BLUE, GREY, ORANGE, Chart, interval_chart
+from coda_spark.results.report.numbers import plain, width_change
 from coda_spark.results.report.result_view import ResultView
-from coda_spark.rules.exceptions import RuleWithExceptions
 from coda_spark.schemas.estimates import Allocation, Comparison, Gains, Point, Value
 from coda_spark.schemas.result import ASSUMPTIONS
 from coda_spark.schemas.settings import PRIMARY

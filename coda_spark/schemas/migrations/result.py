@@ -24,12 +24,13 @@ def migrate(stored: Json) -> Json:
 
 
 def _words_for_a_time(horizon: str, measure: str | None) -> Json:
-    """Return the words that the report had for a time to an event, before results held their own."""
-    chances = {"risk": f"chance that $name is at most {horizon}", "survival": f"chance that $name exceeds {horizon}"}
+    """Return the words for a time to an event, for a result from before they were stored."""
+    free = f"free of $event $for {horizon}"
+    chances = {"risk": f"chance of $event $within {horizon}", "survival": f"chance of being {free}"}
     return {
-        "quantity": chances.get(str(measure), f"$with_unit, counted up to {horizon},"),
+        "quantity": chances.get(str(measure), f"$time, counted up to {horizon},"),
         "is_chance": measure in chances,
-        "event": f"{'the' if measure == 'risk' else 'no'} event by {horizon}",
+        "event": f"$event $within {horizon}" if measure == "risk" else f"been {free}",
         "assumption": f"The outcome is a time to an event, up to a horizon of {horizon}. Patients whose follow-up "
         "ended earlier are taken to fare as others with the same characteristics and treatment do.",
         "states": {"event": "Had the event", "censored": "Censored earlier", "reached": "Followed to the horizon"},

@@ -7,6 +7,7 @@ from coda_spark.schemas.migrations.result import migrate
 from coda_spark.schemas.result import EvaluationResult, FitResult
 
 _VOID = {"meta", "wbr"}
+_SKIPPED = "the contents, or a figure as a phone shows it"
 _INLINE = {"a", "b", "i", "span", "strong", "tspan", "wbr"}
 
 
@@ -31,14 +32,16 @@ class Page(HTMLParser):
         if tag not in _INLINE:
             self.handle_data(" ")
         if tag not in _VOID:
-            self._open.append((tag, "body" if tag == "body" else dict(attrs).get("id")))
+            name = _SKIPPED if tag == "nav" or ("class", "narrow") in attrs else dict(attrs).get("id")
+            self._open.append((tag, "body" if tag == "body" else name))
 
     def handle_endtag(self, tag):
         assert self._open.pop()[0] == tag
 
     def handle_data(self, data):
-        for _, name in self._open:
-            if name:
+        names = [name for _, name in self._open if name]
+        for name in names:
+            if _SKIPPED not in names:
                 self._texts.setdefault(name, []).append(data)
 
     def __getitem__(self, name):

@@ -100,7 +100,7 @@ def test_an_older_model_has_them_too(folder):
 
 
 def test_a_spreadsheet_reads_text_as_text_and_numbers_as_numbers():
-    names = ["=1+1", "+x", "-x", "@x", " =x", "\t=x", "a;=x", "1-2", "007", "SEPT2", "-1", "敗血症, \"x\""]
+    names = ["=1+1", "+x", "-x", "@x", " =x", "\t=x", "a;=x", "1-2", "007", "SEPT2", "-1", '敗血症, "x"']
     text = csv_text(pd.DataFrame({"=a": -0.5, "b": np.nan, "c": names}, pd.Index(names, name="@")))
     header, *rows = csv.reader(io.StringIO(text.encode().decode("utf-8-sig")))
     assert text.encode().startswith(b"\xef\xbb\xbf")
