@@ -11,6 +11,7 @@ from coda_spark.stages import LOG, is_timed, open_stages
 
 _QUIET_SECONDS = 3.0
 _TICK_SECONDS = 0.5
+_DISPLAYS: list["_Display"] = []  # of the calls that are running
 
 
 @contextmanager
@@ -22,22 +23,33 @@ def showing_progress() -> Iterator[None]:
     display, ended = _Display(open_stages()), threading.Event()
     watcher = threading.Thread(target=display.follow, args=[ended], name="coda-spark progress", daemon=True)
     watcher.start()
+    _DISPLAYS.append(display)
     try:
         yield
     finally:
+        _DISPLAYS.remove(display)
         ended.set()
         watcher.join()
+
+
+def show_detail(detail: str) -> bool:
+    """Put these words after the stage and its time, and return whether there is a call whose progress takes them."""
+    for display in _DISPLAYS:
+        display.detail = detail
+    return bool(_DISPLAYS)
 
 
 class _Display:
     """A line for each stage. Where a person is watching, its time is written over until the stage ends."""
 
     def __init__(self, stages: Sequence[str]) -> None:
+        self.detail = ""
         self._stages = stages
         self._began = time.monotonic()
         self._seconds: dict[str, float] = {}
         self._logged: set[str] = set()
         self._open_line: str | None = None  # its stage
+        self._width = 0  # of its text
 
     def follow(self, ended: threading.Event) -> None:
         last = self._began
@@ -53,6 +65,7 @@ class _Display:
                 print(file=sys.stderr, flush=True)
 
     def _show(self, name: str, line: str) -> None:
+        line += f" ({self.detail})" if self.detail else ""
         is_new = name not in self._logged
         self._logged.add(name)
         if LOG.isEnabledFor(logging.INFO) and LOG.hasHandlers():  # the program has a log of its own
@@ -61,8 +74,8 @@ class _Display:
         elif LOG.level > logging.INFO or logging.root.manager.disable >= logging.INFO or not sys.stderr:
             return
         elif sys.stderr.isatty() or type(sys.stderr).__module__.startswith("ipykernel"):
-            start = "\r" if self._open_line in (None, name) else "\n"
-            print(f"{start}coda-spark: {line}", end="", file=sys.stderr, flush=True)
-            self._open_line = name
+            start, width = ("\r", self._width) if self._open_line in (None, name) else ("\n", 0)
+            print(f"{start}coda-spark: {line:<{width}}", end="", file=sys.stderr, flush=True)
+            self._open_line, self._width = name, len(line)
         elif is_new:
             print(f"coda-spark: {line}", file=sys.stderr, flush=True)

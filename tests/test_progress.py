@@ -11,6 +11,7 @@ import pytest
 from sklearn.linear_model import Ridge
 
 from coda_spark import progress
+from coda_spark.policy.trees import workers
 from coda_spark.progress import showing_progress
 from coda_spark.stages import LOG, stage, timing
 from tests.samples import best_rule, coda, draw
@@ -73,6 +74,18 @@ def test_a_person_sees_each_stage_on_a_line_that_is_kept_current(impatient, monk
     run("training", "scoring")
     training, scoring = LINE.format("training"), LINE.format("scoring")
     assert re.fullmatch(f"(\r{training}){{2,}}\n{scoring}(\r{scoring})+\n", screen.getvalue())
+
+
+def test_a_long_search_of_a_fit_has_no_line_of_its_own(impatient, monkeypatch):
+    monkeypatch.setattr(workers, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", screen := Terminal())
+    with showing_progress(), stage("searching"), workers.Workers(3) as search:
+        search.advance(3, 0.4)
+        search.map_here(abs, [1])
+        time.sleep(0.1)
+    assert "in all (40% of depth 3)" in screen.getvalue()
+    assert screen.getvalue().count("\n") == 1
+    assert "Searching" not in screen.getvalue()
 
 
 def test_the_logger_silences_it_or_takes_it(impatient, capsys, caplog):

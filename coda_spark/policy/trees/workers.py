@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from coda_spark.progress import show_detail
 from coda_spark.threads import thread_count
 
 T = TypeVar("T")
@@ -34,6 +35,7 @@ class Workers:
     def __exit__(self, *fault: object) -> None:
         self.stop[0] = 1
         self._pool.shutdown(cancel_futures=True)
+        show_detail("")
         if self._line_is_open:
             print(file=sys.stderr)
 
@@ -58,6 +60,8 @@ class Workers:
     def _report(self) -> None:
         now = time.monotonic()
         if now >= self._due and sys.stderr:
+            if show_detail(f"{min(self._done, 0.99):.0%} of depth {self._depth}"):
+                return
             self._line_is_open = terminal = sys.stderr.isatty()
             line = f"Searching at depth {self._depth}: {min(self._done, 0.99):.0%} after {now - self._start:.0f} s"
             print("\r" * terminal + line, end="" if terminal else "\n", file=sys.stderr, flush=True)
