@@ -28,6 +28,7 @@ from coda_spark.schemas.glossary import Glossary
 from coda_spark.schemas.settings import Settings
 
 _SEX = ("sex", "gender", "female", "male")
+_LEFT = ("a rarer value", "not recorded")  # since "other" and "missing" are often levels
 _MOST_LEVELS = 20
 _FEW_VALUES = 5  # a number with no more is taken by its values
 _QUARTERS_FROM = 200  # patients for each arm. Fewer are cut into thirds
@@ -102,13 +103,13 @@ class _ColumnDividers:
         # Two more places follow the named ones: for other levels, and for missing values.
         first = np.where(np.isnan(values), len(names) + 1, sort(values))
         sizes, goes_to = np.bincount(first, minlength=len(names) + 2), np.arange(len(names) + 2)
-        left = " or ".join(word for word, size in zip(("other", "missing"), sizes[-2:], strict=True) if size)
+        left = " or ".join(word for word, size in zip(_LEFT, sizes[-2:], strict=True) if size)
         if not names or self._is_enough(first >= len(names)) or not left:
             if self._is_enough(first == len(names)) and self._is_enough(first > len(names)):
-                names += ["other", "missing"]
+                names += _LEFT
             else:
                 goes_to[-1] = len(names)
-                names.append(left or "other or missing")
+                names.append(left or " or ".join(_LEFT))
         else:  # a handful, whose figures would follow by subtraction, joins the group that it changes least
             goes_to[-2:] = largest = int(sizes[:-2].argmax())
             names[largest] += f" (or {left})"
@@ -146,7 +147,7 @@ class _ColumnDividers:
         reach, cuts = max(int(_LEEWAY * len(ordered)), self.fewest // 2), [-math.inf]
         below_the_top = ordered[max(np.searchsorted(ordered, ordered[-1]) - reach, 0)]
         for part in range(1, parts):
-            low, high = ordered[part * len(ordered) // parts + np.array([-reach, reach])].tolist()
+            low, high = ordered.take(part * len(ordered) // parts + np.array([-reach, reach]), mode="clip").tolist()
             cut = roundest(float(below_the_top) if low == ordered[-1] else low, high)
             if self._is_enough((values > cuts[-1]) & (values <= cut)) and self._is_enough(values > cut):
                 cuts.append(cut)

@@ -46,7 +46,7 @@ def test_the_groups_hold_the_patients_that_their_names_say(model):
     ages = {"up to 40 years": 20, "above 40 years, up to 60 years": 40, "above 60 years, up to 80 years": 60}
     expected = {name: frame.age.between(low, low + 20).sum() for name, low in (ages | {"above 80 years": 80}).items()}
     assert groups(model, "age").patients.to_dict() == expected
-    wards = frame.ward.where(frame.ward.isin(["icu", "<b>renal"]), "other").value_counts()
+    wards = frame.ward.where(frame.ward.isin(["icu", "<b>renal"]), "a rarer value").value_counts()
     assert groups(model, "ward").patients.to_dict() == wards.to_dict()
     assert groups(model, "Sex").patients.to_dict() == frame.Sex.value_counts().to_dict()
     assert groups(model, "baseline risk").patients.between(295, 305).all()
@@ -114,7 +114,7 @@ def test_no_figure_rests_on_a_handful_even_by_subtraction():
     assert result.subgroup_gains.loc["oldest"].estimate.isna().all()
     assert result.tables["subgroups"].loc["oldest"].patients.iloc[0] == "<11"
     assert groups(result, "nobody").estimate.isna().tolist() == [True, False]
-    assert sum("(or missing)" in name for name in groups(result, "Sex").index) == 1
+    assert sum("(or not recorded)" in name for name in groups(result, "Sex").index) == 1
     assert showable(np.array([50, 4, 30, 0]), 11).tolist() == [True, False, False, False]
     assert showable(np.array([50, 4, 30, 8]), 11).tolist() == [True, False, True, False]
 
@@ -125,7 +125,7 @@ def test_no_figure_rests_on_a_handful_even_by_subtraction():
         (lambda rank: np.minimum(rank, 100.5), ["up to 100", "above 100"]),
         (lambda rank: np.maximum(rank - 450, 0), ["up to 0", "above 0"]),
         (lambda rank: rank % 3, ["0", "1", "2"]),
-        (lambda rank: np.where(rank < 200, np.nan, rank % 2), ["0", "1", "missing"]),
+        (lambda rank: np.where(rank < 200, np.nan, rank % 2), ["0", "1", "not recorded"]),
         (lambda rank: rank < 300, ["false", "true"]),
     ],
 )
