@@ -11,6 +11,8 @@ from coda_spark.stages import LOG, is_timed, open_stages
 
 _QUIET_SECONDS = 3.0
 _TICK_SECONDS = 0.5
+_BETWEEN = "working"  # between stages, which is shown unless it is brief
+_BRIEF_SECONDS = 2.0
 _DISPLAYS: list["_Display"] = []  # of the calls that are running
 
 
@@ -56,10 +58,10 @@ class _Display:
         with suppress(OSError, ValueError):  # a closed stream must not disturb the fit
             while not ended.wait(_TICK_SECONDS):
                 now = time.monotonic()
-                for name in self._stages[-1:]:
-                    self._seconds[name] = self._seconds.get(name, 0) + now - last
-                    if now - self._began >= _QUIET_SECONDS:
-                        self._show(name, f"{name} for {self._seconds[name]:.0f} s, of {now - self._began:.0f} s in all")
+                name = "".join(self._stages[-1:]) or _BETWEEN
+                self._seconds[name] = self._seconds.get(name, 0) + now - last
+                if now - self._began >= _QUIET_SECONDS and (name != _BETWEEN or self._seconds[name] >= _BRIEF_SECONDS):
+                    self._show(name, f"{name} for {self._seconds[name]:.0f} s, of {now - self._began:.0f} s in all")
                 last = now
             if self._open_line:
                 print(file=sys.stderr, flush=True)

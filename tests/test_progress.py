@@ -76,6 +76,13 @@ def test_a_person_sees_each_stage_on_a_line_that_is_kept_current(impatient, monk
     assert re.fullmatch(f"(\r{training}){{2,}}\n{scoring}(\r{scoring})+\n", screen.getvalue())
 
 
+def test_long_work_between_stages_is_shown_too(impatient, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "_BRIEF_SECONDS", 0.01)
+    with showing_progress():
+        time.sleep(0.1)
+    assert re.fullmatch(LINE.format("working") + "\n", capsys.readouterr().err)
+
+
 def test_a_long_search_of_a_fit_has_no_line_of_its_own(impatient, monkeypatch):
     monkeypatch.setattr(workers, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", screen := Terminal())

@@ -67,7 +67,9 @@ def test_it_is_called_a_guideline_and_is_saved(model, tmp_path):
     model.save(tmp_path)
     assert load(tmp_path).against == model.against
     evaluation = coda().evaluate(BEST, PRIMARY, against=SQL)
-    for text in (repr(model), repr(evaluation)):
+    assert "Gain over the guideline" in model._repr_html_()
+    pages = (tmp_path / "report.html").read_text(), evaluation._files()["report.html"]
+    for text in (repr(model), repr(evaluation), *pages):
         assert "is shown to be better than the guideline" in text
         assert SQL in text.replace("&gt;", ">")
         assert "in service" not in text

@@ -92,8 +92,12 @@ def test_the_repr_shows_what_was_stated():
 
 @pytest.mark.slow
 def test_a_default_fit_loads_no_scikit_learn():
-    program = (
-        "import sys; from tests.samples import coda, draw; estimator = coda().set_params(resamples=0); "
-        "repr(estimator); estimator.fit(draw()[0]); assert 'sklearn' not in sys.modules"
-    )
+    program = """
+import sys, numpy as np
+from coda_spark import Coda
+from coda_spark.simulation.scenarios import SCENARIO_1
+estimator = Coda(**SCENARIO_1.columns).set_params(depth=1)
+repr(estimator), estimator.get_params(), estimator.fit(SCENARIO_1.draw(np.random.default_rng(0), 300, primary=True))
+assert "sklearn" not in sys.modules
+"""
     subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)

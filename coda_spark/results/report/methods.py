@@ -168,8 +168,9 @@ def _value(view: ResultView) -> Iterator[str]:
         yield "The rule was compared with giving each treatment to all, and with the care that was given."
     if costs := [f"{plain(cost)} for {view.arm_name(arm)}" for arm, cost in view.settings.costs.items()]:
         yield f"Net values count a cost, in units of the outcome, of {listed(costs)}."
-    if view.fit and view.fit.against:
-        yield "It was also compared with an existing rule, on the same patients."
+    if against := view.result.against:
+        rival = "an existing rule" if against.rule else "a guideline"
+        yield f"It was also compared with {rival}, on the same patients."
     clustered = ", clustered by patient" * (view.unit == "rows")
     yield f"Confidence intervals are at the {view.level} level, with standard errors from the scores{clustered}."
 

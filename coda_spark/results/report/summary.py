@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from coda_spark.results.report.against import comparison
 from coda_spark.results.report.numbers import decimals_for, estimate_and_interval, listed
 from coda_spark.results.report.redacting import redacted, without_group_size
 from coda_spark.results.report.result_view import ResultView
@@ -112,7 +113,7 @@ def _verdict(view: ResultView, one_arm: Mapping[str, Value | None]) -> tuple[str
 def _headlines(
     view: ResultView, quoted: Value, one_arm: Mapping[str, Value | None], over_care: Value
 ) -> list[Headline]:
-    """Return the figures that open the page: the value, and its gains over the closest arm and the care given."""
+    """Return the figures that open the page: the value, and its gains over the closest arm, care and any rival."""
     words, binary, costs = view.outcome, view.result.binary_outcome, view.settings.costs
     decimals = decimals_for([quoted.se])
 
@@ -145,4 +146,8 @@ def _headlines(
         # The closest arm is the one that the verdict names, or else the best treatment for all.
         closest = min(shown, key=lambda arm: (min(shown[arm].low, 0), shown[arm].estimate))
         figures.append(gain_over(f"{view.arm_name(closest)} for all", shown[closest]))
-    return [*figures, gain_over("the care that was given", over_care)]
+    figures.append(gain_over("the care that was given", over_care))
+    if (against := view.result.against) and against.gain and (compared := comparison(view, against)).gain:
+        # A gain may exclude zero and still fail the gate, so the verdict stands in for its meaning.
+        figures.append((*gain_over(compared.rival, against.gain)[:3], compared.verdict))
+    return figures

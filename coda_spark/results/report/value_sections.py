@@ -1,7 +1,8 @@
-"""The sections on what the rule is worth: by assumption, under costs and caps, and against the rule in service."""
+"""The sections on what the rule is worth: by assumption, under costs and caps, and against another rule."""
 
 from collections.abc import Sequence
 
+from coda_spark.results.report.against import comparison
 from coda_spark.results.report.drawing.canvas import BLUE, GREY, ORANGE
 from coda_spark.results.report.drawing.forest import Estimate, Forest
 from coda_spark.results.report.exhibits import (
@@ -19,7 +20,7 @@ from coda_spark.results.report.exhibits import (
 from coda_spark.results.report.numbers import decimals_for, width_change
 from coda_spark.results.report.redacting import redacted
 from coda_spark.results.report.result_view import ResultView
-from coda_spark.results.report.values import arm_limits, assumptions, comparison, point_name, rests_on_few
+from coda_spark.results.report.values import arm_limits, assumptions, point_name, rests_on_few
 from coda_spark.schemas.estimates import Curve, Gains, Value
 
 _FAVOURS = "To the right of 0 favours the rule"
@@ -157,12 +158,14 @@ def _by_share(view: ResultView, curve: Curve) -> list[Figure]:
 
 
 def against_section(view: ResultView) -> Section | None:
-    if not (view.fit and (against := view.fit.against)):
+    if not (against := view.result.against):
         return None
     words, net = comparison(view, against), ", net of costs," if view.settings.costs else ""
-    gain = f"Its honest gain over that rule{net} is {words.gain}, where above 0 is better. " if words.gain else ""
+    gain = f"Its {words.kind_of_gain}{net} is {words.gain}, where above 0 is better. " if words.gain else ""
     changes: Table | None = None
     if words.changes:
         changes = table_of("changes", "Whose treatment changes", [view.unit.capitalize(), "From", "To"], words.changes)
-    note = Note(f"{words.caveat} The rule in service has the fingerprint {against.rule}.")
-    return Section("against", "Against the rule in service", [Lead(words.verdict, gain + words.changed), changes, note])
+    fingerprint = f" The rule in service has the fingerprint {against.rule}." if against.rule else ""
+    parts: list[Part] = [Lead(words.verdict, gain + words.changed), Code(against.sql) if against.sql else None, changes]
+    note = (words.caveat + fingerprint).strip()
+    return Section("against", f"Against {words.rival}", [*parts, Note(note) if note else None])
