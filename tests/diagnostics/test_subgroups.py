@@ -80,6 +80,17 @@ def test_the_report_draws_them_and_a_saved_model_keeps_them(model, tmp_path):
     pd.testing.assert_frame_equal(load(tmp_path).subgroups, model.subgroups)
 
 
+def test_a_yes_or_no_has_its_risks_and_ratios_by_baseline_risk():
+    frame = trial().assign(y=lambda each: (each.y > 1).astype(int))
+    fit = Coda(**QUICK, direction="minimize").fit(frame)
+    by_risk, table = groups(fit, "baseline risk"), fit.tables["baseline_risk"]
+    assert by_risk.mean_versus.is_monotonic_increasing
+    top = by_risk.iloc[-1]
+    assert top.ratio_low < top.risk_ratio == pytest.approx(top.mean_arm / top.mean_versus)
+    ratio = f"{top.risk_ratio:.2f} ({top.ratio_low:.2f} to {top.ratio_high:.2f})"
+    assert table.loc["highest quarter"].tolist() == [f"{top.mean_versus:.1%}", f"{top.mean_arm:.1%}", ratio]
+
+
 def test_leaves_that_were_found_in_noise_show_no_effect():
     frame = trial().assign(y=np.random.default_rng(1).normal(size=1200))
     estimator = Coda(**ROLES, rewards="scores", depth=2)

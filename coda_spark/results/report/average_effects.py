@@ -16,7 +16,7 @@ from coda_spark.schemas.averages import AverageEffects, Contrast, NumberNeeded, 
 from coda_spark.schemas.estimates import Value
 from coda_spark.schemas.settings import PRIMARY
 
-_EVERY_PAIR_UP_TO = 3  # arms. With more, a page shows each against the first, and the frames have the rest
+EVERY_PAIR_UP_TO = 3  # arms. With more, a page shows each against the first, and the frames have the rest
 AS_PERMITTED = "Patients whom an exception keeps from an arm count under the arm that they get instead."
 _COLUMNS = ["estimate", "se", "low", "high", "p", "measure", "arm", "versus"]
 
@@ -31,7 +31,7 @@ def pair_name(view: ResultView, contrast: Contrast) -> str:
 def main_contrasts(effects: AverageEffects) -> list[Contrast]:
     """Return the contrasts that a page has room for."""
     arms = list(effects.means)
-    return [each for each in effects.contrasts if len(arms) <= _EVERY_PAIR_UP_TO or each.versus == arms[0]]
+    return [each for each in effects.contrasts if len(arms) <= EVERY_PAIR_UP_TO or each.versus == arms[0]]
 
 
 def p_text(p: float) -> str:

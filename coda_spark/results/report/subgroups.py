@@ -8,13 +8,20 @@ from typing import Any
 
 import pandas as pd
 
-from coda_spark.results.report.average_effects import main_contrasts, p_text, pair_name, ratio_figures
+from coda_spark.results.report.average_effects import (
+    EVERY_PAIR_UP_TO,
+    main_contrasts,
+    p_text,
+    pair_name,
+    ratio_figures,
+    ratio_text,
+)
 from coda_spark.results.report.drawing.canvas import GREY
 from coda_spark.results.report.drawing.forest import Estimate, Forest
 from coda_spark.results.report.exhibits import Figure, Section, Table
-from coda_spark.results.report.masking import Count
+from coda_spark.results.report.masking import MASKED, Count
 from coda_spark.results.report.result_view import ResultView
-from coda_spark.results.report.wording import _path_text, paths
+from coda_spark.results.report.wording import path_text, paths
 from coda_spark.schemas.averages import AverageEffects, Contrast, Grouping, Interaction, Subgroup
 from coda_spark.schemas.estimates import Value
 
@@ -35,7 +42,7 @@ def _leaf_names(view: ResultView) -> dict[str, str]:
     """Return a tree's leaves in the glossary's words, by their raw ones. Any exceptions' leaves come before them."""
     if not (view.stored_rule and view.stored_rule["kind"] == "tree"):
         return {}
-    words = [_path_text(path, view.glossary) for path, _ in paths(view.stored_rule["tree"])]
+    words = [path_text(path, view.glossary) for path, _ in paths(view.stored_rule["tree"])]
     return {leaf.where: text for leaf, text in zip(view.result.leaves[::-1], words[::-1], strict=False) if text}
 
 
@@ -116,7 +123,22 @@ def subgroups(view: ResultView) -> Section | None:
         for place, pair in enumerate(pairs, 1)
     ]
     table = Table("subgroups", "Effects in subgroups", subgroups_frame(view, effects), note)
-    return Section("subgroups", "Effects in subgroups", figures, [table])
+    return Section("subgroups", "Effects in subgroups", [*figures, _by_risk(view, effects)], [table])
+
+
+def _by_risk(view: ResultView, effects: AverageEffects) -> Table | None:
+    """Return each arm's chance and the risk ratios by baseline risk, which the PATH statement asks for too."""
+    grouping = next((each for each in view.result.subgroups if each.kind == "risk"), None)
+    if not (grouping and effects.contrasts[0].risk_ratio) or len(effects.means) > EVERY_PAIR_UP_TO:
+        return None
+    rows = {}
+    for group in grouping.groups:
+        chances = {view.arm_name(arm): f"{min(max(mean.estimate, 0), 1):.1%}" for arm, mean in group.means.items()}
+        ratios = {f"Risk ratio, {pair_name(view, each)}": each.risk_ratio for each in group.contrasts}
+        rows[group.name] = chances | {name: ratio_text(ratio) for name, ratio in ratios.items() if ratio}
+    frame = pd.DataFrame.from_dict(rows, orient="index").fillna(MASKED).rename_axis("Baseline risk")
+    note = "A risk ratio is that of the event." if view.result.survival else ""
+    return Table("baseline_risk", f"By baseline risk: {view.outcome.scale}", frame, note)
 
 
 def _forest(view: ResultView, effects: AverageEffects, pair: Contrast) -> Forest:

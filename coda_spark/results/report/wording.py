@@ -37,7 +37,7 @@ def _base_sentences(view: ResultView, rule: Json) -> list[str]:
     if rule["kind"] == "linear":
         return [f"Give {choice}, whichever scores highest.", f"The scores add up points for {columns}."]
     routes = list(paths(rule["tree"]))
-    ways = {arm: [_path_text(path, view.glossary) for path, its_arm in routes if its_arm == arm] for arm in arms}
+    ways = {arm: [path_text(path, view.glossary) for path, its_arm in routes if its_arm == arm] for arm in arms}
     otherwise = max(reversed(arms), key=lambda arm: len(ways[arm]))
     clauses = [f"{view.arm_name(arm)} if {', or if '.join(ways[arm])}" for arm in arms if arm != otherwise]
     if len(sentence := f"Give {'; give '.join(clauses)}.") <= _SPELT_OUT:
@@ -69,7 +69,7 @@ def paths(node: Json, above: Path = ()) -> Iterator[tuple[Path, Label]]:
             yield from paths(node[side], (*above, (node, side)))
 
 
-def _path_text(path: Path, glossary: Glossary) -> str:
+def path_text(path: Path, glossary: Glossary) -> str:
     # A later bound on the same side of a number replaces the earlier one.
     kept = {
         (split["column"], side) if split["left_if"] == "at_most" else place: (split, side)
