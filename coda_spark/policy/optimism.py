@@ -68,8 +68,7 @@ class Optimism:
             return 0.0
         theirs = self._given_care if rival is None else self._earned(rival)
         gain = (self._earned(self._arms) - theirs) * kept
-        # Any fixed rule would serve in place of the arms' mean. That one favours no rival, and has the least noise.
-        looks = self._inside_less_outside((self._earned_on_halves - self._scores.mean(axis=1)) * kept, mass)
+        looks = self._inside_less_outside((self._earned_on_halves - self._by_lot) * kept, mass)
         spreads = self._spread((self._earned_on_halves - theirs) * kept, mass)
         amount = _in_errors(looks, spreads) * float(self._spread(gain[None], mass)[0] / mass.sum()) * self._scale
         if self._is_between_arms(rival):  # an arm that leads by chance is no likelier to be the worse for it
@@ -129,6 +128,11 @@ class Optimism:
     @cached_property
     def _scores(self) -> Floats:
         return self.search.learner.settings.sign * self.rows.scores[:, :, 0]
+
+    @cached_property
+    def _by_lot(self) -> Floats:
+        """Each row's score if the rule's arms were dealt by lot. Of rules that fit no noise, it cancels the most."""
+        return self._scores @ np.bincount(self._arms, minlength=self._scores.shape[1]) / len(self.rows)
 
     @cached_property
     def _given_care(self) -> Floats:

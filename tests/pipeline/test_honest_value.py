@@ -27,14 +27,14 @@ def test_the_optimism_is_that_of_the_best_stump_of_each_half_in_standard_errors(
     with fitted(coda(preset="paper", depth=1, intermediates=[])._settings, sources_of(primary, None)) as fit:
         model, rows = fit.model, fit.scored[0].held
     x, v, each = rows.features, rows.scores[:, :, 0], np.arange(400)
-    looks, spreads = [], []
+    arms, looks, spreads = model.rule.predict(pd.DataFrame(x, columns=["x1", "x2"])), [], []
     for cells in islice(halves_of(0), model._json()["half_samples"]):
         inside = in_half(rows, cells)
         earned = v[each, policy_tree(x[inside], v[inside], depth=1).predict(x)]
-        over_both = earned - v.mean(axis=1)
-        looks.append(2**0.5 * (over_both - over_both.mean()) @ np.where(inside, 1, -1))
+        over_lots = earned - v @ [1 - arms.mean(), arms.mean()]
+        looks.append(2**0.5 * (over_lots - over_lots.mean()) @ np.where(inside, 1, -1))
         spreads.append(20 * (earned - v[:, 1]).std())
-    gain = v[each, model.rule.predict(pd.DataFrame(x, columns=["x1", "x2"]))] - v[:, 1]
+    gain = v[each, arms] - v[:, 1]
     se, errors = gain.std() / 20, sum(looks) / sum(spreads)
     assert errors > 0.5
     expected = gain.mean() - errors * se, se, gain.mean() - (errors + 1.96) * se, gain.mean() + 1.96 * se
