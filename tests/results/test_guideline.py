@@ -115,13 +115,15 @@ WARDS = PRIMARY.assign(
 BY_WARD = Coda(covariates=["ward", "frail", "lab"], treatment="a", intermediates=["m"], outcome="y")
 
 
-def test_sql_reads_cells_as_a_fit_does(engine):
+@pytest.mark.parametrize("on_spark", [False, pytest.param(True, marks=[pytest.mark.spark, pytest.mark.slow])])
+def test_sql_reads_cells_as_a_fit_does(on_spark, request):
     sql = "CASE WHEN Ward = 'icu' AND NOT frail THEN 'none' WHEN lab >= 0.3 THEN 'drug' ELSE 'none' END"
     spared = (WARDS.ward == " icu") & ~WARDS.frail.fillna(True)
     given = ~spared & (WARDS.lab.astype(str).astype(float) >= 0.3)
     table = WARDS.assign(lab=WARDS.lab.mask(WARDS.x2 > 1.3, 99))
-    if engine:
-        table = engine.createDataFrame(table.astype({"ward": object})).fillna({"lab": float("nan")})
+    if on_spark:
+        spark = request.getfixturevalue("spark")
+        table = spark.createDataFrame(table.astype({"ward": object})).fillna({"lab": float("nan")})
     with_codes = copy(BY_WARD).set_params(missing_codes={"lab": [99]})
     assert with_codes.evaluate("'none'", table, against=sql).against.changed == given.mean()
 
@@ -171,7 +173,7 @@ def test_spark_gives_the_same(spark, model):
 
 
 @pytest.mark.slow
-def test_the_commands_take_it_from_a_flag_or_the_job(tmp_path, master, capsys):
+def test_the_commands_take_it_from_a_flag_or_the_job(tmp_path, capsys):
     job = write_job(tmp_path)
     job.write_text(f'against = "{SQL}"\nresamples = 0\n' + job.read_text())
 
@@ -180,9 +182,8 @@ def test_the_commands_take_it_from_a_flag_or_the_job(tmp_path, master, capsys):
         return json.loads((tmp_path / command / "result.json").read_text())["against"]
 
     expected = coda().evaluate(BEST, PRIMARY, AUXILIARY, against=SQL).against.gain
-    assert compared("evaluate", "--sql", BEST, *master)["gain"] == pytest.approx(vars(expected))
-    if master:
-        return
+    assert compared("evaluate", "--sql", BEST)["gain"] == pytest.approx(vars(expected))
+    assert run("check", job) == 0
     assert compared("fit")["sql"] == SQL
     (tmp_path / "old.json").write_text(json_text(rule_to_json(SAVED)))
     assert compared("evaluate", "--sql", BEST, "--set", "against=old.json")["gain"] == pytest.approx(vars(expected))
