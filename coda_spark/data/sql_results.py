@@ -62,6 +62,7 @@ def _cells(column: pd.Series) -> pa.Array:
 
 
 def _on_spark(table: Table, rule: Expression, places: Mapping[int, Sequence[str]]) -> Table:
+    from coda_spark.engine.spark_logs import only_if_verbose
     from coda_spark.engine.spark_table import SparkTable
     from coda_spark.io.readers.spark_rows import SparkRows
 
@@ -70,4 +71,5 @@ def _on_spark(table: Table, rule: Expression, places: Mapping[int, Sequence[str]
     for place in places:
         if table.storage(place) == "float":  # Spark ranks NaN above every number
             cells[place] = f"IF(isnan(c{place}), NULL, c{place})"
-    return SparkRows(table.frame).changed(cells).with_result(rule, places).table()
+    with only_if_verbose():  # PySpark logs a failed query, and may quote the cell at fault
+        return SparkRows(table.frame).changed(cells).with_result(rule, places).table()

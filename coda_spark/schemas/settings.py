@@ -138,8 +138,8 @@ class Settings(Schema):
     require_sources: StrictBool = False
     """If true, the run fails when an auxiliary source is refused or has nothing to lend to the value."""
     require_better: StrictBool = False
-    """If true, a fit fails and writes nothing unless its rule is shown to beat the one in service. That rule's own
-    folder is protected without it."""
+    """If true, a fit, or an evaluation with `against`, fails and writes nothing unless its rule is shown to be better.
+    The folder of the rule in service is protected without it."""
     mask_below: Annotated[int, between(1, 10**6)] = 11
     """The report masks smaller counts, and a rule pools levels with fewer patients."""
 
