@@ -1,18 +1,17 @@
-"""The command that writes a table with a rule's recommendations. On Spark, no Python worker is started."""
+"""The command that writes a table with a rule's recommendations. On Spark, only effects start a Python worker."""
 
 from __future__ import annotations
 
 import posixpath
 from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime, timezone
-from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from coda_spark.cells import Label, label_text
-from coda_spark.cli.addresses import rule_at
+from coda_spark.cli.addresses import effects_beside, rule_at
 from coda_spark.cli.engines import opened
 from coda_spark.cli.sources import open_input
 from coda_spark.errors import InputError, UnlikeInput
@@ -25,6 +24,8 @@ from coda_spark.io.readers.reading import Read, Reader
 from coda_spark.io.readers.source_spec import SourceSpec
 from coda_spark.paths import local_path
 from coda_spark.results.advice import REASON, Advice, advise
+from coda_spark.results.effects.frames import effects_for
+from coda_spark.results.effects.model import EffectModel, refuse_taken_columns
 from coda_spark.results.printing import warning_section
 from coda_spark.rules.rule import RECOMMENDED, Rule
 from coda_spark.rules.stored import fingerprint, rule_to_json
@@ -45,12 +46,24 @@ _RECORD = "_advice.json"  # Parquet readers skip names that start with an unders
 _RECORD_FORMAT = 1
 
 
+class _Compared(NamedTuple):
+    """The effect that is asked for."""
+
+    model: EffectModel
+    places: tuple[int, int]
+
+    @property
+    def arms(self) -> dict[str, Label]:
+        return {role: self.model.inputs._arms[at] for role, at in zip(("arm", "versus"), self.places, strict=True)}
+
+
 class _Advised(NamedTuple):
     rule: Rule
     read: Read
     advice: Advice  # of an Arrow table or a Spark frame
     warnings: list[str]
     target: _Target
+    compared: _Compared | None
 
 
 def apply(
@@ -63,21 +76,28 @@ def apply(
     strict: bool = False,
     force: bool = False,
     explain: bool = False,
+    effects: bool = False,
+    arm: str | None = None,
+    versus: str | None = None,
 ) -> str:
     _refuse_place(spec, out, to_table)
-    fetch = rule_at(rule_file)
+    if not effects and (arm, versus) != (None, None):
+        raise InputError("--arm and --versus say which effect to give. Add --effects, or leave them out.")
+    fetch, fetch_effects = rule_at(rule_file), effects_beside(rule_file) if effects else None
     started = datetime.now(timezone.utc).isoformat(timespec="seconds")
 
     def advised(reader: Reader, spark: SparkSession | None) -> _Advised:
         rule = fetch(spark)
+        model = fetch_effects(spark, rule) if fetch_effects else None
+        compared = _Compared(model, model.places(arm, versus, ("--arm", "--versus"))) if model else None
         target = _target(spark, out, to_table)
-        read = open_input(reader, spec, rule)
-        advice = _advise(rule, read, spec, explain, force)
+        read = open_input(reader, spec, model.inputs.and_those_of(rule) if model else rule)
+        advice = _advise(rule, read, spec, explain, force, compared)
         if strict and advice.warnings:
             raise UnlikeInput(f"--strict is on, so {out} is left as it was.\n{warning_section(advice.warnings)}")
         if to_table and advice.withheld and not explain:  # a table whose columns change would lose its grants
             advice = advice._replace(frame=advice.frame.drop(REASON))
-        return _Advised(rule, read, advice, list(_warnings(rule, read, advice, spec)), target)
+        return _Advised(rule, read, advice, list(_warnings(rule, read, advice, spec)), target, compared)
 
     def record_of(counts: _Counts) -> Json:
         return {
@@ -92,7 +112,7 @@ def apply(
             "no_advice": done.advice.withheld,
             "checked": done.rule._reference is not None,
             "warnings": done.warnings,
-        }
+        } | ({"effects": done.compared.arms} if done.compared else {})
 
     is_local = not to_table and local_path(out) is not None and local_path(rule_file) is not None
     needs_spark = None if is_local else "the rule or the output is not a local file"
@@ -106,6 +126,9 @@ def apply(
     counts = ((arm, record["arms"][label_text(arm)]) for arm in sorted(done.rule._arms))
     lines += [f"  {_arm_text(done.rule, arm)}: {rows:,}" for arm, rows in counts if rows]
     lines += [f"  no advice: {sum(done.advice.withheld.values()):,}"] if done.advice.withheld else []
+    if done.compared:
+        first, second = (_arm_text(done.rule, each) for each in done.compared.arms.values())
+        lines += [f"estimate, low and high are each patient's mean outcome with {first}, less that with {second}."]
     lines += [f"Left out by where: {done.read.filtered:,}"] if done.read.filtered else []
     lines += [f"The rule's fingerprint: {record['rule']['fingerprint']}"]
     return "\n".join([*lines, *([warning_section(done.warnings)] if done.warnings else [])])
@@ -161,8 +184,18 @@ def _target(spark: SparkSession | None, out: str, to_table: bool) -> _Target:
     return folder
 
 
-def _advise(rule: Rule, read: Read, spec: SourceSpec, explain: bool, force: bool) -> Advice:
-    advise_on = partial(advise, rule, explain=explain, force=force, remedy="give --force")
+def _advise(rule: Rule, read: Read, spec: SourceSpec, explain: bool, force: bool, compared: _Compared | None) -> Advice:
+    def advise_on(rows: pa.Table | DataFrame) -> Advice:
+        advice = advise(rule, rows, explain=explain, force=force, remedy="give --force")
+        if compared is None:
+            return advice
+        frame, warnings = effects_for(compared.model, advice.frame, compared.places, force=force, remedy="give --force")
+        if isinstance(rows, pa.Table):
+            refuse_taken_columns(rows.column_names, "input")
+            added = {name: pa.array(frame[name], from_pandas=True) for name in frame}
+            frame = pa.table([*advice.frame.columns, *added.values()], [*advice.frame.column_names, *added])
+        return advice._replace(frame=frame, warnings=list(dict.fromkeys([*advice.warnings, *warnings])))
+
     if isinstance(read.rows, ArrowRows):
         return advise_on(read.rows.arrow)
     from coda_spark.engine.spark_faults import input_faults

@@ -79,7 +79,7 @@ def _apply(parsed: argparse.Namespace) -> object:
     spec = input_spec(parsed.input, parsed.format, parsed.set)
     from coda_spark.cli.apply import apply
 
-    options = {name: getattr(parsed, name) for name in ("strict", "force", "explain")}
+    options = {name: getattr(parsed, name) for name in ("strict", "force", "explain", "effects", "arm", "versus")}
     out = parsed.out if parsed.table is None else parsed.table
     return apply(parsed.rule, spec, out, parsed.master, to_table=parsed.table is not None, **options)
 
@@ -151,6 +151,9 @@ def _parser() -> argparse.ArgumentParser:
     checking.add_argument("--strict", action="store_true", help="write nothing if the check of INPUT even warns")
     checking.add_argument("--force", action="store_true", help="advise every row, although INPUT fails the check")
     applying.add_argument("--explain", action="store_true", help="add each row's leaf, reason and rule's fingerprint")
+    applying.add_argument("--effects", action="store_true", help="add each patient's effect: estimate, low and high")
+    applying.add_argument("--arm", metavar="LABEL", help="the effect is of this arm (default: the second of two)")
+    applying.add_argument("--versus", metavar="LABEL", help="against this one (default: the other of two)")
     does = "print a rule as one SQL expression"
     sub = commands.add_parser("sql", help=does, description=does, allow_abbrev=False)
     sub.add_argument("rule", type=Path, metavar="RULE.json", help="written by fit")

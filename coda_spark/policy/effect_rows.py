@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +18,7 @@ from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.nuisance_training import trainer_for
 from coda_spark.nuisance.cross_fitting import Trainer
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel, SiteEffectModels, fit_auxiliary_models
-from coda_spark.policy.effects.borrowing import MIN_SOURCE_RATIO
+from coda_spark.policy.effects.borrowing import MIN_SOURCE_RATIO, with_control_variates
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.halves import cell_of
 from coda_spark.policy.learners.base import PolicyLearner
@@ -25,12 +27,19 @@ _SOURCE_ROWS = 30_000  # in all: more would add little to an external effect tha
 _FOLDS = 2
 
 
+class Borrowed(NamedTuple):
+    models: Sequence[AuxiliaryEffectModel]
+    outcome: Residualised  # less any control variates
+    used: set[str]  # the sources that those come from
+
+
 @dataclass(frozen=True)
 class EffectRows:
     outcome: Residualised  # larger is better
     intermediates: Mapping[int, Residualised]  # the primary's, by place
     sources: Mapping[str, Mapping[int, Residualised]]  # for the intermediates that each has
     trusted: Collection[str]  # the sources that the guard let through
+    categories: Collection[int]  # the places of the features that hold unordered codes
     of_sites: SiteEffectModels
     site_models: Sequence[AuxiliaryEffectModel] = ()  # those of `of_sites` that go with these rows
 
@@ -66,7 +75,8 @@ class EffectRows:
         if of_sites.most_rows or learner.eligibility.exceptions:
             outcome = replace(outcome, covariates=rows.x)
             intermediates = {place: replace(each, covariates=rows.x) for place, each in intermediates.items()}
-        return EffectRows(outcome.times(settings.sign), intermediates, sources, trusted, of_sites, of_sites.of_all)
+        outcome, categories = outcome.times(settings.sign), learner.candidates.categories
+        return EffectRows(outcome, intermediates, sources, trusted, categories, of_sites, of_sites.of_all)
 
     def half(self, turn: int, cells: Ints) -> EffectRows:
         """Returns the patients of every sample who are in these cells, with a half of each site's in its turn."""
@@ -87,12 +97,20 @@ class EffectRows:
 
         sources = {name: each_kept(by_place) for name, by_place in self.sources.items()}
         outcome, intermediates = kept(self.outcome), each_kept(self.intermediates)
-        return EffectRows(outcome, intermediates, sources, self.trusted, self.of_sites, of_sites[turn % len(of_sites)])
+        site_models = of_sites[turn % len(of_sites)]
+        return replace(self, outcome=outcome, intermediates=intermediates, sources=sources, site_models=site_models)
 
-    def auxiliary_models(self, categories: Collection[int]) -> list[AuxiliaryEffectModel]:
+    def auxiliary_models(self) -> list[AuxiliaryEffectModel]:
         """Returns the models of the sources at hand and of the sites, which share the prior equally."""
-        kinds = [kind for kind in (fit_auxiliary_models(self.sources, categories), self.site_models) if kind]
+        kinds = [kind for kind in (fit_auxiliary_models(self.sources, self.categories), self.site_models) if kind]
         return [model._replace(share=model.share / len(kinds)) for kind in kinds for model in kind]
+
+    @cached_property
+    def borrowed(self) -> Borrowed:
+        """What the sources give, both to the rule and to each patient's effect."""
+        models = self.auxiliary_models()
+        quieter = with_control_variates(self.outcome, self.intermediates, models, self.trusted, self.categories)
+        return Borrowed(models, *quieter)
 
 
 def _by_intermediate(

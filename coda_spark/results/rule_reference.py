@@ -1,6 +1,6 @@
 """What a learned rule carries of its training rows: their codes, and a summary with no share of a few patients."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -32,6 +32,11 @@ def with_codes(rule: Rule, primary: Dataset) -> Rule:
 
 def with_reference(rule: Rule, primary: Dataset, valuation: Valuation, fewest: int) -> Rule:
     """Return the pruned rule with the summary that its input is checked against. `valuation` is its own."""
+    return replace(rule, _reference=reference_of(rule._columns, primary, valuation.leaves.given.sum(axis=1), fewest))
+
+
+def reference_of(names: Sequence[str], primary: Dataset, leaves: Floats, fewest: int) -> Reference:
+    """Return the summary of these columns, and of the rows in each of some `leaves`."""
     rows, layout = primary.training, primary.encoding.layout
     of_patients = rows.x[one_row_each(rows.unit)] if primary.clustered else rows.x
     fewest_rows = fewest * len(rows) // len(of_patients)
@@ -55,14 +60,13 @@ def with_reference(rule: Rule, primary: Dataset, valuation: Valuation, fewest: i
             summary = replace(summary, range=Range.of(of_patients[:, place], max(fewest, MIN_PATIENTS)))
         return summary
 
-    leaves = valuation.leaves.given.sum(axis=1)
     leaves = np.where(leaves < min(fewest_rows, leaves.max()), 0, leaves)
-    columns = {name: shares(name) for name in rule._columns}
+    columns = {name: shares(name) for name in names}
     with_gaps = {name: primary.encoding.covariates.index(name) for name, each in columns.items() if each.missing}
     for name in _lacked_by_a_group(of_patients[:_ROWS_TO_GROUP], with_gaps, fewest):
         columns[name] = replace(columns[name], optional=True)
     of_leaves = tuple(share(each, leaves.sum(), 0) for each in leaves)
-    return replace(rule, _reference=Reference(len(of_patients), columns, of_leaves, fewest))
+    return Reference(len(of_patients), columns, of_leaves, fewest)
 
 
 def _lacked_by_a_group(x: Floats, places: Mapping[str, int], fewest: int) -> Iterator[str]:

@@ -47,7 +47,7 @@ def _digests(text: str) -> frozenset[int]:
 
 _Levels = Annotated[list[StrictStr], Field(min_length=1), expecting("a list of distinct levels", _are_distinct)]
 _Value = Annotated[StrictBool | Number | StrictStr | _Levels | None, expecting("a number, a level or distinct levels")]
-_Digests = Annotated[Any, PlainValidator(_digests), expecting("hexadecimal text", _is_hexadecimal)]
+Digests = Annotated[Any, PlainValidator(_digests), expecting("hexadecimal text", _is_hexadecimal)]
 
 
 class _Stored(Schema):
@@ -141,12 +141,25 @@ class _Condition(_Stored):
         raise ValueError(f"a condition on {self.column!r} is malformed.")
 
 
-class _Exception(_Stored):
+class StoredException(_Stored):
     never: Any
     conditions: list[_Condition] = Field(alias="if", min_length=1)
     instead: list[Any] = Field(min_length=1)
     reason: Literal["stated", "never_given", "hardly_given"]
     patients: int = 0
+
+    def contraindication(self, arms: tuple[Label, ...], seen: dict[str, frozenset[int]]) -> Contraindication:
+        arm, *instead = order = [_arm(label, arms) for label in (self.never, *self.instead)]
+        if sorted(order) != list(range(len(arms))):
+            raise ValueError("an exception needs every other arm once in instead.")
+        conditions = tuple(each.condition(seen.get(each.column)) for each in self.conditions)
+        return Contraindication(arm, conditions, tuple(instead), self.reason, self.patients)
+
+
+def _arm(label: object, arms: tuple[Any, ...]) -> int:
+    if label not in arms:
+        raise ValueError("it names a treatment that is not among the arms.")
+    return arms.index(label)
 
 
 class StoredRule(_Stored):
@@ -159,10 +172,10 @@ class StoredRule(_Stored):
     arms: tuple[Any, ...] = Field(max_length=_MAX_ARMS)
     tree: _Node | None = None
     terms: list[_Term] | None = Field(default=None, max_length=MAX_COEFFICIENTS)
-    exceptions: list[_Exception] = Field(default=[], max_length=MOST_EXCEPTIONS)
+    exceptions: list[StoredException] = Field(default=[], max_length=MOST_EXCEPTIONS)
     missing_codes: dict[str, _Levels] = Field(default={})
     labels: dict[str, Any] = Field(default={})
-    seen: dict[str, _Digests] = Field(default={})
+    seen: dict[str, Digests] = Field(default={})
     reference: Reference | None = None
     _rule: Rule
 
@@ -190,7 +203,8 @@ class StoredRule(_Stored):
         features = tuple(replace(feature, seen=self.seen.get(feature.column)) for feature in base._features)
         rule = replace(base, _features=features, _as_held=self.as_held)._pruned()
         if "exceptions" in self.model_fields_set:  # they decide the format, as they do for a fit
-            rule = Exceptions(tuple(map(self._contraindication, self.exceptions)), len(self.arms)).on(rule)
+            barred = tuple(each.contraindication(self.arms, self.seen) for each in self.exceptions)
+            rule = Exceptions(barred, len(self.arms)).on(rule)
         else:
             rule = replace(rule, _format=self.format_version)
         rule = rule._with_codes({column: tuple(codes) for column, codes in self.missing_codes.items()})
@@ -199,17 +213,12 @@ class StoredRule(_Stored):
         self._rule = replace(rule, _reference=self.reference)._labelled(read_glossary(self.labels))
         return self
 
-    def _arm(self, label: object) -> int:
-        if label not in self.arms:
-            raise ValueError("it names a treatment that is not among the arms.")
-        return self.arms.index(label)
-
     def _tree(self) -> Rule:
         features: list[Feature] = []
 
         def build(node: _Leaf | _Split) -> Node:
             if isinstance(node, _Leaf):
-                return Leaf(self._arm(node.recommend))
+                return Leaf(_arm(node.recommend, self.arms))
             feature, threshold = node.test(as_held=self.as_held)
             features.append(feature)
             return Split(len(features) - 1, threshold, node.missing == "left", build(node.left), build(node.right))
@@ -235,10 +244,3 @@ class StoredRule(_Stored):
         terms = tuple(tuple(map(build, term.factors)) for term in self.terms)
         coefficients = tuple(tuple(term.coefficients[arm] for term in self.terms) for arm in later_arms)
         return LinearRule(self.treatment, self.arms, tuple(features), terms, coefficients)
-
-    def _contraindication(self, stored: _Exception) -> Contraindication:
-        arm, *instead = order = [self._arm(label) for label in (stored.never, *stored.instead)]
-        if sorted(order) != list(range(len(self.arms))):
-            raise ValueError("an exception needs every other arm once in instead.")
-        conditions = tuple(each.condition(self.seen.get(each.column)) for each in stored.conditions)
-        return Contraindication(arm, conditions, tuple(instead), stored.reason, stored.patients)

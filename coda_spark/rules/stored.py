@@ -24,7 +24,7 @@ def rule_to_json(rule: Rule) -> Json:
     if isinstance(rule, RuleWithExceptions):
         body = {"exceptions": [each.to_json(rule._arms) for each in rule._exceptions.contraindications]} | body
     header = {"format_version": rule._format, "kind": kind, "treatment": rule._treatment, "arms": list(rule._arms)}
-    seen = {column: _write_digests(digests) for column, digests in seen_levels(rule._features).items()}
+    seen = {column: write_digests(digests) for column, digests in seen_levels(rule._features).items()}
     codes = {column: list(each) for column, each in rule._codes.items()}
     optional = {
         "missing_codes": codes,
@@ -43,7 +43,7 @@ def fingerprint(rule: Rule) -> str:
     return hashlib.sha256(json.dumps(decisive, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _write_digests(digests: frozenset[int]) -> str:
+def write_digests(digests: frozenset[int]) -> str:
     return " ".join(f"{digest:06x}" for digest in sorted(digests))
 
 

@@ -68,13 +68,13 @@ def fit_with_auxiliary_models(
 
 def _external_effects(parts: Sequence[Floats], share: float) -> list[ExternalEffect]:
     """Returns a model's whole effect and each of its parts as candidates, with `share` of the prior among them."""
+    return list(map(ExternalEffect, [np.sum(parts, axis=0), *parts], prior_odds(len(parts), share)))
+
+
+def prior_odds(parts: int, share: float) -> list[float]:
+    """Returns the odds that a model's whole effect is in the outcome's, and then those of its parts, if several."""
     odds = _EXTERNAL_ODDS * share
-    if len(parts) == 1:
-        return [ExternalEffect(parts[0], odds)]
-    return [
-        ExternalEffect(np.sum(parts, axis=0), odds * _WHOLE),
-        *(ExternalEffect(part, odds * (1 - _WHOLE) / len(parts)) for part in parts),
-    ]
+    return [odds] if parts == 1 else [odds * _WHOLE, *[odds * (1 - _WHOLE) / parts] * parts]
 
 
 def _varying(effect: Floats) -> Floats:

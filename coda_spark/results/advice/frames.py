@@ -62,7 +62,7 @@ def checked_arms(rule: Rule, frame: Any, *, force: bool) -> tuple[NDArray[Any], 
     if local is None:
         raise InputError("input: predict takes a pandas or polars frame. For a Spark frame, use transform.")
     options = AdviceOptions("input", whole=False, explain=False, force=force, remedy="pass force=True")
-    leaf, cause, _, verdict = _check(rule, local, options)
+    leaf, cause, _, verdict = check_rows(rule, local, options)
     arms = rule._recommended(leaf)
     if verdict.withheld:
         arms = arms.astype(object)
@@ -70,10 +70,15 @@ def checked_arms(rule: Rule, frame: Any, *, force: bool) -> tuple[NDArray[Any], 
     return arms, verdict.warnings
 
 
-def _check(
-    rule: Rule, local: pd.DataFrame, options: AdviceOptions
-) -> tuple[Ints, Ints, list[tuple[str, str]], Verdict]:
-    """Return each row's leaf, the place of its cause for no advice or else -1, those causes, and the verdict."""
+class Checked(NamedTuple):
+    leaf: Ints
+    cause: Ints  # for each row, the place among `causes` of the one that leaves it with no advice, or else -1
+    causes: list[tuple[str, str]]
+    verdict: Verdict
+
+
+def check_rows(rule: Rule, local: pd.DataFrame, options: AdviceOptions) -> Checked:
+    """Return what the check finds of each row, or raise `UnlikeInput` for a fault of them all."""
     columns = rule._reading(local, options.source)
     leaf = rule._leaf(columns.read(rule._features))
     by_column, flags = _count_columns(rule, columns)
@@ -85,14 +90,14 @@ def _check(
     absent = [each for each in unchecked_levels(rule._features) if each[1] not in columns.level_counts(each[0])]
     by_cause = dict(zip(causes, np.bincount(cause[withheld], minlength=len(causes)).tolist(), strict=True))
     verdict = check_input(rule, options, by_column, by_cause, _count_case_mix(rule, columns, leaf, ~withheld), absent)
-    return leaf, cause, causes, verdict
+    return Checked(leaf, cause, causes, verdict)
 
 
 def _recommend(rule: Rule, frame: Any, options: AdviceOptions) -> tuple[Any, Verdict]:
     local = as_pandas(frame, rule._columns)
     if local is None:
         raise InputError(f"{options.source}: a {type(frame).__name__} cannot be used. Pass {ACCEPTED}.")
-    leaf, cause, causes, verdict = _check(rule, local, options)
+    leaf, cause, causes, verdict = check_rows(rule, local, options)
     withheld = cause >= 0
     beside = explanations(rule, explain=options.explain, withholds=bool(verdict.withheld))
     refuse_taken_name(local.columns, options.source, beside)

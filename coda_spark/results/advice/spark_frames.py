@@ -30,7 +30,7 @@ def recommend(rule: Rule, frame: DataFrame, options: AdviceOptions) -> tuple[Dat
     """Return the lazy frame with its advice, and the verdict, for which the rule's columns are read once."""
     plain = by_position(frame)
     fields = {name: plain.schema.fields[position(frame.columns, name, options.source)] for name in rule._columns}
-    added, verdict = _recommendation(rule, plain, fields, options)
+    added, verdict = recommendation(rule, plain, fields, options)
     refuse_taken_name(frame.columns, options.source, added)
     return plain.select("*", *added.values()).toDF(*frame.columns, *added), verdict
 
@@ -46,14 +46,14 @@ def recommend_in_pandas_api(rule: Rule, frame: Any, options: AdviceOptions) -> t
     tested = as_spark(extended[list(copies.values())])
     assert tested is not None
     fields = {name: tested.schema[copy] for name, copy in copies.items()}
-    added, verdict = _recommendation(rule, tested, fields, options)
+    added, verdict = recommendation(rule, tested, fields, options)
     refuse_taken_name(frame.columns, options.source, added)
     for name, expression in added.items():
         extended[name] = extended.iloc[:, 0].spark.transform(lambda _, expression=expression: expression)
     return extended[[*frame.columns, *added]], verdict
 
 
-def _recommendation(
+def recommendation(
     rule: Rule, frame: DataFrame, fields: Mapping[str, sql.StructField], options: AdviceOptions
 ) -> tuple[dict[str, Column], Verdict]:
     """Return the columns to add, and the verdict. `fields` has the rule's columns under names that need no quotes."""

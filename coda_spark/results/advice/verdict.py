@@ -18,6 +18,7 @@ class AdviceOptions(NamedTuple):
     explain: bool
     force: bool
     remedy: str  # how this caller sets `force`
+    gives: str = "advice"  # what a row that fails the check goes without
 
 
 class Verdict(NamedTuple):
@@ -50,8 +51,8 @@ def check_input(
         raise UnlikeInput(f"{source}: {' '.join(faults.values())} If the rows are right as they are, {options.remedy}.")
     warnings = [f"{source}: {each}" for each in faults.values()]
     warnings += [
-        f"{source}: {count:,} of {rows:,} rows get no advice, because {why}. Correct them, or if they are right, "
-        f"{options.remedy}."
+        f"{source}: {count:,} of {rows:,} rows get no {options.gives}, because {why}. "
+        f"Correct them, or if they are right, {options.remedy}."
         for why, count in withheld.items()
     ]
     sound = {name: each for name, each in by_column.items() if name not in faults}

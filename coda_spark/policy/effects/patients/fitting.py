@@ -44,6 +44,7 @@ class OutcomeFacts(NamedTuple):
     ends: tuple[float, float] | None  # if the outcome is a chance, or is much like one
     limit: float | None  # the largest possible effect
     has_outliers: bool  # whether a residual that is far out may be pulled in
+    added_noise: float = 0.0  # that the residuals do not show, as a share of their variance
 
 
 def fit_surface(
@@ -94,7 +95,7 @@ def fit_surface(
                 envelope = risk.envelope(axis, data.features[:, feature])
 
     def sample_of(rows: Residualised) -> Sample:
-        return Sample(rows, axes, envelope, clips=outcome.has_outliers)
+        return Sample(rows, axes, envelope, clips=outcome.has_outliers, added_noise=outcome.added_noise)
 
     sample = sample_of(data[np.arange(EARLY_ROWS)] if len(data) > EARLY_ROWS else data)
     fit = _Fit(sample, np.array(prior), chosen, range(covariates, len(axes)), fewest, seed)
