@@ -27,6 +27,7 @@ from coda_spark.policy.covariate_screen import screen_covariates
 from coda_spark.policy.exceptions.contraindications import eligibility_in
 from coda_spark.policy.learners.kinds import learner_for
 from coda_spark.policy.learning import learn_rule
+from coda_spark.policy.patient_effects import fit_patient_effects
 from coda_spark.results.allocation import curve_requests, net_requests, refuse_unmet_caps
 from coda_spark.results.assembly import ResultBuilder
 from coda_spark.results.averages import by_subgroup
@@ -95,6 +96,8 @@ def fitted(
             scores = borrowing.check_likeness(auxiliary, scores, requests, settings)
             resampling = partial(measure_search, rule, inference, honest=is_honest)
             search = meanwhile(resampling, worth_a_thread=not datasets[0].complete)
+            lenders = scores.inspection.lenders
+            effects = fit_patient_effects(rule, datasets, scores.scorer, inference.scale, lenders, effect_models)
 
         # 5. Value the rule, calibrating on the controls of the sources that are like the primary, less its optimism.
         calibrator = borrowing.Calibrator(scores, auxiliary, inference, exceptions, settings)
@@ -111,7 +114,7 @@ def fitted(
 
         # 6. Write the result, and compare the new rule with any guideline, or rule in service.
         result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, by_arm, warnings)
-        model = result.model(search(), final, baseline, honest)
+        model = result.model(search(), final, baseline, honest, effects)
         if gate:
             ours, optimism = Assignment.of(model.rule), honest and honest.optimism
             model = gate.judged(model, ours, for_gate, optimism, inference, eligibility, settings)

@@ -1,6 +1,6 @@
 """Fits each patient's effect on the driver's rows: on all covariates, whatever the rule may test or was searched on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,14 +14,14 @@ from coda_spark.data.rows import Rows, one_row_each
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.outcomes.outcome import OutcomeScale
 from coda_spark.policy.effect_rows import EffectRows
-from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel
+from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel, SiteEffectModels
 from coda_spark.policy.effects.borrowing import prior_odds
 from coda_spark.policy.effects.curves import Term
 from coda_spark.policy.effects.patients.fitting import EARLY_ROWS, OutcomeFacts, fit_surface
 from coda_spark.policy.effects.patients.scores import SourceEffect
 from coda_spark.policy.effects.patients.surface import Surface
 from coda_spark.policy.effects.residualised import Residualised
-from coda_spark.policy.learners.base import PolicyLearner
+from coda_spark.policy.learning import LearnedRule
 from coda_spark.policy.rule_features import Features, Reading, seen_in_training
 from coda_spark.rules.features import Feature
 
@@ -34,18 +34,19 @@ class FittedEffects(NamedTuple):
 
 
 def fit_patient_effects(
-    learner: PolicyLearner,
-    primary: Dataset,
+    rule: LearnedRule,
+    datasets: Sequence[Dataset],
     scorer: Scorer,
     scale: OutcomeScale,
-    with_sources: EffectRows | None,
-    lenders: Sequence[str],
+    lenders: Collection[str],
+    of_sites: SiteEffectModels,
 ) -> FittedEffects | None:
     """Returns the posterior of the effects on the outcome's own scale, or None if some arm has no outcome.
 
-    Any source's effects are candidates, which cannot bias it. Only `lenders`, which the settings and the guard take
-    to be like the primary, may also take noise off the outcome.
+    Any source's effects are candidates, which cannot bias it. The `lenders`, which passed the guard, also take noise
+    off the outcome, if the settings assume that they are like the primary.
     """
+    learner, primary = rule.learner, datasets[0]
     settings, rows, covariates = learner.settings, primary.training, primary.encoding.layout.covariates
     fewest = max(settings.mask_below, MIN_PATIENTS)
     features = Features(tuple(_readings(primary, fewest)))
@@ -56,11 +57,12 @@ def fit_patient_effects(
         return None
 
     sources, from_lenders = [], 0.0
-    if with_sources:
-        borrowed = with_sources.borrowed
+    if len(datasets) > 1 or of_sites.most_rows:
+        borrowed = (rule.effects or EffectRows.of(learner, datasets, scorer, lenders, of_sites)).borrowed
         sources = [each for model in borrowed.models for each in _source_effects(model, learner.candidates, primary)]
         data = replace(data, covariates=rows.x)
-        if borrowed.used and borrowed.used <= set(lenders):
+        assumes_likeness = scorer.estimator.quotes_controls and not any(settings.max_shift.values())
+        if assumes_likeness and borrowed.used and borrowed.used <= set(lenders):
             quieter = settings.sign * borrowed.outcome.response
             their_rows = min(model.rows for model in borrowed.models if borrowed.used >= set(model.sources))
             # What is taken off has the error of the sources' own fit.

@@ -31,9 +31,11 @@ from coda_spark.estimation.valuation import Valuation
 from coda_spark.policy.heterogeneity.analysis import heterogeneity_in
 from coda_spark.policy.learned import Learned
 from coda_spark.policy.optimism import Optimism
+from coda_spark.policy.patient_effects import FittedEffects
 from coda_spark.results.allocation import allocation_of, cap_warnings
 from coda_spark.results.averages import Averages
 from coda_spark.results.baseline import baseline_of
+from coda_spark.results.effects.stored import effects_to_json
 from coda_spark.results.honest_value import HONEST_FROM, Honest
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.results.rule_reference import with_codes, with_reference
@@ -67,15 +69,22 @@ class ResultBuilder:
     by_arm: Sequence[Valuation]  # of each arm for all
     completion_warnings: Sequence[str]
 
-    def model(self, search: Search, final: Valuation, baseline: Valuation, honest: Honest | None) -> Model:
-        learned, primary = search.rule.final, self.datasets[0]
+    def model(
+        self,
+        search: Search,
+        final: Valuation,
+        baseline: Valuation,
+        honest: Honest | None,
+        effects: FittedEffects | None,
+    ) -> Model:
+        learned, primary, mask_below = search.rule.final, self.datasets[0], self.settings.mask_below
         rule, alone = (self.eligibility.exceptions.on(each)._pruned() for each in (learned.rule, learned.baseline))
         same = baseline if alone == rule else None
         by_method = self._by_method(final, same, honest and honest.borrowing, has_gains=bool(honest))
         decisive = honest and self._quoted(honest.net or honest.borrowing)
         warnings = [*self._warnings(final), *self._search_warnings(learned), *self._honest_warnings(honest, final)]
         warnings += firmness_warnings(search.firmness) if len(advised(final)) > 1 else ()
-        stored = self._stored(with_reference(with_codes(rule, primary), primary, final, self.settings.mask_below))
+        stored = self._stored(with_reference(with_codes(rule, primary), primary, final, mask_below))
         stored_alone = self._stored(with_codes(alone, primary))
         result = FitResult(
             format_version=max(stored["format_version"], stored_alone["format_version"]),
@@ -91,6 +100,7 @@ class ResultBuilder:
             ),
             search=search.report,
             firmness=search.firmness,
+            patient_effects=effects and effects_to_json(effects, self.eligibility.exceptions, primary, mask_below),
             sources=self._sources(learned.informs, final),
             findings=[
                 *self._findings(decisive, final, search.firmness),

@@ -14,6 +14,9 @@ from coda_spark.io.publishing.folders import Folder
 from coda_spark.io.publishing.ownership import MODEL_FILES
 from coda_spark.io.publishing.result_folder import keep_rule_in_service, prepare_for_result
 from coda_spark.results.advice import advise, checked_arms
+from coda_spark.results.effects.frames import effects_for
+from coda_spark.results.effects.model import EffectModel
+from coda_spark.results.effects.stored import effects_from_json
 from coda_spark.results.printing import Printout
 from coda_spark.results.report.average_effects import effects_frame, survival_frame
 from coda_spark.results.report.exhibits import Figure, Section, Table
@@ -301,6 +304,45 @@ class Model(Evaluation):
         warn(advice.warnings)
         return advice.frame
 
+    def effects(self, frame: Any, *, arm: Any = None, versus: Any = None, force: bool = False) -> Any:
+        """Return the conditional average treatment effect for each patient, with an interval.
+
+        It is the mean outcome on `arm` less that on `versus`, among patients with the same covariates, whatever the
+        `direction`. The intervals are Bayesian: they cover on average over patients, and not for each one.
+
+        Parameters
+        ----------
+        frame : a pandas, polars, Spark or pandas-on-Spark frame, or an Arrow table
+            The patients, with every covariate of the fit. They are checked as in `transform`.
+        arm, versus : labels of the treatment
+            With two arms either may be left out. Without both, it is the second label against the first.
+        force : bool
+            As in `transform`.
+
+        Returns
+        -------
+        pandas.DataFrame or pyspark.sql.DataFrame
+            `estimate`, `low` and `high` for each row, under the frame's index. A frame on Spark gets a Spark frame,
+            with these added to its own columns. There is no number where an exception bars either arm.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> from coda_spark import Coda
+        >>> trial = pd.DataFrame({"age": [40, 40, 80, 80] * 50, "drug": [0, 1] * 100, "score": [3, 1, 2, 5] * 50})
+        >>> model = Coda(covariates=["age"], treatment="drug", outcome="score", resamples=0).fit(trial)
+        >>> model.effects(pd.DataFrame({"age": [40, 80]})).estimate.round(1).tolist()
+        [-2.0, 3.0]
+        """
+        model = self._effect_model
+        found = effects_for(model, frame, model.places(arm, versus), force=force)
+        warn(found.warnings)
+        return found.frame
+
+    @cached_property
+    def _effect_model(self) -> EffectModel:
+        return effects_from_json(self._result.patient_effects, "This model")
+
     def save(self, folder: str | PathLike[str]) -> None:
         """Write result.json, rule.json, rule.sql, report.html, and the report's tables and figures as files.
 
@@ -361,6 +403,8 @@ def load(folder: str | PathLike[str]) -> Model:
         model = Model(FitResult.read(migrate(stored), f"{path} is damaged", "Restore the file, or fit again."))
         for rule in (stored["rule"], stored["primary_only"]["rule"]):
             rule_from_json(rule, str(path))
+        if stored.get("patient_effects") is not None:
+            effects_from_json(stored["patient_effects"], str(path))
         repr(model)  # finds parts that are each valid and do not agree, such as counts with no primary
     except InputError:
         raise

@@ -251,6 +251,7 @@ class FitResult(Result):
     search: Annotated[SearchReport, doc("What the rule was searched on, and what each level gains.")]
     firmness: Annotated[Firmness | None, doc("How firm the rule is. Null if the search was not repeated.")]
     rule: Annotated[Json, doc("The rule, as in rule.json.")]
+    patient_effects: Annotated[Json | None, doc("The model behind `effects`, with a version of its own.")] = None
 
 
 class ReportedSettings(Record):

@@ -32,7 +32,9 @@ def with_effects(
             for batch in batches:
                 *own, is_withheld = batch.columns
                 read = pa.RecordBatch.from_arrays([*(own[at] for at in places.values()), is_withheld], [*places, ""])
-                found = model(as_pandas(read), *arms, source)  # type: ignore[arg-type]
+                local = as_pandas(read)
+                assert local is not None
+                found = model(local, *arms, source)
                 is_null = np.isnan(found[:, 0]) | is_withheld.to_numpy(zero_copy_only=False)
                 columns = [pa.array(np.ascontiguousarray(each), mask=is_null) for each in found.T]
                 yield pa.RecordBatch.from_arrays([*own, *columns], names)

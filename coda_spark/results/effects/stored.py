@@ -86,7 +86,10 @@ def effects_to_json(fitted: FittedEffects, exceptions: Exceptions, primary: Data
 def effects_from_json(stored: Json | None, origin: str) -> EffectModel:
     """Return the model that the JSON stands for. `origin` names its file or its holder, for a message."""
     if stored is None:
-        raise InputError(f"{origin} has no model of each patient's effect, as an earlier release made it. Fit again.")
+        raise InputError(
+            f"{origin} has no model of each patient's effect: an earlier release made it, or an arm had no rows within "
+            "row_limit. Fit again."
+        )
     check_version(stored, _FORMAT, f"{origin}'s patient_effects")
     return _StoredEffects.read(
         stored, f"{origin} has damaged patient_effects", "Restore the file, or fit again."

@@ -109,7 +109,7 @@ class Axis:
 
     def _hinges(self, line: Floats) -> list[Floats]:
         """Returns lines that are zero on one side of a knot."""
-        corners = np.unique(self._nearest(_HINGES).clip(2, len(self.knots) - 3)) if len(self.knots) > 4 else []
+        corners = [at for at in self._nearest(_HINGES).tolist() if 0 < at < len(self.knots) - 1]
         hinges = [np.append(np.maximum(sign * (line[:-1] - line[at]), 0), 0) for sign in (1, -1) for at in corners]
         return [hinge * _SD / math.sqrt(self._shares @ (hinge - self._shares @ hinge) ** 2) for hinge in hinges]
 

@@ -87,7 +87,7 @@ class Proposer:
                 term = Term.of(contrast, part)
                 found[term] = Candidate(term, 1.0, term.factors[0])
         scans = [each for at in range(len(sample.exposure)) for each in self._scans(sample, state, relevance, at)]
-        chances = _chances(np.concatenate([weights.ravel() for *_, weights in scans] or [[]]), count / 1.5)
+        chances = _chances(np.concatenate([np.zeros(0), *(weights.ravel() for *_, weights in scans)]), count / 1.5)
         picked = np.flatnonzero(np.diff(np.floor(chances.cumsum() + 0.5), prepend=0))  # evenly along the cuts
         starts = np.cumsum([0, *(weights.size for *_, weights in scans)])
         for at, scan in zip(picked.tolist(), np.searchsorted(starts, picked, "right") - 1, strict=True):
@@ -109,7 +109,8 @@ class Proposer:
         present = [term for term in state.sizes if term.contrast == contrast]
         sizes = np.array(list(state.sizes.values()))
         # The background may have taken up what one large term explains better.
-        trials = [((), sample.less_constants(sample.response - sample.explained(list(state.sizes), sizes)))]
+        plain = sample.less_constants(sample.response - sample.explained(list(state.sizes), sizes))
+        trials: list[tuple[Product, Floats]] = [((), plain)]
         for term in present:
             without = state.residual + sample.explained([term], np.array([state.sizes[term]]))
             trials += [(parent, without) for parent in _less_one(term.factors)]

@@ -63,7 +63,8 @@ def fit_surface(
     patient's rows must be together, and the first rows a fair sample.
     """
     data = replace(data, features=_without_rare_others(data, categories, fewest))
-    early = data[np.arange(EARLY_ROWS)] if len(data) > EARLY_ROWS else data
+    head = np.arange(min(len(data), EARLY_ROWS))
+    early = data[head] if len(data) > EARLY_ROWS and data[head].given.all() else data
     counted, expected = one_row_each(early.unit), outcome.expected[: len(early)]
 
     def axis_of(feature: int, column: Floats) -> Axis:
@@ -97,7 +98,7 @@ def fit_surface(
     def sample_of(rows: Residualised) -> Sample:
         return Sample(rows, axes, envelope, clips=outcome.has_outliers, added_noise=outcome.added_noise)
 
-    sample = sample_of(data[np.arange(EARLY_ROWS)] if len(data) > EARLY_ROWS else data)
+    sample = sample_of(data[head] if len(early) < len(data) else data)
     fit = _Fit(sample, np.array(prior), chosen, range(covariates, len(axes)), fewest, seed)
     for done in range(1, _ROUNDS[1] + 1):
         before = len(fit.state.sizes)

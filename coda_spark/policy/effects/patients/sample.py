@@ -159,7 +159,7 @@ class Sample:
         sizes = np.minimum(sizes / sizes.mean(), 5) - 1
         columns = _standardised(np.array([self.values((shape,)) for shape in shapes]))
         columns = np.vstack([columns, _standardised(np.log((columns**2).mean(axis=0, keepdims=True) + 1e-3))])
-        columns = columns[np.abs(columns @ sizes) > _CLEAR * sizes.std() * math.sqrt(len(self))].astype(float)
+        columns = columns[np.abs(columns @ sizes) > _CLEAR * sizes.std() * len(self) / self.patients**0.5].astype(float)
         slopes = np.linalg.solve(columns @ columns.T + 0.01 * len(self) * np.eye(len(columns)), columns @ sizes)
         ratios = np.exp(slopes @ columns).clip(*_NOISE_RATIOS)
         self.relative_sd = self.relative_sd * ratios / math.sqrt(np.mean(ratios**2))

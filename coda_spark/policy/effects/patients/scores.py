@@ -108,7 +108,9 @@ def _on_axes(
     by_feature = defaultdict(list)
     for curve in dict.fromkeys(curve for term in terms for curve in term.curves):
         by_feature[curve.feature].append(curve)
-    features, tables, is_high = np.asfortranarray(effect.read(data.covariates)), {}, {}
+    features = np.asfortranarray(effect.read(data.covariates))
+    is_high = {curve: (on := curve(counted)) > on.mean() for curves in by_feature.values() for curve in curves}
+    tables: dict[Curve, Floats] = {}
     for feature, curves in by_feature.items():
         axis = axes[effect.covariates[feature]]
         spread = axis.interpolation(data.features[:, axis.feature])
@@ -119,13 +121,12 @@ def _on_axes(
         gram = gram[np.ix_(is_held, is_held)] + 1e-3 * np.eye(is_held.sum())
         fitted[is_held] += np.linalg.solve(gram, (spread.T @ (values - centres))[is_held])
         tables |= dict(zip(curves, fitted.T, strict=True))
-        is_high |= {curve: (own := curve(counted)) > own.mean() for curve in curves}
 
     sums: dict[tuple[int, ...], Floats] = {}  # by covariates: a table, or a matrix over two
-    for size, curves in ((float(term.by_arm @ by_arm), term.curves) for term in terms):
-        cells = np.bincount(sum(2**at * is_high[curve] for at, curve in enumerate(curves)))
+    for term in terms:
+        size, ordered = float(term.by_arm @ by_arm), sorted(term.curves, key=lambda curve: curve.feature)
+        cells = np.bincount(sum(2**at * is_high[curve] for at, curve in enumerate(ordered)))
         if not ((cells > 0) & (cells < fewest)).any():
-            ordered = sorted(curves, key=lambda curve: curve.feature)
             key = tuple(dict.fromkeys(effect.covariates[curve.feature] for curve in ordered))
             own = [tables[curve] for curve in ordered]
             sums[key] = sums.get(key, 0) + size * (np.prod(own, axis=0) if len(key) == 1 else np.outer(*own))
