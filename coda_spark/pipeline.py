@@ -96,8 +96,7 @@ def fitted(
             scores = borrowing.check_likeness(auxiliary, scores, requests, settings)
             resampling = partial(measure_search, rule, inference, honest=is_honest)
             search = meanwhile(resampling, worth_a_thread=not datasets[0].complete)
-            lenders = scores.inspection.lenders
-            effects = fit_patient_effects(rule, datasets, scores.scorer, inference.scale, lenders, effect_models)
+            effects = fit_patient_effects(rule, datasets, scores.scorer, inference.scale, effect_models)
 
         # 5. Value the rule, calibrating on the controls of the sources that are like the primary, less its optimism.
         calibrator = borrowing.Calibrator(scores, auxiliary, inference, exceptions, settings)

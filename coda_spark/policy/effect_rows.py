@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,19 +17,13 @@ from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.nuisance_training import trainer_for
 from coda_spark.nuisance.cross_fitting import Trainer
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel, SiteEffectModels, fit_auxiliary_models
-from coda_spark.policy.effects.borrowing import MIN_SOURCE_RATIO, with_control_variates
+from coda_spark.policy.effects.borrowing import MIN_SOURCE_RATIO
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.halves import cell_of
 from coda_spark.policy.learners.base import PolicyLearner
 
 _SOURCE_ROWS = 30_000  # in all: more would add little to an external effect that the primary must still weigh
 _FOLDS = 2
-
-
-class Borrowed(NamedTuple):
-    models: Sequence[AuxiliaryEffectModel]
-    outcome: Residualised  # less any control variates
-    used: set[str]  # the sources that those come from
 
 
 @dataclass(frozen=True)
@@ -100,17 +93,11 @@ class EffectRows:
         site_models = of_sites[turn % len(of_sites)]
         return replace(self, outcome=outcome, intermediates=intermediates, sources=sources, site_models=site_models)
 
-    def auxiliary_models(self) -> list[AuxiliaryEffectModel]:
-        """Returns the models of the sources at hand and of the sites, which share the prior equally."""
+    @cached_property
+    def models(self) -> list[AuxiliaryEffectModel]:
+        """The models of the sources at hand and of the sites, which share the prior equally."""
         kinds = [kind for kind in (fit_auxiliary_models(self.sources, self.categories), self.site_models) if kind]
         return [model._replace(share=model.share / len(kinds)) for kind in kinds for model in kind]
-
-    @cached_property
-    def borrowed(self) -> Borrowed:
-        """What the sources give, both to the rule and to each patient's effect."""
-        models = self.auxiliary_models()
-        quieter = with_control_variates(self.outcome, self.intermediates, models, self.trusted, self.categories)
-        return Borrowed(models, *quieter)
 
 
 def _by_intermediate(

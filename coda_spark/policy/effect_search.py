@@ -12,7 +12,7 @@ from coda_spark.estimation.scored_rows import Scored, borrowing_from
 from coda_spark.policy.challenge import compare
 from coda_spark.policy.effect_rows import EffectRows
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel
-from coda_spark.policy.effects.borrowing import fit_with_auxiliary_models
+from coda_spark.policy.effects.borrowing import fit_with_auxiliary_models, with_control_variates
 from coda_spark.policy.effects.regression import Effect, fit_effect
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.learned import Learned
@@ -33,9 +33,9 @@ def learn_on_effects(learner: PolicyLearner, scored: Sequence[Scored], rows: Eff
     primary, alone = scored[0].dataset, borrowing_from(scored, ())
 
     def on_effects() -> Learned:
-        features = learner.from_candidates(rows.outcome.features)
+        features, models = learner.from_candidates(rows.outcome.features), rows.models
         most_rows = primary.rows if primary.complete else affordable_rows(learner, features, _SECONDS)
-        models, outcome, used = rows.borrowed
+        outcome, used = with_control_variates(rows.outcome, rows.intermediates, models, rows.trusted, rows.categories)
         search = EffectSearch(learner, len(rows.outcome), primary.rows, most_rows)
         return replace(search.learn(rows.outcome, outcome if used else None, models), variance_reduced_by=sorted(used))
 

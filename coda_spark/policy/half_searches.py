@@ -94,7 +94,7 @@ class _OnEffects:
 
         @cache
         def models(turn: int) -> Sequence[AuxiliaryEffectModel]:
-            return rows.half(turn, first[turn]).auxiliary_models()
+            return rows.half(turn, first[turn]).models
 
         most_rows = affordable_rows(learner, learner.from_candidates(final.residualised.features), _SECONDS)
         return _OnEffects(learner, final.residualised, rows.outcome, models, primary.dataset.rows, most_rows, honest)

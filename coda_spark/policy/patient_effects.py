@@ -1,6 +1,6 @@
 """Fits each patient's effect on the driver's rows: on all covariates, whatever the rule may test or was searched on."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -38,13 +38,12 @@ def fit_patient_effects(
     datasets: Sequence[Dataset],
     scorer: Scorer,
     scale: OutcomeScale,
-    lenders: Collection[str],
     of_sites: SiteEffectModels,
 ) -> FittedEffects | None:
     """Returns the posterior of the effects on the outcome's own scale, or None if some arm has no outcome.
 
-    Any source's effects are candidates, which cannot bias it. The `lenders`, which passed the guard, also take noise
-    off the outcome, if the settings assume that they are like the primary.
+    The sources' effects are candidates, which cannot bias it. Their control variates are not used: those would carry
+    the error of a source's model into the effects, where no residual shows it, and the intervals would not cover.
     """
     learner, primary = rule.learner, datasets[0]
     settings, rows, covariates = learner.settings, primary.training, primary.encoding.layout.covariates
@@ -56,18 +55,11 @@ def fit_patient_effects(
     if not data.given.all():
         return None
 
-    sources, from_lenders = [], 0.0
+    sources = []
     if len(datasets) > 1 or of_sites.most_rows:
-        borrowed = (rule.effects or EffectRows.of(learner, datasets, scorer, lenders, of_sites)).borrowed
-        sources = [each for model in borrowed.models for each in _source_effects(model, learner.candidates, primary)]
+        models = (rule.effects or EffectRows.of(learner, datasets, scorer, (), of_sites, with_controls=False)).models
+        sources = [each for model in models for each in _source_effects(model, learner.candidates, primary)]
         data = replace(data, covariates=rows.x)
-        assumes_likeness = scorer.estimator.quotes_controls and not any(settings.max_shift.values())
-        if assumes_likeness and borrowed.used and borrowed.used <= set(lenders):
-            quieter = settings.sign * borrowed.outcome.response
-            their_rows = min(model.rows for model in borrowed.models if borrowed.used >= set(model.sources))
-            # What is taken off has the error of the sources' own fit.
-            from_lenders = float(np.var(data.response - quieter) / (quieter.var() or 1) * len(rows) / their_rows)
-            data = replace(data, response=quieter)
 
     ends, is_timed = scale.two_values or scale.like_two_values, rows.event is not None
     bounds = scale.bounds if is_timed else scale.two_values  # any others are patients' values
@@ -76,7 +68,6 @@ def fit_patient_effects(
         ends=ends,
         limit=bounds[1] - bounds[0] if bounds else None,
         has_outliers=not ends and rows.seen is None and not is_timed,
-        added_noise=from_lenders,
     )
     unordered = (each for each in enumerate(features.named) if each[1].kind == "text" and not each[1].ordered)
     categories = {place: len(feature.levels) for place, feature in unordered}

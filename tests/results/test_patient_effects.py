@@ -9,7 +9,6 @@ import pytest
 from scipy.special import expit
 
 from coda_spark import Coda, InputError, load
-from coda_spark.simulation.scenarios import SCENARIO_1
 from tests.samples import DATA
 
 COVARIATES = ["age", "marker", "ward", "frail"]
@@ -28,9 +27,9 @@ def truth(frame):
     return 1.5 * (frame.age > 65) - 1.0 * (frame.ward == "south")
 
 
-def fit(frame, **settings):
+def fit(frame, auxiliary=None, **settings):
     columns = {"covariates": COVARIATES, "treatment": "drug", "outcome": "y"}
-    return Coda(**columns | {"honest": False, "resamples": 0} | settings).fit(frame)
+    return Coda(**columns | {"honest": False, "resamples": 0} | settings).fit(frame, auxiliary)
 
 
 def error(effects, true):
@@ -227,18 +226,18 @@ def test_the_saved_model_holds_no_patients_value():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "most"), [("robust", 0.9), ("he", 0.8)])
-def test_a_source_sharpens_them(method, most):
+@pytest.mark.parametrize("settings", [{}, {"rewards": "scores", "depth": 1}], ids=str)
+def test_a_source_sharpens_them_on_any_scale(settings):
     errors, covered = [], []
-    for rng in map(np.random.default_rng, range(8)):
-        primary, new = (SCENARIO_1.draw(rng, 300, primary=True) for _ in range(2))
-        source, true = SCENARIO_1.draw(rng, 3000, primary=False), 2 * new.x1 * new.x2
-        coda = Coda(**SCENARIO_1.columns, method=method, honest=False, resamples=0)
-        alone, helped = coda.fit(primary).effects(new), coda.fit(primary, source).effects(new)
-        errors.append([error(alone, true), error(helped, true)])
-        covered.append(coverage(helped, true))
+    for seed in range(2, 6):
+        primary, source = patients(250, seed), patients(3000, seed + 10)
+        source["m"] = 100 - 30 * source.pop("y")
+        alone = fit(primary, **settings).effects(NEW)
+        helped = fit(primary.assign(m=primary.y + primary.marker), source, intermediates=["m"], **settings).effects(NEW)
+        errors.append([error(alone, truth(NEW)), error(helped, truth(NEW))])
+        covered.append(coverage(helped, truth(NEW)))
     alone, helped = np.mean(errors, axis=0)
-    assert helped < most * alone
+    assert helped < 0.75 * alone
     assert np.mean(covered) > 0.9
 
 

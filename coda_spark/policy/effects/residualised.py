@@ -86,6 +86,10 @@ class Residualised:
         """Returns the part of the response that an effect, rows x arms, accounts for."""
         return np.einsum("ra,ra->r", self.exposure, effect)
 
+    def less_constants(self, response: Floats) -> Floats:
+        """Returns what a constant effect of each arm leaves of a response."""
+        return response - self.exposure @ np.linalg.lstsq(self.exposure, response, rcond=1e-9)[0]
+
     def contrasts(self) -> Floats:
         return contrasts_of(self.given)
 

@@ -82,6 +82,15 @@ class Axis:
         bends[0] |= not bends.any()
         return Curve(self.feature, self.knots[bends], table[:-1][bends], float(table[-1]))
 
+    def fitted(self, column: Floats, values: Floats, fewest: int) -> Floats:
+        """Returns the table nearest to each column of `values`. A level of under `fewest` rows gets their mean."""
+        spread, centres = self.interpolation(column), values.mean(axis=0)
+        gram, cross = (spread.T @ spread).toarray(), spread.T @ (values - centres)
+        is_level = self.is_category | (np.arange(len(gram)) == len(self.knots))
+        cross[is_level & (gram.diagonal() < fewest)] = 0
+        rises = np.diff(np.eye(len(gram))[~is_level], axis=0)  # a knot that few rows reach follows its neighbours
+        return centres + np.linalg.solve(gram + 0.01 * rises.T @ rises + 1e-6 * np.eye(len(gram)), cross)
+
     def _located(self, column: Floats) -> tuple[Ints, Floats]:
         """Returns the place in a table below each value, and how far it is towards the next."""
         knots, missing = self.knots, np.isnan(column)

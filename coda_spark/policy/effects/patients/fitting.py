@@ -29,7 +29,8 @@ from coda_spark.policy.effects.residualised import Residualised
 EARLY_ROWS = 12_000  # that place the knots, and serve all rounds but the last
 _MOST_PROGNOSTIC, _MOST_COVARIATES = 44, 64
 _BY_RISK = 0.25  # of the covariates' prior follows their part in the risk, and the rest is even
-_RISK, _SOURCES = 0.08, 2.0  # the prior of the scores, where that of all covariates is 1
+_RISK, _SOURCES = 0.08, 0.7  # the prior of the scores, where that of all covariates is 1
+_AS_IT_IS = 0.8
 _ROUNDS = 2, 5  # before the last, at least and at most
 _RUNS = 2, 7  # of the sampler, in those rounds and in the last
 _CANDIDATES = 130
@@ -44,7 +45,6 @@ class OutcomeFacts(NamedTuple):
     ends: tuple[float, float] | None  # if the outcome is a chance, or is much like one
     limit: float | None  # the largest possible effect
     has_outliers: bool  # whether a residual that is far out may be pulled in
-    added_noise: float = 0.0  # that the residuals do not show, as a share of their variance
 
 
 def fit_surface(
@@ -90,13 +90,15 @@ def fit_surface(
     for feature, (_, share) in enumerate(offered, width):
         # Rounded, so that no two knots differ only by what saving the model would lose.
         if (axis := axis_of(feature, data.features[: len(early), feature].round(4))).prior.any():
+            if feature > width and len(axis.knots) > 2:  # a source's effect most likely acts as it is
+                axis.prior = (1 - _AS_IT_IS) * axis.prior + _AS_IT_IS * (np.arange(len(axis.prior)) == axis.lines[0])
             axes.append(axis)
             prior.append(share)
             if feature == width and outcome.ends:
                 envelope = risk.envelope(axis, data.features[:, feature])
 
     def sample_of(rows: Residualised) -> Sample:
-        return Sample(rows, axes, envelope, clips=outcome.has_outliers, added_noise=outcome.added_noise)
+        return Sample(rows, axes, envelope, clips=outcome.has_outliers)
 
     sample = sample_of(data[head] if len(early) < len(data) else data)
     fit = _Fit(sample, np.array(prior), chosen, range(covariates, len(axes)), fewest, seed)
@@ -128,7 +130,7 @@ def _screened(data: Residualised, categories: Collection[int], expected: Floats)
     """Returns the covariates that bear most on the outcome, and of the rest those that bear most on the effect."""
     if (width := data.features.shape[1]) <= _MOST_COVARIATES:
         return list(range(width)), []
-    residual = data.response - data.exposure @ np.linalg.lstsq(data.exposure, data.response, rcond=1e-9)[0]
+    residual = data.less_constants(data.response)
     targets = np.vstack([expected, data.contrasts() @ data.exposure.T * residual])
     targets = (targets - targets.mean(axis=1, keepdims=True)) / (targets.std(axis=1, keepdims=True) + 1e-300)
     strengths = np.zeros((width, len(targets)))

@@ -44,11 +44,9 @@ class Term(NamedTuple):
 class Sample:
     """Rows to which an effect is being fitted. The noise of each is `sigma` times its `relative_sd`."""
 
-    def __init__(
-        self, data: Residualised, axes: Sequence[Axis], envelope: Curve | None, *, clips: bool, added_noise: float
-    ) -> None:
+    def __init__(self, data: Residualised, axes: Sequence[Axis], envelope: Curve | None, *, clips: bool) -> None:
         """The features of `data` end with the scores. The whole effect is multiplied by any `envelope`."""
-        self.axes, self._clips, self._widening = axes, clips, 1 + added_noise
+        self.axes, self._clips = axes, clips
         self.interpolations = [axis.interpolation(data.features[:, axis.feature]) for axis in axes]
         multiplier = envelope(data.features) if envelope else np.ones(len(data))
         self.exposure = data.contrasts() @ data.exposure.T * multiplier  # contrasts x rows
@@ -141,7 +139,7 @@ class Sample:
         scores, information = exposure * residual, (exposure**2).sum()
         by_row = max((scores**2).sum() / information, np.mean(residual**2)) / max(1 - parameters / len(self), 0.5)
         by_patient = sum((np.bincount(self._patient, each) ** 2).sum() for each in scores) / information
-        return self._widening * float(max(by_row, by_patient / max(1 - parameters / self.patients, 0.5)))
+        return float(max(by_row, by_patient / max(1 - parameters / self.patients, 0.5)))
 
     def refit_relative_sd(self, fitted: Floats) -> None:
         """Lets the noise vary with any shapes that clearly bear on it, and with how unusual a patient is.

@@ -75,7 +75,7 @@ def source_scores(
 
     `counted` has the encoded covariates of one row of each patient.
     """
-    residual = data.response - data.exposure @ np.linalg.lstsq(data.exposure, data.response, rcond=1e-9)[0]
+    residual = data.less_constants(data.response)
     found = []
     for effect in effects:
         values = effect_of(effect.terms, effect.read(data.covariates), data.exposure.shape[1])
@@ -113,14 +113,8 @@ def _on_axes(
     tables: dict[Curve, Floats] = {}
     for feature, curves in by_feature.items():
         axis = axes[effect.covariates[feature]]
-        spread = axis.interpolation(data.features[:, axis.feature])
         values = np.array([curve(features) for curve in curves]).T
-        gram, centres = (spread.T @ spread).toarray(), values.mean(axis=0)
-        is_held = gram.sum(axis=0) >= fewest / 4  # any other knot gets the mean
-        fitted = np.tile(centres, (len(gram), 1))
-        gram = gram[np.ix_(is_held, is_held)] + 1e-3 * np.eye(is_held.sum())
-        fitted[is_held] += np.linalg.solve(gram, (spread.T @ (values - centres))[is_held])
-        tables |= dict(zip(curves, fitted.T, strict=True))
+        tables |= dict(zip(curves, axis.fitted(data.features[:, axis.feature], values, fewest).T, strict=True))
 
     sums: dict[tuple[int, ...], Floats] = {}  # by covariates: a table, or a matrix over two
     for term in terms:
