@@ -64,7 +64,7 @@ def test_either_arm_may_be_named(model):
     assert usual.equals(model.effects(NEW, arm="new", versus="control"))
     assert back.equals(model.effects(NEW, versus="new"))
     assert np.allclose(back, -usual[["estimate", "high", "low"]])
-    with pytest.raises(InputError, match="given as arm= is no arm. The arms of 'drug' are 'control', 'new'"):
+    with pytest.raises(InputError, match=r"given as arm= is no arm. The arms of 'drug' are 'control', 'new'"):
         model.effects(NEW, arm="New")
     with pytest.raises(InputError, match="two different arms"):
         model.effects(NEW, arm="new", versus="new")
@@ -91,11 +91,13 @@ def test_three_arms_are_compared_in_pairs():
     frame["y"] = (frame.drug == 20) * truth(frame) + (frame.drug == 30) * (1 - 2 * frame.frail) + rng.normal(size=1800)
     model = fit(frame)
     pairs = {pair: model.effects(NEW, arm=pair[0], versus=pair[1]) for pair in [(20, 10), (30, 10), (30, 20)]}
-    for effects, true in zip(pairs.values(), [truth(NEW), 1 - 2 * NEW.frail, 1 - 2 * NEW.frail - truth(NEW)]):
+    for effects, true in zip(
+        pairs.values(), [truth(NEW), 1 - 2 * NEW.frail, 1 - 2 * NEW.frail - truth(NEW)], strict=True
+    ):
         assert error(effects, true) < 0.35
         assert coverage(effects, true) > 0.88
     assert np.allclose(pairs[30, 20].estimate, pairs[30, 10].estimate - pairs[20, 10].estimate)
-    with pytest.raises(InputError, match="Name two different arms.*10, 20, 30"):
+    with pytest.raises(InputError, match=r"Name two different arms.*10, 20, 30"):
         model.effects(NEW, arm=20)
 
 
@@ -148,7 +150,7 @@ def test_a_censored_outcome_gives_the_effect_on_survival():
 
 
 def test_the_input_is_checked_as_a_rules_is(model):
-    with pytest.raises(InputError, match="'marker' is higher.*unit.*force=True"):
+    with pytest.raises(InputError, match=r"'marker' is higher.*unit.*force=True"):
         model.effects(NEW.assign(marker=NEW.marker * 88))
     with pytest.raises(InputError, match="marker"):
         model.effects(NEW.drop(columns="marker"))
@@ -192,7 +194,7 @@ def test_a_damaged_model_is_refused(model, tmp_path, damage, words):
 
 def test_a_model_from_an_earlier_release_must_be_fitted_again():
     folder = next(path.parent for path in sorted(DATA.rglob("result.json")) if '"model"' in path.read_text())
-    with pytest.raises(InputError, match="an earlier release made it.*Fit again"):
+    with pytest.raises(InputError, match=r"an earlier release made it.*Fit again"):
         load(folder).effects(NEW)
 
 
