@@ -101,8 +101,9 @@ class _Table:
         is_small, is_rare = np.asarray(self.is_small(cells).any(axis=0)), self.is_small(cells.sum(axis=1))
         joined = [at for at in held if is_small[at]]
         is_flag = tuple(levels) == _FLAG
-        # A few gaps in a flag join its zeros, so that the count of its ones stays exact.
-        apart = sorted(set(held) - set(joined), key=lambda at: (at if is_flag else sizes[at], at))
+        # The nearest level is joined first, as a choice by size would be a clue. A flag's gaps join its zeros.
+        start = 0 if is_flag or not joined else joined[0]
+        apart = sorted(set(held) - set(joined), key=lambda at: (abs(at - start), at))
         while apart and (self.is_small(cells[:, :, joined].sum(axis=2)).any() or self._is_telling(cells[:, :, joined])):
             joined.append(apart.pop(0))
 
