@@ -117,6 +117,8 @@ class _Table:
         if joined and not apart:
             commonest = max(held, key=lambda at: sizes[at])
             rest = [at for at in held if at != commonest]
+            if rest[1:] and sizes[rest].sum() > sizes[commonest]:  # that none of them is commoner would be a clue
+                return [category(rest, None, [None] * cells.shape[1], None)]
             return [category(rest, *self._spans(cells[:, :, rest], cells[:, :, commonest]), None)]
         categories = []
         for group in [*([at] for at in sorted(apart)), *([joined] if joined else [])]:
@@ -129,10 +131,11 @@ class _Table:
         return categories
 
     def _is_telling(self, joined: Floats) -> bool:
-        """Return whether the sum of some arm's small cells is the least or the most that they allow."""
-        rows, parts = joined[ROWS].sum(axis=1), self.is_small(joined).sum(axis=1)
-        is_extreme = (rows == parts) | (rows == parts * (self.fewest - 1))
-        return bool((is_extreme & (parts > 1) & (rows >= self.fewest)).any())
+        """Return whether some arm's sum is the least or the most that its cells allow, which fixes the small ones."""
+        rows, small = joined[ROWS].sum(axis=1), self.is_small(joined).sum(axis=1)
+        large = (joined[ROWS] > 0.5).sum(axis=1) - small
+        is_extreme = (rows == small + large * self.fewest) | ((rows == small * (self.fewest - 1)) & (large == 0))
+        return bool((is_extreme & (small > 0) & (rows >= self.fewest)).any())
 
     def _spans(self, others: Floats, commonest: Floats) -> tuple[Span, list[Span]]:
         """Return what may be told of those outside the commonest level, where no joining hides a small cell."""

@@ -15,7 +15,7 @@ from coda_spark.schemas.result import ColumnSummary, SampleSummary
 from coda_spark.schemas.settings import PRIMARY
 
 _MOST_COVARIATES, _MOST_SOURCES, _MOST_LEVELS = 40, 8, 6
-_LINES = 64  # in one figure, so that it fits a printed page
+_LINES = 80  # in one figure, so that it fits a printed page
 
 
 def covariates_section(view: ResultView) -> Section | None:

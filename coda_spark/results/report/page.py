@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -55,7 +56,11 @@ def _environment() -> Environment:
 
 
 def _breakable(text: str) -> str:
-    """Lets a long name wrap at its underscores, where a browser would cut it anywhere."""
+    """Lets a long name wrap at its underscores and slashes, where a browser would cut it anywhere."""
     from markupsafe import Markup
 
-    return Markup("_<wbr>").join(text.split("_")) if max(map(len, text.split()), default=0) > _LONG_WORD else text
+    return (
+        Markup("<wbr>").join(re.split("(?<=[_/])", text))
+        if max(map(len, text.split()), default=0) > _LONG_WORD
+        else text
+    )

@@ -81,7 +81,7 @@ def _lines(view: ResultView, column: str, described: Characteristic, sizes: list
         categories = categories[1:]  # of two levels, one tells the other
     for each in categories:
         names = [view.glossary.value(column, level) for level in each.levels]
-        names += ["recorded" if measurement else "other"] * each.other + ["missing"] * each.missing
+        names += ["recorded" if measurement else "rarer values"] * each.other + ["missing"] * each.missing
         cells = [_count(view, span, size) for span, size in zip([each.total, *each.arms], sizes, strict=True)]
         yield listed(names, "or"), cells, each.imbalance
 
@@ -140,9 +140,17 @@ def balance(view: ResultView, baseline: Baseline) -> tuple[str, Figure | None, T
         sentence = (
             f"After weighting, {over or 'none'} of {len(after):,} characteristics "
             f"{'differs' if over <= 1 else 'differ'} by more than {_BALANCED} standard deviations. "
-            f"The largest difference is {after[name]:.2f}, in {name}."
-        )
+            f"The largest difference is {after[name]:.2f}, in {name}. {_by_chance(view)}"
+        ).strip()
     return sentence, Figure("balance", table.caption, plot, "In the primary data", note), table
+
+
+def _by_chance(view: ResultView) -> str:
+    sizes = sorted(count.true for count in view.arms().values())
+    if view.unit != "patients" or len(sizes) > 2:
+        return ""
+    reach = 1.96 * math.sqrt(1 / sizes[0] + 1 / sizes[1])
+    return f"In a randomised trial of this size, one difference in twenty would exceed {reach:.2f} by chance."
 
 
 def propensities(view: ResultView, baseline: Baseline) -> tuple[Figure, Table]:

@@ -36,7 +36,9 @@ class ResultView:
         self.sql = result.sql if isinstance(result, EvaluationResult) else None
         self.settings = ReportedSettings.model_validate(result.settings)
         self.glossary = read_glossary(result.labels).with_flags(_flags(result))
-        self.outcome = OutcomeText(result.outcome or OutcomeWords(), self.settings, self.glossary)
+        self.outcome = OutcomeText(
+            result.outcome or OutcomeWords(), self.settings, self.glossary, result.binary_outcome
+        )
         self.mask = Mask(self.settings.mask_below if masked else 1)
         self.level = f"{100 * (1 - self.settings.alpha):g}%"
         self.unit = "patients" if all(each.patients == each.used for each in result.counts.values()) else "rows"
@@ -144,7 +146,7 @@ class ResultView:
 class OutcomeText:
     """The `OutcomeWords` of a result, with the outcome's label and unit filled in."""
 
-    def __init__(self, words: OutcomeWords, settings: ReportedSettings, glossary: Glossary) -> None:
+    def __init__(self, words: OutcomeWords, settings: ReportedSettings, glossary: Glossary, is_binary: bool) -> None:
         column = settings.outcome
         labels = {
             "name": glossary.name(column),
@@ -155,7 +157,7 @@ class OutcomeText:
         self.quantity, self.event, self.assumption = (
             Template(text).safe_substitute(labels) for text in (words.quantity, words.event, words.assumption)
         )
-        self.is_chance = words.is_chance
+        self.is_chance, self._is_share = words.is_chance, is_binary and words.quantity == OutcomeWords().quantity
         self.better = "higher" if settings.direction == "maximize" else "lower"
         self.states = words.states | {"unknown": "No outcome"}
 
@@ -164,8 +166,13 @@ class OutcomeText:
         return self.quantity if self.is_chance else f"{mean} {self.quantity}"
 
     @property
+    def name(self) -> str:
+        """Such as "the average of weight in kg". It may end in a comma, which the rest of a sentence needs."""
+        return f"the share with {self.event}" if self._is_share else f"the {self.value('average of')}"
+
+    @property
     def scale(self) -> str:
-        return f"the {self.value('average of').rstrip(',')}; {self.better} is better"
+        return f"{self.name.rstrip(',')}; {self.better} is better"
 
     @property
     def subtitle(self) -> str:
@@ -217,7 +224,7 @@ def glossed(sentence: str, glossary: Glossary, treatment: str) -> str:
         return f"{match[0]} ({name})" if name else match[0]
 
     for column in filter(sentence.__contains__, glossary.flags):
-        for tests, value in ((r"<=|is at most", "0"), (r">|is above", "1")):
+        for tests, value in ((r"<= 0|is at most 0|is below 1|is 0", "0"), (r"> 0|is above 0|is at least 1|is 1", "1")):
             words = f"{column} is {glossary.value(column, value)}".replace("\\", r"\\")
-            sentence = re.sub(rf"(?<!\w){re.escape(column)} (?:{tests}) 0(?:\.5)?(?!\.?\d)", words, sentence)
+            sentence = re.sub(rf"(?<!\w){re.escape(column)} (?:{tests})(?!\.?\d)", words, sentence)
     return _NAMES.sub(gloss, sentence)

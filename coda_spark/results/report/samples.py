@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from coda_spark.results.report.exhibits import Section, Table, table_of
 from coda_spark.results.report.masking import Count
-from coda_spark.results.report.numbers import plain
+from coda_spark.results.report.numbers import listed, plain
 from coda_spark.results.report.result_view import ResultView
 
 _REASONS = {
@@ -26,7 +26,11 @@ class Step:
 def attrition_section(view: ResultView) -> Section:
     text = "Each line keeps only those who meet it. The result may not hold for the kinds of patient who were left out."
     tables = [_attrition(view, source, place) for place, source in enumerate(view.result.counts)]
-    return Section("attrition", "Who was left out", [text, *tables])
+    shown = [each for each in tables if len(each.frame) > 2 or each.note]
+    whole = [source for source, each in zip(view.result.counts, tables, strict=True) if each not in shown]
+    none_left_out = f"No row of {listed(whole, 'or')} was left out." if shown else "Every row that was read was analysed."
+    parts = [text if shown else "", *shown, none_left_out if whole else ""]
+    return Section("attrition", "Who was left out", parts, [each for each in tables if each not in shown])
 
 
 def _attrition(view: ResultView, source: str, place: int) -> Table:

@@ -27,9 +27,9 @@ class SourceWords(NamedTuple):
     checks: Sequence[tuple[str, str, str]] = ()  # each question, its answer, and the detail
 
 
-def sources_section(view: ResultView) -> Section:
+def sources_section(view: ResultView) -> Section | None:
     words = [_source(view, name, source) for name, source in view.result.sources.items()]
-    return Section("sources", "Sources", [Html("sources.html", words)])
+    return Section("sources", "Sources", [Html("sources.html", words)]) if words else None
 
 
 def _source(view: ResultView, name: str, source: SourceReport) -> SourceWords:

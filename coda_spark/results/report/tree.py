@@ -37,7 +37,7 @@ def rule_section(view: ResultView) -> Section:
             parts.append(table_of(f"score_{place}", f"Score for {arm}", ["Points", "Term"], rows))
     elif view.sql:
         parts += ["The rule, as it was supplied:", Code(view.sql)]
-    parts += [*_how_to_read(view), rule_figure(view)]
+    parts += [rule_figure(view), *_how_to_read(view)]
     return Section("rule", "Who gets which treatment", parts, [_leaf_table(view)] if view.result.leaves else [])
 
 
@@ -49,16 +49,17 @@ def _how_to_read(view: ResultView) -> Iterator[Part]:
         "treatment. Its benefit is how much better the outcome is, on average, with that treatment than with the best "
         "other one."
     )
+    is_apparent = any(leaf.benefit and leaf.benefit.in_sample for leaf in view.result.leaves)
     if not view.fit:
-        yield f"{text} The {view.level} intervals make no allowance for looking at several groups."
-    elif any(leaf.benefit and leaf.benefit.in_sample for leaf in view.result.leaves):
-        yield text
+        text += f" The {view.level} intervals make no allowance for looking at several groups."
+    elif not is_apparent:
+        text += f" It has its {view.level} interval, and is less the optimism that comes of choosing the groups."
+    if any(leaf_agreements(view)):
+        text += " Last is the share who keep that treatment when the search is repeated on half of the data."
+    yield Note(text)
+    if is_apparent:
         why = "the same patients chose the groups, so they look better than they are."
         yield Lead("These benefits are not findings:", why)
-    else:
-        yield f"{text} It has its {view.level} interval, and is less the optimism that comes of choosing the groups."
-    if any(leaf_agreements(view)):
-        yield Note("It also shows how many keep that treatment when the search is repeated on half of the data.")
 
 
 def rule_figure(view: ResultView) -> Figure:

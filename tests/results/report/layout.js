@@ -7,11 +7,12 @@ function faults(frame) {
     const node = walker.currentNode, text = node.data.trim().slice(0, 40);
     if (!text) continue;
     range.selectNodeContents(node);
-    const box = node.parentElement.closest(".axis, .label, .numbers, p, li, td, th, dt, dd, pre, h1, h2, h3, h4, table")
-      .getBoundingClientRect();
-    if (parseFloat(frame.contentWindow.getComputedStyle(node.parentElement).fontSize) < 11) found.push(`tiny: ${text}`);
+    const parent = node.parentElement, scale = parent.getScreenCTM?.()?.a ?? 1;
+    const box = parent.closest("svg, nav, figcaption, p, li, td, th, dt, dd, pre, h1, h2, h3, h4, table").getBoundingClientRect();
+    const edge = parent.closest(".tabled") ? Infinity : width;  // a wide table scrolls by itself
+    if (scale * parseFloat(frame.contentWindow.getComputedStyle(parent).fontSize) < 11) found.push(`tiny: ${text}`);
     for (const line of range.getClientRects()) {
-      if (line.left < Math.max(box.left, 0) - 1 || line.right > Math.min(box.right, width) + 1) found.push(`spills: ${text}`);
+      if (line.left < Math.max(box.left, 0) - 1 || line.right > Math.min(box.right, edge) + 1) found.push(`spills: ${text}`);
       lines.push({node, text, line: line.toJSON()});
     }
   }

@@ -32,8 +32,8 @@ class Mirrors:
             canvas.legend((each.label, each.colour, "box") for each in (upper, lower))
             top = canvas.y + LINE / 2
             canvas.y = top + (200 if len(self.pairs) == 1 else 120)
-            tallest = max(*upper.heights, *lower.heights)
-            up = Axis.around([-tallest, tallest], canvas.y, top, lambda share: per_cent(abs(share)))
+            reach = [-1.05 * max(lower.heights), 1.05 * max(upper.heights)]
+            up = Axis.around(reach, canvas.y, top, lambda share: per_cent(abs(share)), tight=True)
             start = canvas.left + width_of("12.5%", SMALL) + 8
             across = Axis.around([0, 1], start, canvas.right - 16)
             for y, text in up.labels:
