@@ -81,8 +81,8 @@ class Glossary:
     def arm(self, treatment: str, text: str) -> str:
         """An arm such as 1 or "yes" means nothing without its column."""
         name = self.value(treatment, text)
-        speaks = len(name) > 2 and any(map(str.isalpha, name)) and name.lower() not in _ANSWERS
-        return name if speaks else f"{self.name(treatment)} = {name}"
+        is_word = any(map(str.isalpha, name)) if len(name) > 2 else len(name) == 2 and name.isalpha() and name.isupper()
+        return name if is_word and name.lower() not in _ANSWERS else f"{self.name(treatment)} = {name}"
 
     def sides(self, column: str, threshold: float) -> tuple[list[str], list[str]] | None:
         """The names of a numeric column's values up to a threshold, and above it. None unless each side has one."""

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -15,6 +16,7 @@ from coda_spark.results.report.sections import exhibits
 
 # Where a spreadsheet may start a cell, which in some languages is after a semicolon, and would then read a formula.
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\r\n]))(?=[\s\"]*[-=+@\uff0d\uff1d\uff0b\uff20])")
+_PLUS = re.compile(r"^\+(?=[\d.,]+ \(\S+ to \S+\))")  # of an estimate with its interval, which needs none
 _SIGNED = re.compile(r"[-+\u2212]\d+(\.\d+)?")
 # What it would turn into a date, a time or another number: 1-2, 3/4, 1:2, 007, 1E5 or SEPT2.
 _MONTHS = "jan|feb|mar|march|apr|april|may|jun|june|jul|july|aug|sep|sept|oct|nov|dec"
@@ -41,9 +43,9 @@ def _cell(value: object) -> str:
     """An apostrophe keeps text as text."""
     if pd.isna(value):
         return ""
-    if isinstance(value, Real) and not isinstance(value, Integral):
+    if isinstance(value, Real) and not isinstance(value, Integral) and math.isfinite(value):
         return f"{float(value):.10g}"
-    text = showable(str(value))
+    text = _PLUS.sub("", showable(str(value)))
     if _SIGNED.fullmatch(text):
         return text.replace("\N{MINUS SIGN}", "-")
     return f"'{text}" if _MISREAD.fullmatch(text) else _FORMULA.sub("'", text)

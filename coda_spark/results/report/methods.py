@@ -33,7 +33,19 @@ def methods_section(view: ResultView) -> Section:
 
 
 def _methods(view: ResultView) -> tuple[str, list[str]]:
-    steps = _design, _gaps, _scores, _exceptions, _search, _sources, _value, _effects, _checks, _software
+    steps = (
+        _design,
+        _gaps,
+        _scores,
+        _exceptions,
+        _search,
+        _sources,
+        _value,
+        _effects,
+        _heterogeneity,
+        _checks,
+        _software,
+    )
     paragraph = " ".join(sentence for step in steps for sentence in step(view))
     return paragraph, [reference for citation, reference in REFERENCES.items() if citation in paragraph]
 
@@ -46,11 +58,11 @@ def _design(view: ResultView) -> Iterator[str]:
     done = "learned and evaluated a" if view.fit else "evaluated a given"
     yield f"We {done} rule for choosing {'between' if len(view.arms()) == 2 else 'among'} {arms}, in {sample}."
     population = f", in the population given by the sampling weights ({settings.weight})" if settings.weight else ""
-    quantity = view.outcome.scale.rpartition(";")[0]
-    yield f"A rule's value was {quantity} if every patient followed it{population}; {view.outcome.better} is better."
+    outcome = view.outcome
+    yield f"A rule's value was {outcome.name} if every patient followed it{population}; {outcome.better} is better."
     names = view.names(settings.covariates)
     covariates = f"{len(names):,} baseline covariates" if names[1:] else "one baseline covariate"
-    yield f"We adjusted for {covariates} ({listed(names)})."
+    yield f"We adjusted for {covariates} ({'Table 1' if names[6:] and baseline_in(view) else listed(names)})."
 
 
 def _gaps(view: ResultView) -> Iterator[str]:
@@ -144,14 +156,16 @@ def _sources(view: ResultView) -> Iterator[str]:
         yield f"{listed(sites)} shared only summaries."
     if informing := [name for name in read if view.helped_rule(name)]:
         yield f"Data from {listed(informing)} informed the search for the rule."
+    assumption = ASSUMPTIONS.get(view.settings.method, "").replace("Assumes", "assumes", 1)
     if not (lenders := [name for name in read if view.helped_value(name)]):
-        yield "The reported values and their intervals borrow nothing from these data."
+        yield "The rule's value and gains borrow nothing from these data."
+        if result.average_effects and result.average_effects.borrowed:
+            yield f"The average effects were calibrated on them (Cai et al., 2021), which {assumption}"
         return
     checks = [result.sources[name].checks.values() for name in lenders]
     tests = "No test found these sources unlike the primary data."
     if not all(each and all(check.passed for check in each) for each in checks):
         tests = "Not every such source had passed a test of that assumption."
-    assumption = ASSUMPTIONS[view.settings.method].replace("Assumes", "assumes", 1)
     yield f"Values were calibrated on {listed(lenders)} (Cai et al., 2021), which {assumption} {tests}"
     if shifts := [
         f"{plain(size)} in {view.glossary.name(name)}" for name, size in view.settings.max_shift.items() if size
@@ -191,7 +205,7 @@ def _optimism(view: ResultView, fit: FitResult) -> str:
             "rule on its own half and on the other."
         )
     chosen = f", and corrected for the optimism of choosing among the treatments {cited}" * (len(view.arms()) > 2)
-    return f"The search gave one treatment to all who may receive it, and that was valued on all patients{chosen}."
+    return f"The search chose one treatment for all, whose value was estimated on all patients{chosen}."
 
 
 def _effects(view: ResultView) -> Iterator[str]:
@@ -199,7 +213,7 @@ def _effects(view: ResultView) -> Iterator[str]:
     if effects := result.average_effects:
         ratios = ", with risk ratios and numbers needed to treat," * bool(effects.contrasts[0].risk_ratio)
         curves = " and adjusted survival curves" * bool(result.survival)
-        yield f"Average treatment effects{ratios}{curves} were estimated in the same way from all patients."
+        yield f"Average treatment effects{ratios}{curves} were estimated from all patients, by the same estimator."
     kinds = {each.kind for each in result.subgroups}
     groups = [f"by {each.name}" for each in result.subgroups if each.kind == "covariate"]
     groups += ["by predicted baseline risk (Kent et al., 2020)"] * ("risk" in kinds)
@@ -208,6 +222,22 @@ def _effects(view: ResultView) -> Iterator[str]:
         tested = any(each.interactions for each in result.subgroups)
         tests = "; tests of interaction were not adjusted for multiplicity" * tested
         yield f"Effects were also estimated {', '.join(groups[:-1])}{' and ' * (len(groups) > 1)}{groups[-1]}{tests}."
+
+
+def _heterogeneity(view: ResultView) -> Iterator[str]:
+    if not (found := view.result.heterogeneity):
+        return
+    yield (
+        "Heterogeneity of the effect, as a difference in mean outcome, was tested by score tests for the covariates, "
+        "their products and the predicted outcome, combined by a weighted Simes procedure (Simes, 1986)."
+    )
+    if found.targeting:
+        yield (
+            "Rank-weighted average treatment effects (Yadlowsky et al., 2021) were estimated by sequential "
+            "cross-validation, so that no patient was ranked by a model that had seen them."
+        )
+    if found.sampled_rows:
+        yield f"The joint tests and any ranking used a random sample of {found.sampled_rows:,} {view.unit}."
 
 
 def _checks(view: ResultView) -> Iterator[str]:

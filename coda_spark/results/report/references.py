@@ -45,6 +45,9 @@ REFERENCES = {
     "Rubin and van der Laan, 2007": (
         "Rubin D, van der Laan MJ. A doubly robust censoring unbiased transformation. Int J Biostat. 2007;3(1):4."
     ),
+    "Simes, 1986": (
+        "Simes RJ. An improved Bonferroni procedure for multiple tests of significance. Biometrika. 1986;73(3):751-754."
+    ),
     "Wang et al., 2020": (
         "Wang G, Sarkar A, Carbonetto P, Stephens M. A simple new approach to variable selection in regression, with "
         "application to genetic fine mapping. J R Stat Soc Series B. 2020;82(5):1273-1300."

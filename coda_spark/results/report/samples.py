@@ -28,7 +28,9 @@ def attrition_section(view: ResultView) -> Section:
     tables = [_attrition(view, source, place) for place, source in enumerate(view.result.counts)]
     shown = [each for each in tables if len(each.frame) > 2 or each.note]
     whole = [source for source, each in zip(view.result.counts, tables, strict=True) if each not in shown]
-    none_left_out = f"No row of {listed(whole, 'or')} was left out." if shown else "Every row that was read was analysed."
+    none_left_out = (
+        f"No row of {listed(whole, 'or')} was left out." if shown else "Every row that was read was analysed."
+    )
     parts = [text if shown else "", *shown, none_left_out if whole else ""]
     return Section("attrition", "Who was left out", parts, [each for each in tables if each not in shown])
 

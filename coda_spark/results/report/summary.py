@@ -103,7 +103,10 @@ def _verdict(view: ResultView, one_arm: Mapping[str, Value | None]) -> tuple[str
         return "Every treatment has a cap, so there is no single one to compare the rule with.", False
     if unbeaten := {arm: gain.low for arm, gain in one_arm.items() if gain and gain.low <= 0}:
         closest = view.arm_name(min(unbeaten, key=unbeaten.__getitem__))
-        return f"The data do not show that the rule is better than giving everyone {closest}{net}.", False
+        doubt = f"The data do not show that the rule is better than giving everyone {closest}{net}."
+        least, best = min((gain.estimate, arm) for arm, gain in one_arm.items() if gain)
+        simpler = f" By the estimates, {view.arm_name(best)} for all does as well, and is simpler."
+        return doubt + simpler * (least <= 0), False
     if not all(one_arm.values()):
         return "There are too few patients to compare the rule with every single treatment.", False
     free = " that has no cap" if min(map(view.cap, view.arms())) < 1 else ""
@@ -124,7 +127,10 @@ def _headlines(
         elif costs:
             meaning = "Costs are counted against the outcome."
         elif binary and size < 0.995:
-            meaning = f"About {100 * size:.2g} {'more' if rises else 'fewer'} in 100 patients have {words.event}."
+            among = 100 if size >= 0.01 else 1000
+            meaning = (
+                f"About {among * size:.2g} {'more' if rises else 'fewer'} in {among:,} patients have {words.event}."
+            )
         else:
             meaning = f"The average is {'higher' if rises else 'lower'} under the rule."
         if gain.high < 0:

@@ -1,5 +1,6 @@
 """The sections on what the rule is worth: by assumption, under costs and caps, and against another rule."""
 
+import math
 from collections.abc import Sequence
 
 from coda_spark.results.report.against import comparison
@@ -46,7 +47,8 @@ def _gains(view: ResultView, gains: Gains) -> Forest:
 
 def _beside_primary_only(view: ResultView, value: Value, alone: Value, *colours: str) -> Forest:
     rows = [Estimate("With borrowing" if view.borrowed else "Rule from all sources", value, colours[0])] * view.helped
-    return _forest(view, [*rows, Estimate("Primary data only", alone, colours[view.helped])], gain=False)
+    label = "Primary data only" if view.result.sources else "The rule"
+    return _forest(view, [*rows, Estimate(label, alone, colours[view.helped])], gain=False)
 
 
 def values_section(view: ResultView) -> Section | None:
@@ -63,7 +65,7 @@ def values_section(view: ResultView) -> Section | None:
     tables = [forest_table(part) for part in parts if isinstance(part, Figure)]
     if findings := redacted(view, result.findings):
         parts.append(Section("findings", "Findings", [Bullets(findings)]))
-    if view.fit:
+    if view.fit and not (quoted and math.isclose(quoted.estimate, result.value.estimate)):
         plot = _beside_primary_only(view, result.value, result.primary_only.value, GREY, GREY)
         note = "It makes no allowance for the same patients having chosen the rule. Do not quote it."
         parts.append(
@@ -83,9 +85,9 @@ def _what_is_borrowed(view: ResultView) -> str:
             text += " The intervals allow for an unseen difference at those sources, up to the size that was stated."
     elif view.helped:
         text += f"Other sources helped to choose the rule, and its value rests on the primary data alone. {without}"
-    else:
+    elif view.result.sources:
         text += "These figures borrow nothing from another source."
-    return text + " These figures leave costs out." * bool(view.settings.costs)
+    return text.strip() + " These figures leave costs out." * bool(view.settings.costs)
 
 
 def assumptions_section(view: ResultView) -> Section | None:

@@ -75,9 +75,12 @@ def path_text(path: Path, glossary: Glossary) -> str:
         (split["column"], side) if split["left_if"] == "at_most" else place: (split, side)
         for place, (split, side) in enumerate(path)
     }
-    return " and ".join(
-        f"{glossary.name(split['column'])} is {answer(split, side, glossary)}" for split, side in kept.values()
-    )
+    clauses, last = [], None
+    for split, side in kept.values():
+        is_same = split["column"] == last and split["type"] == "number"  # "above 60 and at most 70"
+        clauses.append(f"{glossary.name(split['column'])} is " * (not is_same) + answer(split, side, glossary))
+        last = split["column"]
+    return " and ".join(clauses)
 
 
 def answer(split: Json, side: str, glossary: Glossary, *, brief: bool = False) -> str:
@@ -100,6 +103,8 @@ def answer(split: Json, side: str, glossary: Glossary, *, brief: bool = False) -
     else:
         levels = split["value"] if split["left_if"] == "among" else [split["value"]]
         answers = _level_answers([glossary.value(column, level) for level in levels], brief)
+        if answers[0].lower() == "“no”":  # "not no" is a riddle, and yet any other word does go that way
+            answers = answers[0], f"anything but {answers[0]}"
     return answers[side == "right"]
 
 

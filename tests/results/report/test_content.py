@@ -91,6 +91,7 @@ def test_the_verdict_follows_the_gains():
     summary = Page(result)["summary"]
     assert "do not show that the rule is better than giving everyone saline" in summary
     assert "Gain over saline for all +0.01" in summary
+    assert "albumin for all does as well, and is simpler" in summary
 
 
 def test_a_minimised_event_is_told_in_patients():
@@ -234,4 +235,5 @@ def test_a_rule_of_one_arm_is_not_compared_with_itself():
     page = Page(stored(coda(depth=1).fit(primary)))
     assert "the rule gives everyone 'saline'." in page["values"]
     assert "Gain over albumin for all" in page["summary"]
+    assert "saline is estimated to do better than albumin." in page["summary"]
     assert "saline for all" not in page["summary"] + page["values"]

@@ -107,6 +107,7 @@ def test_a_spreadsheet_reads_text_as_text_and_numbers_as_numbers():
     assert header == ["'@", "'=a", "b", "c"]
     kept = ["'=1+1", "'+x", "'-x", "'@x", "' =x", "'\t'=x", "a;'=x", "'1-2", "'007", "'SEPT2", *names[-2:]]
     assert rows == [[name, "-0.5", "", name] for name in kept]
+    assert csv_text(pd.DataFrame({"a": [-np.inf], "b": "+0.5 (0.1 to 0.9)"})).endswith("0,'-inf,0.5 (0.1 to 0.9)\r\n")
 
 
 def written(folder, pattern):
