@@ -9,6 +9,7 @@ is drawn in the page, is in `model.tables` or `model.figures` under its name, an
         figure = Figure("arm_means", "Mean outcome on each arm", Forest(rows), subtitle=view.outcome.scale)
         return Section("averages", "Average effects", ["A paragraph.", figure], unshown=[Table("arm_means", ...)])
 
-The plots are `Forest` (drawing/forest.py) and `Curves` (drawing/curves.py). Text is escaped for you, but nothing is
-masked for you: pass counts through `view.mask`, and give None for an estimate that rests on too few patients.
+The plots, such as `Forest` and `Curves`, are in drawing/. Text is escaped for you, but nothing is masked for you: pass
+counts through `view.mask`, and give None for an estimate that rests on too few patients. Tell of a new analysis in
+methods.py too.
 """
