@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from coda_spark.results.report.exhibits import Section, Table, table_of
+from coda_spark.results.report.exhibits import Part, Section, Table, table_of
 from coda_spark.results.report.masking import Count
 from coda_spark.results.report.numbers import listed, plain
 from coda_spark.results.report.result_view import ResultView
@@ -31,7 +31,7 @@ def attrition_section(view: ResultView) -> Section:
     none_left_out = (
         f"No row of {listed(whole, 'or')} was left out." if shown else "Every row that was read was analysed."
     )
-    parts = [text if shown else "", *shown, none_left_out if whole else ""]
+    parts: list[Part] = [text if shown else "", *shown, none_left_out if whole else ""]
     return Section("attrition", "Who was left out", parts, [each for each in tables if each not in shown])
 
 
