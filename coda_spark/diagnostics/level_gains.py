@@ -23,11 +23,13 @@ def level_gains(search: LearnedRule, halves: HalfSamples, inference: Inference) 
     has_free_arm = search.learner.caps.max() == 1  # if not, a shallower tree may be no choice
     if not isinstance(learned.rule, TreeRule) or not has_free_arm:
         return []
+    # Halves that were searched on scores have no levels to measure the optimism by.
+    is_measured = bool(halves.for_optimism and halves.learned[0].levels)
     return [
         LevelGain(
             depth=depth,
             gain=deeper.value - shallower.value,
-            held_out=_honest_gain(search, halves, depth, inference) if halves.for_optimism else None,
+            held_out=_honest_gain(search, halves, depth, inference) if is_measured else None,
             kept=depth <= depth_of(learned.rule._root),
         )
         for depth, (shallower, deeper) in enumerate(pairwise(learned.levels), start=1)
@@ -36,7 +38,7 @@ def level_gains(search: LearnedRule, halves: HalfSamples, inference: Inference) 
 
 def _honest_gain(search: LearnedRule, halves: HalfSamples, depth: int, inference: Inference) -> Value | None:
     """None if the level changes the arm of too few patients to measure."""
-    rows, thorough = search.scored[0].held.only([0]), [each for each in halves.learned[:THOROUGH] if each.levels]
+    rows, thorough = search.scored[0].held.only([0]), halves.learned[:THOROUGH]
     simpler, level = (
         Optimism(search, search.final.levels[at].rule, [each.levels[at].rule for each in thorough], halves.share)
         for at in (depth - 1, depth)

@@ -23,7 +23,7 @@ class Estimate(NamedTuple):
 
     def value(self, inference: Inference) -> Value:
         """Return a mean with its interval."""
-        return inference.mean(self.estimate, self.se, self.effective_patients, self.bias).less(self.optimism)
+        return inference.less(inference.mean(*self[:4]), self.optimism)
 
 
 def contrast(

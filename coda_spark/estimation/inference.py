@@ -36,7 +36,14 @@ class Inference:
         """Return the mean outcome under the rule, plus `offset`."""
         fit = valuation.value
         value = self.mean(fit.estimate + (self.centre + offset), fit.se, self.patients_behind(valuation), fit.bias)
-        return value.less(fit.optimism)
+        return self.less(value, fit.optimism)
+
+    def less(self, mean: Value, optimism: float) -> Value:
+        """Return a mean less its optimism, which never takes it or its limits beyond what the outcome can be."""
+        least, most = self.scale.two_values or self.scale.like_two_values or (-math.inf, math.inf)
+        value = mean.less(optimism)
+        low, high = max(value.low, min(mean.low, least)), min(value.high, max(mean.high, most))
+        return Value(min(max(value.estimate, low), high), mean.se, low, high)
 
     def patients_behind(self, valuation: Valuation) -> float:
         """Return the most effective patients that a value's interval may count on."""

@@ -21,8 +21,8 @@ from coda_spark.policy.learners.base import PolicyLearner
 from coda_spark.policy.rewards import UNCALIBRATED, SearchRows, reward_scale
 from coda_spark.rules.rule import Rule
 
-# How many halves measure the optimism: of a rule that they all give again, and else by what it was searched on.
-_SETTLED, _ON_SCORES, ON_EFFECTS = 8, 16, 32
+# How many halves measure the optimism: if all give the rule again, if all must split, and if only some may.
+_SETTLED, _ALWAYS_SPLIT, MOST_HALVES = 8, 16, 32
 _SECONDS = 0.1  # for each half's search on effects
 _FEW_ROWS = 30_000
 _ALIKE, _ALIKE_IN_A_LEAF = 0.9, 0.8  # the share of patients who keep their arm; a firm rule needs less
@@ -55,9 +55,11 @@ def search_halves(
 
     if not (honest or settings.resamples):
         return HalfSamples([], 0)
+    # On scores, or under a cap, a search splits on any noise. A screen of all rows would then flatter a rule even on
+    # the half that it was not shown, so only the halves with a screen of their own can serve.
+    if_always_split = THOROUGH if learner.screened else _ALWAYS_SPLIT
     if effects is None or final.residualised is None:
-        # Scores are so noisy that a screen of all rows would flatter a rule even on the half that it was not shown.
-        return enough(_on_scores(learner, scored, final, honest), THOROUGH if learner.screened else _ON_SCORES)
+        return enough(_on_scores(learner, scored, final, honest), if_always_split)
 
     search = _OnEffects.of(learner, scored[0], effects, final, honest)
     # The driver's rows are a sample already. A rule that comes back from a few of them would come back from all.
@@ -69,7 +71,7 @@ def search_halves(
             learned.append(each)
         else:
             return HalfSamples(learned, _SETTLED * honest, _FEW_ROWS / rows)
-    return enough(search.halves(None), ON_EFFECTS)
+    return enough(search.halves(None), if_always_split if learner.caps.min() < 1 else MOST_HALVES)
 
 
 def _is_alike(rule: Rule, other: Rule, features: Floats) -> bool:

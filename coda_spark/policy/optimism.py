@@ -18,7 +18,7 @@ from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.estimation.scored_rows import ScoredRows
 from coda_spark.estimation.valuation import Valuation
 from coda_spark.estimation.value_pass import Assignment
-from coda_spark.policy.half_searches import ON_EFFECTS, HalfSamples
+from coda_spark.policy.half_searches import MOST_HALVES, HalfSamples
 from coda_spark.policy.halves import THOROUGH, halves_of, in_half
 from coda_spark.policy.learned import Learned
 from coda_spark.policy.learning import LearnedRule
@@ -98,13 +98,13 @@ class Optimism:
         return errors * float(spread / rows.mass[inside].sum()) * self._scale
 
     def over(self, simpler: Optimism) -> float:
-        """Returns the optimism of the gain over a simpler rule that each search found too."""
+        """Returns the optimism of the gain over a simpler rule that each search found too, on the driver's rows."""
         mass, gain = self.rows.mass, self._earned(self._arms) - self._earned(simpler._arms)
-        pairs = zip(self._arms_of(self.others), self._arms_of(simpler.others), strict=False)
-        gains = np.array([self._earned(ours) - self._earned(theirs) for ours, theirs in pairs]).reshape(-1, len(mass))
+        pairs = zip(self._arms_of(self.others), self._arms_of(simpler.others), strict=True)
+        gains = np.array([self._earned(ours) - self._earned(theirs) for ours, theirs in pairs])
         looks = self._inside_less_outside(gains, mass, range(len(gains)))
         spread = self._spread(gain[None], mass)[0]
-        return _in_errors(looks, self._spread(gains, mass)) * float(spread / mass.sum()) * self._scale
+        return _in_errors(looks, self._spread(gains, mass)) * float(spread / mass.sum()) / self.share**0.5
 
     @property
     def half_samples(self) -> int:
@@ -161,7 +161,7 @@ class Optimism:
     @cached_property
     def _sides(self) -> np.ndarray:
         """Halves x rows: 1 in the half, and -1 outside it."""
-        count = len(self.others) if self._personalises else max(ON_EFFECTS, len(self.others))
+        count = len(self.others) if self._personalises else max(MOST_HALVES, len(self.others))
         halves = islice(halves_of(self.search.learner.settings.seed), count)
         return np.array([2 * in_half(self.rows, cells) - 1 for cells in halves], np.int8).reshape(count, len(self.rows))
 

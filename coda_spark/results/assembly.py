@@ -103,7 +103,7 @@ class ResultBuilder:
             patient_effects=effects and effects_to_json(effects, self.eligibility.exceptions, primary, mask_below),
             sources=self._sources(learned.informs, final),
             findings=[
-                *self._findings(decisive, final, search.firmness),
+                *self._findings(decisive, search.firmness),
                 *responder_findings(self._heterogeneity, self.settings),
             ],
             warnings=warnings,
@@ -122,7 +122,7 @@ class ResultBuilder:
             sql=rule if isinstance(rule, str) else None,
             primary_only=PrimaryOnlyResult(rule=stored, value=self.inference.value(baseline)),
             sources=self._sources({}, final),
-            findings=self._findings(decisive if len(advised(final)) > 1 else None, final, None),
+            findings=self._findings(decisive if len(advised(final)) > 1 else None, None),
             warnings=[
                 *warnings,
                 *self._warnings(final),
@@ -169,8 +169,9 @@ class ResultBuilder:
         def intervals(final: Valuation, honest: Valuation | None) -> Intervals:
             in_sample = alone if alone and not final.value.beta.any() else final  # so the two agree to the last digit
             gains = self.inference.gains(honest or final) if has_gains else None
-            honest_value = self.inference.value(in_sample).less(honest.value.optimism) if honest else None
-            return Intervals(self.inference.value(in_sample), honest_value, gains)
+            value = self.inference.value(in_sample)
+            honest_value = self.inference.less(value, honest.value.optimism) if honest else None
+            return Intervals(value, honest_value, gains)
 
         robust = intervals(final.without_controls(), honest and honest.without_controls())
         return {"robust": robust, self._estimator.name: intervals(final, honest)}
@@ -239,9 +240,10 @@ class ResultBuilder:
                 f"{MIN_PATIENTS} who followed the rule. The in-sample value is optimistic."
             )
 
-    def _findings(self, decisive: Valuation | None, final: Valuation, firmness: Firmness | None) -> list[str]:
-        findings = personalising_findings(decisive, final, firmness, self.inference, self.settings) if decisive else ()
-        return [*findings, *exception_findings(self.eligibility)]
+    def _findings(self, decisive: Valuation | None, firmness: Firmness | None) -> list[str]:
+        varies = bool(self._heterogeneity and self._heterogeneity.p <= self.settings.alpha)
+        findings = decisive and personalising_findings(decisive, firmness, self.inference, self.settings, varies=varies)
+        return [*(findings or ()), *exception_findings(self.eligibility)]
 
     def _sources(self, informs: Mapping[str, Mapping[int, float]], valuation: Valuation) -> dict[str, SourceReport]:
         lent = self._lent_to(valuation)

@@ -105,11 +105,11 @@ class Gate:
         effective = float(change.effective_patients[0]) * share**2
         is_tried = untried <= _MOST_UNTRIED * changed and effective >= _ENOUGH_EFFECTIVE
         gain, is_learned = None, isinstance(result, Model)
+        honest = optimism.corrected(change, self.in_service.arm(optimism.rows)) if optimism else change
         if optimism or not is_learned:
-            honest = optimism.corrected(change, self.in_service.arm(optimism.rows)) if optimism else change
             gain = inference.gain(honest.value, float(change.effective_patients[0]))
         # Sparing patients an arm that they may not get needs no evidence of a gain, if that is most of the change.
-        is_no_worse = not change.leaves.squared_weights[0] or (gain and gain.high >= 0)
+        is_no_worse = not change.leaves.squared_weights[0] or (gain and gain.high >= abs(honest.value.optimism))
         spared = (change.leaves.unvalued - pairs.leaves.unvalued)[:-1].sum()  # a given rule may give such arms too
         mostly_spares = spared > _MOSTLY * changed and is_no_worse
         comparison = Comparison(

@@ -59,6 +59,14 @@ def test_the_best_of_many_equal_arms_is_not_taken_to_be_better():
     assert sum(model.gains.given_care.low > 0 for model in models) <= 1
 
 
+def test_a_risk_less_its_optimism_is_still_a_risk():
+    estimator = coda(intermediates=[], learners="linear", **ON_SCORES)
+    frames = (trial(lambda x: 0, seed, arms=3) for seed in range(4))
+    models = [estimator.fit(frame.assign(y=frame.y > 3.2)) for frame in frames]
+    assert all(0 <= each.honest_value.low <= each.honest_value.estimate < each.value.estimate for each in models)
+    assert any(each.honest_value.low == 0 for each in models)
+
+
 def test_the_leaves_of_a_tree_grown_on_noise_are_not_findings():
     estimator = coda(intermediates=[], learners="linear", **ON_SCORES)
     benefits = [leaf.benefit for seed in range(6) for leaf in estimator.fit(trial(lambda x: 0, seed))._result.leaves]
@@ -113,7 +121,7 @@ def test_too_few_rows_give_a_warning_and_no_number():
     model = coda().fit(*draw(rows=(60, 300)))
     assert (model.honest_value, model.primary_only.honest_value, model.gains) == (None, None, None)
     assert warned(model, "too few rows for an honest")
-    assert str(model).startswith("Warnings")
+    assert "Honest value" not in str(model)
 
 
 def test_turning_it_off_changes_nothing_else():
