@@ -43,7 +43,8 @@ def responder_findings(found: Heterogeneity | None, settings: Settings) -> Itera
 def _change(name: str, modifier: Modifier, sign: int) -> str:
     """Return how the benefit of the arm that is better on the whole changes with the covariate."""
     effects = modifier.effects
-    way = 1 if sum(each.estimate / each.se**2 for each in effects.values()) >= 0 else -1
+    least = min((each.se for each in effects.values()), default=1)
+    way = 1 if sum(each.estimate * (least / each.se) ** 2 for each in effects.values()) >= 0 else -1
     better, worse = (modifier.arm, modifier.versus)[:: way * sign]
     subject = f"The benefit of arm {better!r} over arm {worse!r}"
     if modifier.partners:

@@ -62,7 +62,7 @@ class Heterogeneity:
     """
 
     p: Annotated[float, doc("For the same effect in all patients, as a difference in mean outcome, between all arms.")]
-    modifiers: Annotated[dict[str, Modifier], doc("For each covariate that varies, the strongest first.")]
+    modifiers: Annotated[dict[str, Modifier], doc("Strongest first. A covariate that hardly varies has a p of 1.")]
     prognosis: Annotated[Modifier | None, doc("The same for the predicted outcome, averaged over the arms, or null.")]
     targeting: Annotated[Targeting | None, doc("RATE and its curve. Null under 50 patients.")]
     sampled_rows: Annotated[

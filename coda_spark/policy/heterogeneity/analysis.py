@@ -57,8 +57,8 @@ class Plan:
     def of(primary: Dataset, rows: Rows, scores: Scores, scorer: Scorer, settings: Settings) -> Plan | None:
         """Return the plan, from some scored rows of the driver's, or None if nothing could show variation."""
         nuisances, scale = scorer.nuisances, float(primary.training.y.std())
-        by_place = _cells_of(primary.training.x, primary.encoding)
-        pairs = _pairs_of(primary.training, len(nuisances.arm_share), _fewest(settings))
+        by_place = _cells_of(primary.training, primary.encoding, _fewest(settings))
+        pairs = _pairs_of(_on_driver(primary), len(nuisances.arm_share), _fewest(settings))
         if not (by_place and pairs and np.ptp(primary.training.y) and scale):
             return None
         cells = list(by_place.values())
@@ -132,9 +132,11 @@ def heterogeneity_in(
             float(own[at]), float(adjusted[at]), arms[null.arm], arms[null.versus], shape, partners, is_ranked, effects
         )
 
+    modifiers = {names[at]: modifier(at) for at in sorted(range(count), key=lambda at: (own[at], names[at]))}
+    untested = Modifier(1.0, 1.0, *(primary.encoding.arms[arm] for arm in plan.nulls[0][:2]), "differs", [], False, {})
     return Heterogeneity(
         p,
-        {names[at]: modifier(at) for at in sorted(range(count), key=lambda at: (own[at], names[at]))},
+        modifiers | {name: untested for name in primary.encoding.covariates if name not in modifiers},
         modifier(count) if len(plan.cells) > count else None,
         _targeting(primary, plan, rows, scores, cell, _allowed(rows, eligibility), settings),
         len(rows) if len(rows) < primary.rows else None,
@@ -174,7 +176,8 @@ def _allowed(rows: Rows, eligibility: Eligibility) -> Bools:
     return np.ones((len(rows), len(arms)), bool) if permitted is None else permitted == arms
 
 
-def _cells_of(x: Floats, encoding: Encoding) -> dict[int, Cells]:
+def _cells_of(rows: Rows, encoding: Encoding, fewest: int) -> dict[int, Cells]:
+    """Return the cells of each covariate that sets enough patients apart from the rest."""
     most_lines = int(np.clip(_LEVEL_LINES // max(len(encoding.levels), 1), 1, 6))
 
     def cells(inner: str, column: Floats) -> Cells | None:
@@ -187,8 +190,12 @@ def _cells_of(x: Floats, encoding: Encoding) -> dict[int, Cells]:
             ranges = Ranges.of(column) if labels is None else None
         return ranges or Levels.of(column, labels or {}, most_lines)
 
-    found = map(cells, encoding.layout.covariates, x.T)
-    return {place: each for place, each in enumerate(found) if each}
+    def varies(cell: Ints) -> bool:
+        apart = rows.unit[cell != np.bincount(cell).argmax()]
+        return np.count_nonzero(np.diff(apart, prepend=-1)) >= fewest  # a patient's rows are together
+
+    found = map(cells, encoding.layout.covariates, rows.x.T)
+    return {place: each for place, each in enumerate(found) if each and varies(each(rows.x[:, place]))}
 
 
 def _fewest(settings: Settings) -> int:
