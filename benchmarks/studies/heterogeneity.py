@@ -65,12 +65,17 @@ def confounded(rng):
     return table(x, a, 2 * np.logaddexp(0, x[:, :3].sum(axis=1)) + a + noise), {}
 
 
-def roughly_confounded(rng):
+def roughly_confounded(rng, rows=500, strength=1):
     """Nie and Wager's design A, with a constant effect."""
-    x = rng.uniform(size=(500, 6))
+    x = rng.uniform(size=(rows, 6))
     wave = np.sin(np.pi * x[:, 0] * x[:, 1])
-    a = rng.binomial(1, wave.clip(0.1, 0.9))
-    return table(x, a, wave + 2 * (x[:, 2] - 0.5) ** 2 + x[:, 3] + x[:, 4] / 2 + a / 2 + rng.normal(size=500)), {}
+    a, baseline = rng.binomial(1, wave.clip(0.1, 0.9)), wave + 2 * (x[:, 2] - 0.5) ** 2 + x[:, 3] + x[:, 4] / 2
+    return table(x, a, strength * baseline + a / 2 + rng.normal(size=rows)), {}
+
+
+def strongly_confounded(rng):
+    """Both nuisance models miss the same bend, by enough to bias the average effect."""
+    return roughly_confounded(rng, 1500, 3)
 
 
 def unequal_noise(rng):
@@ -134,6 +139,7 @@ CONSTANT = [
     nonlinear,
     confounded,
     roughly_confounded,
+    strongly_confounded,
     unequal_noise,
     skewed,
     rare_events,

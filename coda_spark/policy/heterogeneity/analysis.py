@@ -20,6 +20,7 @@ from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.rows import Rows, one_row_each
 from coda_spark.estimation.doubly_robust import Scorer, Scores
 from coda_spark.estimation.intervals import wald
+from coda_spark.policy.heterogeneity.baseline import with_closer_baseline
 from coda_spark.policy.heterogeneity.cells import Cells, Levels, Ranges
 from coda_spark.policy.heterogeneity.contrast import CellSums, Contrast, Null
 from coda_spark.policy.heterogeneity.groups import effects_in, shape_of, shown_groups
@@ -54,8 +55,8 @@ class Plan:
     scale: float
 
     @staticmethod
-    def of(primary: Dataset, rows: Rows, scores: Scores, scorer: Scorer, settings: Settings) -> Plan | None:
-        """Return the plan, from some scored rows of the driver's, or None if nothing could show variation."""
+    def of(primary: Dataset, scores: Scores, scorer: Scorer, settings: Settings) -> Plan | None:
+        """Return the plan, from the scores of some of the driver's rows, or None if nothing could show variation."""
         nuisances, scale = scorer.nuisances, float(primary.training.y.std())
         by_place = _cells_of(primary.training, primary.encoding, _fewest(settings))
         pairs = _pairs_of(_on_driver(primary), len(nuisances.arm_share), _fewest(settings))
@@ -65,8 +66,7 @@ class Plan:
         # A model that has seen a row's outcome may not say where to look.
         if settings.folds > 1 and (prognosis := Ranges.of(scores.fitted @ nuisances.arm_share / scale, None, _TIED)):
             cells.append(prognosis)
-        plan = Plan(list(by_place), cells, pairs, nuisances.arm_share, nuisances.outcome_centre, scale)
-        return replace(plan, nulls=[each.null for each in plan.contrasts(pairs, rows, scores, primary.clustered)])
+        return Plan(list(by_place), cells, pairs, nuisances.arm_share, nuisances.outcome_centre, scale)
 
     def __call__(self, rows: Rows, scores: Scores, units: Ints | None) -> Totals:
         return self.totals(self.contrasts(self.nulls, rows, scores, units is not None), self.cell(rows, scores))
@@ -90,7 +90,10 @@ def plan_for_pass(primary: Dataset, scorer: Scorer, settings: Settings) -> Plan 
         return None
     pilot = primary.training[:_PILOT_ROWS]
     scores = _scored(pilot, scorer)
-    return Plan.of(primary, pilot, scores, scorer, settings) if np.isfinite(scores.outcome).all() else None
+    if not np.isfinite(scores.outcome).all() or not (plan := Plan.of(primary, scores, scorer, settings)):
+        return None
+    # The sums are taken about a first estimate of the effect, whose error centring removes.
+    return replace(plan, nulls=[each.null for each in plan.contrasts(plan.nulls, pilot, scores, primary.clustered)])
 
 
 def heterogeneity_in(
@@ -99,10 +102,13 @@ def heterogeneity_in(
     """Return who responds. `summed` is any plan that the scoring pass was given, with its totals."""
     rows = _on_driver(primary)
     scores = _scored(rows, scorer)
-    if not (plan := summed[0] if summed else Plan.of(primary, rows, scores, scorer, settings)):
+    if not (plan := summed[0] if summed else Plan.of(primary, scores, scorer, settings)):
         return None
-    nulls = [Null(each.arm, each.versus) for each in plan.nulls] if summed else plan.nulls
-    contrasts, cell = plan.contrasts(nulls, rows, scores, primary.clustered), plan.cell(rows, scores)
+    cell = plan.cell(rows, scores)
+    if not settings.learners.knows_propensity:
+        scores = with_closer_baseline(rows, rows.y - plan.centre, scores, plan.scale, plan.cells, cell)
+    contrasts = plan.contrasts([Null(each.arm, each.versus) for each in plan.nulls], rows, scores, primary.clustered)
+    nulls = plan.nulls if summed else [each.null for each in contrasts]
     totals, count = summed[1] if summed else plan.totals(contrasts, cell), len(plan.places)
     lines = lines_of(plan.cells[:count], cell)
     by_pair = [
@@ -121,7 +127,7 @@ def heterogeneity_in(
     def modifier(at: int) -> Modifier:
         pair = int(np.argmin([each.p for each in evidence[at]]))
         found: Evidence = evidence[at][pair]
-        null, cells, sums = plan.nulls[pair], plan.cells[at], totals[pair][at]
+        null, cells, sums = nulls[pair], plan.cells[at], totals[pair][at]
         patients = np.array([np.bincount(cell[at][one_each][on_arm[arm]], minlength=len(cells)) for arm in null[:2]])
         groups = shown_groups(cells, sums, patients, _fewest(settings), by_gaps=found.by_gaps)
         effects = effects_in(groups, sums, null.effect, plan.scale, settings.alpha)

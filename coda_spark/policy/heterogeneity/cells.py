@@ -19,6 +19,7 @@ from coda_spark.data.limits import MIN_PATIENTS
 _LOW_CUTS = np.array([0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.26, 1 / 3, 0.42])
 _CUTS = np.array([*_LOW_CUTS, 0.5, *(1 - _LOW_CUTS[::-1])])
 _TAILS = np.array([0.1, 0.2, 1 / 3, 0.5])
+_DEGREE = 4
 _MOST_LEVELS = 100
 _SMALL: type = np.int8  # holds any cell
 _MOST_FACTORS = 10
@@ -99,6 +100,13 @@ class Ranges:
             (self.lines, 0.1), (self._centred(low[-1:]), 0.1), (self._bend, 0.05), (tails, 0.75), (gaps, _MISSING)
         )
 
+    @cached_property
+    def curves(self) -> Floats:
+        """Orthonormal polynomials in the rank."""
+        root, ranks = np.sqrt(self.shares), 2 * self.shares.cumsum() - self.shares - 1
+        powers = np.vander(ranks, min(_DEGREE + 1, len(ranks)), increasing=True)
+        return self._centred(np.linalg.qr(powers * root[:, None])[0].T[1:] / root)
+
     def groups(self) -> dict[str, Bools]:
         """Return the cells of the lowest, middle and highest thirds, or of the nearest groups that ties allow."""
         low, up_to_high = self._below(np.array([1, 2]) / 3) > 0
@@ -164,6 +172,10 @@ class Levels:
     @cached_property
     def factors(self) -> Functions:
         return Functions.of((self.lines[:1], 0.2), (self._commonest[:_MOST_FACTORS], 0.8))
+
+    @property
+    def curves(self) -> Floats:
+        return self.lines[:_DEGREE]
 
     def groups(self) -> dict[str, Bools]:
         return dict(zip(self.labels, np.eye(len(self), dtype=bool), strict=False))
