@@ -178,3 +178,16 @@ def test_pupils_with_little_autonomy_gain_more_but_that_does_not_survive_the_sea
     autonomy = coda(**roles).fit(frame).heterogeneity.covariates.loc["financial.autonomy.index"]
     assert autonomy.low_effect > autonomy.high_effect > 0
     assert autonomy.p < 0.15 < autonomy.adjusted_p
+
+
+@pytest.mark.slow
+def test_a_bend_that_both_models_miss_is_not_taken_for_variation():
+    """Nie and Wager's design A, with a constant effect. Without a closer baseline most of these reject."""
+    p = []
+    for seed in range(8):
+        rng, frame = np.random.default_rng([2, seed]), trial(lambda _: 0, 2500, seed)
+        frame[["x1", "x2"]] = rng.uniform(size=(2500, 2))
+        wave = np.sin(np.pi * frame.x1 * frame.x2)
+        frame["a"] = rng.binomial(1, wave.clip(0.1, 0.9))
+        p.append(heterogeneity(frame.assign(y=3 * wave + frame.a + rng.normal(size=2500))).p)
+    assert sum(each <= 0.05 for each in p) <= 1
