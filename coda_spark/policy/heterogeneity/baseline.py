@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from coda_spark.arrays import Floats, Ints, chunks
+from coda_spark.arrays import Floats, Ints, chunks, weighting_effect
 from coda_spark.data.rows import Rows
 from coda_spark.estimation.doubly_robust import Scores
 from coda_spark.policy.heterogeneity.cells import Cells, Ranges
@@ -30,7 +30,9 @@ def with_closer_baseline(
     treated, patient = (given - rows.mass @ given / rows.mass.sum()).T[1:], np.unique(rows.unit, return_inverse=True)[1]
     terms = _Terms(*_factors(treated, scores.propensity[:, -1], cells, cell), root)
     design_effect = sum((np.bincount(patient, each) ** 2).sum() for each in treated) / (treated**2).sum()
-    if terms.gains(treated * root).max(initial=0) <= terms.price * design_effect:  # as in a trial
+    design_effect *= weighting_effect(rows.mass)
+    # A trial has no such bias, and terms that fit noise would cost it power.
+    if terms.gains(treated * root).max(initial=0) <= (terms.price + _WORTH) * design_effect:
         return scores
     exposure = ((given - scores.propensity).T * root)[1:]
     response = (y - (scores.propensity * scores.fitted).sum(axis=1)) / scale * root

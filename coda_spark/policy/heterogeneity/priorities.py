@@ -15,7 +15,8 @@ from coda_spark.policy.heterogeneity.cells import Cells
 from coda_spark.policy.heterogeneity.contrast import Contrast
 
 BLOCKS = 5
-_SPLITS = 4  # each is gone through forwards and backwards
+_SPLITS = 4, 12  # the fewest and the most. Each is gone through forwards and backwards
+_SPLIT_ROWS = 40_000  # in all splits together
 _COVARIATES, _SHAPES, _PRODUCTS = 4, 3, 2  # that one model picks: its covariates, each one's shapes, and its products
 _ALL_LINES = 64  # of more, a model has only those that it picks
 _PAIRED_LINES = 200
@@ -33,7 +34,7 @@ class Orders:
     def of(unit: Ints, counted: Bools, rng: np.random.Generator) -> "Orders":
         """The patients with a row that is `counted` are dealt out evenly, and so are the others."""
         patient = np.unique(unit, return_inverse=True)[1]
-        blocks = np.empty((_SPLITS, patient.max() + 1), np.int64)
+        blocks = np.empty((np.clip(_SPLIT_ROWS // len(unit), *_SPLITS), patient.max() + 1), np.int64)
         is_counted = np.bincount(patient, counted) > 0
         for block in blocks:
             for these in (is_counted, ~is_counted):
