@@ -68,6 +68,7 @@ nav:
       - method/nuisance-models.md
       - method/outcomes.md
       - method/rules.md
+      - method/responders.md
       - method/evidence.md
       - method/benchmarks.md
       - method/cohort-checks.md

@@ -1,6 +1,6 @@
 """The test of heterogeneity: its size with a constant effect, and its power beside grf's sequential RATE.
 
-grf is run if `Rscript` has it, on the first draws of each design. The cover of RATE's interval is that of 0.
+grf is run if `Rscript` has it, on the first draws of each design. With a constant effect, the true RATE is 0.
 """
 
 import shutil

@@ -175,7 +175,10 @@ def test_the_better_arm_reverses_with_homelessness_in_xbot(real_data):
 def test_pupils_with_little_autonomy_gain_more_but_that_does_not_survive_the_search(real_data):
     frame = pd.read_csv(real_data / "schoolrct/schoolrct.csv.gz")
     roles = {"covariates": list(frame)[3:], "treatment": "treatment", "outcome": "outcome.test.score", "id": "school"}
-    autonomy = coda(**roles).fit(frame).heterogeneity.covariates.loc["financial.autonomy.index"]
+    model = coda(**roles).fit(frame)
+    difference = model.average_effects.iloc[-1]
+    assert (difference.estimate, difference.se) == pytest.approx((4.36, 0.52), abs=0.1)  # as grf's causal forest has
+    autonomy = model.heterogeneity.covariates.loc["financial.autonomy.index"]
     assert autonomy.low_effect > autonomy.high_effect > 0
     assert autonomy.p < 0.15 < autonomy.adjusted_p
 
