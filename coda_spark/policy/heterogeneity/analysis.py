@@ -120,7 +120,7 @@ def heterogeneity_in(
     evidence = [[found[at] for _, found in by_pair] for at in range(len(plan.cells))]
     own = np.array([Tests.alike(*(each.p for each in found)).simes() for found in evidence])
     adjusted = np.maximum(holm(own), p)
-    names = [primary.encoding.covariates[place] for place in plan.places]
+    arms, names = primary.encoding.arms, [primary.encoding.covariates[place] for place in plan.places]
     one_each = one_row_each(rows.unit) if primary.clustered else slice(None)
     on_arm = [np.flatnonzero(rows.arm[one_each] == arm) for arm in range(len(plan.arm_share))]
 
@@ -131,7 +131,7 @@ def heterogeneity_in(
         patients = np.array([np.bincount(cell[at][one_each][on_arm[arm]], minlength=len(cells)) for arm in null[:2]])
         groups = shown_groups(cells, sums, patients, _fewest(settings), by_gaps=found.by_gaps)
         effects = effects_in(groups, sums, null.effect, plan.scale, settings.alpha)
-        arms, partners = primary.encoding.arms, [names[each] for each in found.partners]
+        partners = [names[each] for each in found.partners]
         is_ranked = isinstance(cells, Ranges) and "missing" not in effects
         shape = shape_of(effects) if is_ranked and effects else "differs"
         return Modifier(
@@ -139,7 +139,7 @@ def heterogeneity_in(
         )
 
     modifiers = {names[at]: modifier(at) for at in sorted(range(count), key=lambda at: (own[at], names[at]))}
-    untested = Modifier(1.0, 1.0, *(primary.encoding.arms[arm] for arm in plan.nulls[0][:2]), "differs", [], False, {})
+    untested = Modifier(1.0, 1.0, arms[nulls[0].arm], arms[nulls[0].versus], "differs", [], False, {})
     return Heterogeneity(
         p,
         modifiers | {name: untested for name in primary.encoding.covariates if name not in modifiers},
@@ -198,7 +198,7 @@ def _cells_of(rows: Rows, encoding: Encoding, fewest: int) -> dict[int, Cells]:
 
     def varies(cell: Ints) -> bool:
         apart = rows.unit[cell != np.bincount(cell).argmax()]
-        return np.count_nonzero(np.diff(apart, prepend=-1)) >= fewest  # a patient's rows are together
+        return int(np.count_nonzero(np.diff(apart, prepend=-1))) >= fewest  # a patient's rows are together
 
     found = map(cells, encoding.layout.covariates, rows.x.T)
     return {place: each for place, each in enumerate(found) if each and varies(each(rows.x[:, place]))}

@@ -80,8 +80,9 @@ def _factors(treated: Floats, chance: Floats, cells: Sequence[Cells], cell: Sequ
     tables = [(cells[at].curves, cell[at]) for at in sorted(range(len(cells)), key=dependence)[-_VARIABLES:]]
     if by_chance := Ranges.of(chance):
         tables.append((by_chance.curves, by_chance(chance)))
-    factors = [np.ones((1, len(chance))), *(table.astype(np.float32).take(own, axis=1) for table, own in tables)]
-    return np.vstack(factors, dtype=np.float32), np.repeat(np.arange(len(factors)), list(map(len, factors)))
+    factors = [np.ones((1, len(chance)), np.float32)]
+    factors += [table.astype(np.float32).take(own, axis=1) for table, own in tables]
+    return np.vstack(factors), np.repeat(np.arange(len(factors)), list(map(len, factors)))
 
 
 def _products(left: np.ndarray, right: np.ndarray) -> Floats:
