@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from coda_spark.arrays import Floats
 from coda_spark.data.codes import Codes
@@ -58,6 +59,9 @@ def reference_of(names: Sequence[str], primary: Dataset, leaves: Floats, fewest:
             else:
                 summary = replace(summary, cuts=(0.0,), at_most=(share((values == 0).sum(), present, fewest_rows),))
             summary = replace(summary, range=Range.of(of_patients[:, place], max(fewest, MIN_PATIENTS)))
+            if summary.range is None and (known := summary.known_range):  # from the cuts of a few values
+                tests = known.tests(pd.Series(values))
+                summary = ColumnShares(summary.missing) if (tests["above"] | tests["below"]).any() else summary
         return summary
 
     leaves = np.where(leaves < min(fewest_rows, leaves.max()), 0, leaves)

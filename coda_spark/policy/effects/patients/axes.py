@@ -18,8 +18,7 @@ from coda_spark.policy.effects.curves import Curve
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
-_MOST_CELLS = 64, 200  # the second from `_MANY` patients
-_MANY = 3000
+_MOST_CELLS = 200
 _WINDOW = 0.15  # of a cell's patients, on either side of a quantile: its knot is a round number among them
 _REACH = 0.6  # a line goes on beyond the last knot, by so much of that knot's distance from the median
 _JOINTS = np.array([0, 0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 1])  # the quantiles at which a smooth shape bends
@@ -153,7 +152,7 @@ def round_knots(values: Floats, fewest: int) -> Floats:
     count = len(values)
     if count < 2 * fewest:
         return np.zeros(1)
-    size = max(count / _MOST_CELLS[count >= _MANY], fewest / (1 - 2 * _WINDOW))
+    size = max(count / _MOST_CELLS, fewest / (1 - 2 * _WINDOW))
     window = max(int(_WINDOW * size), 1)
     margin = min(fewest + window, count // 2)
     at = np.linspace(margin - 1, count - margin, max(int(count / size), 2)).astype(int)

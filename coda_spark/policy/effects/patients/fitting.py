@@ -113,6 +113,9 @@ def fit_surface(
 
     contrasts = data.contrasts()
     products, contrast, sizes, spread, remainder = fit.summary(contrasts)
+    if not covariates and (data.features[:, :width] != data.features[0, :width]).any():
+        # Patients differ, and are too few to show how their effects do. All of the noise could be that.
+        remainder += fit.sample.sigma**2 / np.mean(fit.sample.exposure**2)
     critical = float(stdtrit(max(fit.sample.patients - 2, 1), 1 - alpha / 2))
     return Surface(scores, products, contrast, sizes, spread, contrasts, remainder, envelope, critical, outcome.limit)
 
