@@ -11,6 +11,7 @@ import numpy as np
 
 from coda_spark.arrays import Bools, Floats
 from coda_spark.data.encoding import Encoding
+from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.diagnostics.baseline_sums import (
     BINS,
     FIRST,
@@ -44,7 +45,7 @@ _FLAG = ("0", "1")
 
 def baseline_of(tally: BaselineTally, sums: BaselineSums, encoding: Encoding, mask_below: int) -> Baseline | None:
     """Return the primary's patients by arm, or None if an arm is too small to describe."""
-    table = _Table(sums, mask_below)
+    table = _Table(sums, mask_below, max(mask_below, MIN_PATIENTS))
     if not sums.sizes[ROWS].all() or table.is_small(sums.sizes).any():
         return None
     described = {}
@@ -69,9 +70,13 @@ class _Table:
 
     sums: BaselineSums
     fewest: int
+    fewest_for_a_value: int  # a level's name, or a mean, is a patient's value even where counts are not masked
 
     def is_small(self, cells: Floats) -> Bools:
         return (cells[ROWS] > 0.5) & (cells[PATIENTS] < self.fewest - 1e-6) & (self.fewest > 1)
+
+    def is_rare(self, cells: Floats) -> Bools:
+        return (cells[ROWS] > 0.5) & (cells[PATIENTS] < self.fewest_for_a_value - 1e-6)
 
     def measurement(self, measured: Measured, moments: Floats) -> Measurement:
         count, squares = moments[ROWS, :, RECORDED], moments[ROWS, :, SECOND]
@@ -84,7 +89,7 @@ class _Table:
             overall = count @ np.nan_to_num(means[ROWS]) / count.sum()
             variance = np.nansum(within + count * (means[ROWS] - overall) ** 2) / max(count.sum() - 1, 1)
             is_dominated = (np.sqrt(moments[ROWS, :, FOURTH]) > _DOMINANT * squares) & (self.fewest > 1)
-        withheld = self.is_small(moments[:, :, RECORDED]) | self.is_small(moments[:, :, UNUSUAL]) | is_dominated
+        withheld = self.is_rare(moments[:, :, RECORDED]) | self.is_small(moments[:, :, UNUSUAL]) | is_dominated
 
         def spread(mean: float, variance: float) -> Spread | None:
             figures = float(measured.centres[0]) + measured.scale * float(mean), measured.scale * float(variance) ** 0.5
@@ -98,13 +103,18 @@ class _Table:
         """`cells` is weights x arms x (each level, any other, missing)."""
         other, sizes = len(levels), cells[ROWS].sum(axis=0)
         held = [at for at, size in enumerate(sizes) if size > 0.5]
-        is_small, is_rare = np.asarray(self.is_small(cells).any(axis=0)), self.is_small(cells.sum(axis=1))
-        joined = [at for at in held if is_small[at]]
+        is_small, is_rare = np.asarray(self.is_small(cells).any(axis=0)), self.is_rare(cells.sum(axis=1))
         is_flag = tuple(levels) == _FLAG
+        unnamed = [] if is_flag or not levels else [other, *np.flatnonzero(is_rare[:other])]
+        joined = [at for at in held if is_small[at] or at in unnamed]
         # The nearest level is joined first, as a choice by size would be a clue. A flag's gaps join its zeros.
         start = 0 if is_flag or not joined else joined[0]
         apart = sorted(set(held) - set(joined), key=lambda at: (abs(at - start), at))
-        while apart and (self.is_small(cells[:, :, joined].sum(axis=2)).any() or self._is_telling(cells[:, :, joined])):
+
+        def exposes(group: list[int]) -> bool:
+            return bool(self.is_small(cells[:, :, group].sum(axis=2)).any()) or self._is_telling(cells[:, :, group])
+
+        while apart and exposes(joined):
             joined.append(apart.pop(0))
 
         def category(group: list[int], total: Span, arms: list[Span], imbalance: Imbalance | None) -> Category:
@@ -114,10 +124,11 @@ class _Table:
             has_other = any(at <= other and at not in named for at in group)
             return Category([levels[at] for at in named], has_other, other + 1 in group, total, arms, imbalance)
 
-        if joined and not apart:
+        if not apart and is_small.any():
             commonest = max(held, key=lambda at: sizes[at])
             rest = [at for at in held if at != commonest]
-            if rest[1:] and sizes[rest].sum() > sizes[commonest]:  # that none of them is commoner would be a clue
+            # The rest must be told from it by name, and that none of a large rest is commoner would be a clue.
+            if commonest in unnamed or (rest[1:] and sizes[rest].sum() > sizes[commonest]):
                 return [category(rest, None, [None] * cells.shape[1], None)]
             return [category(rest, *self._spans(cells[:, :, rest], cells[:, :, commonest]), None)]
         categories = []

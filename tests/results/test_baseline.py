@@ -78,7 +78,7 @@ def test_no_small_cell_follows_from_the_other_cells_and_the_totals(levels, most)
     for columns in itertools.product(_columns(levels, most), _columns(levels, most + 1)):
         counts = np.pad(np.array(columns, float), ((0, 0), (0, 2)))
         cells = np.array([counts] * 3)
-        table = _Table(BaselineSums(cells.sum(axis=2), counts.sum(axis=1), [], [], cells), fewest)
+        table = _Table(BaselineSums(cells.sum(axis=2), counts.sum(axis=1), [], [], cells), fewest, fewest)
         shown = [(each.levels, each.other, each.total, each.arms) for each in table.categories(cells, "abc"[:levels])]
         alike[repr(shown)].append(counts.ravel())
     for shown, tables in alike.items():
@@ -108,7 +108,9 @@ def test_what_few_patients_have_is_joined_or_withheld():
     assert list(result.tables["balance"][BEFORE].isna()) == [False, False, True, True, True]
     assert "Too few patients to show for dose, ferritin and stent" in result.figures["balance"].note
 
+    frame.loc[new[5], "ward"] = "helipad"
     unmasked = described(frame, ["ward", "stent"], mask_below=1).tables["table_1"]
+    assert unmasked["All"]["ward", "rarer values"].startswith("1 (")
     assert unmasked["new"]["ward", "burns"].startswith("4 (")
     assert unmasked[BEFORE].iloc[1:].notna().all()
 

@@ -127,9 +127,8 @@ def _search(view: ResultView) -> Iterator[str]:
     if not (fit := view.fit):
         return
     settings = view.settings
-    form = (
-        f"decision trees of depth at most {settings.depth}, with at least {settings.min_leaf:,} {view.unit} in a leaf"
-    )
+    leaves = f", with at least {settings.min_leaf:,} {view.unit} in a leaf" * (settings.min_leaf > 1)
+    form = f"decision trees of depth at most {settings.depth}{leaves}"
     if fit.rule["kind"] == "linear":
         form = f"scores that are linear in the covariates{_TERMS.get(settings.basis, '')}"
     rewards = "doubly robust scores (Athey and Wager, 2021)"
@@ -225,6 +224,8 @@ def _effects(view: ResultView) -> Iterator[str]:
 
 
 def _heterogeneity(view: ResultView) -> Iterator[str]:
+    if view.fit and view.fit.patient_effects:
+        yield "Each patient's conditional average effect, and its interval, came from Bayesian model averaging."
     if not (found := view.result.heterogeneity):
         return
     yield (

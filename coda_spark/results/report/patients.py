@@ -83,7 +83,8 @@ def _lines(view: ResultView, column: str, described: Characteristic, sizes: list
         names = [view.glossary.value(column, level) for level in each.levels]
         names += ["recorded" if measurement else "rarer values"] * each.other + ["missing"] * each.missing
         cells = [_count(view, span, size) for span, size in zip([each.total, *each.arms], sizes, strict=True)]
-        yield listed(names, "or"), cells, each.imbalance
+        is_unnamed = each.total is None and not (each.levels or measurement)
+        yield "each level" if is_unnamed else listed(names, "or"), cells, each.imbalance
 
 
 def _decimals(spreads: list[Spread]) -> int:
