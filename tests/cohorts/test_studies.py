@@ -159,7 +159,7 @@ def test_a_job_goes_from_raw_tables_to_the_rule_and_a_site_answers_from_its_own(
     assert "mg/dL" in str(model.rule)
     report = (tmp_path / "model/report.html").read_text()
     assert "People in the database" in report
-    assert "chance that time to event is at most 20 days" in report
+    assert "chance of the event within 20 days" in report
 
     asking = ("fit", tmp_path / "job.toml", "--set", "auxiliary.kept.exchange=exchange", "--out", tmp_path / "model")
     for _ in range(2):

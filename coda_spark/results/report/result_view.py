@@ -183,7 +183,7 @@ def _of_a_time(column: str, glossary: Glossary) -> dict[str, str]:
     """Return the words for a time to an event, whose column may be named for the time, for the event, or for both."""
     name, time, has_unit = glossary.name(column), glossary.measure(column), bool(glossary[column].unit)
     if until := re.fullmatch(rf"(?:{_TIMES})[ _](?:to|until)[ _](.+)", name, re.IGNORECASE):
-        event = until[1]
+        event = "the event" if until[1].lower() == "event" else until[1]
     else:
         event = "the event" if re.fullmatch(_TIMES, name, re.IGNORECASE) else f"the event ({name})"
     is_a_time = len(name) <= 3 or re.search(f"{_TIMES}|surviv|follow|duration", name, re.IGNORECASE)
