@@ -2,13 +2,16 @@
 
 import json
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from scipy.special import expit
 
 from coda_spark import Coda, InputError, load
+from tests.federation.network import Network
 from tests.samples import DATA
 
 COVARIATES = ["age", "marker", "ward", "frail"]
@@ -57,6 +60,7 @@ def test_effects_are_near_the_truth_and_in_the_frames_order(model):
     assert coverage(effects, truth(shuffled).to_numpy()) > 0.9
     assert (effects.high - effects.low).median() < 1.2
     assert np.allclose(model.effects(shuffled[7:8]), effects[7:8])
+    assert np.allclose(model.effects(pa.Table.from_pandas(shuffled)), effects)
 
 
 def test_either_arm_may_be_named(model):
@@ -243,7 +247,27 @@ def test_a_source_sharpens_them_on_any_scale(settings):
     assert np.mean(covered) > 0.9
 
 
-@pytest.mark.spark
+@pytest.mark.slow
+def test_a_site_that_keeps_its_rows_sharpens_them_too(tmp_path):
+    def by_decade(frame):
+        return frame.assign(age=frame.age.round(-1))
+
+    errors, new = [], by_decade(NEW)
+    for seed in range(2, 5):
+        primary, site = by_decade(patients(250, seed)), by_decade(patients(4000, seed + 10))
+        primary["m"], site["m"] = primary.y + primary.marker, site.pop("y")
+        network = Network(tmp_path / str(seed) / "exchange", north=site)
+        helped = network.play(partial(fit, primary, intermediates=["m"]))
+        errors.append([error(model.effects(new), truth(new)) for model in (fit(primary), helped)])
+    alone, helped = np.mean(errors, axis=0)
+    assert helped < 0.75 * alone
+
+
+@pytest.mark.slow
+def test_a_fit_on_spark_gives_the_same_effects(model, spark):
+    assert np.allclose(fit(spark.createDataFrame(patients(1500)).repartition(3)).effects(NEW), model.effects(NEW))
+
+
 def test_spark_gives_the_same_effects_beside_the_frames_own_columns(model, spark):
     rows = NEW.assign(id=range(400), age=NEW.age.mask(NEW.index == 3, 999).mask(NEW.index == 4))
     with pytest.warns(UserWarning, match="1 of 400 rows get no estimate"):
