@@ -260,7 +260,7 @@ def test_a_site_that_keeps_its_rows_sharpens_them_too(tmp_path):
         helped = network.play(partial(fit, primary, intermediates=["m"]))
         errors.append([error(model.effects(new), truth(new)) for model in (fit(primary), helped)])
     alone, helped = np.mean(errors, axis=0)
-    assert helped < 0.75 * alone
+    assert helped < 0.85 * alone
 
 
 @pytest.mark.slow

@@ -98,11 +98,8 @@ class Proposer:
                 term = Term.of(contrast, (*parents[parent], factor))
                 if term not in found or found[term].chance < chances[at]:
                     found[term] = Candidate(term, chances[at], factor)
-        return [
-            each
-            for term, each in found.items()
-            if len(term.factors) == 1 or term in state.sizes or not sample.sets_few_apart(term.factors, self._fewest)
-        ]
+        usable = (term for term in found if term in state.sizes or not sample.rests_on_few(term.factors, self._fewest))
+        return [found[term] for term in usable]
 
     def _trials(self, sample: Sample, state: State, relevance: Floats, contrast: int) -> list[tuple[Product, Floats]]:
         """Returns parents, each with the residual that a further factor is to explain."""

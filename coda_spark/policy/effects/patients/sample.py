@@ -72,8 +72,13 @@ class Sample:
                 self._values[factor] = (1 - values if factor.is_flipped else values).astype(np.float32)
         return reduce(np.multiply, map(self._values.__getitem__, product)) if product else np.ones(len(self), "f4")
 
-    def sets_few_apart(self, product: Product, fewest: int) -> bool:
-        """Returns whether the product, alone or less its factors, would be a term of fewer patients."""
+    def rests_on_few(self, product: Product, fewest: int) -> bool:
+        """Returns whether fewer patients would decide the term: by their leverage, or by its cells of them."""
+        squares = self.values(product) ** 2
+        if float(squares.sum()) ** 2 < 0.99 * fewest * float(squares @ squares):
+            return True
+        if len(product) == 1:
+            return False
         cell = np.zeros(len(self), np.int8)
         for factor in product:
             values = self.values((factor,))
