@@ -35,7 +35,7 @@ from coda_spark.policy.patient_effects import FittedEffects
 from coda_spark.results.allocation import allocation_of, cap_warnings
 from coda_spark.results.averages import Averages
 from coda_spark.results.baseline import baseline_of
-from coda_spark.results.effects.stored import effects_to_json
+from coda_spark.results.effects.writing import effects_to_json
 from coda_spark.results.honest_value import HONEST_FROM, Honest
 from coda_spark.results.model import Evaluation, Model
 from coda_spark.results.rule_reference import with_codes, with_reference

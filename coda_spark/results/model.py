@@ -16,7 +16,6 @@ from coda_spark.io.publishing.result_folder import keep_rule_in_service, prepare
 from coda_spark.results.advice import advise, checked_arms
 from coda_spark.results.effects.frames import effects_for
 from coda_spark.results.effects.model import EffectModel
-from coda_spark.results.effects.stored import effects_from_json
 from coda_spark.results.printing import Printout
 from coda_spark.results.report.average_effects import effects_frame, survival_frame
 from coda_spark.results.report.exhibits import Figure, Section, Table
@@ -341,7 +340,12 @@ class Model(Evaluation):
 
     @cached_property
     def _effect_model(self) -> EffectModel:
-        return effects_from_json(self._result.patient_effects, "This model")
+        return self._read_effects("This model")
+
+    def _read_effects(self, origin: str) -> EffectModel:
+        from coda_spark.results.effects.stored import effects_from_json  # it loads SciPy
+
+        return effects_from_json(self._result.patient_effects, origin)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write result.json, rule.json, rule.sql, report.html, and the report's tables and figures as files.
@@ -404,7 +408,7 @@ def load(folder: str | PathLike[str]) -> Model:
         for rule in (stored["rule"], stored["primary_only"]["rule"]):
             rule_from_json(rule, str(path))
         if stored.get("patient_effects") is not None:
-            effects_from_json(stored["patient_effects"], str(path))
+            model._read_effects(str(path))
         repr(model)  # finds parts that are each valid and do not agree, such as counts with no primary
     except InputError:
         raise

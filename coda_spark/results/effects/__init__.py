@@ -1,1 +1,1 @@
-"""Each patient's effect in service: stored.py has the saved model, and frames.py applies it to new rows."""
+"""Each patient's effect in service: model.py has the model, stored.py its file, and frames.py applies it to rows."""

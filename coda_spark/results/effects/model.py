@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,10 +12,12 @@ import pandas as pd
 from coda_spark.arrays import Floats, Ints
 from coda_spark.cells import label_key, label_text
 from coda_spark.errors import InputError
-from coda_spark.policy.effects.patients.surface import Surface
 from coda_spark.rules.exceptions import Exceptions
 from coda_spark.rules.rule import Rule
 from coda_spark.rules.sql import Tested, Writer
+
+if TYPE_CHECKING:
+    from coda_spark.policy.effects.patients.surface import Surface
 
 COLUMNS = "estimate", "low", "high"
 

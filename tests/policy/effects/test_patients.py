@@ -95,4 +95,12 @@ def test_a_step_is_found_among_many_covariates_and_on_many_rows(rows, width):
 def test_a_crossover_with_no_main_effect_is_found():
     x = np.random.default_rng(4).normal(size=(1500, 6))
     effect = np.where((x[:, 1] > 0) == (x[:, 4] > 0), 1.0, -1.0)
+    x[:3, [1, 4]] = np.nan  # too few for a term of their own, which must not rule out the others
     assert np.sqrt(np.mean((surface_of(x, effect)(x, 1, 0)[:, 0] - effect) ** 2)) < 0.4
+
+
+def test_no_term_is_of_the_two_patients_who_have_both_of_two_flags():
+    x = np.column_stack([np.arange(600) < 30, np.abs(np.arange(600) - 42.5) < 15]).astype(float)
+    surface = surface_of(x, 20 * x.prod(axis=1))
+    neither, first, second, both = surface(np.array([[0, 0], [1, 0], [0, 1], [1, 1.0]]), 1, 0)[:, 0]
+    assert both == pytest.approx(first + second - neither)

@@ -31,7 +31,7 @@ _LINE, _SQUARE, _HINGE, _STEP, _LEVEL = 0.3, 0.05, 0.15, 0.45, 0.2  # the shares
 
 
 class Axis:
-    """One feature's shapes. `lines`, `waves`, `steps` and `levels` have their places among the `tables`."""
+    """One feature's shapes. `lines`, `waves`, `hinges`, `steps` and `levels` have their places in `tables`."""
 
     def __init__(self, feature: int, knots: Floats, column: Floats, fewest: int, *, is_category: bool = False) -> None:
         """`column` has a value for each patient. A category's knots are its codes, and the last but one is "other"."""
@@ -61,7 +61,7 @@ class Axis:
         prior = np.concatenate([shares for _, shares in kinds])
         self.prior = prior / (prior.sum() or 1)  # of each shape, as a factor of a large term
         ends = np.cumsum([0, *(len(shares) for _, shares in kinds)]).tolist()
-        self.lines, self.waves, _, self.steps, self.levels = map(range, ends, ends[1:])
+        self.lines, self.waves, self.hinges, self.steps, self.levels = map(range, ends, ends[1:])
 
     def is_flag(self, shape: int) -> bool:
         return shape >= self.steps.start

@@ -18,7 +18,7 @@ from coda_spark.arrays import Floats
 from coda_spark.data.rows import one_row_each
 from coda_spark.policy.effects.curves import Curve
 from coda_spark.policy.effects.patients.axes import Axis, round_knots
-from coda_spark.policy.effects.patients.background import Background, Family, groups_of
+from coda_spark.policy.effects.patients.background import Background, Family, Group, groups_of
 from coda_spark.policy.effects.patients.candidates import NEW_AXIS, Prior, Proposer, State
 from coda_spark.policy.effects.patients.sample import Factor, Sample, Term
 from coda_spark.policy.effects.patients.sampler import sample_posterior
@@ -162,6 +162,7 @@ class _Fit:
         """`prior` has each axis's share. Those that are `chosen`, and the `scores`, have terms in the background."""
         self.sample, self._prior, self._chosen, self._scores = sample, prior, chosen, scores
         self._relevance, self._propose, self._rng = prior, Proposer(fewest), np.random.default_rng(seed)
+        self._fewest = fewest
         self._sites: dict[Term, Floats] = {}
         self._precisions: dict[Term, float] = {}
         self.state = State({}, sample.less_constants(sample.response), [])
@@ -172,7 +173,7 @@ class _Fit:
         groups = groups_of(sample.axes, self._prior, self._relevance, self._chosen, self._scores)
         units = np.array([sigma**2, sigma])
         sites = {term: site * units for term, site in self._sites.items()}
-        background = Background([each for each in groups if is_last or each.family != Family.FINE], contrasts, sites)
+        background = Background([each for each in groups if self._takes(each, is_last=is_last)], contrasts, sites)
         large = [each.term for each in candidates]
         self._terms = [*background.terms, *large]
 
@@ -202,6 +203,11 @@ class _Fit:
         likely = sorted(by_axis.values(), key=visited.index)[:3] + [t for t in visited if len(t.factors) == 2][:2]
         self.state = self.state._replace(sizes={large[at]: self._last[small + at] for at in present}, likely=likely)
         self.move_to(sample, refits_relative_sd=refits_relative_sd)
+
+    def _takes(self, group: Group, *, is_last: bool) -> bool:
+        if group.family == Family.FINE and not is_last:
+            return False
+        return len(group.products[0]) == 1 or not self.sample.rests_on_few(group.products[0], self._fewest)
 
     def move_to(self, sample: Sample, *, refits_relative_sd: bool = True) -> None:
         """Goes on with these rows, whose noise is estimated from what the posterior leaves."""

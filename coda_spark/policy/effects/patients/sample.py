@@ -81,8 +81,10 @@ class Sample:
             return False
         cell = np.zeros(len(self), np.int8)
         for factor in product:
-            values = self.values((factor,))
-            cell = 2 * cell + (values > 0.5 if self.axes[factor.axis].is_flag(factor.shape) else values != 0)
+            axis = self.axes[factor.axis]
+            has_sides = factor.shape in axis.hinges or len(axis.knots) == 2
+            cut = 0.5 if axis.is_flag(factor.shape) else 0 if has_sides else -np.inf
+            cell = 2 * cell + (self.values((factor,)) > cut)
         counts = np.bincount(cell[self._counted], minlength=2 ** len(product)).tolist()
         return not counts[-1] or any(0 < count < fewest for count in counts)
 
