@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -27,7 +28,7 @@ from coda_spark.rules.features import Columns
 from coda_spark.schemas.glossary import Glossary
 from coda_spark.schemas.settings import Settings
 
-_SEX = ("sex", "gender", "female", "male")
+_SEX = re.compile(r"((is|patient|birth)[_. ]?)?(sex|gender|female|male)", re.IGNORECASE)
 _LEFT = ("a rarer value", "not recorded")  # since "other" and "missing" are often levels
 _MOST_LEVELS = 20
 _FEW_VALUES = 5  # a number with no more is taken by its values
@@ -52,7 +53,7 @@ class Divider:
 def covariate_dividers(primary: Dataset, settings: Settings) -> list[Divider]:
     """Return a divider for each entry of the setting `subgroups`, and for a covariate that is named as a sex."""
     stated = settings.named_subgroups
-    sexes = [name for name in settings.covariates if name.lower() in _SEX and name not in {*stated, *stated.values()}]
+    sexes = [name for name in settings.covariates if _SEX.fullmatch(name) and name not in {*stated, *stated.values()}]
     if not (stated or sexes):
         return []
     glossary = glossary_of(settings, primary.source, primary.profile, primary.encoding.layout)

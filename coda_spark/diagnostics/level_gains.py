@@ -9,7 +9,6 @@ from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.intervals import wald
 from coda_spark.estimation.moments import GroupedMoments, patients_with
 from coda_spark.policy.half_searches import HalfSamples
-from coda_spark.policy.halves import THOROUGH
 from coda_spark.policy.learning import LearnedRule
 from coda_spark.policy.optimism import Optimism
 from coda_spark.policy.trees.pruning import depth_of
@@ -38,12 +37,10 @@ def level_gains(search: LearnedRule, halves: HalfSamples, inference: Inference) 
 
 def _honest_gain(search: LearnedRule, halves: HalfSamples, depth: int, inference: Inference) -> Value | None:
     """None if the level changes the arm of too few patients to measure."""
-    rows, thorough = search.scored[0].held.only([0]), halves.learned[:THOROUGH]
-    simpler, level = (
-        Optimism(search, search.final.levels[at].rule, [each.levels[at].rule for each in thorough], halves.share)
-        for at in (depth - 1, depth)
-    )
-    shallower, deeper = (rows.permit(each.rule._arm(rows.features)) for each in (simpler, level))
+    rows = search.scored[0].held.only([0])
+    optimism = Optimism.of(search, halves, lambda learned: learned.levels[depth].rule)
+    simpler = search.final.levels[depth - 1].rule._arm(rows.features)
+    shallower, deeper = rows.permit(simpler), rows.permit(optimism.rule._arm(rows.features))
     changed = shallower != deeper
     if patients_with(changed[:, None], rows.units)[0] < MIN_PATIENTS:
         return None
@@ -52,4 +49,5 @@ def _honest_gain(search: LearnedRule, halves: HalfSamples, depth: int, inference
     squared_weight = sum(rows.weights[changed, arm[changed]].sum() for arm in (shallower, deeper)) / len(rows)
     se = inference.guarded_se(float(np.sqrt(gain.covariance[0, 0] / gain.count)), gain.count / float(squared_weight))
     estimate = inference.sign * float(gain.mean[0])
-    return Value(estimate, se, *wald(estimate, se, inference.alpha)).less(level.over(simpler))
+    undiluted = optimism.of_gain(simpler) * search.scored[0].dataset.rows / len(rows)  # these rows alone chose the tree
+    return Value(estimate, se, *wald(estimate, se, inference.alpha)).less(undiluted)

@@ -97,15 +97,6 @@ class Optimism:
         spread = self._spread((benefit * inside)[None], rows.mass * inside)[0]
         return errors * float(spread / rows.mass[inside].sum()) * self._scale
 
-    def over(self, simpler: Optimism) -> float:
-        """Returns the optimism of the gain over a simpler rule that each search found too, on the driver's rows."""
-        mass, gain = self.rows.mass, self._earned(self._arms) - self._earned(simpler._arms)
-        pairs = zip(self._arms_of(self.others), self._arms_of(simpler.others), strict=True)
-        gains = np.array([self._earned(ours) - self._earned(theirs) for ours, theirs in pairs])
-        looks = self._inside_less_outside(gains, mass, range(len(gains)))
-        spread = self._spread(gain[None], mass)[0]
-        return _in_errors(looks, self._spread(gains, mass)) * float(spread / mass.sum()) / self.share**0.5
-
     @property
     def half_samples(self) -> int:
         return len(self.others) if self._personalises else 0
@@ -152,9 +143,6 @@ class Optimism:
     def _personalises(self) -> bool:
         return bool(np.ptp(self._arms))
 
-    def _arms_of(self, rules: Sequence[Rule]) -> list[Ints]:
-        return [rule._arm(self.rows.features) for rule in rules]
-
     def _assignment(self, rule: Rule) -> Assignment:
         return Assignment.of(self.search.learner.eligibility.exceptions.on(rule))
 
@@ -169,7 +157,8 @@ class Optimism:
     def _choices(self) -> dict[int, Ints]:
         """Each row's arm by the halves that chose as the rule did: among splits, or among the arms for all."""
         if self._personalises:
-            return {turn: arms for turn, arms in enumerate(self._arms_of(self.others)) if np.ptp(arms)}
+            by_half = (other._arm(self.rows.features) for other in self.others)
+            return {turn: arms for turn, arms in enumerate(by_half) if np.ptp(arms)}
         arms = np.union1d(self._free_arms, self._arms[:1])
         best = arms[((self._sides > 0) @ self._scores[:, arms]).argmax(axis=1)]
         return {turn: np.broadcast_to(arm, len(self.rows)) for turn, arm in enumerate(best)}
@@ -185,10 +174,9 @@ class Optimism:
     def _earned(self, arms: Ints) -> Floats:
         return np.take_along_axis(self._scores, arms[:, None], axis=1)[:, 0]
 
-    def _inside_less_outside(self, gains: Floats, mass: Floats, turns: Sequence[int] | None = None) -> Floats:
+    def _inside_less_outside(self, gains: Floats, mass: Floats) -> Floats:
         """Returns, for each half's gains, their sum in it less their sum outside it, about their mean."""
-        sides = self._sides[self._turns if turns is None else list(turns)]
-        return np.einsum("hr,hr->h", _centred(gains, mass), sides)
+        return np.einsum("hr,hr->h", _centred(gains, mass), self._sides[self._turns])
 
     def _spread(self, gains: Floats, mass: Floats) -> Floats:
         """Returns the standard error of each sum of gains, with a patient's rows taken together."""

@@ -59,6 +59,19 @@ def test_the_best_of_many_equal_arms_is_not_taken_to_be_better():
     assert sum(model.gains.given_care.low > 0 for model in models) <= 1
 
 
+def test_a_stump_gains_as_much_over_the_best_arm_as_its_one_level_does():
+    model = coda(intermediates=[], resamples=0, depth=1).fit(trial(lambda x: 0.2 + 0.5 * x.x2))
+    assert astuple(model._result.search.levels[0].held_out) == pytest.approx(astuple(model.gains.one_arm["1"]))
+    assert model.gains.one_arm["1"].se
+
+
+def test_a_rule_that_is_not_proven_is_not_advised_against_where_the_effect_varies():
+    model = coda(intermediates=[], resamples=0).fit(trial(lambda x: 0.6 + 0.5 * x.x2, rows=800))
+    assert model.gains.one_arm["1"].low < 0 < model.gains.one_arm["1"].estimate
+    assert model.findings[0].startswith("Personalising treatment is promising, and not yet proven")
+    assert "does vary with x2" in model._repr_html_()
+
+
 def test_a_risk_less_its_optimism_is_still_a_risk():
     estimator = coda(intermediates=[], learners="linear", **ON_SCORES)
     frames = (trial(lambda x: 0, seed, arms=3) for seed in range(4))

@@ -38,6 +38,7 @@ def summary(view: ResultView) -> Summary:
         gains = (result.allocation.net_gains if result.allocation else None) or result.gains
         one_arm = {arm: gain for arm, gain in view.shown_gains(gains.one_arm).items() if view.cap(arm) == 1}
         verdict, supported = _verdict(view, one_arm)
+        verdict += "" if supported and len(view.advised_arms) > 1 else _who_responds(view)
         headlines = _headlines(view, view.quoted, one_arm, gains.given_care)
     return Summary(
         f"{'Learned' if view.fit else 'Evaluated'} rule for {view.glossary.name(view.settings.treatment)}",
@@ -68,7 +69,9 @@ def _caveat(view: ResultView, *, has_value: bool) -> str:
             f"“Honest” means measured for the rule above on {patients} patients, less the optimism that comes of "
             "choosing it on the same patients. "
         )
-        if view.fit.half_samples is None:
+        if view.fit.half_samples == 0:
+            text = f"The rule is one treatment for all, so all {patients} patients count towards its value. "
+        elif view.fit.half_samples is None:
             text = (
                 f"“Honest” means measured on {patients} patients, each under a rule that was learned in the same way "
                 "without them. The rule above may do a little better or worse than those did. "
@@ -84,6 +87,16 @@ def _caveat(view: ResultView, *, has_value: bool) -> str:
         f"{text}Unless treatment was randomised, any estimate assumes that the recorded characteristics cover every "
         "reason for a treatment that also bears on the outcome. No data can check that."
     )
+
+
+def _who_responds(view: ResultView) -> str:
+    """Return a sentence if the effect is shown to vary, lest an unproven or a simple rule be taken to deny it."""
+    found, alpha = view.result.heterogeneity, view.settings.alpha
+    if not found or found.p > alpha:
+        return ""
+    clear = [name for name, each in found.modifiers.items() if each.adjusted_p <= alpha]
+    how = f"with {view.glossary.name(clear[0])}" if clear else "between patients"
+    return f" The effect of treatment does vary {how}."
 
 
 def _verdict(view: ResultView, one_arm: Mapping[str, Value | None]) -> tuple[str, bool]:
