@@ -32,6 +32,7 @@ nav:
   - Home: README.md
   - Start:
       - start/first-result.md
+      - start/xbot.md
       - start/actg175.md
       - start/stroke.md
       - start/omop.md
