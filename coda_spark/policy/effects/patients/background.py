@@ -18,7 +18,8 @@ from coda_spark.policy.effects.patients.axes import Axis
 from coda_spark.policy.effects.patients.sample import Factor, Product, Term
 
 _FAMILY_SIZES = np.array([0.02, 0.06, 0.11, 0.18, 0.3, 0.6, 1.2])
-_FAMILY_PRIOR = np.array([0.3, 0.25, 0.2, 0.14, 0.07, 0.03, 0.01])
+_PLAIN, _INTRICATE = [0.12, 0.15, 0.25, 0.26, 0.15, 0.05, 0.02], [0.35, 0.25, 0.19, 0.12, 0.055, 0.025, 0.01]
+_FAMILY_PRIOR = np.array([_PLAIN, _INTRICATE, _INTRICATE, _PLAIN, _INTRICATE, _INTRICATE])  # of each `Family`
 _LARGE_SIZES = np.array([0.1, 0.2, 0.4, 0.8, 2.0, 6.0, 50.0])
 _LARGE_PRIOR = np.array([0.2, 0.3, 0.25, 0.15, 0.07, 0.025, 0.005])
 _LARGE_WAVES, _LARGE_LEVELS = 0.25, 0.2  # the chance that any such group is large
@@ -105,7 +106,7 @@ class Background:
         small = np.outer([group.share for _, group in kept], _FAMILY_SIZES**2)
         scales = np.array([scale for _, group in kept for scale in group.scales])[:, None]
         self._variances = scales**2 * np.hstack([small, np.tile(_LARGE_SIZES**2, (len(kept), 1))])[self._group]
-        self._family_sizes = np.tile(_FAMILY_PRIOR, (len(Family), 1))  # their posterior
+        self._family_sizes = _FAMILY_PRIOR  # their posterior
 
         starts = zip(self.terms[self._free], self._variances[:, 2].tolist(), strict=True)
         sites = [*[(_FLAT, 0)] * len(constants), *(earlier.get(term, (1 / variance, 0)) for term, variance in starts)]
