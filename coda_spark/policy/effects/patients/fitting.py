@@ -38,6 +38,7 @@ _SPREAD = 24  # columns
 _MOST_DRAWS = 128
 # No finite set of terms is the truth. So this share of the mean posterior variance is added to each patient's.
 _REMAINDER = 0.55
+_FEW_LARGE = 3  # terms of a contrast. The more that an effect needs beyond these, the more it lacks
 
 
 class OutcomeFacts(NamedTuple):
@@ -188,15 +189,16 @@ class _Fit:
         )
         self._mean, self._last, self._deviations = sigma * mean, sigma * last, sigma * (draws - mean)
         self._fine_variance = sigma**2 * background.fine_variance
+        small = len(background.terms)
+        visits = (draws[:, small:] != 0).mean(axis=0)
+        self._remainder = _REMAINDER * max(visits.sum() / contrasts / _FEW_LARGE, 1)
         if is_last:
             return
 
-        small = len(background.terms)
         self._sites = dict(zip(background.terms, background.sites.T / units, strict=True))
         self._precisions = {large[at]: precision for at, precision in present.items()}
         self._parameters = float(np.mean(((draws - mean) @ self._gram * (draws - mean)).sum(axis=1)))
         clear = mean[:small] ** 2 / (mean[:small] ** 2 + 4 * draws[:, :small].var(axis=0))
-        visits = (draws[:, small:] != 0).mean(axis=0)
         self._weigh_axes(np.append(clear**2 * [len(term.factors) == 1 for term in background.terms], visits))
         visited = [large[at] for at in np.argsort(-visits, kind="stable")[: np.count_nonzero(visits)].tolist()]
         by_axis = {term.factors[0].axis: term for term in reversed(visited) if len(term.factors) == 1}
@@ -247,7 +249,7 @@ class _Fit:
         products_of_arms = np.einsum("adr,bdr->ab", by_arm, by_arm) / values.shape[1]
         usual = np.add.outer(products_of_arms.diagonal(), products_of_arms.diagonal()) - 2 * products_of_arms
         added = self._fine_variance * min(len(contrasts), 2) + of_clipping
-        return products, contrast, sizes, spread, _REMAINDER * np.maximum(usual, 0) + added
+        return products, contrast, sizes, spread, self._remainder * np.maximum(usual, 0) + added
 
 
 def _sketch(deviations: Floats, gram: Floats, rng: np.random.Generator) -> Floats:
