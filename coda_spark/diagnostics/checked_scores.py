@@ -48,7 +48,7 @@ def score_and_check(
     primary, folds, trained = datasets[0], settings.folds, scorer
     inspectors = inspectors_for(datasets, brought, settings)
     dividers, breakdown = breakdown_of(primary, scorer, by_covariates, settings)
-    plan, by_cell = plan_for_pass(primary, scorer, settings), Totals()
+    plan, by_cell = plan_for_pass(primary, scorer, eligibility, settings), Totals()
     summing: list[Inspect] = [partial(_with_variation, inspectors[0], plan), *inspectors[1:]]
 
     def scored_by(scorer: Scorer, screen: Screen | None) -> tuple[list[Scored], Inspection, ScreenSums | None]:
@@ -90,4 +90,4 @@ def score_and_check(
 def _with_variation(
     inspector: Inspect, plan: Plan | None, rows: Rows, scores: Scores, units: Ints | None, permitted: Ints | None
 ) -> list[Any]:
-    return [*inspector(rows, scores, units, permitted), plan(rows, scores, units) if plan else []]
+    return [*inspector(rows, scores, units, permitted), plan(rows, scores, units, permitted) if plan else []]

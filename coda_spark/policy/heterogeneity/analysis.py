@@ -55,11 +55,13 @@ class Plan:
     scale: float
 
     @staticmethod
-    def of(primary: Dataset, scores: Scores, scorer: Scorer, settings: Settings) -> Plan | None:
+    def of(
+        primary: Dataset, eligibility: Eligibility, scores: Scores, scorer: Scorer, settings: Settings
+    ) -> Plan | None:
         """Return the plan, from the scores of some of the driver's rows, or None if nothing could show variation."""
         nuisances, scale = scorer.nuisances, float(primary.training.y.std())
         by_place = _cells_of(primary.training, primary.encoding, _fewest(settings))
-        pairs = _pairs_of(_on_driver(primary), len(nuisances.arm_share), _fewest(settings))
+        pairs = _pairs_of(_on_driver(primary), eligibility, _fewest(settings))
         if not (by_place and pairs and np.ptp(primary.training.y) and scale):
             return None
         cells = list(by_place.values())
@@ -68,12 +70,17 @@ class Plan:
             cells.append(prognosis)
         return Plan(list(by_place), cells, pairs, nuisances.arm_share, nuisances.outcome_centre, scale)
 
-    def __call__(self, rows: Rows, scores: Scores, units: Ints | None) -> Totals:
-        return self.totals(self.contrasts(self.nulls, rows, scores, units is not None), self.cell(rows, scores))
+    def __call__(self, rows: Rows, scores: Scores, units: Ints | None, permitted: Ints | None) -> Totals:
+        allowed = _allowed(permitted, scores.fitted.shape)
+        return self.totals(
+            self.contrasts(self.nulls, rows, allowed, scores, units is not None), self.cell(rows, scores)
+        )
 
-    def contrasts(self, nulls: Sequence[Null], rows: Rows, scores: Scores, clustered: bool) -> list[Contrast]:
+    def contrasts(
+        self, nulls: Sequence[Null], rows: Rows, allowed: Bools, scores: Scores, clustered: bool
+    ) -> list[Contrast]:
         y = rows.y - self.centre
-        return [Contrast.of(null, rows, y, scores, self.scale, clustered=clustered) for null in nulls]
+        return [Contrast.of(null, rows, allowed, y, scores, self.scale, clustered=clustered) for null in nulls]
 
     def cell(self, rows: Rows, scores: Scores) -> list[Ints]:
         columns = [*(rows.x[:, place] for place in self.places), scores.fitted @ self.arm_share / self.scale]
@@ -84,16 +91,17 @@ class Plan:
         return [list(map(contrast.cell_sums, cell, sizes)) for contrast in contrasts]
 
 
-def plan_for_pass(primary: Dataset, scorer: Scorer, settings: Settings) -> Plan | None:
+def plan_for_pass(primary: Dataset, scorer: Scorer, eligibility: Eligibility, settings: Settings) -> Plan | None:
     """Return what the scoring pass is to sum, or None if the driver can do without it."""
     if primary.complete and len(_on_driver(primary)) == primary.rows:
         return None
     pilot = primary.training[:_PILOT_ROWS]
     scores = _scored(pilot, scorer)
-    if not np.isfinite(scores.outcome).all() or not (plan := Plan.of(primary, scores, scorer, settings)):
+    if not np.isfinite(scores.outcome).all() or not (plan := Plan.of(primary, eligibility, scores, scorer, settings)):
         return None
     # The sums are taken about a first estimate of the effect, whose error centring removes.
-    return replace(plan, nulls=[each.null for each in plan.contrasts(plan.nulls, pilot, scores, primary.clustered)])
+    contrasts = plan.contrasts(plan.nulls, pilot, _allowed_in(pilot, eligibility), scores, primary.clustered)
+    return replace(plan, nulls=[each.null for each in contrasts])
 
 
 def heterogeneity_in(
@@ -102,12 +110,13 @@ def heterogeneity_in(
     """Return who responds. `summed` is any plan that the scoring pass was given, with its totals."""
     rows = _on_driver(primary)
     scores = _scored(rows, scorer)
-    if not (plan := summed[0] if summed else Plan.of(primary, scores, scorer, settings)):
+    if not (plan := summed[0] if summed else Plan.of(primary, eligibility, scores, scorer, settings)):
         return None
-    cell = plan.cell(rows, scores)
+    cell, allowed = plan.cell(rows, scores), _allowed_in(rows, eligibility)
     if not settings.learners.knows_propensity:
         scores = with_closer_baseline(rows, rows.y - plan.centre, scores, plan.scale, plan.cells, cell)
-    contrasts = plan.contrasts([Null(each.arm, each.versus) for each in plan.nulls], rows, scores, primary.clustered)
+    pairs = [Null(each.arm, each.versus) for each in plan.nulls]
+    contrasts = plan.contrasts(pairs, rows, allowed, scores, primary.clustered)
     nulls = plan.nulls if summed else [each.null for each in contrasts]
     totals, count = summed[1] if summed else plan.totals(contrasts, cell), len(plan.places)
     lines = lines_of(plan.cells[:count], cell)
@@ -122,13 +131,13 @@ def heterogeneity_in(
     adjusted = np.maximum(holm(own), p)
     arms, names = primary.encoding.arms, [primary.encoding.covariates[place] for place in plan.places]
     one_each = one_row_each(rows.unit) if primary.clustered else slice(None)
-    on_arm = [np.flatnonzero(rows.arm[one_each] == arm) for arm in range(len(plan.arm_share))]
+    on_arms = [[np.flatnonzero(side[one_each]) for side in _sides(each, rows, allowed)] for each in pairs]
 
     def modifier(at: int) -> Modifier:
         pair = int(np.argmin([each.p for each in evidence[at]]))
         found: Evidence = evidence[at][pair]
         null, cells, sums = nulls[pair], plan.cells[at], totals[pair][at]
-        patients = np.array([np.bincount(cell[at][one_each][on_arm[arm]], minlength=len(cells)) for arm in null[:2]])
+        patients = np.array([np.bincount(cell[at][one_each][side], minlength=len(cells)) for side in on_arms[pair]])
         groups = shown_groups(cells, sums, patients, _fewest(settings), by_gaps=found.by_gaps)
         effects = effects_in(groups, sums, null.effect, plan.scale, settings.alpha)
         partners = [names[each] for each in found.partners]
@@ -144,7 +153,7 @@ def heterogeneity_in(
         p,
         modifiers | {name: untested for name in primary.encoding.covariates if name not in modifiers},
         modifier(count) if len(plan.cells) > count else None,
-        _targeting(primary, plan, rows, scores, cell, _allowed(rows, eligibility), settings),
+        _targeting(primary, plan, rows, scores, cell, allowed, settings),
         len(rows) if len(rows) < primary.rows else None,
     )
 
@@ -154,11 +163,11 @@ def _targeting(
 ) -> Targeting | None:
     fewest = _fewest(settings)
     reference, *others = sorted({arm for null in plan.nulls for arm in null[:2]})
-    others = [arm for arm in others if rows.patients(rows.arm == arm) >= fewest]
+    others = [arm for arm in others if _can_compare(Null(arm, reference), rows, allowed, fewest)]
     counted = allowed[:, reference] & allowed[:, others].any(axis=1)
-    if (patients := rows.patients(counted)) < _RANKED_FROM or rows.patients(counted & (rows.arm == reference)) < fewest:
+    if (patients := rows.patients(counted)) < _RANKED_FROM:
         return None
-    contrasts = plan.contrasts([Null(arm, reference) for arm in others], rows, scores, primary.clustered)
+    contrasts = plan.contrasts([Null(arm, reference) for arm in others], rows, allowed, scores, primary.clustered)
     benefits = settings.sign * (scores.outcome - scores.outcome[:, [reference]]) / plan.scale
     benefits[~(allowed & counted[:, None])] = np.nan
     found = sequential_rates(rows, benefits, contrasts, plan.cells, cell, settings.sign, settings.seed)
@@ -177,9 +186,22 @@ def _scored(rows: Rows, scorer: Scorer) -> Scores:
     return replace(scorer, nuisances=replace(scorer.nuisances, sources=()))(rows, None)
 
 
-def _allowed(rows: Rows, eligibility: Eligibility) -> Bools:
-    arms, permitted = np.arange(len(eligibility.encoding.arms)), eligibility.permitted(rows.x)
-    return np.ones((len(rows), len(arms)), bool) if permitted is None else permitted == arms
+def _allowed(permitted: Ints | None, shape: tuple[int, ...]) -> Bools:
+    """Return rows x arms: whether the patient may get it. If not, only a model speaks of its effect for them."""
+    return np.ones(shape, bool) if permitted is None else permitted == np.arange(shape[1])
+
+
+def _allowed_in(rows: Rows, eligibility: Eligibility) -> Bools:
+    return _allowed(eligibility.permitted(rows.x), (len(rows), len(eligibility.encoding.arms)))
+
+
+def _sides(pair: Null, rows: Rows, allowed: Bools) -> list[Bools]:
+    compared = pair.compared(rows, allowed)
+    return [compared & (rows.arm == arm) for arm in (pair.arm, pair.versus)]
+
+
+def _can_compare(pair: Null, rows: Rows, allowed: Bools, fewest: int) -> bool:
+    return all(rows.patients(side) >= fewest for side in _sides(pair, rows, allowed))
 
 
 def _cells_of(rows: Rows, encoding: Encoding, fewest: int) -> dict[int, Cells]:
@@ -208,8 +230,10 @@ def _fewest(settings: Settings) -> int:
     return max(settings.mask_below, MIN_PATIENTS)
 
 
-def _pairs_of(rows: Rows, arms: int, fewest: int) -> list[Null]:
+def _pairs_of(rows: Rows, eligibility: Eligibility, fewest: int) -> list[Null]:
+    arms, allowed = len(eligibility.encoding.arms), _allowed_in(rows, eligibility)
     patients = {arm: count for arm in range(arms) if (count := rows.patients(rows.arm == arm)) >= fewest}
     commonest = max(patients, key=patients.__getitem__, default=0)
     pairs = (pair for pair in combinations(patients, 2) if len(patients) <= _ALL_PAIRS_UP_TO or commonest in pair)
-    return [Null(later, earlier) for earlier, later in pairs]
+    nulls = (Null(later, earlier) for earlier, later in pairs)
+    return [each for each in nulls if _can_compare(each, rows, allowed, fewest)]

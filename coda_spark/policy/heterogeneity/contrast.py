@@ -1,6 +1,7 @@
 """One arm against another, with a constant effect taken off, and the score tests of what is left.
 
-Among the rows that got either arm, let p be the chance of the first, and D = 1[got it] - p. Then (Robinson, 1988)
+Among the rows that got either arm and may get both, let p be the chance of the first, and D = 1[got it] - p. Then
+(Robinson, 1988)
 
     e = Y - p mu(X, arm) - (1 - p) mu(X, versus) - D effect
 
@@ -36,20 +37,27 @@ class Null(NamedTuple):
     effect: float = np.nan  # until it has been estimated
     correlation: float = 0.0  # of a patient's residuals
 
+    def compared(self, rows: Rows, allowed: Bools) -> Bools:
+        """Return which rows compare the two arms. `allowed` is rows x arms: whether the patient may get it."""
+        got_either = (rows.arm == self.arm) | (rows.arm == self.versus)
+        return got_either & allowed[:, self.arm] & allowed[:, self.versus]
+
 
 @dataclass(frozen=True)
 class Contrast:
     null: Null
-    at: Ints | slice  # the rows that got either arm
+    at: Ints | slice  # the rows that compare the two arms
     mass: Floats
     exposure: Floats  # D
     residual: Floats  # e
     patient: Ints | None  # numbered from 0; None where each row is a patient
 
     @staticmethod
-    def of(null: Null, rows: Rows, y: Floats, scores: Scores, scale: float, *, clustered: bool) -> Contrast:
+    def of(
+        null: Null, rows: Rows, allowed: Bools, y: Floats, scores: Scores, scale: float, *, clustered: bool
+    ) -> Contrast:
         """`y` is centred as the outcome's model is, and `scale` is its standard deviation."""
-        at = places((rows.arm == null.arm) | (rows.arm == null.versus))
+        at = places(null.compared(rows, allowed))
         first, second = (scores.propensity[:, arm][at] + TINY for arm in (null.arm, null.versus))
         chance, mass = first / (first + second), rows.mass[at]
         exposure = (rows.arm[at] == null.arm) - chance

@@ -101,6 +101,18 @@ def test_those_who_may_not_get_an_arm_are_not_ranked():
     assert abs(found.targeting.autoc.estimate) < 2 * found.targeting.autoc.se < 0.25
 
 
+@pytest.mark.parametrize("row_limit", [100_000, 1000])
+def test_those_who_may_not_get_an_arm_feign_no_variation_under_a_trials_stated_chances(row_limit):
+    frame = trial(lambda _: 5, 2000).assign(x3=lambda frame: frame.x3 > 0.5)
+    frame["y"] -= 5 * frame.a * frame.x3
+    frame["a"] *= ~frame.x3
+    frame["y"] += frame.x3 * frame.x2**3  # which a linear model misses
+    learners = {"outcome": "linear", "propensity": {0: 0.5, 1: 0.5}}
+    found = heterogeneity(frame, never={1: "x3"}, learners=learners, row_limit=row_limit)
+    assert found.p > 0.05
+    assert (found.modifiers["x3"].p, found.modifiers["x3"].effects) == (1, {})
+
+
 def test_no_figure_rests_on_a_few_patients():
     frame = trial(lambda x: x.x2, 400)
     frame.loc[:7, ["ward", "x2"]] = "rare", np.nan
