@@ -75,11 +75,14 @@ def is_rust_panic(fault: BaseException) -> bool:
     return type(fault).__name__ == "PanicException"
 
 
-def nearest(name: object, valid: Iterable[object]) -> str:
-    """A sentence that offers the valid name closest to a misspelt one."""
-    names = [str(each) for each in valid]
-    folded = {each.strip().lower(): each for each in names}
+def did_you_mean(name: object, valid: Iterable[str]) -> str:
+    """A question that offers the valid name closest to a misspelt one, or empty text if none is close."""
+    folded = {each.strip().lower(): each for each in valid}
     close = get_close_matches(str(name).strip().lower(), folded, n=1)
-    if close:
-        return f"Did you mean {folded[close[0]]!r}?"
-    return f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."
+    return f"Did you mean {folded[close[0]]!r}?" if close else ""
+
+
+def nearest(name: object, valid: Iterable[object]) -> str:
+    """A sentence that offers the valid name closest to a misspelt one, or else them all."""
+    names = [str(each) for each in valid]
+    return did_you_mean(name, names) or f"Choose from: {', '.join(names[:30])}{', ...' if len(names) > 30 else ''}."

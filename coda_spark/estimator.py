@@ -14,6 +14,7 @@ from coda_spark.errors import InputError
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.supplied_rule import GivenRule, refuse_code
 from coda_spark.federation.remote import Remote
+from coda_spark.frames import type_named
 from coda_spark.io.readers.source_spec import AGAINST, RULE
 from coda_spark.pipeline import evaluated, fitted, row_scorer
 from coda_spark.progress import showing_progress
@@ -230,8 +231,8 @@ def _given(rule: object, role: str) -> GivenRule:
     if isinstance(rule, Rule | str) or callable(rule):
         return rule
     raise InputError(
-        f"A {type(rule).__name__} is no rule. As {role}, pass a model or its rule, a SQL expression, or a function of "
-        "a pandas frame."
+        f"{role} cannot be {type_named(rule)}. Pass a model or its rule, a SQL expression, or a function of a pandas "
+        "frame." + " The rule comes first, and then the patients." * (role == RULE)
     )
 
 

@@ -13,6 +13,12 @@ import pandas as pd
 ACCEPTED = "a pandas, polars, Spark or pandas-on-Spark frame, or an Arrow table"
 
 
+def type_named(thing: object) -> str:
+    """Such as "a Series" or "an int", for a message that must not quote the thing."""
+    name = "NumPy array" if isinstance(thing, np.ndarray) else type(thing).__name__
+    return f"{'an' if name[0].lower() in 'aeiou' else 'a'} {name}"
+
+
 def is_spark_frame(frame: object) -> bool:
     """Classic or Spark Connect."""
     return _is(frame, "pyspark.sql.dataframe", "DataFrame") or _is(frame, "pyspark.sql.connect.dataframe", "DataFrame")

@@ -66,12 +66,13 @@ def fitted(
         with stage("sampling"):
             recorded = build_datasets(profiled, settings, cleanup, supplied.locate)
             supplied.refuse_unassigned(recorded)
-            eligibility, dividers = eligibility_in(recorded[0], settings), covariate_dividers(recorded[0], settings)
+            eligibility = eligibility_in(recorded[0], settings)
         learner, exceptions = learner_for(recorded, eligibility, settings), eligibility.exceptions
 
         # 2. Complete the outcomes that are censored or missing, and fit the nuisance models.
         cleanup.enter_context(one_thread_for_learners(settings))
         datasets, warnings = complete_outcomes(recorded, outcome, settings)
+        dividers = covariate_dividers(datasets[0], settings)
         auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], network, learns=True)
         nuisances, bases, effect_models = borrowing.models_brought_by(auxiliary)
         modelled, scorer = train(datasets, eligibility, settings, nuisances)
@@ -136,10 +137,11 @@ def evaluated(
         with stage("sampling"):
             recorded = build_datasets(profiled, settings, cleanup, supplied.locate)
             supplied.refuse_unassigned(recorded)
-            eligibility, dividers = eligibility_in(recorded[0], settings), covariate_dividers(recorded[0], settings)
+            eligibility = eligibility_in(recorded[0], settings)
 
         cleanup.enter_context(one_thread_for_learners(settings))
         datasets, warnings = complete_outcomes(recorded, outcome, settings)
+        dividers = covariate_dividers(datasets[0], settings)
         auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], network, learns=False)
         nuisances, bases, _ = borrowing.models_brought_by(auxiliary)
         modelled, scorer = train(datasets, eligibility, settings, nuisances)

@@ -9,7 +9,7 @@ from coda_spark.data.limits import refuse_oversized
 from coda_spark.engine.in_process import LocalTable
 from coda_spark.engine.interface import Table
 from coda_spark.errors import InputError
-from coda_spark.frames import ACCEPTED, as_pandas, as_spark, is_pandas_on_spark
+from coda_spark.frames import ACCEPTED, as_pandas, as_spark, is_pandas_on_spark, type_named
 from coda_spark.schemas.glossary import Glossary
 from coda_spark.schemas.settings import PRIMARY
 
@@ -59,6 +59,6 @@ def source_of(name: str, frame: Any, wanted: Collection[str] | None) -> Source:
             name, SparkTable(distributed), categories=categories_of(frame) if is_pandas_on_spark(frame) else {}
         )
     raise InputError(
-        f"{name}: a {type(frame).__name__} cannot be used. Pass {ACCEPTED}, "
-        "and several auxiliary ones as {name: frame}."
+        f"{name}: {type_named(frame)} cannot be used. Pass {ACCEPTED}, "
+        "and several auxiliary ones as {name: frame}. The treatment and the outcome are columns of the primary."
     )

@@ -23,7 +23,7 @@ def with_results(source: Source, sql: Mapping[str, str], settings: Settings) -> 
     """Return the source with a column for each expression, under its role in `given`. NaN is read as null."""
     for role, text in sql.items():
         rule, table = Expression.rule(source.name, text, role), source.table
-        refuse_other_than_covariates(rule, settings)
+        refuse_other_than_covariates(rule, settings, list(map(str, table.columns)))
         if set(settings.covariates) <= set(table.columns):  # a source that lacks one is not scored
             hidden = codes_hidden_from(text, settings, source.codebooks).items()
             places = {position(table.columns, name, source.name): codes for name, codes in hidden}

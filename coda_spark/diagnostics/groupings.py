@@ -119,6 +119,7 @@ class _ColumnDividers:
     def _is_enough(self, chosen: Bools) -> bool:
         """Return whether these rows make a group: they can compare two arms, or are many all the same."""
         rows, arms = self.primary.training, len(self.primary.encoding.arms)
+        chosen = chosen if rows.seen is None else chosen & ~np.isnan(rows.seen)  # a figure counts known outcomes
         if self.primary.clustered:
             patients = np.array([rows.patients(chosen & (rows.arm == arm)) for arm in range(arms)])
         else:

@@ -131,15 +131,17 @@ def _code_reader(
     arms = {arm: place for place, arm in enumerate(encoding.arms)}
     # A comparison gives true and false, which stand for arms 1 and 0, and the other way round.
     alike = ("true", "1"), ("false", "0"), ("1", "true"), ("0", "false")
-    spellings = {word: arms[arm] for word, arm in alike if arm in arms} | arms
     needed = f"It must give each row one of {list(encoding.labels)}"
     faults = [
         f"for $rows rows {name} gives nothing. {needed}, also where a covariate is missing"
         + (", as coalesce or ELSE does." if isinstance(rule, str) else "."),
         f"for $rows rows {name} gives a label that is not in column {settings.treatment!r}. {needed}.",
         f"{name} gives neither one arm for each row of its frame, nor one for all. {needed}.",
+        f"for $rows rows {name} gives true or false, and not an arm. {needed}, as "
+        + ("CASE WHEN ... THEN ... ELSE ... END does." if isinstance(rule, str) else "numpy.where does."),
     ]
-    nothing, unknown, misshapen, first_hidden = range(len(arms), len(arms) + 4)
+    nothing, unknown, misshapen, flag, first_hidden = range(len(arms), len(arms) + 5)
+    spellings = {"true": flag, "false": flag} | {word: arms[arm] for word, arm in alike if arm in arms} | arms
     hidden = [] if isinstance(rule, str) else [str(each) for each in profiled[0].source.table.columns]
     hidden = [column for column in hidden if column not in settings.covariates]
     faults += [f"{name} reads {why_not_read(each, settings)}. It may use covariates alone." for each in hidden]

@@ -23,7 +23,7 @@ from coda_spark.results.report.files import exhibit_files
 from coda_spark.results.report.methods import methods_text
 from coda_spark.results.report.page import notebook_cell, render
 from coda_spark.results.report.result_view import ResultView
-from coda_spark.results.report.sections import exhibits, sections
+from coda_spark.results.report.sections import ByName, exhibits, sections
 from coda_spark.results.report.subgroups import gains_frame, subgroups_frame
 from coda_spark.rules.rule import Rule, warn
 from coda_spark.rules.stored import rule_from_json, rule_to_json
@@ -168,12 +168,12 @@ class Evaluation:
     @property
     def tables(self) -> dict[str, pd.DataFrame]:
         """The report's tables by name, masked as it is. Each frame's `attrs` has its "caption" and its "note"."""
-        return {name: table.captioned() for name, table in exhibits(self._sections, Table).items()}
+        return ByName({name: table.captioned() for name, table in exhibits(self._sections, Table).items()})
 
     @property
     def figures(self) -> dict[str, Figure]:
         """The report's figures by name. Each shows itself in a notebook, and has `svg` and `save(path)`."""
-        return exhibits(self._sections, Figure)
+        return ByName(exhibits(self._sections, Figure))
 
     @property
     def methods(self) -> str:
@@ -398,6 +398,8 @@ def load(folder: str | PathLike[str]) -> Model:
     ...     load(folder) == model
     True
     """
+    if Path(folder).is_file():
+        raise InputError(f"{folder} is a file. Give load the model's folder, which holds result.json.")
     path = Path(folder) / "result.json"
     stored = read_json(path)
     check_version(stored, RESULT_FORMAT, str(path))

@@ -78,8 +78,14 @@ class Printout:
             self._search(fit),
             self._firmness(),
             section("Primary-only rule", self.view.primary_only_rule) if self.view.rule_was_changed else "",
-            self._value("In-sample value", "Measured on the rows that chose the rule, so optimistic. Do not quote it."),
+            self._in_sample_value(fit),
         ]
+
+    def _in_sample_value(self, fit: FitResult) -> str:
+        note = "Measured on the rows that chose the rule, so optimistic. Do not quote it."
+        if fit.value == fit.honest_value:
+            note = "It is the honest value too, since there was no optimism to take off."
+        return self._value("In-sample value", note)
 
     def _responders(self) -> str:
         lines = responder_lines(self.view, self._table)
@@ -152,7 +158,10 @@ class Printout:
     def _sensitivity(self) -> str:
         blocks = []
         for table in sensitivity_tables(self.view):
-            rows = [f"over {other}: {estimate} (interval: {interval})" for other, estimate, interval in table.rows]
+            rows = [
+                f"over {other}: {estimate} (interval: {interval.replace('already', 'already reaches zero')})"
+                for other, estimate, interval in table.rows
+            ]
             lines = [*_wrapped(table.meaning), *rows, *_wrapped(table.note)]
             blocks.append(section(shown(table.title), *map(shown, lines)))
         net = ", net of costs," if self.settings.costs else ""

@@ -45,11 +45,13 @@ def count_unseen(level_counts: Mapping[str, int], seen: frozenset[int]) -> int:
     return sum(rows for level, rows in level_counts.items() if digest(level) not in seen)
 
 
-def about_unseen(source: str, unseen: Mapping[str, int], rows: int, reference: Reference | None = None) -> list[str]:
+def about_unseen(
+    source: str, unseen: Mapping[str, int], rows: int, reference: Reference | None = None, gives: str = "advice"
+) -> list[str]:
     """Return a warning for each column with more `unseen` rows than the rare levels of `reference` explain."""
     return [
-        f"{source}: in {count:,} of {rows:,} rows, {column!r} has {UNSEEN}, or too seldom to keep. If that is a known "
-        "level spelt otherwise, those rows may get the wrong treatment: spell it as the training data did."
+        f"{source}: in {count:,} of {rows:,} rows, {column!r} has {UNSEEN}, or saw too seldom to keep. If that is a "
+        f"known level spelt otherwise, those rows may get the wrong {gives}: spell it as the training data did."
         for column, count in unseen.items()
         if count and not (reference and _is_expected(reference, column, count, rows))
     ]

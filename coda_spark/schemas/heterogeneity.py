@@ -9,6 +9,7 @@ import pandas as pd
 from coda_spark.schemas.estimates import Value, doc
 
 Shape = Literal["rises", "falls", "peaks", "dips", "differs"]
+_MOST_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -38,9 +39,12 @@ class Targeting:
     shares: Annotated[list[float], doc("The shares of patients who are treated. Empty if a tenth is too few to show.")]
     toc: Annotated[list[Value], doc("For each share, its mean benefit less that of all patients.")]
 
+    def __repr__(self) -> str:
+        return f"<Targeting against {self.reference!r}: autoc={self.autoc}, qini={self.qini}. See .curve>"
+
     @property
     def curve(self) -> pd.DataFrame:
-        """`toc` as a frame by share, with `estimate`, `se`, `low` and `high`. Times the share, it is Qini's curve."""
+        """`toc` as a frame by share, with `estimate`, `se`, `low` and `high`. Times the share, it is the Qini curve."""
         index = pd.Index(self.shares, dtype=float, name="share")
         return pd.DataFrame(map(astuple, self.toc), index, ["estimate", "se", "low", "high"], float)
 
@@ -69,6 +73,10 @@ class Heterogeneity:
         int | None,
         doc("Null, or the rows behind `targeting` and the joint tests. Each covariate's own tests use all rows."),
     ]
+
+    def __repr__(self) -> str:
+        names = ", ".join(list(self.modifiers)[:_MOST_NAMED]) + ", ..." * (len(self.modifiers) > _MOST_NAMED)
+        return f"<Heterogeneity: p = {self.p:.2g}. See .covariates ({names}) and .targeting>"
 
     @property
     def covariates(self) -> pd.DataFrame:

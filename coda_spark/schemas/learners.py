@@ -11,6 +11,7 @@ from coda_spark.schemas.base import Schema
 from coda_spark.schemas.setting_types import as_label
 
 NAMED = ("auto", "linear", "forest", "boosting")
+KNOWN = '{"placebo": 0.5, "drug": 0.5}'  # an example of known propensities
 _CLASSIFIERS = ("propensity", "auxiliary_propensity", "sampling")
 _PAPER = {
     **dict.fromkeys(("outcome", "intermediates", "sampling"), "paper"),
@@ -82,7 +83,7 @@ def _checked(role: str, learner: Any) -> Any:
         return learner
     needed = ("get_params", "fit", "predict_proba" if role in _CLASSIFIERS else "predict")
     if isinstance(learner, type) or not all(hasattr(learner, method) for method in needed):
-        known = ", or a table of each arm's known probability" if role == "propensity" else ""
+        known = f", or a table of each arm's known probability, such as {KNOWN}" if role == "propensity" else ""
         raise InputError(
             f"learners.{role} cannot be used. Give one of {', '.join(NAMED)}, or an instance of a scikit-learn "
             f"estimator that has {needed[-1]}{known}."

@@ -6,11 +6,11 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, PlainValidator, StrictBool, ValidationInfo, field_validator, model_validator
 
-from coda_spark.errors import InputError, nearest
+from coda_spark.errors import InputError, did_you_mean, nearest
 from coda_spark.schemas import setting_types as kinds
 from coda_spark.schemas.base import Schema
 from coda_spark.schemas.glossary import Glossary, read_glossary
-from coda_spark.schemas.learners import Learners, read_learners
+from coda_spark.schemas.learners import KNOWN, Learners, read_learners
 from coda_spark.schemas.migrations.job import REMOVED_SETTINGS
 from coda_spark.schemas.setting_types import Column, Columns, Converted, between
 
@@ -245,6 +245,8 @@ class Settings(Schema):
 
 def read_settings(given: Mapping[str, Any]) -> Settings:
     """Return the settings with their defaults filled in, or raise an InputError about the first that is wrong."""
+    if "propensity" in given:
+        raise InputError(f"There is no setting 'propensity'. It is a key of learners, with a value such as {KNOWN}.")
     return Settings.read(given, None)
 
 
@@ -310,6 +312,15 @@ def _check_combinations(settings: Settings) -> None:
             raise InputError(f'preset = "paper" has no models for the setting {name!r}. Leave out one of the two.')
 
 
+def no_covariate(name: str, covariates: Sequence[str]) -> str:
+    """Return the end of a message about a column that a subgroup or a condition names, with the remedy."""
+    question = did_you_mean(name, covariates)
+    return (
+        f"{name!r:.80}, which is no covariate. {f'{question} If not, add' if question else 'Add'} it to covariates, so "
+        "that it is read and adjusted for; rule_covariates can keep the rule off it."
+    )
+
+
 def _check_subgroups(settings: Settings) -> None:
     """A condition is read once the columns' types are known."""
     if len(settings.subgroups) > _MOST_SUBGROUPS:
@@ -319,10 +330,7 @@ def _check_subgroups(settings: Settings) -> None:
     for text in settings.named_subgroups.values():
         is_condition = re.search(r"[<>=(`]|\b(and|or|not|is|between)\b", text, re.IGNORECASE)
         if text not in settings.covariates and not is_condition:
-            raise InputError(
-                f"subgroups lists {text!r:.80}, which is no covariate. Add it to covariates, so that it is read and "
-                f"adjusted for; rule_covariates can keep the rule off it. {nearest(text, settings.covariates)}"
-            )
+            raise InputError(f"subgroups lists {no_covariate(text, settings.covariates)}")
 
 
 def _check_labels(settings: Settings) -> None:

@@ -41,6 +41,24 @@ def model():
     return Coda(**ROLES, subgroups=["age", "ward", "age >= 60"], labels={"age": {"unit": "years"}}).fit(trial())
 
 
+@pytest.mark.parametrize("how", ["missing", "censored"])
+def test_a_level_with_few_known_outcomes_does_not_hide_another(how):
+    frame = trial(600).assign(a=np.arange(600) % 2, event=1)
+    frame["ward"], frame["y"] = np.repeat(["closed", "icu", "renal"], [28, 400, 172]), np.exp(frame.y / 3)
+    frame.loc[:13, ["y", "event"]] = (np.nan, 1) if how == "missing" else (0.1, 0)
+    times = {"event": "event", "horizon": 1.5} if how == "censored" else {}
+    found = groups(Coda(**QUICK, **times, subgroups=["ward"]).fit(frame), "ward")
+    assert found.patients.to_dict() == {"icu (or a rarer value)": 428, "renal": 172}
+    assert found.estimate.notna().all()
+
+
+def test_the_report_says_why_an_effect_is_withheld(model):
+    assert "withheld" not in model.tables["subgroups"].attrs["note"]
+    small = Coda(**QUICK, subgroups=["age > 99"]).fit(trial(600))
+    assert groups(small, "age > 99").estimate.isna().all()
+    assert "by subtraction" in small.tables["subgroups"].attrs["note"]
+
+
 def test_the_groups_hold_the_patients_that_their_names_say(model):
     frame = trial()
     ages = {"up to 40 years": 20, "above 40 years, up to 60 years": 40, "above 60 years, up to 80 years": 60}
@@ -152,6 +170,8 @@ def test_a_number_with_ties_or_gaps_is_divided_sensibly(values, names):
     [
         (["smoker"], "'smoker', which is no covariate. Add it to covariates.*rule_covariates"),
         ({"thin": "bmi < 18"}, "'subgroups', at 'thin'.*'bmi', which is no covariate.*rule_covariates"),
+        (["sex"], "'sex', which is no covariate. Did you mean 'Sex'. If not, add it"),
+        (["age > 60 & x > 0"], "write AND and OR in place of &"),
         (["age + x > 3"], "'subgroups'.*compares something that is no column"),
         (["ward = 'icuu'"], "much like it"),
         ("age", "a list of covariates"),

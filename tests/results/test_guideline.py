@@ -152,7 +152,10 @@ def test_a_code_for_unknown_is_null_unless_it_is_looked_for(test):
         ("IF(lab >", "check its quotes and brackets"),
         (" ", "it is empty"),
         ("model/rule.json", "load"),
-        (1, "A int is no rule"),
+        (1, "against cannot be an int"),
+        ("coalesce(lab > 0, false)", r"gives true or false, and not an arm.*CASE WHEN"),
+        (lambda frame: frame.lab > 0, r"gives true or false, and not an arm.*numpy.where"),
+        ("IF(unused > 0, 'drug', 'none')", "reads 'unused', which is no covariate.*add it"),
         (lambda frame: frame.y > 0, "guideline reads 'y', which is the outcome"),
         (lambda frame: frame["unused"], "guideline reads 'unused', which is no covariate"),
         (lambda frame: None, "gives nothing"),
@@ -162,6 +165,17 @@ def test_a_code_for_unknown_is_null_unless_it_is_looked_for(test):
 def test_a_guideline_that_cannot_be_followed_is_refused(against, message):
     with pytest.raises(InputError, match=message):
         BY_WARD.fit(WARDS, against=against)
+
+
+def test_a_name_from_r_is_told_to_take_backticks():
+    frame = PRIMARY.rename(columns={"x1": "BL..PD.avg"})
+    estimator = Coda(covariates=["BL..PD.avg", "x2"], treatment="a", outcome="y")
+    with pytest.raises(InputError, match=r"goes in backticks, as in `BL\.\.PD\.avg`"):
+        estimator.evaluate("BL..PD.avg > 0", frame)
+    assert_same_value(
+        estimator.evaluate("`BL..PD.avg` > 0", frame).value,
+        estimator.evaluate(lambda rows: rows["BL..PD.avg"] > 0, frame).value,
+    )
 
 
 @pytest.mark.slow

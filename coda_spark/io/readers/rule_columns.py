@@ -1,10 +1,13 @@
 """What a rule that is given as code may read: the covariates alone, as a fit reads them."""
 
+import re
 from collections.abc import Mapping, Sequence
 
 from coda_spark.cells import Codebook, label_key
 from coda_spark.io.readers.source_spec import Expression
 from coda_spark.schemas.settings import Settings
+
+_QUOTED = r"`[^`]*`|'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"|--[^\n]*|/\*.*?\*/"  # names, texts and comments
 
 
 def why_not_read(column: str, settings: Settings) -> str:
@@ -31,13 +34,21 @@ def codes_hidden_from(sql: str, settings: Settings, codebooks: Mapping[str, Code
     return hidden
 
 
-def refuse_other_than_covariates(rule: Expression, settings: Settings) -> None:
-    """Refuse SQL that names a column with another role. Either engine would only say that there is no such column."""
+def refuse_other_than_covariates(rule: Expression, settings: Settings, columns: Sequence[str] = ()) -> None:
+    """Refuse SQL that names another role, or another of `columns`. An engine would say that there is no such column."""
     from coda_spark.io.expressions.syntax import columns_named  # sqlglot is slow to import
 
     if not rule.sql.strip():
         raise rule.fails("it is empty")
     named = set(columns_named(rule.sql)) - {name.lower() for name in settings.covariates}
-    for column in (*settings.primary_columns, *settings.shared_columns):
+    bare = re.sub(_QUOTED, " ", rule.sql, flags=re.DOTALL)
+    for name in settings.covariates:  # as R names them
+        if (
+            "." in name
+            and name[0].isalpha()
+            and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare, re.IGNORECASE)
+        ):
+            raise rule.fails(f"a name with a dot goes in backticks, as in `{name}`")
+    for column in (*settings.primary_columns, *settings.shared_columns, *columns):
         if column.lower() in named:
             raise rule.fails(f"it reads {why_not_read(column, settings)}")

@@ -18,7 +18,7 @@ from coda_spark.data.dataset import Dataset
 from coda_spark.errors import InputError, nearest
 from coda_spark.rules.conditions import Condition
 from coda_spark.rules.features import Feature
-from coda_spark.schemas.settings import Settings
+from coda_spark.schemas.settings import Settings, no_covariate
 
 Clause = tuple[Condition, ...]  # all of which hold
 _MOST_CLAUSES = 32  # in all arms together
@@ -98,6 +98,8 @@ class _Reader:
             raise _too_long(self.where)
         try:
             (tree,) = sqlglot.parse(text, dialect="spark")
+            if tree and tree.find(exp.BitwiseAnd, exp.BitwiseOr, exp.DPipe):
+                raise self._fault("it is SQL, so write AND and OR in place of & and |.")
             return list(dict.fromkeys(self._clauses(tree, negated=False)))
         except InputError:
             raise
@@ -148,10 +150,7 @@ class _Reader:
         name, covariates = ".".join(part.name for part in node.parts), self.settings.covariates
         spelt = [name] if name in covariates else [each for each in covariates if each.lower() == name.lower()]
         if len(spelt) != 1:
-            raise InputError(
-                f"{self.where} it tests {name!r}, which is no covariate. Add it to covariates, so that it is read and "
-                f"adjusted for; rule_covariates can keep the rule off it. {nearest(name, covariates)}"
-            )
+            raise InputError(f"{self.where} it tests {no_covariate(name, covariates)}")
         return self.primary.encoding.layout.covariates[covariates.index(spelt[0])]
 
     def _constant(self, node: object) -> str | float | bool:
@@ -161,7 +160,7 @@ class _Reader:
             return str(node.this)
         if isinstance(node, exp.Literal | exp.Neg) and node.is_number and math.isfinite(number := float(node.sql())):
             return number
-        raise self._fault("it compares a column with something that is no number, and no text in quotes.")
+        raise self._fault("it compares a column with something that is neither a number nor text in quotes.")
 
     def _feature(self, inner: str, levels: Sequence[str] = ()) -> Feature:
         layout = self.primary.encoding.layout

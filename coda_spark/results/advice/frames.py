@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from coda_spark.arrays import Bools, Ints
 from coda_spark.errors import InputError
-from coda_spark.frames import ACCEPTED, as_pandas, is_pandas_on_spark, is_polars_frame, is_spark_frame
+from coda_spark.frames import ACCEPTED, as_pandas, is_pandas_on_spark, is_polars_frame, is_spark_frame, type_named
 from coda_spark.results.advice.case_mix import AtMost, CaseMix, bounds_to_count
 from coda_spark.results.advice.explanations import REASON, explanations, no_advice
 from coda_spark.results.advice.faults import ColumnCounts, ranges_of
@@ -96,7 +96,7 @@ def check_rows(rule: Rule, local: pd.DataFrame, options: AdviceOptions) -> Check
 def _recommend(rule: Rule, frame: Any, options: AdviceOptions) -> tuple[Any, Verdict]:
     local = as_pandas(frame, rule._columns)
     if local is None:
-        raise InputError(f"{options.source}: a {type(frame).__name__} cannot be used. Pass {ACCEPTED}.")
+        raise InputError(f"{options.source}: {type_named(frame)} cannot be used. Pass {ACCEPTED}.")
     leaf, cause, causes, verdict = check_rows(rule, local, options)
     withheld = cause >= 0
     beside = explanations(rule, explain=options.explain, withholds=bool(verdict.withheld))

@@ -56,9 +56,11 @@ def check_input(
         for why, count in withheld.items()
     ]
     sound = {name: each for name, each in by_column.items() if name not in faults}
-    warnings += about_unseen(source, {name: each.respelt for name, each in sound.items() if options.force}, rows)
+    warnings += about_unseen(
+        source, {name: each.respelt for name, each in sound.items() if options.force}, rows, gives=options.gives
+    )
     unseen = {name: each.unseen - each.respelt for name, each in sound.items()}
-    warnings += about_unseen(source, unseen, rows, rule._reference)
+    warnings += about_unseen(source, unseen, rows, rule._reference, options.gives)
     if not faults:
         warnings += [f"{source}: {each}" for each in case_mix_warnings(rule, advised)]
     return Verdict(warnings + (about_absent(absent) if options.whole and rows else []), withheld)

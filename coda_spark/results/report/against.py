@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from coda_spark.cells import Label
+from coda_spark.results.report.numbers import decimals_for, estimate_and_interval
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.schemas.estimates import Comparison
 from coda_spark.schemas.settings import PRIMARY
@@ -44,11 +45,12 @@ def comparison(view: ResultView, against: Comparison) -> ComparisonWords:
     def leaf(arm: Label, where: str, has_leaves: object) -> str:
         return f"{view.arm_name(arm)} ({view.glossed(where)})" if has_leaves else view.arm_name(arm)
 
-    figures = ""
+    figures, has_groups = "", view.rule and len(view.result.leaves) != 1
     if gain and not view.estimates_withheld:
-        figures = f"{gain.estimate:.3g} ({view.level} interval {gain.low:.3g} to {gain.high:.3g})"
+        estimate, interval = estimate_and_interval(gain, decimals_for([gain.se]), signed=True)
+        figures = f"{estimate} ({view.level} interval {interval})"
     changes = [
-        (str(count), leaf(change.was, change.was_where, against.rule), leaf(change.now, change.now_where, view.rule))
+        (str(count), leaf(change.was, change.was_where, against.rule), leaf(change.now, change.now_where, has_groups))
         for count, change in zip(view.mask.parts(sizes), against.changes, strict=True)
     ]
     changed = f"The arm would change for {against.changed:.1%} of the primary's {view.unit}."

@@ -164,7 +164,7 @@ def _survival(view: ResultView, effects: AverageEffects) -> tuple[Figure | None,
     plot = Curves(curves, view.glossary.measure(view.settings.outcome), "Without the event", y_percent=True)
     note = (
         f"Each curve is for all patients, had they got that treatment. It is estimated at {len(survival.times)} round "
-        f"times, which lines join. A band is the {view.level} interval at each time, and not for the whole curve."
+        f"times, joined by lines. A band is the {view.level} interval at each time, and not for the whole curve."
     )
     caption, note = "Adjusted survival curves", f"{note} {AS_PERMITTED}" if effects.as_permitted else note
     return Figure("survival", caption, plot, note=note), [

@@ -13,11 +13,13 @@ from typing import NamedTuple, Protocol
 
 import pandas as pd
 
+from coda_spark.errors import InputError
 from coda_spark.results.report.drawing.canvas import NARROW, SMALL, SOFT, WIDE, Canvas
 from coda_spark.results.report.drawing.forest import Forest
 from coda_spark.results.report.numbers import decimals_for, fixed, plain
 
 _LONGEST_FIGURE = 32  # characters
+_OTHER_FORMATS = (".png", ".pdf", ".jpg", ".jpeg", ".tif", ".tiff", ".eps", ".gif", ".bmp", ".emf", ".webp")
 
 
 class Plot(Protocol):
@@ -64,7 +66,9 @@ class Figure:
         return self._drawn(NARROW)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write it as an SVG file, at a local path."""
+        """Write it as an SVG file, at a local path. A name that promises another format is refused."""
+        if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+            raise InputError(f"A figure is saved as SVG, and not as {suffix}. End its name in .svg, and convert that.")
         Path(path).write_text(self.svg + "\n", encoding="utf-8")
 
     def _drawn(self, width: int) -> str:

@@ -60,6 +60,8 @@ def _design(view: ResultView) -> Iterator[str]:
     population = f", in the population given by the sampling weights ({settings.weight})" if settings.weight else ""
     outcome = view.outcome
     yield f"A rule's value was {outcome.name} if every patient followed it{population}; {outcome.better} is better."
+    if view.result.survival and not outcome.is_chance:
+        yield "That is a restricted mean survival time."
     names = view.names(settings.covariates)
     covariates = f"{len(names):,} baseline covariates" if names[1:] else "one baseline covariate"
     yield f"We adjusted for {covariates} ({'Table 1' if names[6:] and baseline_in(view) else listed(names)})."
@@ -256,4 +258,4 @@ def _checks(view: ResultView) -> Iterator[str]:
 def _software(view: ResultView) -> Iterator[str]:
     preset = f", under its preset “{view.settings.preset}”" if view.settings.preset else ""
     version = view.result.versions.get("coda-spark", "")
-    yield f"The analysis used coda-spark {version}{preset} (Cai et al., 2021)."
+    yield f"The analysis used coda-spark {version}{preset}, which builds on CODA (Cai et al., 2021)."

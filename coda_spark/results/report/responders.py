@@ -90,7 +90,10 @@ def _table(view: ResultView, found: Heterogeneity) -> Table:
     frame = found.covariates
     frame["partners"] = [", ".join(view.names(each)) for each in frame.partners]
     frame = frame.rename(index=view.glossary.name)
-    note = "An effect is the mean outcome on `arm` less that on `versus`. `adjusted_p` allows for the search."
+    note = (
+        "An effect is the mean outcome on `arm` less that on `versus`. It is weighted by overlap, so it may differ "
+        "from that of the same group among the subgroups. `adjusted_p` allows for the search."
+    )
     return Table("effect_modifiers", "Evidence that the effect varies with each covariate", frame, note)
 
 
@@ -107,7 +110,7 @@ def _rate(view: ResultView, targeting: Targeting) -> str:
     )
     return (
         f"Patients were ranked for {_choice(view, targeting)}, by models that had not seen them. The rank-weighted "
-        f"average treatment effect (RATE, as AUTOC) is {autoc}, and Qini's coefficient is {qini}, with {view.level} "
+        f"average treatment effect (RATE, as AUTOC) is {autoc}, and the Qini coefficient is {qini}, with {view.level} "
         "intervals. Both are 0 if the ranking does no better than chance."
     )
 

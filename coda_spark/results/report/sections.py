@@ -26,6 +26,7 @@ from coda_spark.results.report.value_sections import (
 )
 
 Exhibit = TypeVar("Exhibit", bound=Table | Figure)
+Held = TypeVar("Held")
 
 SECTIONS: list[Callable[[ResultView], Section | None]] = [
     # What to do, and what it gains
@@ -53,6 +54,13 @@ SECTIONS: list[Callable[[ResultView], Section | None]] = [
     methods_section,
     settings_section,
 ]
+
+
+class ByName(dict[str, Held]):
+    """A dict whose `KeyError` says which names there are, since they depend on the result."""
+
+    def __missing__(self, name: str) -> Held:
+        raise KeyError(f"This result has no {name!r}. It has: {', '.join(self)}.")
 
 
 def sections(view: ResultView) -> list[Section]:

@@ -27,6 +27,10 @@ from coda_spark.schemas.estimates import Value
 
 _EFFECT = ["patients", "estimate", "se", "low", "high", "p", "p_interaction", "mean_arm", "mean_versus"]
 _RATIO = {"estimate": "risk_ratio", "low": "ratio_low", "high": "ratio_high"}
+_WITHHELD = (
+    "An effect is withheld where too few patients on an arm have a known outcome, or where it would give away such a "
+    "group's by subtraction."
+)
 
 
 def _groupings(view: ResultView) -> Iterator[Grouping]:
@@ -104,7 +108,9 @@ def subgroups(view: ResultView) -> Section | None:
     if not (effects and view.result.subgroups) or view.estimates_withheld:
         return None
     kinds = {each.kind for each in view.result.subgroups}
-    notes = ["A test of interaction asks whether the difference is the same in all groups. It ignores the other tests."]
+    notes = ["A test of interaction asks whether all groups have one difference, with no allowance for multiple tests."]
+    if any(len(group.contrasts) < len(effects.contrasts) for each in view.result.subgroups for group in each.groups):
+        notes.append(_WITHHELD)
     if "risk" in kinds:
         notes.append("Baseline risk is the outcome that a model predicts from other patients, blind to the treatment.")
     if "leaves" in kinds and view.fit:
@@ -171,7 +177,7 @@ def gains_by_group(view: ResultView) -> Section | None:
     rows = list(chain(*by_other.values()))
     plot = Forest(rows, 0, count_title="Patients", value_title=f"Gain ({view.level} interval)")
     caption, costs = "The rule's gain in each group", ", before costs" if view.settings.costs else ""
-    note = "A gain is exactly 0 in a group to all of whom the rule gives that treatment."
+    note = "Where the rule gives a whole group one treatment, its gain there over that treatment is exactly 0."
     figure = Figure("subgroup_gains", caption, plot, f"Positive is better{costs}", note)
     table = Table("subgroup_gains", caption, gains_frame(view, effects), note)
     return Section("subgroup-gains", "Does the rule serve every group?", [figure], [table])
