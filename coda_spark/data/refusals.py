@@ -25,6 +25,11 @@ def refuse_bad_columns(source: str, profile: Profile, layout: Layout) -> None:
     if not profile.used or ("y" in profile.numbers and profile.is_empty("y")):
         if profile.zero_weight and not profile.used:
             raise InputError(f"{source}, column {layout.names['w']!r}: every weight is 0. Check the setting weight.")
+        if "y" in profile.numbers and profile.numbers["y"].unreadable:
+            raise InputError(
+                f"{source}, column {layout.names['y']!r}: the outcome is text, and numbers are needed. Write an event "
+                "as 1 and its absence as 0, or as Yes and No."
+            )
         is_untreated = profile.missing_treatment == profile.read
         columns = " or ".join(map(repr, [layout.names["a"]] if is_untreated else layout.outcome.columns.values()))
         if not is_untreated and profile.missing_treatment:

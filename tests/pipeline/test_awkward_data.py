@@ -247,8 +247,8 @@ def test_bad_settings(settings, message):
     ("rule", "message"),
     [
         (lambda x: np.where(x.x1 > 0, 1, 7), r"primary: for \d+ rows"),
-        (lambda x: [0, 1], "300 rows"),
-        ("x1 > 0", "no rule"),
+        (lambda x: [0, 1], "neither one arm for each row"),
+        (1, "rule cannot be an int"),
     ],
 )
 def test_a_rule_that_does_not_give_arms_is_refused(rule, message):

@@ -23,6 +23,7 @@ def model():
     [
         (lambda _: Coda(**ROLES, propensity=0.5), "key of learners.*0.5"),
         (lambda _: Coda(**ROLES, learners={"propensity": 0.5}), "known probability, such as"),
+        (lambda _: Coda(**ROLES).fit(TRIAL.assign(y=["0_no", "1_yes", None] * 100)), "'y': the outcome is text"),
         (lambda _: Coda(**ROLES).fit(TRIAL, TRIAL.y), "a Series cannot be used.*columns of the primary"),
         (lambda model: Coda(**ROLES).evaluate(TRIAL, model), "cannot be a DataFrame.*rule comes first"),
         (lambda model: model.effects(TRIAL.to_numpy()), "a NumPy array cannot be used"),

@@ -42,12 +42,8 @@ def refuse_other_than_covariates(rule: Expression, settings: Settings, columns: 
         raise rule.fails("it is empty")
     named = set(columns_named(rule.sql)) - {name.lower() for name in settings.covariates}
     bare = re.sub(_QUOTED, " ", rule.sql, flags=re.DOTALL)
-    for name in settings.covariates:  # as R names them
-        if (
-            "." in name
-            and name[0].isalpha()
-            and re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare, re.IGNORECASE)
-        ):
+    for name in (each for each in settings.covariates if "." in each and each[0].isalpha()):  # as R names them
+        if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare, re.IGNORECASE):
             raise rule.fails(f"a name with a dot goes in backticks, as in `{name}`")
     for column in (*settings.primary_columns, *settings.shared_columns, *columns):
         if column.lower() in named:

@@ -68,7 +68,7 @@ def test_what_is_stated_comes_before_what_was_given():
     [
         ({2: "pregnant"}, "lists the arm '2'"),
         ({1: "gfr < 30"}, "'gfr', which is no covariate.*egfr"),
-        ({1: "egfr < age"}, "no number"),
+        ({1: "egfr < age"}, "neither a number nor text"),
         ({1: "egfr / 2 < 30"}, "no column"),
         ({1: "ward LIKE 'r%'"}, "not made of plain comparisons"),
         ({1: "egfr < (30"}, "cannot be read"),
