@@ -38,12 +38,13 @@ nav:
       - start/omop.md
       - glossary.md
   - How to:
+      - how-to/paper.md
+      - how-to/patient-effects.md
       - how-to/notebook.md
       - how-to/borrow.md
       - how-to/outcomes.md
       - how-to/costs-and-caps.md
       - how-to/contraindications.md
-      - how-to/patient-effects.md
       - how-to/federation.md
       - how-to/own-site.md
       - how-to/clusters.md
