@@ -22,7 +22,7 @@ from coda_spark.policy.rewards import UNCALIBRATED, SearchRows, reward_scale
 from coda_spark.rules.rule import Rule
 
 # How many halves measure the optimism: if all give the rule again, if all must split, and if only some may.
-_SETTLED, _ALWAYS_SPLIT, MOST_HALVES = 8, 16, 32
+_SETTLED, _ALWAYS_SPLIT, _MAY_SPLIT = 8, 16, 32
 _SECONDS = 0.1  # for each half's search on effects
 _FEW_ROWS = 30_000
 _ALIKE, _ALIKE_IN_A_LEAF = 0.9, 0.8  # the share of patients who keep their arm; a firm rule needs less
@@ -71,7 +71,7 @@ def search_halves(
             learned.append(each)
         else:
             return HalfSamples(learned, _SETTLED * honest, _FEW_ROWS / rows)
-    return enough(search.halves(None), if_always_split if learner.caps.min() < 1 else MOST_HALVES)
+    return enough(search.halves(None), if_always_split if learner.caps.min() < 1 else _MAY_SPLIT)
 
 
 def _is_alike(rule: Rule, other: Rule, features: Floats) -> bool:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,13 +19,23 @@ from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.estimation.scored_rows import ScoredRows
 from coda_spark.estimation.valuation import Valuation
 from coda_spark.estimation.value_pass import Assignment
-from coda_spark.policy.half_searches import MOST_HALVES, HalfSamples
-from coda_spark.policy.halves import THOROUGH, halves_of, in_half
+from coda_spark.policy.half_searches import HalfSamples
+from coda_spark.policy.halves import CELLS, THOROUGH, cell_of_scored, halves_of
 from coda_spark.policy.learned import Learned
 from coda_spark.policy.learning import LearnedRule
 from coda_spark.rules.rule import Rule
 
 _UNMEASURED = 2.5  # standard errors, for a choice that no half makes again. That is about what a search of noise shows
+_AMONG_ARMS = 400  # halves, which need no search
+
+
+class _Choices(NamedTuple):
+    """The rules that the halves chose. Halves that chose the same arm for all are taken together."""
+
+    earned: Floats  # choices x rows: the score under it
+    sides: np.ndarray  # choices x rows: how many of its halves a row is in, less how many it is outside
+    halves: np.ndarray  # how many made each choice
+    turns: Sequence[int] = ()  # for a rule that personalises, the place of each among the `others`
 
 
 @dataclass(frozen=True)
@@ -50,7 +61,7 @@ class Optimism:
         over_arms = [self.of_gain(np.full(len(rows), arm)) for arm in range(rows.scores.shape[1])]
         # The mean of the arms was not chosen, so the value has the optimism of the gain over that.
         value = float(np.mean(over_arms)) if rival is None else self.of_gain(rival)
-        gains = [*over_arms, self.of_gain(None)] if valuation.differences else []
+        gains = [*over_arms, self.of_gain(None) if self._personalises else value] if valuation.differences else []
         fits = zip([valuation.value, *valuation.differences], [value, *gains], strict=True)
         first, *differences = (replace(fit, optimism=sign * amount) for fit, amount in fits)
         return replace(valuation, value=first, differences=differences)
@@ -62,16 +73,15 @@ class Optimism:
         """
         kept = np.ones(len(self.rows), bool) if among is None else among
         mass = self.rows.mass * kept
-        # Of two arms for all, an interval for their difference holds whichever leads, and so does each mean's.
-        is_of_two = len(self._free_arms) <= 2 and self._is_between_arms(self._arms if rival is None else rival)
-        if is_of_two or not mass.any():
+        if not mass.any():
             return 0.0
         theirs = self._given_care if rival is None else self._earned(rival)
         gain = (self._earned(self._arms) - theirs) * kept
-        looks = self._inside_less_outside((self._earned_on_halves - self._by_lot) * kept, mass)
-        spreads = self._spread((self._earned_on_halves - theirs) * kept, mass)
-        amount = _in_errors(looks, spreads) * float(self._spread(gain[None], mass)[0] / mass.sum()) * self._scale
-        if self._is_between_arms(rival):  # an arm that leads by chance is no likelier to be the worse for it
+        earned = self._choices.earned
+        errors = self._in_errors((earned - self._by_lot) * kept, (earned - theirs) * kept, mass)
+        amount = errors * float(self._spread(gain[None], mass)[0] / mass.sum()) * self._scale
+        if not self._personalises and rival is not None and not np.ptp(rival):
+            # An arm that leads by chance is no likelier to be the worse for it.
             return min(amount, max(float(gain.sum() / mass.sum()), 0.0))
         return amount
 
@@ -83,8 +93,8 @@ class Optimism:
             return self.of_gain(np.full(len(rows), rival), inside)
         if not inside.any():
             return 0.0
-        alike = np.zeros((len(self._turns), len(rows)), bool)
-        for place, turn in enumerate(self._turns):
+        alike = np.zeros((len(self._choices.turns), len(rows)), bool)
+        for place, turn in enumerate(self._choices.turns):
             theirs = self._assignment(self.others[turn])
             their_leaf, count = theirs.leaf(rows), len(theirs.arms)
             both = np.bincount(their_leaf[inside], minlength=count)
@@ -92,8 +102,7 @@ class Optimism:
             if (overlap := overlap * np.equal(theirs.arms, arm)).any():
                 alike[place] = their_leaf == overlap.argmax()
         benefit = self._scores[:, arm] - self._scores[:, rival]
-        looks = self._inside_less_outside(benefit * alike, rows.mass * alike)
-        errors = _in_errors(looks, self._spread(benefit * alike, rows.mass * alike))
+        errors = self._in_errors(benefit * alike, benefit * alike, rows.mass * alike)
         spread = self._spread((benefit * inside)[None], rows.mass * inside)[0]
         return errors * float(spread / rows.mass[inside].sum()) * self._scale
 
@@ -105,9 +114,6 @@ class Optimism:
     def rows(self) -> ScoredRows:
         """The primary's rows on the driver, with scores that are net of costs and weighted."""
         return self.search.scored[0].held
-
-    def _is_between_arms(self, rival: Ints | None) -> bool:
-        return not self._personalises and rival is not None and not np.ptp(rival)
 
     @cached_property
     def _scale(self) -> float:
@@ -132,10 +138,6 @@ class Optimism:
         return (learner.settings.sign * rows.outcome - learner.costs[rows.given]) * rows.mass
 
     @cached_property
-    def _free_arms(self) -> Ints:
-        return np.flatnonzero(self.search.learner.caps == 1)
-
-    @cached_property
     def _arms(self) -> Ints:
         return self.rule._arm(self.rows.features)
 
@@ -147,36 +149,30 @@ class Optimism:
         return Assignment.of(self.search.learner.eligibility.exceptions.on(rule))
 
     @cached_property
-    def _sides(self) -> np.ndarray:
-        """Halves x rows: 1 in the half, and -1 outside it."""
-        count = len(self.others) if self._personalises else max(MOST_HALVES, len(self.others))
-        halves = islice(halves_of(self.search.learner.settings.seed), count)
-        return np.array([2 * in_half(self.rows, cells) - 1 for cells in halves], np.int8).reshape(count, len(self.rows))
-
-    @cached_property
-    def _choices(self) -> dict[int, Ints]:
-        """Each row's arm by the halves that chose as the rule did: among splits, or among the arms for all."""
+    def _choices(self) -> _Choices:
+        """What the halves chose that chose as the rule did: among splits, or among the arms for all."""
+        rows, learner = self.rows, self.search.learner
+        halves = islice(halves_of(learner.settings.seed), len(self.others) if self._personalises else _AMONG_ARMS)
+        sides = np.array([np.bincount(cells, minlength=CELLS) * 2 - 1 for cells in halves]).reshape(-1, CELLS)
+        cell = cell_of_scored(rows)
         if self._personalises:
-            by_half = (other._arm(self.rows.features) for other in self.others)
-            return {turn: arms for turn, arms in enumerate(by_half) if np.ptp(arms)}
-        arms = np.union1d(self._free_arms, self._arms[:1])
-        best = arms[((self._sides > 0) @ self._scores[:, arms]).argmax(axis=1)]
-        return {turn: np.broadcast_to(arm, len(self.rows)) for turn, arm in enumerate(best)}
-
-    @property
-    def _turns(self) -> list[int]:
-        return list(self._choices)
-
-    @cached_property
-    def _earned_on_halves(self) -> Floats:
-        return np.array(list(map(self._earned, self._choices.values()))).reshape(-1, len(self.rows))
+            by_half = [other._arm(rows.features) for other in self.others]
+            turns = [turn for turn, arms in enumerate(by_half) if np.ptp(arms)]
+            earned = np.array([self._earned(by_half[turn]) for turn in turns]).reshape(-1, len(rows))
+            return _Choices(earned, sides[turns].astype(np.int8)[:, cell], np.ones(len(turns)), turns)
+        arms = np.union1d(np.flatnonzero(learner.caps == 1), self._arms[:1])
+        by_cell = np.array([np.bincount(cell, self._scores[:, arm], CELLS) for arm in arms])
+        chose = (by_cell @ (sides > 0).T).argmax(axis=0) == np.arange(len(arms))[:, None]
+        return _Choices(self._scores[:, arms].T, (chose @ sides)[:, cell], chose.sum(axis=1))
 
     def _earned(self, arms: Ints) -> Floats:
         return np.take_along_axis(self._scores, arms[:, None], axis=1)[:, 0]
 
-    def _inside_less_outside(self, gains: Floats, mass: Floats) -> Floats:
-        """Returns, for each half's gains, their sum in it less their sum outside it, about their mean."""
-        return np.einsum("hr,hr->h", _centred(gains, mass), self._sides[self._turns])
+    def _in_errors(self, looks: Floats, gains: Floats, mass: Floats) -> float:
+        """Returns how much better the choices' `looks` are inside their halves, in standard errors of their `gains`."""
+        inside_less_outside = np.einsum("cr,cr->", _centred(looks, mass), self._choices.sides)
+        spread = self._choices.halves @ self._spread(gains, mass)
+        return max(2**0.5 * float(inside_less_outside / spread), 0.0) if spread else _UNMEASURED
 
     def _spread(self, gains: Floats, mass: Floats) -> Floats:
         """Returns the standard error of each sum of gains, with a patient's rows taken together."""
@@ -193,8 +189,3 @@ class Optimism:
 def _centred(gains: Floats, mass: Floats) -> Floats:
     total = mass.sum(axis=-1, keepdims=True)
     return gains - mass * (gains.sum(axis=-1, keepdims=True) / np.where(total > 0, total, 1))
-
-
-def _in_errors(looks: Floats, spreads: Floats) -> float:
-    """Returns the mean optimism of the halves, in standard errors of a half."""
-    return max(2**0.5 * float(looks.sum() / spreads.sum()), 0.0) if spreads.any() else _UNMEASURED

@@ -101,7 +101,6 @@ class Printout:
         if not (fit.honest_value and fit.primary_only.honest_value):
             return ""
         how = "by rules learned without them" if fit.half_samples is None else "less the optimism of the search"
-        how = "under the one arm that the rule gives" if fit.half_samples == 0 else how
         notes = [f"Measured on {fit.held_out_patients:,} patients, {how}."]
         notes += ["Read the warnings below before you quote it."] if fit.warnings else []
         return self._beside_primary_only("Honest value", fit.honest_value, fit.primary_only.honest_value, *notes)

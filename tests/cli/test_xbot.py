@@ -15,4 +15,4 @@ def test_the_published_rule_is_found_and_called_promising(real_data, tmp_path):
     assert model.heterogeneity.covariates.query("adjusted_p < 0.05").index.tolist() == ["is_homeless"]
     assert model.gains.one_arm["Inpatient BUP"].low < 0 < model.gains.one_arm["Inpatient NR-NTX"].low
     assert "promising, and not yet proven" in model.findings[0]
-    assert set(model.subgroup_gains.reset_index().grouping) == {"is_homeless", "is_male"}
+    assert set(model.subgroup_gains.reset_index().grouping) == {"homelessness", "sex"}

@@ -4,6 +4,7 @@ from itertools import islice
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 from coda_spark import policy_tree
 from coda_spark.data.source import sources_of
@@ -50,6 +51,15 @@ def test_one_arm_for_all_never_loses_to_itself_and_every_row_counts():
     assert astuple(model.gains.one_arm["0"]) == pytest.approx(astuple(given.gains.one_arm["0"]))
 
 
+def test_an_arm_that_leads_by_chance_loses_what_normal_theory_says_and_stays_ahead():
+    estimator = coda(intermediates=[], resamples=0, learners="linear", min_leaf=400)
+    for seed in range(6):
+        model = estimator.fit(trial(lambda x: 0.1, seed))
+        gain = max(model.gains.one_arm.values(), key=lambda each: each.se)
+        z = gain.high / gain.se - 1.96
+        assert gain.estimate / gain.se == pytest.approx(max(z - 2**0.5 * norm.pdf(z) / norm.cdf(z), min(z, 0)), abs=0.2)
+
+
 def test_the_best_of_many_equal_arms_is_not_taken_to_be_better():
     estimator = coda(intermediates=[], resamples=0, learners="linear", depth=1)
     samples = [trial(lambda x: 0, seed, arms=8) for seed in range(12)]
@@ -66,7 +76,7 @@ def test_a_stump_gains_as_much_over_the_best_arm_as_its_one_level_does():
 
 
 def test_a_rule_that_is_not_proven_is_not_advised_against_where_the_effect_varies():
-    model = coda(intermediates=[], resamples=0).fit(trial(lambda x: 0.6 + 0.5 * x.x2, rows=800))
+    model = coda(intermediates=[], resamples=0).fit(trial(lambda x: 0.7 + 0.5 * x.x2, rows=800))
     assert model.gains.one_arm["1"].low < 0 < model.gains.one_arm["1"].estimate
     assert model.findings[0].startswith("Personalising treatment is promising, and not yet proven")
     assert "does vary with x2" in model._repr_html_()

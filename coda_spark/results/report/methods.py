@@ -205,7 +205,7 @@ def _optimism(view: ResultView, fit: FitResult) -> str:
             f"measured by repeating the search on {fit.half_samples} random halves of the patients and valuing each "
             "rule on its own half and on the other. Each interval spans both the corrected and the uncorrected one."
         )
-    chosen = f", and corrected for the optimism of choosing among the treatments {cited}" * (len(view.arms()) > 2)
+    chosen = f", and corrected for the optimism of choosing among the treatments {cited}"
     return f"The search chose one treatment for all, whose value was estimated on all patients{chosen}."
 
 

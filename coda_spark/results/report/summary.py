@@ -69,9 +69,7 @@ def _caveat(view: ResultView, *, has_value: bool) -> str:
             f"“Honest” means measured for the rule above on {patients} patients, less the optimism that comes of "
             "choosing it on the same patients. "
         )
-        if view.fit.half_samples == 0:
-            text = f"The rule is one treatment for all, so all {patients} patients count towards its value. "
-        elif view.fit.half_samples is None:
+        if view.fit.half_samples is None:
             text = (
                 f"“Honest” means measured on {patients} patients, each under a rule that was learned in the same way "
                 "without them. The rule above may do a little better or worse than those did. "

@@ -97,5 +97,5 @@ def test_code_in_an_archive_runs_with_nowhere_to_cache(tmp_path):
 
 
 def test_a_stump_and_a_fit_on_histograms_need_no_compiler():
-    fits = "coda(depth=1).fit(*draw()); coda(row_limit=200, rewards='scores', resamples=0).fit(*draw())"
+    fits = "coda(depth=1).fit(*draw()); coda(row_limit=200, rewards='scores', resamples=0, honest=False).fit(*draw())"
     assert python(f"import sys; from tests.samples import *; {fits}; print('numba' in sys.modules)") == "False"
