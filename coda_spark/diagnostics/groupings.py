@@ -48,6 +48,7 @@ class Divider:
     kind: Literal["covariate", "risk"]
     groups: Sequence[str]
     sort: Callable[[Rows, Floats], Ints]  # the rows and their mu, as rows x arms, to each one's group
+    covariates: Sequence[str] = ()  # that it reads
 
 
 def covariate_dividers(primary: Dataset, settings: Settings) -> list[Divider]:
@@ -72,11 +73,14 @@ def _by_condition(primary: Dataset, settings: Settings, name: str, text: str) ->
     from coda_spark.policy.exceptions.stated import read_clauses  # sqlglot is slow to import
 
     clauses = read_clauses(text, primary, settings, f"The setting 'subgroups', at {name!r:.80}:")
-    return Divider(name, "covariate", (name, "the rest"), partial(_outside, clauses, primary.encoding))
+    read = sorted({each.feature.column for clause in clauses for each in clause})
+    return Divider(name, "covariate", (name, "the rest"), partial(_outside, clauses, read, primary.encoding), read)
 
 
-def _outside(clauses: Sequence[Sequence[Condition]], encoding: Encoding, rows: Rows, _: Floats) -> Ints:
-    columns = Columns(decoded(rows.x, encoding, {each.feature.column for clause in clauses for each in clause}))
+def _outside(
+    clauses: Sequence[Sequence[Condition]], read: Sequence[str], encoding: Encoding, rows: Rows, _: Floats
+) -> Ints:
+    columns = Columns(decoded(rows.x, encoding, set(read)))
     met = ([each.holds(columns.read([each.feature])[:, 0]) for each in clause] for clause in clauses)
     return 1 - np.any([np.all(each, axis=0) for each in met], axis=0)
 
@@ -114,7 +118,7 @@ class _ColumnDividers:
         else:  # a handful, whose figures would follow by subtraction, joins the group that it changes least
             goes_to[-2:] = largest = int(sizes[:-2].argmax())
             names[largest] += f" (or {left})"
-        return Divider(name, "covariate", names, partial(_by_column, place, sort, goes_to))
+        return Divider(name, "covariate", names, partial(_by_column, place, sort, goes_to), [column])
 
     def _is_enough(self, chosen: Bools) -> bool:
         """Return whether these rows make a group: they can compare two arms, or are many all the same."""
@@ -137,7 +141,9 @@ class _ColumnDividers:
         else:
             is_flag = encoding.layout.kinds[inner] == "boolean"
             levels = {code: label_text(bool(code) if is_flag else code) for code in sorted(codes)}
-        return {code: self.glossary.value(column, level) for code, level in levels.items()}
+        held = self.primary.profile.numbers[inner].values if inner not in encoding.levels else None
+        glossary = self.glossary.with_flags([column]) if held and held <= {0, 1} else self.glossary
+        return {code: glossary.value(column, level) for code, level in levels.items()}
 
     def _cuts(self, values: Floats) -> list[float]:
         """Return round numbers near the thirds or quarters, each with enough patients on both sides."""

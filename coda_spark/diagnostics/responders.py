@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from coda_spark.estimation.intervals import p_text
 from coda_spark.schemas.heterogeneity import Heterogeneity, Modifier
 from coda_spark.schemas.settings import Settings
 
@@ -14,10 +15,6 @@ _TRENDS = {
 }
 _REVERSED = {"rises": "falls", "falls": "rises", "peaks": "dips", "dips": "peaks"}
 _ALSO = 4  # covariates
-
-
-def p_text(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
 
 
 def responder_findings(found: Heterogeneity | None, settings: Settings) -> Iterator[str]:
@@ -35,8 +32,9 @@ def responder_findings(found: Heterogeneity | None, settings: Settings) -> Itera
         return
     first, *others = clear
     others = [name for name in others if name not in map(repr, named[first].partners)]
-    more = f" and {len(others) - _ALSO} more" if len(others) > _ALSO else ""
-    also = f" It also varies with {', '.join(others[:_ALSO])}{more}, perhaps for the same reason." if others else ""
+    if len(others) > _ALSO:
+        others[_ALSO:] = [f"{len(others) - _ALSO} more"]
+    also = f" The effect also varies with {_listed(others)}, perhaps for the same reason." if others else ""
     yield f"{opening} {_change(first, named[first], settings.sign)}{also}"
 
 
@@ -52,4 +50,8 @@ def _change(name: str, modifier: Modifier, sign: int) -> str:
     trend = _TRENDS.get(modifier.shape if way > 0 else _REVERSED.get(modifier.shape, ""), "differs with")
     place = "in the {}" if modifier.is_ranked else "for {!r}"
     sizes = [f"{way * each.estimate:.3g} {place.format(group)}" for group, each in effects.items()]
-    return f"{subject} {trend} {name}" + (f": it is {', '.join(sizes[:-1])} and {sizes[-1]}." if sizes else ".")
+    return f"{subject} {trend} {name}" + (f": it is {_listed(sizes)}." if sizes else ".")
+
+
+def _listed(words: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

@@ -31,6 +31,10 @@ def p_value(estimate: float, se: float, bias: float = 0.0) -> float:
     return sum(math.erfc((abs(estimate) + side * bias) / se / 2**0.5) for side in (-1, 1)) / 2
 
 
+def p_text(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
+
+
 def first_where(holds: Callable[[float], bool], low: float, high: float) -> float:
     """Return the least point from `low` to `high` at which `holds` is true, by bisection."""
     if holds(low):

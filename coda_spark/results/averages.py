@@ -68,7 +68,8 @@ class Averages:
                 groups = [replace(group, valued=patients, gains=gain) for group, patients, gain in by_group]
             shown = [each for each in groups if each.patients or each.valued or each.name == divider.name]
             if divider.kind == "covariate" or any(each.contrasts for each in shown):
-                yield Grouping(divider.name, divider.kind, shown, estimates.interactions(groups))
+                tests = estimates.interactions(groups)
+                yield Grouping(divider.name, divider.kind, shown, tests, list(divider.covariates))
 
     def _by_leaf(self) -> Iterator[Grouping]:
         sums = self.final.leaves.tallies[0][-1]

@@ -4,8 +4,9 @@ import textwrap
 from collections.abc import Mapping
 from dataclasses import astuple
 
+from coda_spark.estimation.intervals import p_text
 from coda_spark.results.report.against import comparison
-from coda_spark.results.report.average_effects import main_contrasts, needed_text, notes, p_text, pair_name, ratio_text
+from coda_spark.results.report.average_effects import main_contrasts, needed_text, notes, pair_name, ratio_text
 from coda_spark.results.report.responders import responder_lines
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.samples import recording

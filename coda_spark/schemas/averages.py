@@ -1,6 +1,6 @@
 """The average effects in a result: in all patients, over time, and in subgroups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
 from coda_spark.schemas.estimates import Gains, Value, doc
@@ -84,3 +84,4 @@ class Grouping:
     kind: Annotated[Literal["covariate", "risk", "leaves"], doc("A stated group or sex, baseline risk, or the rule.")]
     groups: Annotated[list[Subgroup], doc("An entry for each group.")]
     interactions: Annotated[list[Interaction], doc("An entry for each pair of arms that two groups show.")]
+    covariates: Annotated[list[str], doc("Those that set a stated group or a sex.")] = field(default_factory=list)

@@ -134,6 +134,21 @@ def test_patients_who_may_not_get_an_arm_do_not_feign_an_interaction():
     assert (abs(by_sex.estimate - 2) < 3 * by_sex.se).all()
 
 
+@pytest.mark.parametrize(
+    ("gaps", "never", "hidden", "gains_hidden"),
+    [(0, {}, False, False), (3, {}, True, True), (0, {1: "Sex = 'M' AND age > 70 OR age > 99"}, True, False)],
+)
+def test_a_groups_size_less_another_tables_finds_no_handful(gaps, never, hidden, gains_hidden):
+    frame = trial(600).assign(Sex=np.where(np.arange(600) < 350, "F", "M"))
+    frame.loc[frame.index < gaps, "Sex"] = None  # Table 1 joins them to the men, and the groups to the women
+    assert 0 < len(frame.query("Sex == 'F' and age > 99")) < 11
+    result = Coda(**QUICK, never=never, subgroups={"men": "Sex = 'M'"}).evaluate(lambda _: 0, frame)
+    effects, gains = (result.tables[name].patients for name in ("subgroups", "subgroup_gains"))
+    assert (effects[["Sex", "men"]] == "masked").tolist() == [hidden] * 4
+    assert set(gains == "masked") == {gains_hidden}
+    assert groups(result, "Sex").patients.dtype == np.int64  # the model's own frame keeps them
+
+
 def test_no_figure_rests_on_a_handful_even_by_subtraction():
     frame = trial(600)
     frame.loc[:2, "Sex"] = None
@@ -154,8 +169,8 @@ def test_no_figure_rests_on_a_handful_even_by_subtraction():
         (lambda rank: np.minimum(rank, 100.5), ["up to 100", "above 100"]),
         (lambda rank: np.maximum(rank - 450, 0), ["up to 0", "above 0"]),
         (lambda rank: rank % 3, ["0", "1", "2"]),
-        (lambda rank: np.where(rank < 200, np.nan, rank % 2), ["0", "1", "not recorded"]),
-        (lambda rank: rank < 300, ["false", "true"]),
+        (lambda rank: np.where(rank < 200, np.nan, rank % 2), ["no", "yes", "not recorded"]),
+        (lambda rank: rank < 300, ["no", "yes"]),
     ],
 )
 def test_a_number_with_ties_or_gaps_is_divided_sensibly(values, names):

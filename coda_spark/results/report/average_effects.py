@@ -6,6 +6,7 @@ from dataclasses import asdict
 
 import pandas as pd
 
+from coda_spark.estimation.intervals import p_text
 from coda_spark.results.report.drawing.canvas import colour_of
 from coda_spark.results.report.drawing.curves import Curve, Curves
 from coda_spark.results.report.exhibits import Figure, Section, Table
@@ -17,7 +18,10 @@ from coda_spark.schemas.estimates import Value
 from coda_spark.schemas.settings import PRIMARY
 
 EVERY_PAIR_UP_TO = 3  # arms. With more, a page shows each against the first, and the frames have the rest
-AS_PERMITTED = "Patients whom an exception keeps from an arm count under the arm that they get instead."
+AS_PERMITTED = (
+    "Patients whom an exception keeps from an arm count under the arm that they get instead. So a difference is not "
+    "the effect in those who may get both."
+)
 _COLUMNS = ["estimate", "se", "low", "high", "p", "measure", "arm", "versus"]
 
 
@@ -32,12 +36,6 @@ def main_contrasts(effects: AverageEffects) -> list[Contrast]:
     """Return the contrasts that a page has room for."""
     arms = list(effects.means)
     return [each for each in effects.contrasts if len(arms) <= EVERY_PAIR_UP_TO or each.versus == arms[0]]
-
-
-def p_text(p: float) -> str:
-    if p < 0.001:
-        return "p < 0.001"
-    return f"p = {p:.3f}" if p < 0.1 else f"p = {p:.2f}"
 
 
 def ratio_figures(ratio: RiskRatio) -> dict[str, float]:

@@ -152,13 +152,7 @@ class Table:
 
 
 def table_of(
-    name: str,
-    caption: str,
-    columns: Sequence[str],
-    rows: Iterable[Sequence[object]],
-    note: str = "",
-    *,
-    exact: bool = False,
+    name: str, caption: str, columns: Sequence[str], rows: Iterable[Sequence[object]], note: str = ""
 ) -> Table:
     """Return a table whose first column labels its rows."""
     frame = pd.DataFrame(list(rows), columns=list(columns))

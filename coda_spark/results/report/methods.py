@@ -215,6 +215,8 @@ def _effects(view: ResultView) -> Iterator[str]:
         ratios = ", with risk ratios and numbers needed to treat," * bool(effects.contrasts[0].risk_ratio)
         curves = " and adjusted survival curves" * bool(result.survival)
         yield f"Average treatment effects{ratios}{curves} were estimated from all patients, by the same estimator."
+        if effects.as_permitted:
+            yield "In these, patients who could not receive a treatment were counted under the one that replaced it."
     kinds = {each.kind for each in result.subgroups}
     groups = [f"by {each.name}" for each in result.subgroups if each.kind == "covariate"]
     groups += ["by predicted baseline risk (Kent et al., 2020)"] * ("risk" in kinds)

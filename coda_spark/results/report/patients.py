@@ -12,7 +12,6 @@ from coda_spark.results.report.exhibits import Figure, Section, Table
 from coda_spark.results.report.masking import MASKED, Count
 from coda_spark.results.report.numbers import fixed, listed, percent
 from coda_spark.results.report.result_view import ResultView
-from coda_spark.rules.exceptions import RuleWithExceptions
 from coda_spark.schemas.baseline import Baseline, Category, Characteristic, Imbalance, Span, Spread
 
 _BALANCED = 0.1  # standard deviations, by custom
@@ -41,12 +40,13 @@ def _table_1(view: ResultView, baseline: Baseline) -> Table:
             rows.append([*cells, *_rounded(imbalance)])
     columns = ["All", *map(view.arm_name, baseline.arms), *_DIFFERENCES]
     frame = pd.DataFrame(rows, pd.MultiIndex.from_tuples(index, names=["Characteristic", "Level"]), columns)
+    effects = view.result.average_effects
     notes = [
         f"Counts are of all {view.unit} in the primary data, unweighted, with their share of the column.",
         f"SMD is the absolute standardised mean difference{', between the most unlike arms' * (len(sizes) > 3)}.",
         "Weighting is by the inverse of the propensity score"
         + ", times the sampling weight" * bool(view.settings.weight)
-        + ", among those who may get every treatment" * isinstance(view.rule, RuleWithExceptions)
+        + ", among those who may get every treatment" * bool(effects and effects.as_permitted)
         + ".",
     ]
     if view.mask.limit > 1:

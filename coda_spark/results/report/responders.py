@@ -4,7 +4,8 @@ from collections.abc import Callable, Mapping
 
 import pandas as pd
 
-from coda_spark.diagnostics.responders import PROGNOSIS, p_text
+from coda_spark.diagnostics.responders import PROGNOSIS
+from coda_spark.estimation.intervals import p_text
 from coda_spark.results.report.drawing.curves import Curve, Curves
 from coda_spark.results.report.drawing.forest import Estimate, Forest
 from coda_spark.results.report.exhibits import Figure, Lead, Note, Section, Table

@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
+from coda_spark.estimation.intervals import p_text
 from coda_spark.results.report.average_effects import (
     EVERY_PAIR_UP_TO,
     main_contrasts,
-    p_text,
     pair_name,
     ratio_figures,
     ratio_text,
@@ -27,6 +27,10 @@ from coda_spark.schemas.estimates import Value
 
 _EFFECT = ["patients", "estimate", "se", "low", "high", "p", "p_interaction", "mean_arm", "mean_versus"]
 _RATIO = {"estimate": "risk_ratio", "low": "ratio_low", "high": "ratio_high"}
+_RISK = (
+    "Baseline risk is highest where the worst outcome is predicted. The prediction is from other patients, and is "
+    "averaged over the treatments."
+)
 _WITHHELD = (
     "An effect is withheld where too few patients on an arm have a known outcome, or where it would give away such a "
     "group's by subtraction."
@@ -61,7 +65,22 @@ def _cell(count: Count) -> int | str:
 
 def _with_counts(view: ResultView, grouping: Grouping, *, valued: bool = False) -> Iterator[tuple[Subgroup, Count]]:
     counts = [each.valued if valued else each.patients for each in grouping.groups]
-    return zip(grouping.groups, view.mask.parts(counts), strict=True)
+    gaps = [count - total for count in counts for total in _unlike_totals(view, grouping)]
+    gaps += [] if valued else [each.valued - each.patients for each in grouping.groups if each.valued]
+    parts = view.mask.parts(counts)
+    if any(view.mask.count(abs(gap)).small for gap in gaps):  # all, since their total is known
+        parts = [each.blanked() for each in parts]
+    return zip(grouping.groups, parts, strict=True)
+
+
+def _unlike_totals(view: ResultView, grouping: Grouping) -> Iterator[int]:
+    """Yield the counts in Table 1 that may differ from a group's by a handful, who were joined or left out."""
+    effects, baseline = view.result.average_effects, view.result.baseline
+    leaves_out = effects and effects.as_permitted and not any(each.valued for each in grouping.groups)
+    for described in (baseline.covariates[name] for name in grouping.covariates) if baseline else ():
+        rows = described.categories
+        if leaves_out or any(row.other or len(row.levels) + row.missing > 1 for row in rows):
+            yield from (row.total[0] for row in rows if row.total and row.total[0] == row.total[1])
 
 
 def subgroups_frame(view: ResultView, effects: AverageEffects) -> pd.DataFrame:
@@ -112,7 +131,7 @@ def subgroups(view: ResultView) -> Section | None:
     if any(len(group.contrasts) < len(effects.contrasts) for each in view.result.subgroups for group in each.groups):
         notes.append(_WITHHELD)
     if "risk" in kinds:
-        notes.append("Baseline risk is the outcome that a model predicts from other patients, blind to the treatment.")
+        notes.append(_RISK)
     if "leaves" in kinds and view.fit:
         notes.append("These patients chose the rule's groups, so those effects are corrected for that, and not tested.")
     if effects.as_permitted:
@@ -143,7 +162,7 @@ def _by_risk(view: ResultView, effects: AverageEffects) -> Table | None:
         ratios = {f"Risk ratio, {pair_name(view, each)}": each.risk_ratio for each in group.contrasts}
         rows[group.name] = chances | {name: ratio_text(ratio) for name, ratio in ratios.items() if ratio}
     frame = pd.DataFrame.from_dict(rows, orient="index").fillna(MASKED).rename_axis("Baseline risk")
-    note = "A risk ratio is that of the event." if view.result.survival else ""
+    note = _RISK + " A risk ratio is that of the event." * bool(view.result.survival)
     return Table("baseline_risk", f"By baseline risk: {view.outcome.scale}", frame, note)
 
 

@@ -92,3 +92,12 @@ def test_the_methods_tell_only_of_steps_that_were_taken():
     for words in ("is optimistic", "on doubly robust scores", "At most 30% could get celecoxib", "were excluded"):
         assert words in limited
     assert "under a rule learned in the same way without them" in load(DATA / "format-2-effects").methods
+
+
+def test_the_methods_and_table_1_tell_of_an_exception_that_the_rule_does_not_need():
+    frame = pd.DataFrame(np.random.default_rng(0).normal(size=(300, 2)), columns=["x", "y"]).assign(a=[0, 1] * 150)
+    coda = Coda(covariates=["x"], treatment="a", outcome="y", never={1: "x > 0.5"})
+    result = coda.evaluate(lambda _: 0, frame)
+    assert "could not receive a treatment were counted under" in result.methods
+    assert "among those who may get every treatment" in result.tables["table_1"].attrs["note"]
+    assert "could not receive" not in coda.set_params(never={}).evaluate(lambda _: 0, frame).methods
