@@ -32,6 +32,7 @@ from coda_spark.schemas.settings import Settings
 
 # Text is SQL, whose result each source already holds: see `Source.given`.
 GivenRule = Rule | str | Callable[[pd.DataFrame], object]
+_CALLED_AGAIN = 1000  # rows of a batch, on which a function must give the same without the others
 
 
 def called(rule: GivenRule, role: str) -> str:
@@ -139,8 +140,10 @@ def _code_reader(
         f"{name} gives neither one arm for each row of its frame, nor one for all. {needed}.",
         f"for $rows rows {name} gives true or false, and not an arm. {needed}, as "
         + ("CASE WHEN ... THEN ... ELSE ... END does." if isinstance(rule, str) else "numpy.where does."),
+        f"{name} gives a row another arm when it sees fewer rows, and it is called on batches. Work out any median, "
+        "rank or random draw beforehand, so that it treats each row on its own.",
     ]
-    nothing, unknown, misshapen, flag, first_hidden = range(len(arms), len(arms) + 5)
+    nothing, unknown, misshapen, flag, across_rows, first_hidden = range(len(arms), len(arms) + 6)
     spellings = {"true": flag, "false": flag} | {word: arms[arm] for word, arm in alike if arm in arms} | arms
     hidden = [] if isinstance(rule, str) else [str(each) for each in profiled[0].source.table.columns]
     hidden = [column for column in hidden if column not in settings.covariates]
@@ -164,8 +167,13 @@ def _code_reader(
         codes = look_up(labels, spellings, unknown)
         return np.where(codes < 0, nothing, codes)
 
+    def checked(batch: pd.DataFrame) -> Ints:
+        codes, few = code(batch), min(len(batch) // 3, _CALLED_AGAIN)
+        is_alike = isinstance(rule, str) or not few or (code(batch.iloc[:few]) == codes[:few]).all()
+        return codes if is_alike else np.full(len(batch), across_rows)
+
     descriptions = tuple(f"patients whom {name} gives {label!r}" for label in encoding.labels)
-    return _Reader(code, tuple(arms.values()), descriptions, faults=tuple(faults))
+    return _Reader(checked, tuple(arms.values()), descriptions, faults=tuple(faults))
 
 
 def value_requests(rule: GivenRule, assignment: Assignment) -> list[Request]:

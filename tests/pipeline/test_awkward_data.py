@@ -247,6 +247,7 @@ def test_bad_settings(settings, message):
     ("rule", "message"),
     [
         (lambda x: np.where(x.x1 > 0, 1, 7), r"primary: for \d+ rows"),
+        (lambda x: x.x1 > x.x1.mean(), "each row on its own"),
         (lambda x: [0, 1], "neither one arm for each row"),
         (1, "rule cannot be an int"),
     ],
