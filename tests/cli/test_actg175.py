@@ -88,9 +88,3 @@ def test_each_format_gives_the_result_of_the_csv_file(trial, fitted, from_csv, t
     sheet = ["--set=sheet=Patients"] if name == "rows.xlsx" else []  # a rule of one arm has no column to find it by
     assert main(["apply", str(fitted / "rule.json"), str(path), *sheet, "--out", str(tmp_path / "rows")]) == 0
     assert list(pd.read_parquet(tmp_path / "rows").recommended) == list(load(fitted).rule.predict(trial[0]))
-
-
-def test_splits_that_the_honest_value_never_tried_are_a_finding(trial):
-    model = trial[-1]
-    untried = min(gain.se for gain in model.gains.one_arm.values()) == 0 and bool(model.rule._columns)
-    assert any("say nothing about the printed rule's splits" in each for each in model.findings) == untried

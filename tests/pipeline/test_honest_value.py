@@ -61,7 +61,7 @@ def test_an_arm_that_leads_by_chance_loses_what_normal_theory_says_and_stays_ahe
 
 
 def test_the_best_of_many_equal_arms_is_not_taken_to_be_better():
-    estimator = coda(intermediates=[], resamples=0, learners="linear", depth=1)
+    estimator = coda(intermediates=[], learners="linear", depth=1, min_leaf=400, **ON_SCORES)
     samples = [trial(lambda x: 0, seed, arms=8) for seed in range(12)]
     models = list(map(estimator.fit, samples))
     assert np.mean([model.value.estimate / model.value.se for model in models]) > 1
