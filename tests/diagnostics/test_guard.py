@@ -91,6 +91,7 @@ def test_too_few_patients_for_a_check_give_a_warning_and_no_number():
     assert_same_value(result.value, result.primary_only.value)
 
 
+@pytest.mark.slow
 def test_like_sources_are_used_and_shifted_ones_do_no_harm():
     used, covered = [], []
     for seed in range(30):

@@ -108,6 +108,7 @@ def test_a_fit_reads_a_source_once(spark, patient):
     ids=["one partition", "empty partitions", "small partitions"],
 )
 @pytest.mark.parametrize("in_files", [True, False])
+@pytest.mark.slow
 def test_uneven_partitions_are_evened_out_and_no_row_is_lost(spark, layout, in_files, monkeypatch):
     monkeypatch.setattr(packing, "_is_suitable", lambda spark: in_files)
     monkeypatch.setattr(spark_batches, "_PARTITION_ROWS", 70_000)

@@ -98,6 +98,7 @@ def test_a_pass_that_waits_for_cores_is_told_apart_and_speaks_once_within_a_comm
     assert second.created - first.created > PATIENCE / 2
 
 
+@pytest.mark.slow
 def test_a_pass_whose_tasks_keep_finishing_is_left_in_peace(spark, listener, monkeypatch):
     monkeypatch.setattr(stalls, "_PATIENCE", 2.5)
     naps = spark.range(40, numPartitions=40).selectExpr("reflect('java.lang.Thread', 'sleep', 200L)")

@@ -27,6 +27,7 @@ def test_constant_repeated_and_rescaled_controls_change_nothing(paper):
     assert awkward == pytest.approx(fitted(lambda z: z))
 
 
+@pytest.mark.slow
 def test_many_useless_controls_fool_the_papers_formula_and_not_the_default():
     rng, results = np.random.default_rng(0), {False: [], True: []}
     for _ in range(300):

@@ -159,6 +159,7 @@ def paths_in(content, path=()):
 
 
 @pytest.mark.parametrize("message", ["request-1", "reply-1", "request-2", "reply-2"])
+@pytest.mark.slow
 def test_a_sealed_message_with_a_field_of_the_wrong_kind_is_refused(message, tmp_path):
     network, run = Network(tmp_path / "exchange", north=NORTH), partial(coda(honest=False, resamples=0).fit, PRIMARY)
     network.play(run)

@@ -17,6 +17,7 @@ def patients(rng, count, shift=0.0):
     return pd.DataFrame({"x": x, "a": a, "m": m + shift, "y": m + rng.normal(0, 0.3, count)})
 
 
+@pytest.mark.slow
 def test_the_default_covers_where_an_unseen_shift_breaks_the_papers_interval():
     covered = {"robust": 0, "he": 0}
     for rng in map(np.random.default_rng, range(40)):

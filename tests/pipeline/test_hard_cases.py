@@ -24,6 +24,7 @@ def mean_error_in_standard_errors(frames, **settings):
     return abs(np.mean(errors))
 
 
+@pytest.mark.slow
 def test_confounders_that_vary_within_a_patient_are_adjusted_for():
     rngs = map(np.random.default_rng, range(12))
     frames = [confounded(rng, rng.normal(size=(4000, 5))).assign(who=np.arange(4000) % 40) for rng in rngs]

@@ -60,6 +60,7 @@ def test_an_arm_that_leads_by_chance_loses_what_normal_theory_says_and_stays_ahe
         assert gain.estimate / gain.se == pytest.approx(max(z - 2**0.5 * norm.pdf(z) / norm.cdf(z), min(z, 0)), abs=0.2)
 
 
+@pytest.mark.slow
 def test_the_best_of_many_equal_arms_is_not_taken_to_be_better():
     estimator = coda(intermediates=[], learners="linear", depth=1, min_leaf=400, **ON_SCORES)
     samples = [trial(lambda x: 0, seed, arms=8) for seed in range(12)]
@@ -110,6 +111,7 @@ def test_the_optimism_is_taken_off_in_either_direction_whatever_the_resamples(se
 
 
 @pytest.mark.parametrize("row_limit", [100_000, 350])
+@pytest.mark.slow
 def test_under_pure_noise_the_honest_value_holds_where_the_in_sample_one_does_not(row_limit):
     estimator = coda(covariates=NO_EFFECT.covariate_names, row_limit=row_limit, max_iterations=1, **ON_SCORES)
     models = [estimator.fit(*draw(seed, (400, 400), NO_EFFECT)) for seed in range(16)]

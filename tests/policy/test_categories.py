@@ -30,6 +30,7 @@ def patients(rows, wards, seed=0):
 
 @pytest.mark.parametrize("row_limit", [100_000, 700])
 @pytest.mark.parametrize("wards", [6, 30])
+@pytest.mark.slow
 def test_sets_and_orders_are_found_with_three_arms_and_a_source(wards, row_limit):
     primary, new = patients(3000, wards), patients(500, wards, 2)
     estimator, source = coda(**COLUMNS, row_limit=row_limit, honest=False), patients(1000, wards, 1)

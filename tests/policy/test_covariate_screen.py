@@ -54,6 +54,7 @@ def test_a_search_that_is_cheap_stays_exact(monkeypatch):
 
 
 @pytest.mark.parametrize("settings", [{}, {"rewards": "scores"}])
+@pytest.mark.slow
 def test_the_outcomes_outside_a_half_change_neither_its_screen_nor_its_rule(settings):
     from sklearn.dummy import DummyRegressor
 

@@ -148,6 +148,7 @@ def test_of_pooled_sources_only_those_that_show_the_effect_are_credited():
     assert model.sources["noise"].informs == {}
 
 
+@pytest.mark.slow
 def test_the_order_of_the_sources_changes_nothing():
     others = {f"small {seed}": patients(pocket, 150, seed) for seed in range(1, 13)}
     others["large"] = patients(pocket, 2100, 13).drop(columns="x1")

@@ -39,6 +39,7 @@ def test_refining_keeps_min_leaf(min_leaf):
     assert min(leaf["rows"] for leaf in model._json()["leaves"]) >= min_leaf
 
 
+@pytest.mark.slow
 def test_features_of_many_levels_are_binned_rather_than_refused():
     rng, names = np.random.default_rng(0), list("bcdefghi")
     frame = pd.DataFrame(rng.integers(0, 60, (4000, 8)), columns=names).assign(a=rng.integers(0, 2, 4000))

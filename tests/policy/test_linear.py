@@ -9,6 +9,7 @@ from tests.samples import assert_same_fit, assert_same_value, coda, draw
 
 
 @pytest.mark.parametrize(("number", "basis", "least"), [(2, "linear", 1.3), (1, "interactions", 0.95)])
+@pytest.mark.slow
 def test_it_learns_what_no_small_tree_can_express(number, basis, least):
     scenario, estimator = SCENARIOS[number], coda(rule="linear", basis=basis, honest=False)
     rules = [estimator.fit(*draw(seed, (1000, 2000), scenario)).rule for seed in range(4)]
@@ -83,6 +84,7 @@ def test_a_basis_that_is_too_large_or_has_no_use_is_refused():
 
 
 @pytest.mark.parametrize("basis", ["linear", "quadratic"])
+@pytest.mark.slow
 def test_absurd_values_leave_the_rule_as_it_was(basis):
     rng = np.random.default_rng(0)
     clean = pd.DataFrame({"x1": rng.normal(90, 15, 1000), "x2": rng.normal(size=1000), "a": rng.integers(0, 2, 1000)})

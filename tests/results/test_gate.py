@@ -86,6 +86,7 @@ def test_a_rule_for_another_treatment_is_warned_of():
     assert any("learned for the treatment 'a'" in each for each in fitted.warnings)
 
 
+@pytest.mark.slow
 def test_spark_and_a_sample_give_the_same(spark):
     estimator = coda(resamples=0, row_limit=800)
     here, there = (estimator.fit(*each, against=POOR) for each in (FRAMES, map(spark.createDataFrame, FRAMES)))

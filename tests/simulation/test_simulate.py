@@ -24,6 +24,7 @@ def test_the_best_rule_has_the_papers_value(number, published):
         (5, "like", {"mean_se": 0.116}),
     ],
 )
+@pytest.mark.slow
 def test_the_preset_comes_near_the_papers_figures(number, covariates, published):
     records = [each for at in range(8) for each in replicate(Cell(number, covariates, 500, "paper"), 0, at)]
     summary = summarise(pd.DataFrame(records)).query("method == 'coda' and rule == 'true'").set_index("figure")
@@ -31,6 +32,7 @@ def test_the_preset_comes_near_the_papers_figures(number, covariates, published)
         assert summary.value[name] == pytest.approx(figure, rel=0.05 if name == "mean_se" else 0.15)
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_how_replications_are_spread(spark, tmp_path, capsys):
     study = "simulate --scenarios 2 --covariates like --primary-rows 200 --replications 3 --seed 4"
     records = pd.DataFrame([each for at in range(3) for each in replicate(Cell(2, "like", 200, None), 4, at)])

@@ -49,6 +49,7 @@ def test_equal_weights_change_nothing(settings):
     )
 
 
+@pytest.mark.slow
 def test_weights_that_follow_the_outcome_do_not_pass_for_a_missed_pattern(monkeypatch):
     frame = sampled(dropping_out(whole(60_000)))
     screened = coda(weight="w").evaluate(best_rule, frame)

@@ -51,6 +51,7 @@ def test_both_engines_agree(spark):
         pd.testing.assert_frame_equal(ours, theirs, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_site_that_keeps_its_rows_lends_as_much_as_a_pooled_one(model, tmp_path):
     remote = Network(tmp_path / "fit", north=SOURCE).play(partial(coda(**SETTINGS).fit, PRIMARY))
     assert remote.sources["north"].used

@@ -109,6 +109,7 @@ def test_levels_that_are_too_many_for_the_sample():
     assert_mended(frame, covariates=[*NUMBERS, "ward"], categorical=["ward"], row_limit=1000)  # lacks a third
 
 
+@pytest.mark.slow
 def test_many_weak_flags():
     rng = np.random.default_rng(1)
     flags = {f"flag {place}": 1.0 * (rng.random(60_000) < 0.02) for place in range(40)}

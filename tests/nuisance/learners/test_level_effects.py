@@ -88,6 +88,7 @@ def treating_all(covariates, *frames, **settings):
 
 
 @pytest.mark.parametrize(("learner", "as_flags"), [("auto", False), ("linear", False), ("auto", True)])
+@pytest.mark.slow
 def test_an_irrelevant_category_costs_nothing_in_a_trial(learner, as_flags):
     rng = np.random.default_rng(0)
     for _ in range(3):

@@ -134,7 +134,8 @@ def test_copies_of_a_patient_add_no_evidence():
     assert thrice.targeting.autoc.se == pytest.approx(once.targeting.autoc.se, rel=0.15)
 
 
-@pytest.mark.parametrize("patient", [pytest.param(None, marks=pytest.mark.slow), "patient"])
+@pytest.mark.parametrize("patient", [None, "patient"])
+@pytest.mark.slow
 def test_every_row_counts_above_the_limit_on_either_engine(engine, patient):
     frame = trial(lambda x: 0.2 * x.x2, 8000).assign(patient=np.arange(8000) // 2)
     settings = {"row_limit": 400, "id": patient, "learners": "linear"}

@@ -33,6 +33,7 @@ def chromium(folder, page, *flags):
     return subprocess.run(command, capture_output=True, check=True, encoding="utf-8", timeout=120).stdout
 
 
+@pytest.mark.slow
 def test_no_text_overflows_or_overlaps_wide_or_narrow(tmp_path):
     """Frames set the widths, because a headless window is never as narrow as a phone."""
     linear = json.loads((DATA / "format-1-linear/result.json").read_text())
