@@ -139,7 +139,7 @@ def main():
         groups[f"ACIC {rows}"] = {f"acic{each} {rows} 58 1": partial(acic, each, rows) for each in range(1, 6)}
     parser = argparse.ArgumentParser()
     parser.add_argument("--replications", type=int, default=500)
-    parser.add_argument("--forests", type=int, default=12, help="the draws that grf gets too")
+    parser.add_argument("--forests", type=int, default=20, help="the draws that grf gets too")
     parser.add_argument("--only", default="", help="run the cases whose group or name holds this text")
     parser.add_argument("--keep", type=Path, help="a folder that keeps grf's answers for another run")
     chosen = parser.parse_args()
