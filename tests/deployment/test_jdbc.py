@@ -150,7 +150,7 @@ def test_the_plain_command_fits_as_pandas_does_and_writes_no_password(job, url, 
     result = json.loads((tmp_path / "model/result.json").read_text())
     assert (result["rows"]["primary"], result["inputs"]["primary"]["location"]) == (len(PRIMARY), f"trial at {url}")
     assert not any(b"s3cret" in path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
-    assert not any(b"unlisted-key" in path.read_bytes() for path in (tmp_path / "model").iterdir())
+    assert not any(b"unlisted-key" in path.read_bytes() for path in (tmp_path / "model").rglob("*.*"))
 
 
 def test_spark_submit_brings_the_driver_and_logs_no_password(job, tmp_path):
