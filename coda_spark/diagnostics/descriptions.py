@@ -9,7 +9,7 @@ import numpy as np
 from coda_spark.arrays import Floats
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import Encoding
-from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.limits import fewest_shown
 from coda_spark.data.rows import one_row_each
 
 _PERCENTS = (10, 25, 50, 75, 90)
@@ -25,7 +25,7 @@ def describe_covariates(dataset: Dataset, mask_below: int) -> dict[str, Any]:
 
 def describe(x: Floats, encoding: Encoding, mask_below: int, *, sampled: bool) -> dict[str, Any]:
     """Return a summary of each column of `x`, which has one row for each patient."""
-    fewest = max(mask_below, MIN_PATIENTS)
+    fewest = fewest_shown(mask_below)
     levels = [encoding.value_labels(inner) for inner in encoding.layout.covariates]
     columns = zip(encoding.covariates, x.T, levels, strict=True)
     return {

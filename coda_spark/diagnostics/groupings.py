@@ -18,7 +18,7 @@ from coda_spark.data.dataset import Dataset
 from coda_spark.data.eligibility import decoded
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.labelling import glossary_of
-from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.limits import fewest_shown
 from coda_spark.data.rows import Rows, one_row_each
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.outcomes.curves import CurveModel
@@ -58,7 +58,7 @@ def covariate_dividers(primary: Dataset, settings: Settings) -> list[Divider]:
     if not (stated or sexes):
         return []
     glossary = glossary_of(settings, primary.source, primary.profile, primary.encoding.layout)
-    columns = _ColumnDividers(primary, glossary, max(settings.mask_below, MIN_PATIENTS))
+    columns = _ColumnDividers(primary, glossary, fewest_shown(settings.mask_below))
     dividers = [
         columns.divider(glossary.name(text) if name == text else name, text)
         if text in settings.covariates

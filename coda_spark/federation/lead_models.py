@@ -9,7 +9,7 @@ import numpy as np
 
 from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.data.dataset import Dataset
-from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.limits import fewest_shown
 from coda_spark.data.rows import Rows, one_row_each
 from coda_spark.data.shared_intermediates import IntermediateCoverage, SharedIntermediates, variances
 from coda_spark.diagnostics.guard.comparisons import PAIRED, GuardBasis, column_name
@@ -53,7 +53,7 @@ class LeadModels(Part):
         coarsener = Coarsener.for_primary(grid, x, site.min_count)
         fitter = CellModelFitter(grid, coarsener(x), rows.unit, settings.mask_below)
         inside = fitter.cells[:, -1] == 0
-        if rows.patients(inside) < max(MIN_PATIENTS, settings.mask_below):
+        if rows.patients(inside) < fewest_shown(settings.mask_below):
             return None
         alike, arm = fitter.among(inside), rows.arm[inside]
 

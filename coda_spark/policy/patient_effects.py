@@ -9,7 +9,7 @@ import numpy as np
 
 from coda_spark.arrays import Floats
 from coda_spark.data.dataset import Dataset
-from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.limits import fewest_shown
 from coda_spark.data.rows import Rows, one_row_each
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.outcomes.outcome import OutcomeScale
@@ -47,7 +47,7 @@ def fit_patient_effects(
     """
     learner, primary = rule.learner, datasets[0]
     settings, rows, covariates = learner.settings, primary.training, primary.encoding.layout.covariates
-    fewest = max(settings.mask_below, MIN_PATIENTS)
+    fewest = fewest_shown(settings.mask_below)
     features = Features(tuple(_readings(primary, fewest)))
     ours, centre = scorer.predictions(rows), scorer.nuisances.outcome_centre
     x = features.of_rows(rows.x, covariates)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coda_spark.arrays import Floats
-from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.limits import fewest_shown
 from coda_spark.diagnostics.checked_scores import CheckedScores
 from coda_spark.diagnostics.subgroups import GroupEstimates
 from coda_spark.estimation.average_effects import average_effects, through_gains
@@ -52,7 +52,7 @@ class Averages:
 
     @property
     def _fewest(self) -> int:
-        return max(self.mask_below, MIN_PATIENTS)
+        return fewest_shown(self.mask_below)
 
     def _estimates(self, sums: GroupSums) -> GroupEstimates:
         return GroupEstimates(sums, self.inference, self.by_arm[0].value.model_bias, self._fewest)

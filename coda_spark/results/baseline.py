@@ -11,7 +11,7 @@ import numpy as np
 
 from coda_spark.arrays import Bools, Floats
 from coda_spark.data.encoding import Encoding
-from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.limits import fewest_shown
 from coda_spark.diagnostics.baseline_sums import (
     BINS,
     FIRST,
@@ -45,7 +45,7 @@ _FLAG = ("0", "1")
 
 def baseline_of(tally: BaselineTally, sums: BaselineSums, encoding: Encoding, mask_below: int) -> Baseline | None:
     """Return the primary's patients by arm, or None if an arm is too small to describe."""
-    table = _Table(sums, mask_below, max(mask_below, MIN_PATIENTS))
+    table = _Table(sums, mask_below, fewest_shown(mask_below))
     if not sums.sizes[ROWS].all() or table.is_small(sums.sizes).any():
         return None
     described = {}

@@ -16,7 +16,7 @@ from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.eligibility import Eligibility
 from coda_spark.data.encoding import Encoding
-from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.limits import fewest_shown
 from coda_spark.data.rows import Rows, one_row_each
 from coda_spark.estimation.doubly_robust import Scorer, Scores
 from coda_spark.estimation.intervals import wald
@@ -227,7 +227,7 @@ def _cells_of(rows: Rows, encoding: Encoding, fewest: int) -> dict[int, Cells]:
 
 
 def _fewest(settings: Settings) -> int:
-    return max(settings.mask_below, MIN_PATIENTS)
+    return fewest_shown(settings.mask_below)
 
 
 def _pairs_of(rows: Rows, eligibility: Eligibility, fewest: int) -> list[Null]:
