@@ -38,6 +38,8 @@ from coda_spark.results.search_report import Search, measure_search
 from coda_spark.schemas.settings import Settings
 from coda_spark.sources import borrowing
 from coda_spark.sources.auxiliary import Network
+from coda_spark.sources.calibrator import Calibrator
+from coda_spark.sources.with_outcome import score_sites
 from coda_spark.stages import stage
 from coda_spark.threads import meanwhile
 
@@ -49,7 +51,7 @@ class Fit(NamedTuple):
     valuation: Valuation  # behind `model.value`
     search: Search
     scored: Sequence[Scored]  # the primary, and the lenders whose rows are at hand
-    calibrator: borrowing.Calibrator  # values any other rule on the same scores
+    calibrator: Calibrator  # values any other rule on the same scores
 
 
 @contextmanager
@@ -84,13 +86,14 @@ def fitted(
         )
         borrowing.require_lending(auxiliary, scores.inspection, settings)
         inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
+        sites = score_sites(recorded[1:], eligibility, learner.features.read, settings, cleanup)
 
         # 4. Find the best rule: on all rows, and again on half-samples, which show how firm and how optimistic it is.
         with stage("searching"):
             # A search on calibrated scores would take a stated shift for an effect.
             lenders = () if any(settings.max_shift.values()) else scores.inspection.lenders
             scored, trusted = borrowing_from(scores.scored, lenders), scores.inspection.not_refused
-            rule = learn_rule(learner, scored, datasets, scores.scorer, trusted, effect_models)
+            rule = learn_rule(learner, scored, datasets, scores.scorer, trusted, effect_models, sites)
             is_honest = has_honest_value(recorded[0], settings)
             requests = rule_requests(rule, gains=is_honest)
             # A source that keeps its rows can be judged only now that there is a rule to ask it about.
@@ -100,14 +103,13 @@ def fitted(
             effects = fit_patient_effects(rule, datasets, scores.scorer, inference.scale, effect_models)
 
         # 5. Value the rule, calibrating on the controls of the sources that are like the primary, less its optimism.
-        calibrator = borrowing.Calibrator(scores, auxiliary, inference, exceptions, settings)
-        borrow = calibrator.borrows_for_any_request
+        calibrator = Calibrator(scores, auxiliary, sites, inference, exceptions, settings)
         (final, baseline), by_arm, net, at_caps, for_gate = calibrator.values(
             by_subgroup(requests, scores, inference),
-            arm_requests(len(inference.arms), borrow=borrow),
+            arm_requests(len(inference.arms)),
             net_requests(requests, settings) if is_honest else [],
-            curve_requests(rule, borrow=borrow) if is_honest else [],
-            gate.requests(Assignment.of(exceptions.on(rule.final.rule)), borrow=borrow) if gate else [],
+            curve_requests(rule) if is_honest else [],
+            gate.requests(Assignment.of(exceptions.on(rule.final.rule))) if gate else [],
         )
         honest = Honest.of(search(), [final, baseline], net, at_caps, inference)
         refuse_unmet_caps(final, inference.arms, settings)
@@ -149,16 +151,16 @@ def evaluated(
         scores = score_and_check(modelled, scorer, eligibility, bases, None, settings, cleanup, dividers)
         borrowing.require_lending(auxiliary, scores.inspection, settings)
         inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
+        sites = score_sites(recorded[1:], eligibility, None, settings, cleanup)
         requests = value_requests(rule, ours)
         scores = borrowing.check_likeness(auxiliary, scores, requests, settings)
 
-        calibrator = borrowing.Calibrator(scores, auxiliary, inference, eligibility.exceptions, settings)
-        borrow = calibrator.borrows_for_any_request
+        calibrator = Calibrator(scores, auxiliary, sites, inference, eligibility.exceptions, settings)
         (final, baseline), by_arm, net, for_gate = calibrator.values(
             by_subgroup(requests, scores, inference),
-            arm_requests(len(inference.arms), borrow=borrow),
+            arm_requests(len(inference.arms)),
             net_requests(requests, settings),
-            gate.requests(ours, borrow=borrow) if gate else [],
+            gate.requests(ours) if gate else [],
         )
         result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, by_arm, warnings)
         evaluation = result.evaluation(rule, final, baseline, net[0] if net else None, unseen_levels)
@@ -189,8 +191,18 @@ def profile_inputs(
     """Return the settings as the data settle them, the kind of outcome, and each source that the estimator reads."""
     estimator, outcome = estimator_of(settings), outcome_of(settings)
     read, trusts = sources if estimator.reads_sources else sources[:1], estimator.trusts_stated_propensity
+    # A source's rows without the outcome still have their intermediates to lend, so they are never dropped.
+    at_sources = (
+        outcome_of(settings.replaced(missing_outcome="adjust")) if read[1:] and estimator.shares_effects else None
+    )
     with stage("profiling"):
         settings, profiled = profile_sources(
-            read, settings, outcome, cleanup, has_sites=has_sites, trusts_stated_propensity=trusts
+            read,
+            settings,
+            outcome,
+            cleanup,
+            at_sources=at_sources,
+            has_sites=has_sites,
+            trusts_stated_propensity=trusts,
         )
     return settings, outcome, profiled

@@ -49,7 +49,7 @@ def build_datasets(
         for earlier in datasets if is_scored else ():
             while copies := copies_in(dataset, earlier):
                 new, dataset = builder.without(copies, earlier.name, new, dataset)
-        if encoding.layout.outcome.keeps_missing and profile.missing_treatment >= MIN_PATIENTS:
+        if profiled[0].encoding.layout.outcome.keeps_missing and profile.missing_treatment >= MIN_PATIENTS:
             dataset = replace(dataset, untreated=builder.untreated(raw, dataset))
         if settings.id is not None or builder.locate is not None:  # the encoded rows were written
             raw.release()
@@ -71,7 +71,7 @@ class _Builder:
 
     def dataset(self, raw: Kept[pd.DataFrame], profile: Profile) -> Dataset:
         settings, encoding, name = self.settings, self.encoding, self.source.name
-        columns = [*encoding.columns(outcome=name == PRIMARY), *([GROUP] if self.locate else [])]
+        columns = [*encoding.columns(), *([GROUP] if self.locate else [])]
         table = raw.mapped(partial(encoding.encode, profile=profile, recode=self.source.recode, locate=self.locate))
         sampler, patients = Sampler(encoding, self.quota, profile.used), profile.used
         if settings.id is None and self.locate is None:  # encoding twice is cheaper than writing the rows
@@ -138,7 +138,7 @@ class _Builder:
         """Return rows without a treatment, drawn at the rate of the training rows, or None if they are too few."""
         encoding, total = self.encoding, dataset.profile.missing_treatment
         encode = partial(_encode_untreated, encoding=encoding, profile=dataset.profile, recode=self.source.recode)
-        table = raw.mapped(encode).numbered(COPY, encoding.columns(outcome=dataset.name == PRIMARY))
+        table = raw.mapped(encode).numbered(COPY, encoding.columns())
         sampler = Sampler(encoding, min(total * len(dataset.training) // dataset.rows, self.settings.row_limit), total)
         rows = sampler.least(self._kept(table).reduce(sampler, sampler.merge).rows)
         rows = rows[np.flatnonzero(~np.isnan(rows.x).all(axis=1))]  # a blank row is no patient

@@ -21,7 +21,7 @@ class Dataset:
     """
 
     source: Source
-    encoding: Encoding  # the same for every dataset of a fit
+    encoding: Encoding  # the same for every dataset of a fit, but for the columns that it leaves unread
     profile: Profile
     table: Kept[pd.DataFrame]  # encoded; no patient is in two batches
     training: Rows  # all of the rows, or a hashed sample within the row limit
@@ -53,6 +53,17 @@ class Dataset:
     def complete(self) -> bool:
         """Whether `training` has every row."""
         return len(self.training) == self.rows
+
+    @property
+    def outcome_arms(self) -> tuple[bool, ...]:
+        """Whether each arm shows enough of the outcome for its mean to be estimated."""
+        layout, profile = self.encoding.layout, self.profile
+        return tuple(layout.reads_outcome and layout.outcome.is_shown(profile, arm) for arm in self.encoding.arms)
+
+    @property
+    def has_outcome(self) -> bool:
+        """Whether it can compare two arms on the outcome."""
+        return sum(self.outcome_arms) > 1
 
     @property
     def lacks_covariates(self) -> bool:

@@ -65,10 +65,11 @@ class Encoding:
         values = self.two_valued.get(inner)
         return None if values is None else {value: label_text(value) for value in values}
 
-    def columns(self, *, outcome: bool) -> list[str]:
+    def columns(self) -> list[str]:
         layout = self.layout
         weight = ["w"] if "w" in layout.names else []
-        return [*layout.covariates, "a", *(layout.primary_only if outcome else []), *layout.intermediates, *weight]
+        inners = [*layout.covariates, "a", *layout.outcome.columns, *layout.chances, *layout.intermediates, *weight]
+        return [inner for inner in inners if inner not in layout.unread]
 
     def encode(
         self, batch: pd.DataFrame, profile: Profile, recode: Mapping[str, str], locate: Locate | None
@@ -114,7 +115,7 @@ class Encoding:
             weight=_optional(batch, "w"),
             event=_optional(batch, "e"),
             seen=_optional(batch, SEEN),
-            chances=self._chances(batch) if self.layout.chances and "y" in batch else None,
+            chances=self._chances(batch) if self.layout.chances and "p0" in batch else None,
             curve=_matrix(batch, curve) if curve else None,
         )
 

@@ -32,6 +32,7 @@ class Layout:
     outcome: RecordedOutcome = field(default_factory=RecordedOutcome)
     chances: dict[str, str] = field(default_factory=dict)  # the inner name of each known propensity, to its arm
     missing_codes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # as in the setting, by inner name
+    unread: frozenset[str] = frozenset()  # the inner names that are not read from the source at hand
 
     @staticmethod
     def of(settings: Settings, outcome: RecordedOutcome, source: Source, *, with_intermediates: bool) -> Layout:
@@ -74,9 +75,15 @@ class Layout:
     def intermediates(self) -> list[str]:
         return [inner for inner in self.names if inner[0] == "m"]
 
+    def at(self, source: Source, outcome: RecordedOutcome | None) -> Layout:
+        """Return the layout of an auxiliary source. If it has the outcome's columns, they are read as this kind."""
+        if outcome and all(name in source.table.columns for name in outcome.columns.values()):
+            return replace(self, outcome=outcome, unread=frozenset(self.chances))
+        return replace(self, unread=frozenset({*self.outcome.columns, *self.chances}))
+
     @property
-    def primary_only(self) -> list[str]:
-        return [*self.outcome.columns, *self.chances]
+    def reads_outcome(self) -> bool:
+        return "y" in self.outcome.columns and "y" not in self.unread
 
     def typed_arm(self, arm: str) -> Label:
         """Return an arm's label with the type that the primary's treatment column has."""
@@ -85,8 +92,7 @@ class Layout:
 
     def select(self, source: Source) -> Table:
         """Return the source's table under the inner names. A column that an auxiliary source lacks is all missing."""
-        unread = () if source.name == PRIMARY else self.primary_only
-        names = {inner: name for inner, name in self.names.items() if inner not in unread}
+        names = {inner: name for inner, name in self.names.items() if inner not in self.unread}
         optional = () if source.name == PRIMARY else [self.names[inner] for inner in self.kinds]
         needed = expected(source.table.columns, list(names.values()), optional, source.name)
         numbers: dict[str, int | None] = {}
@@ -96,7 +102,8 @@ class Layout:
             if place is not None:
                 refuse_storage(source.name, name, source.table.storage(place))
             (labels if self.kinds.get(inner, "text") == "text" else numbers)[inner] = place
-        for role, inners in (("covariates", self.covariates), ("intermediates", self.intermediates)):
+        responses = [] if self.reads_outcome else self.intermediates
+        for role, inners in (("covariates", self.covariates), ("intermediates", responses)):
             _refuse_all_absent(source.name, role, [names[inner] for inner in inners], needed)
         return source.table.select(numbers, labels)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from coda_spark.arrays import Ints
+from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.rows import Rows
 from coda_spark.data.source import Source
 
@@ -57,6 +58,11 @@ class RecordedOutcome:
     def bounds(self, profile: Profile) -> tuple[float, float]:
         """Return the least and the greatest value of the complete outcome."""
         return profile.numbers["y"].low, profile.numbers["y"].high
+
+    def is_shown(self, profile: Profile, arm: str) -> bool:
+        """Return whether a source has enough of the outcome in this arm to lend it."""
+        known = sum(profile.recording.states[arm, state] for state in self.states if state != UNKNOWN)
+        return known >= MIN_PATIENTS and profile.numbers["y"].low < profile.numbers["y"].high
 
     def refuse_coding(self, source: Source, profile: Profile, layout: Layout) -> None:
         """Refuse codes whose meaning is in doubt. This comes before the checks that every column gets."""

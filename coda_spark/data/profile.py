@@ -62,7 +62,7 @@ class Recording(Additive):
     @staticmethod
     def of(used: pd.DataFrame, treatment: pd.Series, layout: Layout) -> Recording:
         counts = {"negative_weights": (read_numbers(used["w"])[0] < 0).sum()} if "w" in used else {}
-        if "y" in used and layout.chances:
+        if "p0" in used:
             chances = np.array([read_numbers(used[inner])[0] for inner in layout.chances])
             counts["bad_chances"] = (~((chances > 0) & (chances < 1)).all(axis=0)).sum()
             counts["not_whole"] = (np.abs(chances.sum(axis=0) - 1) > _ROUNDING).sum()

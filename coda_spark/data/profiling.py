@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -42,24 +43,26 @@ def profile_sources(
     outcome: RecordedOutcome,
     cleanup: ExitStack,
     *,
+    at_sources: RecordedOutcome | None = None,
     has_sites: bool = False,
     trusts_stated_propensity: bool = False,
 ) -> tuple[Settings, list[ProfiledSource]]:
     """Return the settings as the data settle them, and each source with its profile. The primary comes first.
 
     The settings then spell each arm as the primary does. `has_sites` says that further sources keep their rows.
-    No later pass reads the users' own tables.
+    `at_sources` is the kind of outcome that a source may have. No later pass reads the users' own tables.
     """
     borrowing = len(sources) > 1 or has_sites
-    if borrowing and not settings.intermediates:
-        raise InputError(
-            "Auxiliary sources lend through intermediates, and none is named. "
-            'Set intermediates, or set method = "primary".'
-        )
     for name in settings.intermediates:  # a misspelling is an error even where nothing is borrowed
         position(sources[0].table.columns, name, PRIMARY)
     layout = Layout.of(settings, outcome, sources[0], with_intermediates=borrowing)
-    respelt, profiled = _profile_all(settings, sources, layout, cleanup)
+    has_outcomes = all(layout.at(each, at_sources).reads_outcome for each in sources[1:]) and not has_sites
+    if not (settings.intermediates or has_outcomes):
+        raise InputError(
+            "Auxiliary sources without the outcome lend through intermediates, and none is named. "
+            'Set intermediates, or set method = "primary".'
+        )
+    respelt, profiled = _profile_all(settings, sources, layout, at_sources, cleanup)
     primary = profiled[0].profile
     # The intermediates may be needed after all, to tell who is missing.
     needs_more = not borrowing and bool(settings.intermediates) and outcome.keeps_missing and primary.has_gaps
@@ -72,19 +75,27 @@ def profile_sources(
     for each in profiled:
         each.raw.release()
     layout = Layout.of(settings, outcome, sources[0], with_intermediates=borrowing or needs_more)
-    return _profile_all(settings, sources, layout, cleanup)
+    return _profile_all(settings, sources, layout, at_sources, cleanup)
 
 
 def _profile_all(
-    settings: Settings, sources: Sequence[Source], layout: Layout, cleanup: ExitStack
+    settings: Settings,
+    sources: Sequence[Source],
+    layout: Layout,
+    at_sources: RecordedOutcome | None,
+    cleanup: ExitStack,
 ) -> tuple[Settings, list[ProfiledSource]]:
     layout = with_numeric_text(layout, sources[0])
-    selected, tables = [layout.select(source) for source in sources], []
+
+    def layout_of(source: Source) -> Layout:
+        return layout if source is sources[0] else layout.at(source, at_sources)
+
+    selected, tables = [layout_of(source).select(source) for source in sources], []
 
     profiles: list[Profile] = []
     for source, table in zip(sources, selected, strict=True):
         kept, profile = profile_source(
-            source, table, layout, cleanup, profiles[0].labels["a"].levels if profiles else ()
+            source, table, layout_of(source), cleanup, profiles[0].labels["a"].levels if profiles else ()
         )
         tables.append(kept)
         refusals.refuse_bad_weights(source.name, profile, layout)
@@ -110,7 +121,7 @@ def _profile_all(
     orders = _orders(settings, sources, profiles, layout)
     encoding = Encoding(layout, arms, levels, settings.seed, orders, _two_valued(profiles, layout))
     return settings, [
-        ProfiledSource(source, encoding, profile, raw)
+        ProfiledSource(source, replace(encoding, layout=layout_of(source)), profile, raw)
         for source, profile, raw in zip(sources, profiles, tables, strict=True)
     ]
 

@@ -22,7 +22,8 @@ _VAST_COST = 1e6  # times the outcome's range
 
 
 def refuse_bad_columns(source: str, profile: Profile, layout: Layout) -> None:
-    if not profile.used or ("y" in profile.numbers and profile.is_empty("y")):
+    needs_outcome = source == PRIMARY and "y" in profile.numbers
+    if not profile.used or (needs_outcome and profile.is_empty("y")):
         if profile.zero_weight and not profile.used:
             raise InputError(f"{source}, column {layout.names['w']!r}: every weight is 0. Check the setting weight.")
         if "y" in profile.numbers and profile.numbers["y"].unreadable:
@@ -58,7 +59,7 @@ def refuse_bad_columns(source: str, profile: Profile, layout: Layout) -> None:
             f"{source}, column {layout.names['id']!r}: {profile.bad_ids:,} ids are missing, or too large to be held "
             "as floats. Give every row its patient's id, as a whole number or as text."
         )
-    if "y" in profile.numbers and profile.numbers["y"].low == profile.numbers["y"].high:
+    if needs_outcome and profile.numbers["y"].low == profile.numbers["y"].high:
         raise InputError(
             f"{source}, column {layout.names['y']!r}: every row has the same outcome, so no rule is better than "
             "another. Check that this is the right column."

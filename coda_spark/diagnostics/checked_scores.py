@@ -16,7 +16,7 @@ from coda_spark.estimation.correcting import corrected
 from coda_spark.estimation.doubly_robust import Scorer, Scores
 from coda_spark.estimation.model_pairs import CorrectablePair, IntermediatesAndSampling, OutcomeAndPropensity
 from coda_spark.estimation.residual_screen import ResidualScreen, in_proportion, is_screened
-from coda_spark.estimation.score_pass import Inspect, ReadFeatures, score
+from coda_spark.estimation.score_pass import Breakdown, Inspect, ReadFeatures, score
 from coda_spark.estimation.scored_rows import Scored
 from coda_spark.nuisance.corrections.remaining_bias import RemainingBias
 from coda_spark.nuisance.corrections.screen import Screen, ScreenSums
@@ -42,13 +42,19 @@ def score_and_check(
     features: ReadFeatures | None,
     settings: Settings,
     cleanup: ExitStack,
-    by_covariates: Sequence[Divider] = (),
+    by_covariates: Sequence[Divider] | None = None,
 ) -> CheckedScores:
-    """Return the scored datasets and what the checks found. Most fits need one pass, which also screens the primary."""
+    """Return the scored datasets and what the checks found. Most fits need one pass, which also screens the primary.
+
+    Without `by_covariates` the effects are not broken down at all: by group, by risk or over time.
+    """
     primary, folds, trained = datasets[0], settings.folds, scorer
     inspectors = inspectors_for(datasets, brought, settings)
-    dividers, breakdown = breakdown_of(primary, scorer, by_covariates, settings)
-    plan, by_cell = plan_for_pass(primary, scorer, eligibility, settings), Totals()
+    dividers: Sequence[Divider] = ()
+    breakdown, plan, by_cell = Breakdown((), None), None, Totals()
+    if by_covariates is not None:
+        dividers, breakdown = breakdown_of(primary, scorer, by_covariates, settings)
+        plan = plan_for_pass(primary, scorer, eligibility, settings)
     summing: list[Inspect] = [partial(_with_variation, inspectors[0], plan), *inspectors[1:]]
 
     def scored_by(scorer: Scorer, screen: Screen | None) -> tuple[list[Scored], Inspection, ScreenSums | None]:

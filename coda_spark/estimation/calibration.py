@@ -1,6 +1,6 @@
 """The calibrated estimator, for every kind of control: a regression of the scores on the controls."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -30,11 +30,13 @@ class Calibration:
     bias: float = 0.0  # the most that the stated shifts and the models' errors can bring
     model_bias: float = 0.0  # the models' part of that
     optimism: float = 0.0  # how far the estimate is too high, or if negative too low, for a rule from these rows
+    lent: Mapping[str, float] = field(default_factory=dict)  # under "effects", each source's share in the contrast
+    worth: float = 1.0  # under "effects", how many times the primary's patients the estimate is worth
 
     def without_controls(self) -> "Calibration":
         estimate, se = self.alone
         unshifted = replace(self, per_shift=np.zeros(0), bias=self.model_bias)
-        return replace(unshifted, estimate=estimate, se=se, beta=0 * self.beta, p_value=1.0)
+        return replace(unshifted, estimate=estimate, se=se, beta=0 * self.beta, p_value=1.0, lent={}, worth=1.0)
 
     def biased_by(self, model_bias: float) -> "Calibration":
         """Return this with a further bias to allow for. A difference that is zero in every row can have none."""

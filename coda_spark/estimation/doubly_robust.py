@@ -3,7 +3,8 @@
 v(a) = mu(X, a) + 1[A = a] (Y - mu(X, a)) / pi_P(a, X)
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from coda_spark.arrays import Bools, Floats
 from coda_spark.data.rows import Rows
 from coda_spark.estimation.controls import Pair
 from coda_spark.estimation.estimators import ValueEstimator
+from coda_spark.estimation.own_models import OwnModels
 from coda_spark.nuisance.cross_fitting import Nuisances, SourceModels
 from coda_spark.nuisance.predictions import TINY, Predictions, clip_for
 
@@ -38,6 +40,7 @@ class Scorer:
     nuisances: Nuisances
     estimator: ValueEstimator
     known_propensity: bool  # and the same for every patient
+    own: Mapping[str, OwnModels] = field(default_factory=dict)  # of the samples whose intermediates' contrasts are used
 
     @property
     def width(self) -> int:

@@ -20,15 +20,18 @@ from coda_spark.estimation.valuation import Summarised, Sums
 from coda_spark.nuisance.predictions import TINY, clip_for
 from coda_spark.schemas.settings import Settings
 
+ROBUST, EFFECTS = "robust", "effects"  # the rungs that every kind shows beside its own
+
 
 @dataclass(frozen=True)
 class ValueEstimator(ABC):
     """The controls of one estimator, and their calibration. To add a kind, subclass this and list it in `KINDS`."""
 
-    quotes_controls: bool = True  # if not, the headline is the primary's own, and this one is shown beside it
+    quotes: str | None = None  # the rung that is the headline, if it is not this kind's own
 
     name: ClassVar[str]  # of its intervals in a result, and in a request to a site
     reads_sources = True
+    shares_effects = True  # whether the sources' outcomes are read, and there is a rung for "effects"
     selects_controls = True  # if not, every control is kept, whether or not it pays for its noise
     assumes_like_covariates = False  # if so, r(X) is a constant, and the guard compares the covariates too
 
@@ -53,7 +56,11 @@ class ValueEstimator(ABC):
     @property
     def headline(self) -> str:
         """The name of the intervals that the result quotes."""
-        return self.name if self.quotes_controls else "robust"
+        return self.quotes or self.name
+
+    @property
+    def quotes_controls(self) -> bool:
+        return self.quotes is None
 
     def control_count(self, intermediates: int) -> int:
         """Return the number of controls for each source."""
@@ -141,7 +148,7 @@ class _AsPublished(ValueEstimator):
 
     pools_rare_levels = expects_cross_fitting = clips_propensities = corrects_models = serves_remote_sites = False
     trusts_stated_propensity = True
-    selects_controls = False
+    selects_controls = shares_effects = False
     finds_exceptions = screens_covariates = splits_level_sets = rounds_thresholds = False
     searches_source_rows = refines_linear_rules = keeps_best_iteration = False
 
@@ -182,14 +189,15 @@ class PaperHomogeneous(_AsPublished):
 
 # By the setting method.
 KINDS: dict[str, ValueEstimator] = {
-    "primary": PrimaryAlone(quotes_controls=False),
-    "robust": Heterogeneous(quotes_controls=False),
+    "primary": PrimaryAlone(ROBUST),
+    "robust": Heterogeneous(ROBUST),
+    "effects": Heterogeneous(EFFECTS),
     "he": Heterogeneous(),
     "ho": Homogeneous(),
 }
 _PAPER_KINDS: dict[str, ValueEstimator] = {
-    "primary": PaperPrimaryAlone(quotes_controls=False),
-    "robust": PaperHeterogeneous(quotes_controls=False),
+    "primary": PaperPrimaryAlone(ROBUST),
+    "robust": PaperHeterogeneous(ROBUST),
     "he": PaperHeterogeneous(),
     "ho": PaperHomogeneous(),
 }

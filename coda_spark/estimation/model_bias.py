@@ -13,9 +13,9 @@ _REMEDY = "Add a covariate that states the pattern, such as the score or the rul
 _RIVALS = 0.5  # standard errors
 
 
-def bias_to_allow_for(remaining_bias: Mapping[str, RemainingBias]) -> float:
-    """Return the primary's remaining bias if it rivals the standard error, and else 0. Intervals widen by it."""
-    left = remaining_bias.get(PRIMARY)
+def bias_to_allow_for(remaining_bias: Mapping[str, RemainingBias], name: str = PRIMARY) -> float:
+    """Return a sample's remaining bias if it rivals the standard error, and else 0. Intervals widen by it."""
+    left = remaining_bias.get(name)
     return left.bias if left and left.standard_errors > _RIVALS else 0.0
 
 

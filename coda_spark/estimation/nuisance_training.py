@@ -15,6 +15,7 @@ from coda_spark.data.rows import Rows
 from coda_spark.data.shared_intermediates import SharedIntermediates
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.estimators import estimator_of
+from coda_spark.estimation.own_models import OwnModels, own_samples
 from coda_spark.nuisance.cross_fitting import Model, SourceModels, Trainer
 from coda_spark.nuisance.predictions import TINY
 from coda_spark.schemas.settings import Settings
@@ -73,7 +74,12 @@ def train(
     nuisances = trainer.fit(datasets[0].training, [(shared, each.training) for shared, each in lenders])
     propensity = _within_exceptions(eligibility, trainer, datasets[0].training, nuisances.propensity)
     nuisances = replace(nuisances, propensity=propensity, sources=(*nuisances.sources, *fitted_elsewhere))
-    scorer = Scorer(nuisances, estimator_of(settings), settings.learners.fixed_propensity is not None)
+    estimator, samples = estimator_of(settings), own_samples(datasets[1:])
+    # A source that has the outcome lends its contrasts through that.
+    early = {each.name: samples[each.name] for _, each in lenders if estimator.shares_effects and not each.has_outcome}
+    early |= {datasets[0].name: datasets[0].training} if early else {}
+    own = {name: OwnModels.of(trainer, rows) for name, rows in early.items()}
+    scorer = Scorer(nuisances, estimator, settings.learners.fixed_propensity is not None, own)
     return [datasets[0], *(each for _, each in lenders)], scorer
 
 

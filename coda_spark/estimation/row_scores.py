@@ -37,13 +37,13 @@ class RowScorer:
     @staticmethod
     def of(primary: Dataset, eligibility: Eligibility, scorer: Scorer, folds: int) -> RowScorer:
         codes = Codes.of(primary.source, primary.encoding.layout, primary.encoding.arms)
-        alone = replace(scorer, nuisances=replace(scorer.nuisances, sources=()))  # no score has controls in it
+        alone = replace(scorer, nuisances=replace(scorer.nuisances, sources=()), own={})  # no score has controls in it
         return RowScorer(codes, primary.profile, primary.numbered, primary.amendments, eligibility, alone, folds)
 
     @property
     def encoded_names(self) -> list[str]:
         """The columns of `encoded` beside KEY, in the order that numbers the rows of one key."""
-        return self.eligibility.encoding.columns(outcome=True)
+        return self.eligibility.encoding.columns()
 
     @property
     def names(self) -> list[str]:

@@ -19,6 +19,7 @@ from coda_spark.estimation.doubly_robust import Scorer, Scores
 from coda_spark.estimation.model_pairs import OutcomeAndPropensity
 from coda_spark.estimation.moments import GroupedMoments
 from coda_spark.estimation.outcomes.curves import CurveModel
+from coda_spark.estimation.own_models import OwnModels
 from coda_spark.estimation.scored_rows import ScoreColumns, Scored, ScoredRows
 from coda_spark.estimation.survival import curve_sums
 from coda_spark.nuisance.corrections.screen import Screen, ScreenSums
@@ -57,8 +58,9 @@ def score(
         is_held = features is not None or (source is None and bool(scorer.nuisances.sources))
         ceiling = -1 if not is_held else np.inf if dataset.complete else dataset.training.lot.max()
         its_screen = None if source else screen
+        own, clustered = scorer.own.get(dataset.name), dataset.clustered
         compute = _Pass(
-            eligibility, scorer, source, features, inspector, its_screen, breakdown, folds, dataset.clustered, ceiling
+            eligibility, scorer, source, own, features, inspector, its_screen, breakdown, folds, clustered, ceiling
         )
         table, summary = dataset.table.derive(compute, _merge)
         cleanup.callback(table.release)
@@ -92,6 +94,7 @@ class _Pass:
     eligibility: Eligibility
     scorer: Scorer
     source: SourceModels | None
+    own: OwnModels | None
     features: ReadFeatures | None
     inspector: Inspect
     screen: Screen | None
@@ -129,7 +132,7 @@ class _Pass:
             outcome=rows.y if primary else None,
             seen=rows.seen,
             residual=self._residual(rows, scores) if primary else None,
-            weights=np.asfortranarray(scores.weights) if primary else None,
+            weights=np.asfortranarray(scores.weights) if primary or self.own else None,
             subgroup=self._subgroups(rows, scores) if primary else None,
         )
         if not all(
@@ -144,6 +147,8 @@ class _Pass:
                 *(take_rows(each, at) for each in self.scorer.shift_response(scores)),
             ]
             held = replace(held, shift_response=np.concatenate(shift_response, axis=2))
+        if self.own:
+            scored = replace(scored, early=self.own.scores(rows, scores.weights))
         inspected = self.inspector(rows, scores, scored.units, scored.permitted)
         model = self.breakdown.curves
         curves = curve_sums(model, rows, scores.trained, scored) if model and primary else []

@@ -34,9 +34,10 @@ class ScoredRows:
     outcome: Floats | None  # completed, if need be
     seen: Floats | None  # as in `Rows`
     residual: Floats | None  # the outcome less mu
-    weights: Floats | None  # rows x arms: one over the propensity
+    weights: Floats | None  # rows x arms: one over the propensity. A source with `early` has them too
     shift_response: Floats | None = None  # on the driver alone, and laid out as `scores`: as in `Scorer.shift_response`
     subgroup: Ints | None = None  # in the primary: rows x the ways in which patients are divided
+    early: Floats | None = None  # rows x arms x intermediates: their scores, if the sample has `OwnModels`
 
     @property
     def mass(self) -> Floats:

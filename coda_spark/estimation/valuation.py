@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -72,11 +72,15 @@ class Valuation:
     differences: Sequence[Calibration]  # for gains: the value less that of each arm for all, then of the care given
     patients: int  # of the primary, who were not left out
     diversions: int  # how many of the first leaves are the rule's exceptions
+    rungs: Mapping[str, Valuation] = field(default_factory=dict)  # the same under each assumption, by `method`
+    at_sites: Mapping[str, Valuation] = field(default_factory=dict)  # at each source that has the outcome, alone
 
     @property
     def effective_patients(self) -> Floats:
         """For the value and each gain: how many patients with equal weights would give as noisy a mean."""
-        return self.patients * self.leaves.powers[0, 0] / np.maximum(self.leaves.squared_weights, 1e-9)
+        worth = np.ones(len(self.leaves.squared_weights))
+        worth[: 1 + len(self.differences)] = [fit.worth for fit in (self.value, *self.differences)]
+        return worth * self.patients * self.leaves.powers[0, 0] / np.maximum(self.leaves.squared_weights, 1e-9)
 
     def without_controls(self) -> Valuation:
         """Return the same rule valued by the primary's scores alone."""

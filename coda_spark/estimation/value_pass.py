@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from coda_spark.arrays import Additive, Floats, Ints
 from coda_spark.estimation.confounding import confounding_terms
 from coda_spark.estimation.moments import GroupedMoments, patients_with
 from coda_spark.estimation.scored_rows import Scored, ScoredRows
+from coda_spark.estimation.site_contrasts import Contrasts, ContrastSums, contrast_sums
 from coda_spark.estimation.valuation import LeafSums, Summarised, Sums
 from coda_spark.rules.exceptions import RuleWithExceptions, diversions_of
 from coda_spark.rules.rule import Rule
@@ -58,6 +59,14 @@ class Request:
     rule: Rule | None = None  # `assignment` as data that can be sent
     subject: str = ""  # as a warning names this value
     tally: Callable[[ScoredRows, Ints], list[Any]] | None = None  # more sums, of the primary's rows and their leaves
+    contrasts: bool = False  # whether it is also wanted under "effects". The calibrator decides, and `borrow` too
+
+
+class SampleSums(NamedTuple):
+    """What the pass over one sample gives for each request."""
+
+    values: list[list[Any]]  # the `Sums` of its value and gains. With an outcome, `LeafSums` come first
+    contrasts: list[list[Contrasts]]
 
 
 def shift_responses(primary: Scored, request: Request, intermediates: int) -> list[Floats]:
@@ -87,15 +96,27 @@ class ValuePass:
     ends: tuple[float, float]
     costs: Floats  # of each arm, with the sign of a better outcome
     diversions: int  # of the fit's exceptions
+    lot: Floats  # the share of each arm in the primary
 
-    def __call__(self, rows: ScoredRows, requests: Sequence[Request]) -> list[list[Additive]]:
-        return [self._sums(rows, each) if each.borrow or rows.outcome is not None else [] for each in requests]
+    def __call__(self, rows: ScoredRows, requests: Sequence[Request]) -> list[list[Sequence[Additive]]]:
+        return [
+            [self._sums(rows, each) if each.borrow or rows.outcome is not None else [] for each in requests],
+            [self._contrasts(rows, each) if each.contrasts else [] for each in requests],
+        ]
+
+    def _contrasts(self, rows: ScoredRows, request: Request) -> Sequence[ContrastSums]:
+        leaf, _ = self._valued_leaves(rows, request)
+        arm = np.array(request.assignment.arms)[leaf[leaf >= 0]]
+        rival = None if request.rival is None else request.rival.arm(rows)[leaf >= 0]
+        rows = replace(rows.only([0]), features=rows.features[:, :0])[leaf >= 0]
+        return contrast_sums(rows, arm, rival, self.lot, gains=request.gains)
 
     def _sums(self, rows: ScoredRows, request: Request) -> list[Additive]:
         """Return the `Sums` of the value and then of each gain. In the primary, its `LeafSums` come first."""
         leaf, unvalued = self._valued_leaves(rows, request)
         rival = None if request.rival is None else request.rival.arm(rows)[leaf >= 0]
-        rows = replace(rows.only(self.columns if request.borrow else [0]), features=rows.features[:, :0])[leaf >= 0]
+        rows = replace(rows.only(self.columns if request.borrow else [0]), features=rows.features[:, :0], early=None)
+        rows = rows[leaf >= 0]
         leaf = leaf[leaf >= 0]
         costs = self.costs * request.net
         rows = rows.less(costs)

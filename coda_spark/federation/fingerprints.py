@@ -66,7 +66,7 @@ class Fingerprint:
     def _of_batch(batch: pd.DataFrame, encoding: Encoding) -> Fingerprint:
         has_id = "id" in encoding.layout.names
         start = batch[KEY].to_numpy(np.int64).astype(np.uint64) if has_id else np.zeros(len(batch), np.uint64)
-        hashes = row_hashes((batch[inner].to_numpy(float) for inner in encoding.columns(outcome="y" in batch)), start)
+        hashes = row_hashes((batch[inner].to_numpy(float) for inner in encoding.columns()), start)
         lasting = _lasting_hashes(batch, encoding, start)
         sums, least = np.zeros(_BUCKETS, np.uint64), np.full(_BUCKETS, _EMPTY, np.uint64)
         np.add.at(sums, (hashes % np.uint64(_BUCKETS)).astype(np.intp), hashes)

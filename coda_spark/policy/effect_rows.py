@@ -10,20 +10,16 @@ import numpy as np
 
 from coda_spark.arrays import Floats, Ints, take_rows
 from coda_spark.data.dataset import Dataset
-from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.rows import Rows, lot_of
-from coda_spark.data.sampling import shares
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.nuisance_training import trainer_for
+from coda_spark.estimation.own_models import OwnModels, own_samples, own_trainer
 from coda_spark.nuisance.cross_fitting import Trainer
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel, SiteEffectModels, fit_auxiliary_models
 from coda_spark.policy.effects.borrowing import MIN_SOURCE_RATIO
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.halves import cell_of
 from coda_spark.policy.learners.base import PolicyLearner
-
-_SOURCE_ROWS = 30_000  # in all: more would add little to an external effect that the primary must still weigh
-_FOLDS = 2
 
 
 @dataclass(frozen=True)
@@ -48,7 +44,7 @@ class EffectRows:
     ) -> EffectRows:
         """Returns the driver's rows, on all candidate features. Unless `with_controls`, no control variates."""
         settings, encoding = learner.settings, datasets[0].encoding
-        trainer = replace(trainer_for(settings, encoding), folds=min(_FOLDS, settings.folds))
+        trainer = trainer_for(settings, encoding)
 
         def read(rows: Rows) -> Floats:
             return learner.candidates.of_rows(rows.x, encoding.layout.covariates)
@@ -58,13 +54,13 @@ class EffectRows:
         centred = rows.y - nuisances.outcome_centre
         outcome = Residualised.of(x, rows.arm, centred, ours.outcome, ours.own_propensity, rows.unit, rows.weight)
 
-        quotas = shares(_SOURCE_ROWS, [len(dataset.training) for dataset in datasets[1:]])
-        # A sample's rows are in the order of their hashes.
-        theirs = {each.name: each.training[:quota] for each, quota in zip(datasets[1:], quotas, strict=True)}
-        sources = {name: _by_intermediate(trainer, each, read(each)) for name, each in theirs.items()}
-        is_enough = any(sources.values()) and sum(quotas) >= MIN_SOURCE_RATIO * len(rows)
+        theirs, own = own_samples(datasets[1:]), scorer.own
+        sources = {name: _by_intermediate(trainer, each, read(each), own.get(name)) for name, each in theirs.items()}
+        is_enough = any(sources.values()) and sum(map(len, theirs.values())) >= MIN_SOURCE_RATIO * len(rows)
         is_enough |= of_sites.most_rows >= MIN_SOURCE_RATIO * len(rows)
-        intermediates = _by_intermediate(trainer, rows, x, ours.own_propensity) if is_enough and with_controls else {}
+        intermediates = {}
+        if is_enough and with_controls:
+            intermediates = _by_intermediate(trainer, rows, x, own.get(datasets[0].name), ours.own_propensity)
         if of_sites.most_rows or learner.eligibility.exceptions:
             outcome = replace(outcome, covariates=rows.x)
             intermediates = {place: replace(each, covariates=rows.x) for place, each in intermediates.items()}
@@ -101,23 +97,14 @@ class EffectRows:
 
 
 def _by_intermediate(
-    trainer: Trainer, rows: Rows, features: Floats, propensity: Floats | None = None
+    trainer: Trainer, rows: Rows, features: Floats, own: OwnModels | None, propensity: Floats | None = None
 ) -> dict[int, Residualised]:
     """Returns each usable intermediate, residualised by the sample's own models of it and of the treatment."""
-    arms = range(len(trainer.arms))
-    usable = [
-        place
-        for place, m in enumerate(rows.m.T)
-        if sum(rows.patients((rows.arm == arm) & ~np.isnan(m)) >= MIN_PATIENTS for arm in arms) > 1
-        and np.nanmax(m) > np.nanmin(m)
-    ]
-    if not usable:
+    if not (own := own or OwnModels.of(trainer, rows)).models:
         return {}
-    propensity = trainer.source_propensity(rows)(rows) if propensity is None else propensity
-    rows = replace(rows, m=rows.m[:, usable])
-    centres = np.nanmean(rows.m, axis=0)
-    models = trainer.intermediates(rows, centres)
+    propensity = own_trainer(trainer).source_propensity(rows)(rows) if propensity is None else propensity
+    centred = {place: rows.m[:, place] - centre for place, centre in own.centres.items()}
     return {
-        place: Residualised.of(features, rows.arm, m, model(rows), propensity, rows.unit, rows.weight)
-        for place, m, model in zip(usable, (rows.m - centres).T, models, strict=True)
+        place: Residualised.of(features, rows.arm, centred[place], model(rows), propensity, rows.unit, rows.weight)
+        for place, model in own.models.items()
     }

@@ -1,11 +1,12 @@
 """`learn_rule`: the rule, on whichever rewards the settings ask for, and the way to search again on half-samples."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 from coda_spark.data.dataset import Dataset
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.scored_rows import Scored
+from coda_spark.estimation.scored_site import ScoredSite
 from coda_spark.policy.effect_rows import EffectRows
 from coda_spark.policy.effect_search import learn_on_effects
 from coda_spark.policy.effects.auxiliary_models import SiteEffectModels
@@ -21,6 +22,7 @@ class LearnedRule(NamedTuple):
     learner: PolicyLearner
     scored: Sequence[Scored]  # as the search added them up
     effects: EffectRows | None  # if the settings ask for a search on effects
+    sites: Mapping[str, Scored]  # the sources at hand that have the outcome, with their own scores as in `scored`
 
     def on_halves(self, *, honest: bool) -> HalfSamples:
         return search_halves(self.learner, self.scored, self.effects, self.final, honest=honest)
@@ -33,14 +35,16 @@ def learn_rule(
     scorer: Scorer,
     trusted: Collection[str],
     of_sites: SiteEffectModels,
+    sites: Mapping[str, ScoredSite],
 ) -> LearnedRule:
     """Returns the rule from all rows.
 
     `scored` has the primary, and the sources whose controls may calibrate its scores. Fitted effects draw on all of
     the `datasets` and on the sites' models, and ask less evidence of the sources that are `trusted`.
     """
-    scored = to_search(scored, learner.settings.sign * learner.costs)
+    costs = learner.settings.sign * learner.costs
+    scored, own = to_search(scored, costs), {name: to_search([each.scored], costs)[0] for name, each in sites.items()}
     if learner.settings.rewards == "scores":
-        return LearnedRule(learn_on_scores(learner, scored), learner, scored, None)
+        return LearnedRule(learn_on_scores(learner, scored), learner, scored, None, own)
     effects = EffectRows.of(learner, datasets, scorer, trusted, of_sites)
-    return LearnedRule(learn_on_effects(learner, scored, effects), learner, scored, effects)
+    return LearnedRule(learn_on_effects(learner, scored, effects), learner, scored, effects, own)

@@ -7,8 +7,8 @@ optimism of the whole search too if there is nothing to find, and more than it o
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from coda_spark.arrays import Bools, Floats, Ints
-from coda_spark.estimation.scored_rows import ScoredRows
+from coda_spark.estimation.scored_rows import Scored, ScoredRows, patient_numbers
 from coda_spark.estimation.valuation import Valuation
 from coda_spark.estimation.value_pass import Assignment
 from coda_spark.policy.half_searches import HalfSamples
@@ -46,6 +46,7 @@ class Optimism:
     rule: Rule
     others: Sequence[Rule]  # from each of `halves_of(seed)` in turn
     share: float  # as in `HalfSamples`
+    lent: Mapping[str, float] = field(default_factory=dict)  # the sources' shares, if the estimate pools their outcomes
 
     @staticmethod
     def of(search: LearnedRule, halves: HalfSamples, pick: Callable[[Learned], Rule] | None = None) -> Optimism:
@@ -55,12 +56,41 @@ class Optimism:
             return Optimism(search, search.final.rule, others, halves.share)
         return Optimism(search, pick(search.final), list(map(pick, halves.learned[:THOROUGH])), halves.share)
 
-    def corrected(self, valuation: Valuation, rival: Ints | None = None) -> Valuation:
-        """Returns the rule's value and gains less their optimism. With a `rival`, the value is a gain over its arms."""
+    def corrected(self, valuation: Valuation, rival: Callable[[ScoredRows], Ints] | None = None) -> Valuation:
+        """Returns the rule's value and gains less their optimism, on every rung.
+
+        With a `rival`, the value is a gain over the arms that it gives the rows.
+        """
+        rungs = {name: self._behind(each)._less(each, rival) for name, each in valuation.rungs.items()}
+        return replace(self._behind(valuation)._less(valuation, rival), rungs=rungs)
+
+    def pooling(self, lent: Mapping[str, float]) -> Optimism:
+        """Returns the optimism of a mean in which these sources have these shares, and the primary has the rest.
+
+        Their outcomes helped to choose the rule. A source whose rows are not at hand is taken to be as optimistic as
+        those that are, since no row counts for more in the search than one of the primary's.
+        """
+        at_hand = {name: share for name, share in lent.items() if name in self.search.sites and share > 0}
+        absent = sum(lent.values()) - sum(at_hand.values())
+        at_hand = {name: share / max(1 - absent, sum(at_hand.values())) for name, share in at_hand.items()}
+        key = tuple(at_hand.items())
+        return self._pooled.setdefault(key, replace(self, lent=at_hand)) if at_hand else self
+
+    @cached_property
+    def _pooled(self) -> dict[object, Optimism]:
+        return {}
+
+    def _behind(self, valuation: Valuation) -> Optimism:
+        """Returns the optimism of the rows behind a valuation. Its value and gains share them much alike."""
+        by_fit = [fit.lent for fit in (valuation.value, *valuation.differences) if fit.lent]
+        names = sorted({name for lent in by_fit for name in lent})
+        return self.pooling({name: sum(lent.get(name, 0) for lent in by_fit) / len(by_fit) for name in names})
+
+    def _less(self, valuation: Valuation, rival: Callable[[ScoredRows], Ints] | None) -> Valuation:
         rows, sign = self.rows, self.search.learner.settings.sign
         over_arms = [self.of_gain(np.full(len(rows), arm)) for arm in range(rows.scores.shape[1])]
         # The mean of the arms was not chosen, so the value has the optimism of the gain over that.
-        value = float(np.mean(over_arms)) if rival is None else self.of_gain(rival)
+        value = float(np.mean(over_arms)) if rival is None else self.of_gain(rival(rows))
         gains = [*over_arms, self.of_gain(None) if self._personalises else value] if valuation.differences else []
         fits = zip([valuation.value, *valuation.differences], [value, *gains], strict=True)
         first, *differences = (replace(fit, optimism=sign * amount) for fit, amount in fits)
@@ -111,14 +141,29 @@ class Optimism:
         return len(self.others) if self._personalises else 0
 
     @property
+    def _samples(self) -> list[Scored]:
+        return [self.search.scored[0], *(self.search.sites[name] for name in self.lent)]
+
+    @cached_property
     def rows(self) -> ScoredRows:
-        """The primary's rows on the driver, with scores that are net of costs and weighted."""
-        return self.search.scored[0].held
+        """The rows on the driver, with scores that are net of costs and weighted. Without `lent`, the primary's."""
+        samples = [each.held for each in self._samples]
+        if not self.lent:
+            return samples[0]
+        shares, parts = [max(1 - sum(self.lent.values()), 0), *self.lent.values()], []
+        for rows, share in zip(samples, shares, strict=True):
+            weight = share / (rows.mass.sum() or 1)
+            scores, unused = (
+                weight * rows.scores[:, :, :1],
+                dict.fromkeys(("units", "seen", "shift_response", "subgroup")),
+            )
+            parts.append(replace(rows, scores=scores, weight=weight * rows.mass, **unused))  # type: ignore[arg-type]
+        return replace(ScoredRows.join(parts), units=patient_numbers(samples))
 
     @cached_property
     def _scale(self) -> float:
         """What turns an amount on the driver's rows into one on all rows."""
-        held = len(self.rows) / self.search.scored[0].dataset.rows
+        held = len(self.rows) / sum(each.dataset.rows for each in self._samples)
         is_from_sample = self._personalises and self.search.final.residualised is not None
         return (held if is_from_sample else held**0.5) / (self.share if self._personalises else 1) ** 0.5
 
@@ -143,7 +188,7 @@ class Optimism:
 
     @cached_property
     def _personalises(self) -> bool:
-        return bool(np.ptp(self._arms))
+        return bool(np.ptp(self._arms[: len(self._samples[0].held)]))
 
     def _assignment(self, rule: Rule) -> Assignment:
         return Assignment.of(self.search.learner.eligibility.exceptions.on(rule))

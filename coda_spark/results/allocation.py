@@ -28,11 +28,11 @@ def net_requests(quoted: Sequence[Request], settings: Settings) -> list[Request]
     return [replace(each, net=True) for each in quoted[:1] if settings.costs]
 
 
-def curve_requests(search: LearnedRule, *, borrow: bool) -> list[Request]:
+def curve_requests(search: LearnedRule) -> list[Request]:
     """Return requests for a value and its gain over a cap of 0: under the stated cap, and then each other."""
     rules = map(search.learner.eligibility.exceptions.on, [search.final.rule, *search.final.at_other_caps])
     by_cap = list(map(Assignment.of, rules)) if search.final.at_other_caps else []
-    return [Request(each, borrow, rival=rival) for each in by_cap for rival in (None, by_cap[1])]
+    return [Request(each, borrow=True, rival=rival) for each in by_cap for rival in (None, by_cap[1])]
 
 
 def curve_of(
@@ -42,7 +42,7 @@ def curve_of(
     if not valuations or (arm := search.learner.curve_arm) is None:
         return None
     picks = [None, *(lambda learned, at=at: learned.at_other_caps[at] for at in range(len(CURVE_CAPS)))]
-    nobody = search.final.at_other_caps[0]._arm(search.scored[0].held.features)
+    nobody = search.final.at_other_caps[0]
     points: list[Point] = []
     for cap, pick, valuation, over in zip(
         [float(search.learner.caps[arm]), *CURVE_CAPS], picks, valuations[::2], valuations[1::2], strict=True
@@ -51,7 +51,8 @@ def curve_of(
         is_new = all(cap != each.cap and abs(share - each.share) > _SAME_SHARE for each in points)
         if is_new and valuation.leaves.followed[0] >= MIN_PATIENTS:
             optimism = Optimism.of(search, halves, pick)
-            gain = inference.gain(optimism.corrected(over, nobody).value, float(over.effective_patients[0]))
+            honest = optimism.corrected(over, lambda rows: nobody._arm(rows.features))
+            gain = inference.gain(honest.value, float(over.effective_patients[0]))
             points.append(Point(cap, share, inference.value(optimism.corrected(valuation)), gain))
     return Curve(inference.arms[arm], sorted(points, key=lambda point: point.share))
 

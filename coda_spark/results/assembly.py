@@ -22,7 +22,7 @@ from coda_spark.diagnostics.interval_warnings import borrowing_warnings, interva
 from coda_spark.diagnostics.leaves import exception_warnings, leaf_reports, leaf_warnings, unvalued_row_warnings
 from coda_spark.diagnostics.responders import responder_findings
 from coda_spark.diagnostics.sensitivity import sensitivity_of, strongest_covariates
-from coda_spark.estimation.estimators import ValueEstimator, estimator_of
+from coda_spark.estimation.estimators import EFFECTS, ValueEstimator, estimator_of
 from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.model_bias import bias_warnings
 from coda_spark.estimation.outcomes.outcome import Outcome
@@ -46,7 +46,7 @@ from coda_spark.schemas.estimates import Curve, Firmness, Intervals, SourceRepor
 from coda_spark.schemas.glossary import Glossary
 from coda_spark.schemas.heterogeneity import Heterogeneity
 from coda_spark.schemas.json_files import Json
-from coda_spark.schemas.result import EvaluationResult, FitResult, PrimaryOnlyFit, PrimaryOnlyResult
+from coda_spark.schemas.result import ASSUMPTIONS, EvaluationResult, FitResult, PrimaryOnlyFit, PrimaryOnlyResult
 from coda_spark.schemas.settings import Settings
 from coda_spark.sources.auxiliary import AuxiliarySource, describe_dataset
 from coda_spark.sources.borrowing import source_reports
@@ -81,7 +81,7 @@ class ResultBuilder:
         rule, alone = (self.eligibility.exceptions.on(each)._pruned() for each in (learned.rule, learned.baseline))
         same = baseline if alone == rule else None
         by_method = self._by_method(final, same, honest and honest.borrowing, has_gains=bool(honest))
-        decisive = honest and self._quoted(honest.net or honest.borrowing)
+        decisive = honest and (honest.net or honest.borrowing)
         warnings = [*self._warnings(final), *self._search_warnings(learned), *self._honest_warnings(honest, final)]
         warnings += firmness_warnings(search.firmness) if len(advised(final)) > 1 else ()
         stored = self._stored(with_reference(with_codes(rule, primary), primary, final, mask_below))
@@ -115,7 +115,7 @@ class ResultBuilder:
     def evaluation(
         self, rule: GivenRule, final: Valuation, baseline: Valuation, net: Valuation | None, warnings: Sequence[str]
     ) -> Evaluation:
-        decisive, stored = self._quoted(net or final), self._stored(rule) if isinstance(rule, Rule) else None
+        decisive, stored = net or final, self._stored(rule) if isinstance(rule, Rule) else None
         result = EvaluationResult(
             format_version=stored["format_version"] if stored else 1,
             kind="evaluation",
@@ -128,7 +128,7 @@ class ResultBuilder:
                 *self._warnings(final),
                 *unvalued_row_warnings(final, self.eligibility, "The rule"),
                 *self._interval_warnings(final, "the rule"),
-                *borrowing_warnings(self._quoted(final), "the value"),
+                *borrowing_warnings(final, "the value"),
             ],
             **self._estimates(self._by_method(final, baseline, None, has_gains=True), final, decisive, None),
             **self._description(final, None, in_sample=False),
@@ -158,9 +158,6 @@ class ResultBuilder:
     def _encoding(self) -> Encoding:
         return self.datasets[0].encoding
 
-    def _quoted(self, valuation: Valuation) -> Valuation:
-        return valuation if self._estimator.quotes_controls else valuation.without_controls()
-
     def _by_method(
         self, final: Valuation, alone: Valuation | None, honest: Valuation | None, *, has_gains: bool
     ) -> dict[str, Intervals]:
@@ -173,8 +170,8 @@ class ResultBuilder:
             honest_value = self.inference.less(value, honest.value.optimism) if honest else None
             return Intervals(value, honest_value, gains)
 
-        robust = intervals(final.without_controls(), honest and honest.without_controls())
-        return {"robust": robust, self._estimator.name: intervals(final, honest)}
+        names = [name for name in ASSUMPTIONS if name in final.rungs]
+        return {name: intervals(final.rungs[name], honest and honest.rungs[name]) for name in names}
 
     def _estimates(
         self, by_method: Mapping[str, Intervals], final: Valuation, decisive: Valuation | None, curve: Curve | None
@@ -192,14 +189,13 @@ class ResultBuilder:
         }
 
     def _warnings(self, valuation: Valuation) -> list[str]:
+        lenders = self.scores.inspection.lenders if self._estimator.quotes_controls else []
         return [
             *input_warnings.data_warnings(self.datasets, self.outcome, self.settings),
             *self.completion_warnings,
             *dict.fromkeys(warning for source in self.auxiliary for warning in source.warnings),
             *self._inspection_warnings(valuation),
-            *bias_warnings(
-                self.scores.remaining_bias, self.scores.inspection.lenders, self._quoted(valuation), self._encoding
-            ),
+            *bias_warnings(self.scores.remaining_bias, lenders, valuation, self._encoding),
             *exception_warnings(valuation, self.eligibility),
             *cap_warnings(valuation, self._encoding.arms, self.settings.cap, "The rule"),
         ]
@@ -233,7 +229,7 @@ class ResultBuilder:
     def _honest_warnings(self, honest: Honest | None, final: Valuation) -> Iterator[str]:
         yield from self._interval_warnings(final, "the rule")
         if honest:
-            yield from borrowing_warnings(self._quoted(honest.borrowing), "the honest value")
+            yield from borrowing_warnings(honest.borrowing, "the honest value")
         elif self.settings.honest:
             yield (
                 f"There are too few rows for an honest value: it needs {HONEST_FROM} primary patients, and "
@@ -246,9 +242,15 @@ class ResultBuilder:
         return [*(findings or ()), *exception_findings(self.eligibility)]
 
     def _sources(self, informs: Mapping[str, Mapping[int, float]], valuation: Valuation) -> dict[str, SourceReport]:
-        lent = self._lent_to(valuation)
+        lent, shared = self._lent_to(valuation.rungs[self._estimator.name]), valuation.rungs.get(EFFECTS, valuation)
+        by_fit = [fit.lent for fit in (shared.value, *shared.differences)]
         return {
-            name: replace(report, informs=self._by_name(informs.get(name, {})), lent=name in lent)
+            name: replace(
+                report,
+                informs=self._by_name(informs.get(name, {})),
+                lent=name in lent,
+                weight=max(each.get(name, 0.0) for each in by_fit),
+            )
             for name, report in source_reports(self.auxiliary, self.scores.inspection).items()
         }
 

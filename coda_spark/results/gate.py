@@ -59,7 +59,7 @@ class Gate:
     def of(old: GivenRule | None, supplied: SuppliedRules, profiled: Sequence[ProfiledSource]) -> Gate | None:
         return None if old is None else Gate(old, supplied.assignment(AGAINST), unseen_level_warnings(old, profiled))
 
-    def requests(self, ours: Assignment, *, borrow: bool) -> list[Request]:
+    def requests(self, ours: Assignment) -> list[Request]:
         """Return requests for the old rule's value, each pair of leaves, and the net gain of the change."""
         old = self.in_service
 
@@ -67,7 +67,11 @@ class Gate:
             return old.leaf(rows) * len(ours.arms) + ours.leaf(rows)
 
         pairs = Assignment(pair, ours.arms * len(old.arms), ())
-        return [Request(old, borrow), Request(pairs, borrow=False), Request(ours, borrow, rival=old, net=True)]
+        return [
+            Request(old, borrow=True),
+            Request(pairs, borrow=False),
+            Request(ours, borrow=True, rival=old, net=True),
+        ]
 
     def judged(
         self,
@@ -105,7 +109,7 @@ class Gate:
         effective = float(change.effective_patients[0]) * share**2
         is_tried = untried <= _MOST_UNTRIED * changed and effective >= _ENOUGH_EFFECTIVE
         gain, is_learned = None, isinstance(result, Model)
-        honest = optimism.corrected(change, self.in_service.arm(optimism.rows)) if optimism else change
+        honest = optimism.corrected(change, self.in_service.arm) if optimism else change
         if optimism or not is_learned:
             gain = inference.gain(honest.value, float(change.effective_patients[0]))
         # Sparing patients an arm that they may not get needs no evidence of a gain, if that is most of the change.

@@ -81,6 +81,8 @@ class SourceReport:
         default_factory=dict
     )
     lent: Annotated[bool, doc('Whether it changed the intervals of "he" or "ho".')] = False
+    has_outcome: Annotated[bool, doc("Whether it has the outcome, which was then used.")] = False
+    weight: Annotated[float, doc('Its largest share in any gain or value under "effects", from 0 to 1.')] = 0.0
 
 
 @dataclass(frozen=True)

@@ -30,6 +30,8 @@ RESULT_FORMAT = 3  # the newest that this release reads
 _ALIKE = "like patients on the same treatment have the same mean intermediates at each source as in the primary"
 ASSUMPTIONS = {
     "robust": "Assumes nothing of the sources, and holds however they differ.",
+    "effects": "Assumes that the treatment's effects at the sources and in the primary scatter alike about one mean, "
+    "whatever their levels.",
     "he": f"Assumes that {_ALIKE}.",
     "ho": f"Assumes that all samples are of one population, and that {_ALIKE}.",
 }
@@ -197,7 +199,7 @@ class Result(Record):
     kind: Annotated[Literal["model", "evaluation"], doc('"model" from `fit`, or "evaluation".')]
     value: Annotated[Value, doc("The mean outcome under the rule. From `fit` it is in-sample.")]
     gains: Annotated[Gains | None, doc("The gains over each arm for all and over the care given, or null.")]
-    assuming: Annotated[dict[str, Intervals], doc("The value and gains under `robust`, and under `he` or `ho`.")]
+    assuming: Annotated[dict[str, Intervals], doc("The value and gains under `robust`, `effects`, and `he` or `ho`.")]
     primary_only: Annotated[PrimaryOnlyResult, doc("The value and the rule with no auxiliary data.")]
     sensitivity: Annotated[Sensitivity | None, doc("What would overturn each gain, if there are gains.")] = None
     allocation: Annotated[Allocation | None, doc("The figures under `costs` or `cap`.")] = None

@@ -38,9 +38,9 @@ class Settings(Schema):
     treatment: Column
     """The column of the treatment, with 2 to 20 labels of any type."""
     intermediates: Columns = ()
-    """Numeric or boolean columns that were measured after treatment, in every source. They are needed to borrow."""
+    """Numeric or boolean columns that were measured after treatment. A source without the outcome lends these."""
     outcome: Column
-    """A numeric or boolean column of the primary."""
+    """A numeric or boolean column of the primary, and of any source that has it."""
     id: Column | None = None
     """The patient's key. Rows that share it share a fold, and count as one unit in every standard error."""
 
@@ -88,9 +88,10 @@ class Settings(Schema):
 
     direction: Converted[Literal["maximize", "minimize"]] = "maximize"
     """Whether to `"maximize"` or `"minimize"` the outcome. Values stay on the outcome's own scale."""
-    method: Converted[Literal["robust", "he", "ho", "primary"]] = "robust"
-    """What the quoted intervals assume of the sources. `"robust"`: nothing. `"he"`: like patients have like
-    intermediates. `"ho"`: that, and one population. `"primary"`: no source is read."""
+    method: Converted[Literal["robust", "effects", "he", "ho", "primary"]] = "robust"
+    """What the quoted intervals assume of the sources. `"robust"`: nothing. `"effects"`: their effects scatter about
+    the primary's. `"he"`: like patients have like intermediates. `"ho"`: that, and one population.
+    `"primary"`: no source is read."""
     preset: Converted[Literal["paper"] | None] = None
     """`"paper"` is the published method, which changes some defaults. A setting that you state overrides it. It takes
     no `event`, `weight` or `missing_outcome = "adjust"`."""
@@ -297,6 +298,8 @@ def _check_combinations(settings: Settings) -> None:
             )
     if settings.cap and settings.rule == "linear":
         raise InputError("The setting 'cap' is for trees. Set rule = \"tree\", or price the arm with costs instead.")
+    if settings.paper and settings.method == "effects":
+        raise InputError('preset = "paper" has no method = "effects". Leave out one of the two.')
     if settings.max_shift and settings.method == "primary":
         raise InputError("With method = \"primary\" nothing is borrowed, so leave the setting 'max_shift' out.")
     if settings.event is not None and hasattr(settings.learners.outcome, "predict_proba"):

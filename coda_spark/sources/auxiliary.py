@@ -1,14 +1,16 @@
 """`AuxiliarySource`: what a fit asks of a sample that is not the primary, wherever its rows are."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, Protocol
+from typing import ClassVar, NamedTuple, Protocol, Self
 
 from coda_spark.data.dataset import Dataset
+from coda_spark.data.shared_intermediates import SharedIntermediates
 from coda_spark.diagnostics.descriptions import describe_covariates
 from coda_spark.diagnostics.guard.comparisons import GuardBasis
 from coda_spark.diagnostics.input_warnings import counts
 from coda_spark.diagnostics.inspection import Inspection
+from coda_spark.estimation.site_contrasts import Contrasts
 from coda_spark.estimation.value_pass import ControlMoments, Request, SumRows
 from coda_spark.nuisance.cross_fitting import SourceModels
 from coda_spark.policy.effects.auxiliary_models import SiteEffectModels
@@ -36,6 +38,8 @@ class AuxiliarySource:
     warnings: list[str] = field(default_factory=list)
     effect_models: SiteEffectModels | None = None  # pooled with those of every other source that brings some
     control_models: ControlModels | None = None
+    has_outcome: bool = False  # and lends it
+    shares_effects: bool = False  # whether it has `contrasts` to give, of the outcome or else of intermediates
 
     # Whether it can sum any request, over just the patients whom the primary values. Otherwise it sums only the
     # requests that `likeness` was given, over all of its patients.
@@ -47,6 +51,12 @@ class AuxiliarySource:
 
     def control_moments(self, requests: Sequence[Request], sum_rows: SumRows) -> list[ControlMoments]:
         """Return its controls' moments for each request. Only a source that the guard has let through is asked."""
+        raise NotImplementedError
+
+    def contrasts(
+        self, requests: Sequence[Request], at_hand: Callable[[str], list[list[Contrasts]]]
+    ) -> list[list[Contrasts]]:
+        """Return its contrasts for each request's value and gains, or none for a request that it cannot answer."""
         raise NotImplementedError
 
     def description(self, inspection: Inspection, mask_below: int) -> Json:
@@ -67,12 +77,23 @@ class LocalSource(AuxiliarySource):
 
     dataset: Dataset
 
+    @classmethod
+    def of(cls, dataset: Dataset, shared: SharedIntermediates) -> Self:
+        has_outcome = dataset.has_outcome and not dataset.lacks_covariates
+        shares = has_outcome or bool(shared.lends.any())
+        return cls(dataset.name, dataset.lacks, has_outcome=has_outcome, shares_effects=shares, dataset=dataset)
+
     def likeness(self, inspection: Inspection, requests: Sequence[Request]) -> tuple[SourceReport | None, list[str]]:
         """It was judged as its rows were scored, since a failed check has the models corrected and is made again."""
         return inspection.sources.get(self.name), []
 
     def control_moments(self, requests: Sequence[Request], sum_rows: SumRows) -> list[ControlMoments]:
         return sum_rows(self.name)
+
+    def contrasts(
+        self, requests: Sequence[Request], at_hand: Callable[[str], list[list[Contrasts]]]
+    ) -> list[list[Contrasts]]:
+        return at_hand(self.name)
 
     def description(self, inspection: Inspection, mask_below: int) -> Json:
         return describe_dataset(self.dataset, inspection, mask_below)

@@ -137,6 +137,11 @@ class CensoredOutcome(Outcome):
     def bounds(self, profile: Profile) -> tuple[float, float]:
         return 0.0, 1.0 if self._is_chance else self.horizon
 
+    def is_shown(self, profile: Profile, arm: str) -> bool:
+        states = profile.recording.states
+        is_followed = states[arm, REACHED] >= min(MIN_PATIENTS, states[arm, CENSORED])
+        return is_followed and profile.recording.total(EVENT) > 0 and super().is_shown(profile, arm)
+
     def refuse_coding(self, source: Source, profile: Profile, layout: Layout) -> None:
         statuses, events = profile.outcome_tally, self._events_in(source)
         if statuses.rows:
@@ -231,6 +236,9 @@ class MissingOutcome(Outcome):
 
     def bounds(self, profile: Profile) -> tuple[float, float]:
         return self.recorded.bounds(profile)
+
+    def is_shown(self, profile: Profile, arm: str) -> bool:
+        return self.recorded.is_shown(profile, arm)
 
     def refuse_coding(self, source: Source, profile: Profile, layout: Layout) -> None:
         self.recorded.refuse_coding(source, profile, layout)
