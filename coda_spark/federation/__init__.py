@@ -5,5 +5,5 @@ make. The messages are declared in study.py, site_summary.py, effect_models.py, 
 second_reply.py. What protects a patient is in disclosure.py, suppression.py and noise.py.
 
 A lead and a site may run different releases. So no key of a message, and nothing that goes into a digest or into
-`Noise.about`, may change without a new format.
+`Noise.about`, may change without a new format: see formats.py.
 """

@@ -15,8 +15,9 @@ from coda_spark.estimation.value_pass import Request
 from coda_spark.federation.effect_models import EffectReply, EffectRequest
 from coda_spark.federation.effect_pooling import pool_effects
 from coda_spark.federation.fields import require
+from coda_spark.federation.formats import format_of, in_format_1, same_terms
 from coda_spark.federation.lead_models import LeadModels, control_models
-from coda_spark.federation.messages import Exchange, Message, in_format_1, reply_path, sealed
+from coda_spark.federation.messages import Exchange, Message, reply_path, sealed
 from coda_spark.federation.questions import question_json
 from coda_spark.federation.remote import Remote
 from coda_spark.federation.remote_source import RemoteSource, SilentSource, lacks_of, summary_warnings
@@ -41,12 +42,16 @@ class _Correspondence:
     requests: list[Message]
 
     def request(self, round_: int, body: Json, needed: Sequence[str]) -> Message:
-        """Return the latest request that agrees with `body` in the `needed` fields, or else write a new one."""
+        """Return the latest request that has the terms of `body` and its `needed` fields, or else write a new one."""
+        is_void = False  # a site answers no request that was followed by one on other terms
         for request in reversed(self.requests):
             with request.understood():
-                if request.round == round_ and all(request.content[name] == body[name] for name in needed):
+                stands = same_terms(request.content, body)
+                is_void |= not stands
+                agrees = stands and request.round == round_ and all(request.content[key] == body[key] for key in needed)
+                if agrees and (not is_void or reply_path(request).exists()):
                     return request
-        self.requests.append(self.exchange.ask(sealed("request", self.name, round_, body["study"], body)))
+        self.requests.append(self.exchange.ask(sealed("request", self.name, round_, format_of(body), body)))
         return self.requests[-1]
 
     def following(self, first: Message) -> Iterator[Message]:
@@ -86,8 +91,9 @@ class Lead:
         for site in self._sites.values():
             _refuse_other_study(site, study)
         asked = EffectRequest.of(study, settings) if learns and settings.rewards == "effects" else None
-        body = {"study": study.to_json(), "lessons": asked and asked.to_json()}
-        needed = ["study", "lessons"] if asked else ["study"]
+        self._terms = {"study": study.to_json()}  # what both rounds state: the study, the offers and the words
+        body = self._terms | {"lessons": asked and asked.to_json()}
+        needed = ["lessons"] if asked else []
         replies = self._replies({name: site.request(1, body, needed) for name, site in self._sites.items()})
         with stage("reading replies"), one_native_thread():
             coverage = IntermediateCoverage.of(primary.rows, primary.training, len(study.arms))
@@ -103,10 +109,10 @@ class Lead:
     def _second_round(self, requests: Sequence[Request]) -> dict[str, SecondReply]:
         """Return the reply of each lender that answered. All are asked when the first is needed."""
         if self._second_replies is None:
-            study, questions, sent = self._study, list(map(question_json, requests)), {}
+            questions, sent = list(map(question_json, requests)), {}
             for name, lender in self._lenders.items():
                 needed = {"follows": lender.first_reply.seal, "questions": questions, "models": lender.lead_models}
-                body = {"study": study.to_json(), "informed_by": self._informed_by} | needed
+                body = self._terms | {"informed_by": self._informed_by} | needed
                 sent[name] = self._sites[name].request(2, body, list(needed))
             replies = self._replies(sent).items()
             self._second_replies = {name: self._second_reply(name, reply, requests) for name, reply in replies}
@@ -245,7 +251,7 @@ def _refuse_other_study(site: _Correspondence, study: Study) -> None:
                 raise InputError(
                     f"The primary's rows have changed since {request.path} was written. Restore them, {remedy}."
                 )
-            if in_format_1(theirs) != in_format_1(ours):  # for other weights or codes, the site is asked again
+            if in_format_1(theirs) != in_format_1(ours):  # for other demands, the site is asked again
                 raise InputError(
                     f"{request.path} is of another study, with other arms, types or levels. Restore the primary, "
                     f"categorical and mask_below, {remedy}."

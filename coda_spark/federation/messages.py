@@ -15,11 +15,11 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from coda_spark.errors import InputError, PassingFault
+from coda_spark.federation.formats import MESSAGE_FORMAT
 from coda_spark.io.publishing.folders import Folder
 from coda_spark.schemas.json_files import Json, check_version, parse_json, read_limited
 from coda_spark.version import VERSION
 
-MESSAGE_FORMAT = 2
 MAX_MESSAGE_BYTES = 2**24
 _REQUEST = re.compile(r"request-([1-9][0-9]{0,5})\.json")
 _REMEDIES = {
@@ -33,13 +33,7 @@ def digest(content: object) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def in_format_1(study: Json) -> Json:
-    return {key: held for key, held in study.items() if key not in ("weight", "missing_codes")}
-
-
-def sealed(kind: str, site: str, round_: int, study: Json, body: Json) -> Json:
-    """Return a message with its seal. If its study needs nothing of format 2 it is in format 1, which all read."""
-    version = 1 if study == in_format_1(study) else MESSAGE_FORMAT
+def sealed(kind: str, site: str, round_: int, version: int, body: Json) -> Json:
     content = {"format_version": version, "kind": kind, "site": site, "round": round_, "release": VERSION} | body
     return content | {"seal": digest(content)}
 

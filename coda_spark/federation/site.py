@@ -18,13 +18,13 @@ from coda_spark.federation.disclosure import cross_table, sides_by_covariate, si
 from coda_spark.federation.effect_models import EffectRequest
 from coda_spark.federation.fields import require
 from coda_spark.federation.first_reply import first_reply
+from coda_spark.federation.formats import in_format_1, same_terms
 from coda_spark.federation.grid import Grid
 from coda_spark.federation.lead_models import LeadModels, control_models
 from coda_spark.federation.messages import (
     Exchange,
     Message,
     digest,
-    in_format_1,
     reply_path,
     sealed,
     write_message,
@@ -132,8 +132,7 @@ class Responder:
             with request.understood():
                 study, stored = Study.from_json(request.content["study"]), request.content["study"]
                 require(in_format_1(stored) == in_format_1(requests[0].content["study"]), "it is of another study")
-        # A study that has since named weights or codes is asked again, and its earlier requests are void.
-        self.requests = [request for request in requests if request.content["study"] == stored]
+        self.requests = [each for each in requests if same_terms(each.content, requests[-1].content)]  # others are void
         self.record = Record(settings.record, self.exchange.folder)
         self.study = study if any(map(self._may_need_rows, self.requests)) else None  # None if nothing waits
 
@@ -246,7 +245,8 @@ class Responder:
 
     def _recorded(self, request: Message, site: SiteRows, body: Json, notes: Notes) -> Json:
         origin = {"study": digest(request.content["study"]), "request": request.seal}
-        reply = sealed("reply", request.content["site"], request.round, request.content["study"], origin | body)
+        version = request.content["format_version"]
+        reply = sealed("reply", request.content["site"], request.round, version, origin | body)
         with stage("writing"):
             self.record.add(request, reply, site.fingerprint.digest, notes)
         return reply

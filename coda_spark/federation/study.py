@@ -17,7 +17,7 @@ from coda_spark.data.limits import MAX_COVARIATES, MAX_INTERMEDIATES
 from coda_spark.data.refusals import MAX_ARMS
 from coda_spark.federation.fields import Part, require
 from coda_spark.federation.fingerprints import Fingerprint
-from coda_spark.federation.messages import in_format_1
+from coda_spark.federation.formats import in_format_1
 from coda_spark.policy.rule_features import commonest_first, patients_by_level
 from coda_spark.schemas.json_files import Json
 from coda_spark.schemas.setting_types import read_missing_codes

@@ -128,7 +128,7 @@ FAULTS = {
     "is from another site": lambda network: network.path("reply-2", "south").read_text(),
     "is stale": lambda network: network.path("reply-1").read_text(),
     "is not a reply": lambda network: network.path("request-2").read_text(),
-    "has format version 3": lambda network: resealed(network.read("reply-2") | {"format_version": 3}),
+    "has format version 4": lambda network: resealed(network.read("reply-2") | {"format_version": 4}),
     "is larger than the limit": lambda network: " " * 2**24 + network.path("reply-2").read_text(),
     "rows changed between": lambda network: resealed(network.read("reply-2") | {"rows": "0"}),
 }

@@ -1,0 +1,36 @@
+"""How messages are versioned, so that a lead and a site on different releases go on wherever they safely can.
+
+A request has the oldest format in which a site will do all that it must, and a reply has its request's. An older site
+refuses a newer format, and says to upgrade, but passes over any key that it does not know. So a new key is one of:
+
+- A **demand**, which changes the rows that a site reads or what it computes, such as who is eligible. It is a key of
+  `study`, is left out where unused, and is in `_DEMANDS` with its format. Being in `study`, it keys the site's noise.
+- An **offer**, which a site may pass over, because its reply shows whether it took it up. It stands beside `study` in
+  both rounds, is written even if null, is in `_OFFERS`, and raises no format. A site adds to a reply only what was
+  offered. A request that lacks the key is older, and still holds.
+- **Words**, such as labels. They stand beside `study` too, raise no format, and are never compared.
+
+A change to a demand or an offer voids the earlier requests, and the site is asked again.
+"""
+
+from coda_spark.schemas.json_files import Json
+
+MESSAGE_FORMAT = 3
+_DEMANDS = {"weight": 2, "missing_codes": 2, "eligible": 3}
+_OFFERS = ("units",)
+
+
+def format_of(request: Json) -> int:
+    """Return the oldest format that has all that a request's fields demand of a site."""
+    return max(_DEMANDS.get(key, 1) for key in request["study"])
+
+
+def in_format_1(study: Json) -> Json:
+    """Return what all requests in one folder share."""
+    return {key: held for key, held in study.items() if key not in _DEMANDS}
+
+
+def same_terms(one: Json, other: Json) -> bool:
+    """Return whether two requests demand and offer the same, so that neither voids the other."""
+    offers = (key for key in _OFFERS if key in one and key in other)
+    return all(one[key] == other[key] for key in ("study", *offers))
