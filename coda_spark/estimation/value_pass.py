@@ -60,6 +60,7 @@ class Request:
     subject: str = ""  # as a warning names this value
     tally: Callable[[ScoredRows, Ints], list[Any]] | None = None  # more sums, of the primary's rows and their leaves
     contrasts: bool = False  # whether it is also wanted under "effects". The calibrator decides, and `borrow` too
+    without: tuple[str, ...] = ()  # the sites that its rule was learned without, and at which alone it is valued
 
 
 class SampleSums(NamedTuple):

@@ -1,6 +1,6 @@
 """`AuxiliarySource`: what a fit asks of a sample that is not the primary, wherever its rows are."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol, Self
 
@@ -11,6 +11,7 @@ from coda_spark.diagnostics.guard.comparisons import GuardBasis
 from coda_spark.diagnostics.input_warnings import counts
 from coda_spark.diagnostics.inspection import Inspection
 from coda_spark.estimation.site_contrasts import Contrasts
+from coda_spark.estimation.site_gains import SiteGains
 from coda_spark.estimation.value_pass import ControlMoments, Request, SumRows
 from coda_spark.nuisance.cross_fitting import SourceModels
 from coda_spark.policy.effects.auxiliary_models import SiteEffectModels
@@ -58,6 +59,13 @@ class AuxiliarySource:
     ) -> list[list[Contrasts]]:
         """Return its contrasts for each request's value and gains, or none for a request that it cannot answer."""
         raise NotImplementedError
+
+    def gains(self, requests: Sequence[Request], at_hand: Mapping[str, SiteGains]) -> SiteGains | None:
+        """Return the gains among its own patients, or None if it gives none. `requests` are those of `likeness`.
+
+        They are of the first request's rule, and of any rule that was learned `without` it.
+        """
+        return at_hand.get(self.name)
 
     def description(self, inspection: Inspection, mask_below: int) -> Json:
         """Return its entry in each of a result's tables by source, such as "rows" and "overlap"."""
