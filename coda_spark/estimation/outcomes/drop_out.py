@@ -80,7 +80,8 @@ class DropOut:
         chance = at_given_arm([recorded], rows)[:, 0]
         curves = None if rows.curve is None else CurveModel.of(rows, outcome(rows))
         if not is_often_unlikely(chance, rows.mass):
-            return DropOut(wave, outcome, recorded, CLIP, None, curves)
+            # No patient can stand in for more rows than lack the outcome, however a model of so few extrapolates.
+            return DropOut(wave, outcome, recorded, max(CLIP, 1 / (1 + (observed == 0).sum())), None, curves)
         floor = UNLIKELY * float(observed.mean())
         calibration = WeightCalibration.of(
             trainer, rows, np.ones((1, len(rows))), observed[None] / np.clip(chance, floor, 1)

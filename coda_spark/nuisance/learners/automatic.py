@@ -32,6 +32,7 @@ from coda_spark.nuisance.learners.terms import (
 )
 
 _BOOST_FROM = 500  # patients
+_LEAST_STEP = 0.01
 _RIDGE_PRICE = 4  # in deviance, in a large sample: a ridge reads every column of every row that is scored
 
 
@@ -98,15 +99,24 @@ def fit_automatic(
         step, weight = newton_step(link, y, binary)  # one step for all arms, so that their order cannot matter
         for scope in scopes:
             slopes, expressed, added = ridge_beside(basis, trimmed, step, weight, units, scope[arm], damping)
-            link = link + added
-            strong = strong - expressed
-            weak += np.outer(slopes * damping, scope)
+            share = _share_of_step(link, added, y) if binary and slopes.any() else 1.0
+            link = link + share * added
+            strong = strong - share * expressed
+            weak += np.outer(share * slopes * damping, scope)
 
     coefficients = np.vstack([strong[:arms], strong[arms:, None] * acts, weak])
     trees = None
     if patient.max() + 1 >= _BOOST_FROM:
         trees = boost(z.trimmed, arm, arms, *newton_step(link, y, binary), unit, seed)
     return AutomaticModel(scaler, terms, coefficients, level_effects, trees, places, binary)
+
+
+def _share_of_step(link: Floats, step: Floats, y: Floats) -> float:
+    """Returns how much of a step of Newton's to take. Where one value of `y` is rare, the whole overshoots by far."""
+    share, least = 1.0, deviances(link + step, y, binary=True).sum()
+    while share > _LEAST_STEP and (lower := deviances(link + share / 2 * step, y, binary=True).sum()) < least:
+        share, least = share / 2, lower
+    return share
 
 
 def ridge_beside(

@@ -122,7 +122,10 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int, rare:
     `groups` holds each arm's rows, and `rare` marks the columns that are rare flags.
     """
     terms = candidates(z, groups, y)
-    competitors = len(terms)
+    competitors, width = len(terms), z.full.shape[1]
+    if len(groups) == 1 and width > _CURVED:
+        # A chance term in a model of who got what can give a vast weight, so the products that were screened out count.
+        competitors += (width * (width + 1) - _CURVED * (_CURVED + 1)) // 2
     if len(y) > LARGE_ABOVE:
         terms = _shortlist(z, groups, y, rare, terms)
     return _forward(z, groups, y, units, rare, terms, competitors)[0]

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import expit
 from sklearn.dummy import DummyRegressor
 
-from coda_spark import InputError
+from coda_spark import Coda, InputError
 from tests.estimation.outcomes.designs import TIME, best_rule, errors_off, times, true_value, whole
 from tests.samples import assert_same_value, coda, warned
 
@@ -148,3 +148,14 @@ def test_patients_of_many_rows_who_left_at_random_are_no_group_without_outcomes(
     visits = FRAME[:150].assign(who=range(150), y=FRAME.y[:150].where(LOTS[:150] > 0.3))
     result = coda(id="who").evaluate(best_rule, pd.concat([visits] * 10))
     assert errors_off(result.value, 0.5) < 3
+
+
+def test_a_patient_never_stands_in_for_more_outcomes_than_are_missing():
+    """A model of two gaps among many flags can give a patient who was seen next to no chance of that."""
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        trial = pd.DataFrame(rng.random((400, 20)) < np.linspace(0.02, 0.5, 20)).add_prefix("x")
+        trial = trial.assign(a=rng.integers(2, size=400), y=1.0 * rng.integers(2, size=400))
+        trial.loc[trial.index[trial.x1][:2], "y"] = np.nan
+        completed = Coda(covariates=list(trial)[:20], treatment="a", outcome="y").scores(trial).completed_outcome
+        assert completed.between(-2, 3).all()
