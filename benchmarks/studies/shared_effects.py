@@ -48,10 +48,9 @@ def figures(result, population, arms):
         *((f"gain over {arm}", result.gains.one_arm[arm], alone.gains.one_arm[arm], gains[arm]) for arm in gains),
         ("gain over care", result.gains.given_care, alone.gains.given_care, care),
     ]:
-        if arms.any() or name != "gain over 0":
-            if not arms.all() or name != "gain over 1":
-                found[f"{name}: covers"] = 100.0 * (ours.low <= truth <= ours.high)
-                found[f"{name}: width over the primary's"] = (ours.high - ours.low) / (theirs.high - theirs.low)
+        if truth:  # an arm for all gains exactly nothing over itself
+            found[f"{name}: covers"] = 100.0 * (ours.low <= truth <= ours.high)
+            found[f"{name}: width over the primary's"] = (ours.high - ours.low) / (theirs.high - theirs.low)
     return found
 
 
