@@ -14,7 +14,9 @@ from coda_spark.cli.job import Job
 from coda_spark.data.building import build_datasets
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.outcome import UNKNOWN
 from coda_spark.data.source import PRIMARY
+from coda_spark.data.source_outcomes import why_unused
 from coda_spark.diagnostics import input_warnings
 from coda_spark.diagnostics.findings import exception_findings
 from coda_spark.estimation.estimators import estimator_of
@@ -67,6 +69,15 @@ def _origin(origin: Mapping[str, Any]) -> list[str]:
     return lines + ([f"where: {shown(origin['where'])}"] if origin["where"] else [])
 
 
+def _outcome(dataset: Dataset) -> list[str]:
+    if dataset.name == PRIMARY:
+        return []
+    if (unused := why_unused(dataset)) or not dataset.has_outcome:
+        return [shown(f"outcome: not used, since {unused}") if unused else "outcome: none was read"]
+    known = dataset.rows - dataset.profile.recording.total(UNKNOWN)
+    return [f"outcome: will be used, and {known:,} rows have it (outcome = false withholds it)"]
+
+
 def _describe(dataset: Dataset) -> str:
     counts, layout, profile = input_warnings.counts(dataset), dataset.encoding.layout, dataset.profile
     lacks = {} if dataset.name == PRIMARY else dataset.lacks
@@ -89,6 +100,7 @@ def _describe(dataset: Dataset) -> str:
             f"{counts['missing_outcome']:,} with no outcome"
             + (f", {profile.zero_weight:,} with a weight of 0" if profile.zero_weight else ""),
             "arms: " + ", ".join(f"{arm!r} ({rows:,})" for arm, rows in counts["arms"].items()),
+            *_outcome(dataset),
             *(f"lacks {kind}: {', '.join(map(repr, names))}" for kind, names in lacks.items()),
             *table.to_string().split("\n"),
         ]

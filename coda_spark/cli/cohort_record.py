@@ -17,9 +17,11 @@ from coda_spark.data.source import PRIMARY, Source
 from coda_spark.errors import InputError
 from coda_spark.io.readers.columns import folded
 from coda_spark.io.readers.reading import Reader
+from coda_spark.io.readers.source_spec import SourceSpec
 from coda_spark.paths import local_path, without_escapes
 from coda_spark.schemas.glossary import Entry, Glossary, read_glossary
 from coda_spark.schemas.json_files import Json
+from coda_spark.schemas.settings import Settings
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -29,9 +31,44 @@ _NEGLIGIBLE = 0.01  # of the patients, which is about the share by which the ris
 
 def open_job(reader: Reader, spark: SparkSession | None, job: Job) -> tuple[Job, list[Source]]:
     """Return the job as it is to be fitted, and its sources."""
-    sources = open_sources(reader, job)
-    timed = with_time_to_event(job, sources[0].origin.get("attrition") or cohort_record(spark, sources[0].origin))
-    return (job, sources) if timed is job else (timed, open_sources(reader, timed))
+
+    def attrition(source: Source) -> Json:
+        return source.origin.get("attrition") or cohort_record(spark, source.origin)
+
+    primary, *others = open_sources(reader, job)
+    timed = with_time_to_event(job, attrition(primary))
+    if timed is not job:
+        primary, *others = open_sources(reader, timed)
+    for place, (source, spec) in enumerate(zip(others, job.sources[1:], strict=False)):
+        if timed.settings.outcome in source.table.columns:
+            fault = _follow_up_fault(job.settings, spec, attrition(source), is_timed=bool(timed.settings.event))
+            others[place] = replace(source, outcome_fault=fault)
+    return timed, [primary, *others]
+
+
+def _follow_up_fault(settings: Settings, spec: SourceSpec, attrition: Json, *, is_timed: bool) -> str:
+    """Return why an auxiliary cohort's follow-up would bias its outcome, as `with_time_to_event` would find."""
+    outcome = _own_outcome(settings, spec)
+    if _misses_deaths(settings, outcome, attrition):
+        return "later deaths are unknown there. Say how long one would be known, as deaths_until in the study's source."
+    if not is_timed and _left_early(outcome, attrition)[1] > _NEGLIGIBLE * attrition.get("patients", 0):
+        return "follow-up there often ends inside its window. Make it a time_to in the study, and set a horizon."
+    return ""
+
+
+def _own_outcome(settings: Settings, spec: SourceSpec) -> str:
+    return folded({new: old for old, new in spec.rename.items()}.get(settings.outcome, settings.outcome))
+
+
+def _misses_deaths(settings: Settings, outcome: str, attrition: Json) -> list[str]:
+    unknown = [each for each in attrition.get("deaths_unknown", ()) if folded(each) == outcome]
+    return unknown if unknown and (settings.horizon or math.inf) > attrition["deaths_days"] else []
+
+
+def _left_early(outcome: str, attrition: Json) -> tuple[str, int]:
+    """Return the cohort's name for a yes-or-no outcome, and the patients whose follow-up ends inside its window."""
+    name = next((each for each in attrition.get("as_times", {}) if folded(each) == outcome), "")
+    return name, attrition["columns"][name].get("left_early", 0) if name else 0
 
 
 def with_time_to_event(job: Job, attrition: Json) -> Job:
@@ -41,17 +78,13 @@ def with_time_to_event(job: Job, attrition: Json) -> Job:
     patient with the event is known as soon as it comes. So the fit takes it as a time to the event, and values the same
     risk by the end of the window.
     """
-    settings, own = job.settings, {new: old for old, new in job.sources[0].rename.items()}
-    outcome = folded(own.get(settings.outcome, settings.outcome))
-    for each in attrition.get("deaths_unknown", ()):
-        if folded(each) == outcome and (settings.horizon or math.inf) > attrition["deaths_days"]:
-            raise InputError(f"{PRIMARY}, column {unknown_deaths([each], attrition)}")
-    as_times = attrition.get("as_times", {})
-    name = next((each for each in as_times if folded(each) == outcome), None)
-    cut = attrition["columns"][name].get("left_early", 0) if name else 0
+    settings, outcome = job.settings, _own_outcome(job.settings, job.sources[0])
+    if unknown := _misses_deaths(settings, outcome, attrition):
+        raise InputError(f"{PRIMARY}, column {unknown_deaths(unknown, attrition)}")
+    name, cut = _left_early(outcome, attrition)
     if not cut or settings.event:
         return job
-    as_time = as_times[name]
+    as_time = attrition["as_times"][name]
     if as_time and not settings.paper and not hasattr(settings.learners.outcome, "predict_proba"):
         stated = settings.labels[settings.outcome].name
         labels = settings.labels.only(set(settings.labelled_columns) - {settings.outcome})

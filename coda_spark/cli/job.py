@@ -31,7 +31,7 @@ JOB_FORMAT = 1
 INPUT = "input"  # the name of the source that `apply` reads
 _KEYS = SourceSection.model_fields
 # `--set` leaves these as text, even where the value would read as a date or a number.
-_TEXT_KEYS = _KEYS.keys() - {"rename", "recode", "header_line", "value_labels", "partitions"}
+_TEXT_KEYS = _KEYS.keys() - {"rename", "recode", "outcome", "header_line", "value_labels", "partitions"}
 _TEXT_KEYS |= {"exchange", "record", "study", "source", AGAINST}
 
 
@@ -136,7 +136,7 @@ def _any_source(name: str, section: Toml, folder: Path | str, study: NamedStudy 
     """Return a source that is read from its own table, or one that the job's study builds."""
     if study is None or not study.holds(section):
         return read_source(name, section, folder)
-    shared = {key: section[key] for key in ("where", "rename", "recode") if key in section}
+    shared = {key: section[key] for key in ("where", "rename", "recode", "outcome") if key in section}
     own = {key: value for key, value in section.items() if key not in shared}
     return study.spec(read_source(name, shared | {"table": "study"}, folder), own)
 

@@ -1,6 +1,7 @@
 """The keys of one source, as a job file, a site's file or `apply --set` states them."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -37,6 +38,8 @@ class SourceSection(CsvSettings, JdbcKeys):
         dict[str, Any], expecting(_ONE_TO_ONE, lambda new: type(new) is dict and not any(map(_is_nested, new.values())))
     ] = Field(default={})
     """For an auxiliary source, the primary's labels of the treatment: `{ its_label = "the primary's" }`."""
+    outcome: StrictBool = True
+    """For an auxiliary source: false leaves its outcome unread. Otherwise it is used if the column is there."""
     sheet: Annotated[Text | StrictInt | None, expecting("a sheet's name in quotes, or its number")] = None
     """For Excel: a sheet's name, or its number from 1."""
     value_labels: StrictBool | None = None
@@ -65,15 +68,24 @@ def read_source(name: str, stated: dict[str, Any], folder: Path | str) -> Source
     """Return where the source is and how to read it. A relative path starts at `folder`."""
     if isinstance(stated, dict):
         refuse_password(name, stated)
-        if misplaced := [key for key in stated if key in Settings.model_fields]:
+        own = ["outcome"] if isinstance(stated.get("outcome"), bool) else []
+        if misplaced := [key for key in stated if key in Settings.model_fields and key not in own]:
             raise InputError(
                 f"{name}: a source has no key {misplaced[0]!r}. Settings go at the top, before any [section]."
+                + " An auxiliary source may have outcome = false, and rename for an outcome under another name."
+                * (misplaced[0] == "outcome")
             )
     section = SourceSection.read(stated, name)
     if form := "table" if section.table else section.format:
         refuse_foreign_keys(name, form, [key for key in stated if key in _FORMAT_KEYS])
     if section.recode and name == PRIMARY:
         raise InputError(f"{name}: its labels name the arms, so it has no recode. Recode the auxiliary sources to it.")
+    if not section.outcome and name == PRIMARY:
+        raise InputError(f"{name}: it must have the outcome. Only an auxiliary source may have outcome = false.")
+    return replace(_located(name, section, stated, folder), outcome=section.outcome)
+
+
+def _located(name: str, section: SourceSection, stated: dict[str, Any], folder: Path | str) -> SourceSpec:
     shared = section.where, section.rename, {label: as_label(new) for label, new in section.recode.items()}
     if section.path:
         location, csv = located(section.path, literal_path(folder)), CsvSettings.of(name, stated)

@@ -40,8 +40,17 @@ def open_sources(reader: Reader, job: Job) -> list[Source]:
     coded = [] if is_text(settings.treatment) else [settings.treatment]
     wanted = Wanted(shared, numbers, text, ids, others=False, coded=coded, optional={*settings.covariates, *measured})
     wanted = replace(wanted, responses=responses, explained=explained)
-    others = (open_auxiliary(reader, spec, wanted, job) for spec in job.read_sources[1:])
+    outcomes = [] if settings.paper else list(settings.outcome_columns.values())
+    others = (open_auxiliary(reader, spec, with_outcome(wanted, spec, outcomes), job) for spec in job.read_sources[1:])
     return [primary, *others]
+
+
+def with_outcome(wanted: Wanted, spec: SourceSpec, columns: Sequence[str]) -> Wanted:
+    """Return the needs with the outcome's columns, if they are there, unless the source withholds or renames them."""
+    given_away = spec.rename.keys() - spec.rename.values()
+    added = [name for name in columns if spec.outcome and name not in (*wanted.names, *given_away)]
+    spare = [name for name in added if name not in spec.rename.values()]  # what is renamed must be there
+    return replace(wanted, names=[*wanted.names, *added], numbers=[*wanted.numbers, *added], spare=spare)
 
 
 def open_auxiliary(reader: Reader, spec: SourceSpec, wanted: Wanted, job: Job | None = None) -> Source:
@@ -74,6 +83,7 @@ def _open(reader: Reader, spec: SourceSpec, wanted: Wanted, job: Job | None) -> 
         loaded.categories,
         loaded.labels,
         loaded.codebooks,
+        loaded.outcome_fault,
     )
 
 

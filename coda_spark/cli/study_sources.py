@@ -181,21 +181,35 @@ class StudyReader:
     cleanup: ExitStack
     compared: bool  # there are several
     _built: dict[str, BuiltCohort] = field(default_factory=dict)
+    _studies: dict[str, tuple[Study, str]] = field(default_factory=dict)  # as built, with any `outcome_fault`
 
     def read(self, spec: SourceSpec, wanted: Wanted) -> Read:
         if not isinstance(spec, StudySpec):
             return SparkReader(self.spark).read(spec, wanted)
-        study = spec.study_for(wanted.names)
         if spec.name not in self._built:  # a job that turns to its outcome's time reads the same columns again
-            self._built[spec.name] = self._build(spec, study)
-        built = self._built[spec.name]
+            self._build_what_can_be(spec, wanted)
+        built, (study, outcome_fault) = self._built[spec.name], self._studies[spec.name]
         attrition = built.counts | {"design": study.name, "windows": study.hours_from_admission}
         return replace(
             narrowed(SparkRows(built.rows, built.counts["patients"]), spec, wanted),
             origin={"location": spec.location, "format": FORM, "where": spec.where, "attrition": attrition},
             notes=built.warnings,
             labels=study.labels.only(study.names),
+            outcome_fault=outcome_fault,
         )
+
+    def _build_what_can_be(self, spec: StudySpec, wanted: Wanted) -> None:
+        """Build the cohort, and leave out an auxiliary source's outcome if its database cannot give that."""
+        fault, required = "", [name for name in wanted.names if name not in wanted.spare]
+        try:
+            study = spec.study_for(wanted.names)
+            self._built[spec.name] = self._build(spec, study)
+        except InputError as refusal:
+            if not wanted.spare:
+                raise
+            study, fault = spec.study_for(required), f"it could not be built. {refusal}"
+            self._built[spec.name] = self._build(spec, study)
+        self._studies[spec.name] = study, fault
 
     def _build(self, spec: StudySpec, study: Study) -> BuiltCohort:
         """Return the source's cohort, which also warns of what comes of comparing it with those built before."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 from coda_spark.cells import Kind, Label, Storage, position, refuse_storage
 from coda_spark.data.limits import refuse_oversized
@@ -11,7 +12,7 @@ from coda_spark.data.outcome import RecordedOutcome
 from coda_spark.data.source import PRIMARY, Source
 from coda_spark.engine.interface import Table
 from coda_spark.errors import InputError
-from coda_spark.io.readers.columns import expected
+from coda_spark.io.readers.columns import expected, is_near_miss
 from coda_spark.schemas.settings import Settings
 
 GIVEN = "given_"  # with its role, the inner name of the result of a rule in SQL
@@ -33,6 +34,7 @@ class Layout:
     chances: dict[str, str] = field(default_factory=dict)  # the inner name of each known propensity, to its arm
     missing_codes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # as in the setting, by inner name
     unread: frozenset[str] = frozenset()  # the inner names that are not read from the source at hand
+    unused: str = ""  # why an auxiliary source's outcome is not used, if it has one or seems to. It ends a sentence
 
     @staticmethod
     def of(settings: Settings, outcome: RecordedOutcome, source: Source, *, with_intermediates: bool) -> Layout:
@@ -77,9 +79,17 @@ class Layout:
 
     def at(self, source: Source, outcome: RecordedOutcome | None) -> Layout:
         """Return the layout of an auxiliary source. If it has the outcome's columns, they are read as this kind."""
-        if outcome and all(name in source.table.columns for name in outcome.columns.values()):
-            return replace(self, outcome=outcome, unread=frozenset(self.chances))
-        return replace(self, unread=frozenset({*self.outcome.columns, *self.chances}))
+        if outcome is None:
+            return self.without_outcome("")
+        names = list(outcome.columns.values())
+        unused = source.outcome_fault or _fault_of_columns(source.table, names, self.names.values())
+        if unused or not all(name in source.table.columns for name in names):
+            return self.without_outcome(unused)
+        return replace(self, outcome=outcome, unread=frozenset(self.chances))
+
+    def without_outcome(self, unused: str) -> Layout:
+        """Return the layout of an auxiliary source whose outcome is not read, for this reason if any."""
+        return replace(self, unread=frozenset({*self.outcome.columns, *self.chances}), unused=unused)
 
     @property
     def reads_outcome(self) -> bool:
@@ -102,16 +112,40 @@ class Layout:
             if place is not None:
                 refuse_storage(source.name, name, source.table.storage(place))
             (labels if self.kinds.get(inner, "text") == "text" else numbers)[inner] = place
-        responses = [] if self.reads_outcome else self.intermediates
-        for role, inners in (("covariates", self.covariates), ("intermediates", responses)):
-            _refuse_all_absent(source.name, role, [names[inner] for inner in inners], needed)
+        _refuse_all_absent(source.name, "covariates", [names[inner] for inner in self.covariates], needed)
+        if not self.outcome.columns or not all(name in source.table.columns for name in self.outcome.columns.values()):
+            intermediates = [names[inner] for inner in self.intermediates]
+            _refuse_all_absent(source.name, "intermediates", intermediates, needed, self.about_unused)
         return source.table.select(numbers, labels)
 
+    @property
+    def about_unused(self) -> str:
+        """A sentence to follow another, if an auxiliary source's outcome is not used."""
+        return self.unused and f" Its outcome {self.names['y']!r} is not used: {self.unused}"
 
-def _refuse_all_absent(source: str, role: str, names: Sequence[str], held: Sequence[str]) -> None:
+
+def _fault_of_columns(table: Table, names: Sequence[str], taken: Collection[str]) -> str:
+    """Return why a table that seems to have an outcome in the columns `names` has none that can be read."""
+    columns = list(table.columns)
+    absent = [name for name in names if name not in columns]
+    for name, column in product(absent, columns):
+        if isinstance(column, str) and column not in taken and is_near_miss(name, column):
+            return f"there is no column {name!r}. If {column!r} is that column, rename it."
+    if absent:
+        is_half = any(name not in absent for name in names)
+        return f"there is no column {absent[0]!r}, and a time to an event needs both. Add it." * is_half
+    for name in names:
+        if columns.count(name) > 1:
+            return f"several columns are named {name!r}. Keep one."
+        if table.storage(columns.index(name)) == "other":
+            return f"{name!r} holds no numbers, booleans or text. Convert it."
+    return ""
+
+
+def _refuse_all_absent(source: str, role: str, names: Sequence[str], held: Sequence[str], more: str = "") -> None:
     if names and set(names).isdisjoint(held):
         listed = ", ".join(map(repr, names[:_MOST_LISTED])) + (", ..." if len(names) > _MOST_LISTED else "")
         raise InputError(
             f"{source}: there is no column for any of the {role} ({listed}), and a source needs at least one. "
-            "Give its columns the primary's names (rename, in a job file), or leave the source out."
+            f"Give its columns the primary's names (rename, in a job file), or leave the source out.{more}"
         )

@@ -64,6 +64,14 @@ class RecordedOutcome:
         known = sum(profile.recording.states[arm, state] for state in self.states if state != UNKNOWN)
         return known >= MIN_PATIENTS and profile.numbers["y"].low < profile.numbers["y"].high
 
+    def why_placeholder(self, profile: Profile) -> str:
+        """Return why a source's columns hold no outcome although y varies, or empty text."""
+        return ""
+
+    def why_unshown(self, profile: Profile) -> str:
+        """Return why fewer than two of a source's arms pass `is_shown`."""
+        return f"it needs {MIN_PATIENTS} patients in each of two arms."
+
     def refuse_coding(self, source: Source, profile: Profile, layout: Layout) -> None:
         """Refuse codes whose meaning is in doubt. This comes before the checks that every column gets."""
 

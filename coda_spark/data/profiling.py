@@ -21,6 +21,7 @@ from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.outcome import RecordedOutcome
 from coda_spark.data.profile import Profile
 from coda_spark.data.source import PRIMARY, Source
+from coda_spark.data.source_outcomes import offering_to_withhold, why_placeholder
 from coda_spark.engine.interface import Kept, Table
 from coda_spark.errors import InputError
 from coda_spark.schemas.settings import Settings
@@ -56,12 +57,8 @@ def profile_sources(
     for name in settings.intermediates:  # a misspelling is an error even where nothing is borrowed
         position(sources[0].table.columns, name, PRIMARY)
     layout = Layout.of(settings, outcome, sources[0], with_intermediates=borrowing)
-    has_outcomes = all(layout.at(each, at_sources).reads_outcome for each in sources[1:]) and not has_sites
-    if not (settings.intermediates or has_outcomes):
-        raise InputError(
-            "Auxiliary sources without the outcome lend through intermediates, and none is named. "
-            'Set intermediates, or set method = "primary".'
-        )
+    if not settings.intermediates:
+        _refuse_idle_sources(sources[1:], layout, at_sources, has_sites=has_sites)
     respelt, profiled = _profile_all(settings, sources, layout, at_sources, cleanup)
     primary = profiled[0].profile
     # The intermediates may be needed after all, to tell who is missing.
@@ -78,6 +75,21 @@ def profile_sources(
     return _profile_all(settings, sources, layout, at_sources, cleanup)
 
 
+def _refuse_idle_sources(
+    sources: Sequence[Source], layout: Layout, at_sources: RecordedOutcome | None, *, has_sites: bool
+) -> None:
+    """With no intermediates, a source that has no outcome has nothing to lend."""
+    words = "without the outcome lend through intermediates, and none is named. Set intermediates, or"
+    for source in sources if at_sources else ():
+        if not (own := layout.at(source, at_sources)).reads_outcome:
+            raise InputError(
+                f"{source.name} lacks the outcome {layout.names['y']!r}. Auxiliary sources {words} give it that "
+                f"column (rename, in a job file), or leave it out.{own.about_unused}"
+            )
+    if has_sites or (sources and not at_sources):
+        raise InputError(f'Auxiliary sources {words} set method = "primary".')
+
+
 def _profile_all(
     settings: Settings,
     sources: Sequence[Source],
@@ -86,32 +98,28 @@ def _profile_all(
     cleanup: ExitStack,
 ) -> tuple[Settings, list[ProfiledSource]]:
     layout = with_numeric_text(layout, sources[0])
+    table = layout.select(sources[0])
+    for source in sources[1:]:  # so that a missing column is told before any pass
+        layout.at(source, at_sources).select(source)
 
-    def layout_of(source: Source) -> Layout:
-        return layout if source is sources[0] else layout.at(source, at_sources)
+    kept, primary = profile_source(sources[0], table, layout, cleanup)
+    held = primary.labels["a"].levels
+    refusals.refuse_bad_weights(PRIMARY, primary, layout)
+    settings, layout = with_arms_as_held(settings, layout, held)
+    refusals.refuse_bad_primary_arms(primary.labels["a"], settings)
+    layout.outcome.refuse_values(sources[0], primary, layout)
+    refusals.refuse_bad_design(primary, layout, settings)
 
-    selected, tables = [layout_of(source).select(source) for source in sources], []
-
-    profiles: list[Profile] = []
-    for source, table in zip(sources, selected, strict=True):
-        kept, profile = profile_source(
-            source, table, layout_of(source), cleanup, profiles[0].labels["a"].levels if profiles else ()
-        )
-        tables.append(kept)
+    read = [(kept, primary, layout)]
+    for source in sources[1:]:
+        kept, profile, own = profile_auxiliary(source, layout.at(source, at_sources), cleanup, held)
         refusals.refuse_bad_weights(source.name, profile, layout)
-        if profiles:
-            refusals.refuse_unlike_answers(source.name, profile, profiles[0], layout)
-            refusals.refuse_unknown_arms(
-                source.name, profile.labels["a"], sorted(profiles[0].labels["a"].levels), settings
-            )
-        else:
-            settings, layout = with_arms_as_held(settings, layout, profile.labels["a"].levels)
-            refusals.refuse_bad_primary_arms(profile.labels["a"], settings)
-            layout.outcome.refuse_values(source, profile, layout)
-            refusals.refuse_bad_design(profile, layout, settings)
-        profiles.append(profile)
+        refusals.refuse_unlike_answers(source.name, profile, primary, layout)
+        refusals.refuse_unknown_arms(source.name, profile.labels["a"], sorted(held), settings)
+        read.append((kept, profile, own))
+    profiles = [profile for _, profile, _ in read]
 
-    arms = tuple(sorted(profiles[0].labels["a"].levels, key=lambda arm: (layout.typed_arm(arm), arm)))
+    arms = tuple(sorted(held, key=lambda arm: (layout.typed_arm(arm), arm)))
     levels = {
         inner: tuple(dict.fromkeys(level for each in profiles for level in sorted(each.labels[inner].levels)))
         for inner in layout.covariates
@@ -121,9 +129,24 @@ def _profile_all(
     orders = _orders(settings, sources, profiles, layout)
     encoding = Encoding(layout, arms, levels, settings.seed, orders, _two_valued(profiles, layout))
     return settings, [
-        ProfiledSource(source, replace(encoding, layout=layout_of(source)), profile, raw)
-        for source, profile, raw in zip(sources, profiles, tables, strict=True)
+        ProfiledSource(source, replace(encoding, layout=own), profile, raw)
+        for source, (raw, profile, own) in zip(sources, read, strict=True)
     ]
+
+
+def profile_auxiliary(
+    source: Source, layout: Layout, cleanup: ExitStack, arms: Collection[str]
+) -> tuple[Kept[pd.DataFrame], Profile, Layout]:
+    """Return what `profile_source` does, and the layout, which leaves the outcome unread if it is a placeholder."""
+    kept, profile = _profiled(source, layout.select(source), layout, cleanup, arms)
+    if layout.reads_outcome and (unused := why_placeholder(kept, profile, layout)):
+        kept.release()
+        return profile_auxiliary(source, layout.without_outcome(unused), cleanup, arms)
+    with offering_to_withhold(source.name, layout):
+        _refuse_columns(source, profile, layout)
+        if layout.reads_outcome:
+            layout.outcome.refuse_values(source, profile, layout)
+    return kept, profile, layout
 
 
 def profile_source(
@@ -133,6 +156,14 @@ def profile_source(
 
     `table` is what the layout selects from the source. `arms` are the primary's, if this is another source.
     """
+    kept, profile = _profiled(source, table, layout, cleanup, arms)
+    _refuse_columns(source, profile, layout)
+    return kept, profile
+
+
+def _profiled(
+    source: Source, table: Table, layout: Layout, cleanup: ExitStack, arms: Collection[str]
+) -> tuple[Kept[pd.DataFrame], Profile]:
     summarise = partial(Profile.of, layout=layout, recode=source.recode)
     kept, profile = table.keep(summarise, operator.add, Codes.of(source, layout, arms))
     cleanup.callback(kept.release)
@@ -141,12 +172,15 @@ def profile_source(
     labels = profile.labels["a"].levels
     if not arms and len(distinct := distinct_arms(labels)) < len(labels):  # read again, with one spelling for each
         kept.release()
-        return profile_source(source, table, layout, cleanup, distinct)
+        return _profiled(source, table, layout, cleanup, distinct)
+    return kept, profile
+
+
+def _refuse_columns(source: Source, profile: Profile, layout: Layout) -> None:
     if "y" in profile.numbers:
         layout.outcome.refuse_coding(source, profile, layout)
     refusals.refuse_bad_columns(source.name, profile, layout)
     refuse_codes(source, profile, layout)
-    return kept, profile
 
 
 def _orders(

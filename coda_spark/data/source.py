@@ -28,6 +28,7 @@ class Source:
     categories: Categories = field(default_factory=dict)
     labels: Glossary = field(default_factory=Glossary)  # those that its files bring
     codebooks: Mapping[str, Codebook] = field(default_factory=dict)  # its files' value labels, by column
+    outcome_fault: str = ""  # why an auxiliary source's outcome cannot be used, if its reader knows
 
     def as_held(self, column: str, stated: Sequence[str]) -> tuple[str, ...]:
         """Return values that a setting states, each once, spelt as this source holds them: as labels or codes."""

@@ -24,14 +24,17 @@ _FEWEST_EVENTS = 5  # from which a rate is taken
 _SELDOM = 0.2  # of what is expected
 
 
-def refuse_bad_times(primary: Profile, layout: Layout, horizon: float) -> None:
-    recording, negative = primary.recording, primary.outcome_tally.negative_times
-    if negative:
+def refuse_negative_times(source: str, profile: Profile, layout: Layout) -> None:
+    if negative := profile.outcome_tally.negative_times:
         raise InputError(
-            f"{PRIMARY}, column {layout.names['y']!r} (the setting outcome, which event makes a time): "
+            f"{source}, column {layout.names['y']!r} (the setting outcome, which event makes a time): "
             f"{negative:,} times are negative. Count from the start of follow-up, and correct "
             "those rows or leave their times empty."
         )
+
+
+def refuse_bad_times(primary: Profile, layout: Layout, horizon: float) -> None:
+    recording = primary.recording
     if primary.numbers["y"].high < horizon:
         raise InputError(
             f"The setting 'horizon' is {horizon:g}, which is beyond all follow-up in {PRIMARY}, column "
@@ -57,9 +60,9 @@ def refuse_times_blank_by_event(primary: Dataset, trainer: Trainer) -> None:
     trainer, intermediates = trainer.knowing(primary.encoding.intermediates), list(range(rows.m.shape[1]))
     if depends_on(trainer, Wave(intermediates, []).covariates(rows), np.isnan(rows.y), rows.event, "censoring"):
         raise InputError(
-            f"{PRIMARY}, column {layout.names['y']!r}: among like patients, whether the time is missing depends on "
-            f"{layout.names['e']!r}, so those who have it cannot stand in for the rest. Set outcome to a column that "
-            "holds the time of the event for those who had it, and of the last follow-up for the censored."
+            f"{primary.name}, column {layout.names['y']!r}: among like patients, whether the time is missing depends "
+            f"on {layout.names['e']!r}, so those who have it cannot stand in for the rest. Set outcome to a column "
+            "that holds the time of the event for those who had it, and of the last follow-up for the censored."
         )
 
 
@@ -120,6 +123,7 @@ def thin_follow_up_warnings(primary: Dataset) -> Iterator[str]:
             thin.append(f"arm {arm!r}")
     if thin:
         yield (
-            f"primary: in {' and '.join(thin)}, few patients were followed to the horizon without the event. "
-            "The end of that time rests on the models, and the interval may not hold. Choose an earlier horizon."
+            f"{primary.name}: in {' and '.join(thin)}, few patients were followed to the horizon without the "
+            "event. The end of that time rests on the models, and the interval may not hold. Choose an "
+            "earlier horizon."
         )

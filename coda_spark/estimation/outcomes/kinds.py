@@ -17,7 +17,7 @@ from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.outcome import UNKNOWN, Decoder
 from coda_spark.data.profile import Profile
 from coda_spark.data.rows import Rows
-from coda_spark.data.source import Source
+from coda_spark.data.source import PRIMARY, Source
 from coda_spark.errors import InputError
 from coda_spark.estimation.outcomes.censoring import Censoring
 from coda_spark.estimation.outcomes.curves import round_times
@@ -27,6 +27,7 @@ from coda_spark.estimation.outcomes.follow_up import (
     EVENT,
     REACHED,
     refuse_bad_times,
+    refuse_negative_times,
     refuse_periods,
     refuse_times_blank_by_event,
     thin_follow_up_warnings,
@@ -142,6 +143,18 @@ class CensoredOutcome(Outcome):
         is_followed = states[arm, REACHED] >= min(MIN_PATIENTS, states[arm, CENSORED])
         return is_followed and profile.recording.total(EVENT) > 0 and super().is_shown(profile, arm)
 
+    def why_placeholder(self, profile: Profile) -> str:
+        is_vacant = len(profile.outcome_tally.values) <= 1 and profile.numbers["e"].high < 1
+        return f"nobody has the event in {self.event!r}." if is_vacant else ""
+
+    def why_unshown(self, profile: Profile) -> str:
+        arms, states = profile.labels["a"].levels, profile.recording.states
+        if any(states[arm, REACHED] < min(MIN_PATIENTS, states[arm, CENSORED]) for arm in arms):
+            return "too few of its patients are followed to the horizon. Check that its times have the primary's unit."
+        if not profile.recording.total(EVENT):
+            return "nobody has the event by the horizon. Check the unit of its times, and which value is the event."
+        return super().why_unshown(profile)
+
     def refuse_coding(self, source: Source, profile: Profile, layout: Layout) -> None:
         statuses, events = profile.outcome_tally, self._events_in(source)
         if statuses.rows:
@@ -150,7 +163,9 @@ class CensoredOutcome(Outcome):
             refuse_cut_times(source.name, statuses, layout, events, len(profile.numbers["y"].tails.values))
 
     def refuse_values(self, source: Source, profile: Profile, layout: Layout) -> None:
-        refuse_bad_times(profile, layout, self.horizon)
+        refuse_negative_times(source.name, profile, layout)
+        if source.name == PRIMARY:  # any other would simply lack the outcome
+            refuse_bad_times(profile, layout, self.horizon)
 
     def refuse_rows(self, rows: Rows, layout: Layout) -> None:
         refuse_periods(rows, layout)
@@ -203,7 +218,7 @@ class MissingOutcome(Outcome):
 
     def refuse_values(self, source: Source, profile: Profile, layout: Layout) -> None:
         self.recorded.refuse_values(source, profile, layout)
-        for arm, rows in sorted(profile.labels["a"].levels.items()):
+        for arm, rows in sorted(profile.labels["a"].levels.items()) if source.name == PRIMARY else ():
             if (known := rows - profile.recording.states[arm, UNKNOWN]) < MIN_PATIENTS:
                 raise InputError(
                     f"{source.name}, column {self.columns['y']!r}: only {known} rows of arm {arm!r} have it, which is "
@@ -239,6 +254,12 @@ class MissingOutcome(Outcome):
 
     def is_shown(self, profile: Profile, arm: str) -> bool:
         return self.recorded.is_shown(profile, arm)
+
+    def why_placeholder(self, profile: Profile) -> str:
+        return self.recorded.why_placeholder(profile)
+
+    def why_unshown(self, profile: Profile) -> str:
+        return self.recorded.why_unshown(profile)
 
     def refuse_coding(self, source: Source, profile: Profile, layout: Layout) -> None:
         self.recorded.refuse_coding(source, profile, layout)

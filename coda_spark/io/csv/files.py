@@ -9,7 +9,7 @@ from functools import cached_property
 
 from coda_spark.errors import InputError
 from coda_spark.io.csv.dialect import Dialect, Head, detect, require
-from coda_spark.io.readers.columns import Wanted, expected, folded, matched
+from coda_spark.io.readers.columns import Wanted, folded, matched
 from coda_spark.io.readers.source_spec import SourceSpec
 from coda_spark.paths import path_of
 
@@ -35,16 +35,20 @@ class CsvFiles:
         def dialects_with(names: Sequence[str]) -> dict[str, Dialect]:
             return {uri: dialect for uri in sorted(heads) if (dialect := detect(heads[uri], spec.csv, names))}
 
-        names = [name for name in wanted.names if name not in partitions]
+        names = [name for name in wanted.names if name not in partitions and name not in wanted.spare]
         dialects = dialects_with(names)
         # A source lacks an optional column only if none of its files has it.
         held = dict.fromkeys([*partitions, *(name for dialect in dialects.values() for name in dialect.names)])
-        present = expected(list(held), wanted.names, wanted.optional, spec.name)
-        if len(present) < len(wanted.names):
+        present = wanted.present(matched(list(held), list(wanted.spare), spec.name), spec.name)
+        if not set(names) <= set(present):
             names = [name for name in names if name in present]
             dialects = dialects_with(names)
         for uri, dialect in dialects.items():
-            require(dialect, names, list(partitions), heads[uri].where if len(heads) > 1 else spec.name)
+            # A spare column plays no part in finding the header, and is missing in the rows of a file that lacks it.
+            if spare := [name for name in wanted.spare if folded(name) in map(folded, dialect.names)]:
+                dialects[uri] = detect(heads[uri], spec.csv, [*names, *spare]) or dialect
+            where = heads[uri].where if len(heads) > 1 else spec.name
+            require(dialects[uri], [*names, *spare], list(partitions), where)
         if not dialects:
             raise InputError(f"{spec.name}: {spec.location} is empty. Give a file with a header and rows.")
         if len(set(dialects.values())) > MAX_LAYOUTS:

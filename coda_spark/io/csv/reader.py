@@ -23,6 +23,7 @@ def read_csv(records: Records, spec: SourceSpec, wanted: Wanted) -> Read:
     names = records.files.names
     tested = mentioned(names, spec.where)
     kept = [place for place, name in enumerate(names) if wanted.others or name in wanted.names]
+    kept = sorted({*kept, *wanted.lookalikes(names)})
     passed = {place for place in kept if names[place] not in wanted.names or names[place] in wanted.idle}
     places = sorted({*kept, *tested})
     records, whole = _surveyed(records, places, passed)

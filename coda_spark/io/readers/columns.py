@@ -31,6 +31,7 @@ class Wanted:
     pointed: Collection[str] = ()  # the categories in which 7.0 is known to be a code, and not 7
     coded: Collection[str] = ()  # those that are wanted as codes, whatever value labels they have
     optional: Collection[str] = ()  # the job's columns that this source may lack
+    spare: Collection[str] = ()  # those that are read if they are there. A lookalike of one is kept, and not refused
     responses: Collection[str] = ()  # the outcome, the event and the intermediates, in which yes is 1 and no is 0
     explained: Collection[str] = ()  # those whose codes the job explains, so that no warning need ask
 
@@ -40,9 +41,20 @@ class Wanted:
         renamed = {role: [names.get(name, name) for name in columns] for role, columns in listed.items()}
         return Wanted(**renamed, others=self.others)
 
+    def present(self, columns: Sequence[str], source: str) -> list[str]:
+        """Return the names that must be among `columns`, or refuse an optional one that seems misspelt there."""
+        names = [name for name in self.names if name in columns or name not in self.spare]
+        return expected(columns, names, self.optional, source)
+
+    def lookalikes(self, columns: Sequence[str]) -> list[int]:
+        """Return the places of the columns that may be a spare one, misspelt. A fit says that they were not used."""
+        absent = [name for name in self.spare if name not in columns]
+        others = ((place, column) for place, column in enumerate(columns) if column not in self.names)
+        return [place for place, column in others if any(is_near_miss(name, column) for name in absent)]
+
     def needed(self, columns: Sequence[str], condition: str | None) -> list[str]:
         """Return the `columns` that are wanted or that the `condition` may use, or else one, to count the rows."""
-        names, tested = set(map(folded, self.names)), set(mentioned(columns, condition))
+        names, tested = set(map(folded, self.names)), {*mentioned(columns, condition), *self.lookalikes(columns)}
         used = [name for place, name in enumerate(columns) if self.others or place in tested or folded(name) in names]
         return used or list(columns[:1])
 

@@ -88,7 +88,7 @@ def _chosen(workbook: CalamineWorkbook, stated: str | int | None, wanted: Wanted
         return shown[0]
     heads = {name: list(islice(_rows(workbook.get_sheet_by_name(name)), MAX_HEADER_LINE)) for name in shown}
     filled = [name for name in shown if any(heads[name])]
-    keys = set(map(folded, wanted.names))
+    keys = {folded(name) for name in wanted.names if name not in wanted.spare}
     fitting = [name for name in filled if any(keys <= {folded(str(cell)) for cell in row} for row in heads[name])]
     if len(fitting or filled) != 1:
         found = "several sheets" if fitting else "no sheet"

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 from coda_spark.cells import Categories, Codebook, position
 from coda_spark.engine.interface import Table
-from coda_spark.io.readers.columns import Wanted, expected, matched
+from coda_spark.io.readers.columns import Wanted, matched
 from coda_spark.io.readers.source_spec import Expression, SourceSpec
 from coda_spark.schemas.glossary import Glossary
 
@@ -45,17 +45,18 @@ class Read:
 
     rows: Rows
     filtered: int = 0  # rows that `where` left out
-    origin: Mapping[str, Any] = field(default_factory=dict)  # these five as in `Source`
+    origin: Mapping[str, Any] = field(default_factory=dict)  # these six as in `Source`
     notes: Sequence[str] = ()
     categories: Categories = field(default_factory=dict)
     labels: Glossary = field(default_factory=Glossary)
     codebooks: Mapping[str, Codebook] = field(default_factory=dict)
+    outcome_fault: str = ""
 
 
 def narrowed(rows: Rows, spec: SourceSpec, wanted: Wanted) -> Read:
     """Return the rows that `where` keeps, and the columns that are wanted, spelt as they are asked for."""
     names = matched(rows.names, wanted.names, spec.name)
-    needed = expected(names, wanted.names, wanted.optional, spec.name)
+    needed = wanted.present(names, spec.name)
     places = {name: position(names, name, spec.name) for name in needed}
     rows = rows.renamed(names)
     filtered = 0
@@ -64,7 +65,7 @@ def narrowed(rows: Rows, spec: SourceSpec, wanted: Wanted) -> Read:
         rows = rows.where(Expression.where(spec.name, spec.where))
         filtered = before - rows.count()
     rows = rows.with_ids([places[name] for name in wanted.ids])
-    return Read(rows if wanted.others else rows.selected(list(places.values())), filtered)
+    return Read(rows if wanted.others else rows.selected([*places.values(), *wanted.lookalikes(names)]), filtered)
 
 
 class Reader(Protocol):
@@ -80,7 +81,7 @@ def read(reader: Reader, spec: SourceSpec, wanted: Wanted) -> Read:
     idle = [name for name in spec.rename if name not in own.names]  # must be there, and is left as it is written
     loaded = reader.read(spec, replace(own, names=list(dict.fromkeys([*own.names, *idle])), idle=idle))
     rows = loaded.rows.renamed([spec.rename.get(name, name) for name in loaded.rows.names])
-    for name in expected(rows.names, wanted.names, wanted.optional, spec.name):
+    for name in wanted.present(rows.names, spec.name):
         position(rows.names, name, spec.name)
     categories = {spec.rename.get(name, name): order for name, order in loaded.categories.items()}
     books = {

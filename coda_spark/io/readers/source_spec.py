@@ -23,6 +23,7 @@ class SourceSpec:
     jdbc: JdbcSettings | None = None
     sheet: str | int | None = None
     value_labels: bool | None = None
+    outcome: bool = True  # whether an auxiliary source's is read, if it has one
 
     @property
     def format_keys(self) -> list[str]:
