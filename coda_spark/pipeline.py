@@ -39,7 +39,7 @@ from coda_spark.schemas.settings import Settings
 from coda_spark.sources import borrowing
 from coda_spark.sources.auxiliary import Network
 from coda_spark.sources.calibrator import Calibrator
-from coda_spark.sources.with_outcome import score_sites
+from coda_spark.sources.with_outcome import score_sites, train_sites
 from coda_spark.stages import stage
 from coda_spark.threads import meanwhile
 
@@ -78,7 +78,8 @@ def fitted(
         auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], network, learns=True)
         nuisances, bases, effect_models = borrowing.models_brought_by(auxiliary)
         modelled, scorer = train(datasets, eligibility, settings, nuisances)
-        learner = screen_covariates(learner, datasets, scorer, effect_models)
+        trained = train_sites(recorded[1:], eligibility, settings)
+        learner = screen_covariates(learner, datasets, scorer, effect_models, trained)
 
         # 3. Give each row its doubly robust scores and its controls, and compare the sources with the primary.
         scores = score_and_check(
@@ -86,7 +87,7 @@ def fitted(
         )
         borrowing.require_lending(auxiliary, scores.inspection, settings)
         inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
-        sites = score_sites(recorded[1:], eligibility, learner.features.read, settings, cleanup)
+        sites = score_sites(trained, eligibility, learner.features.read, settings, cleanup)
 
         # 4. Find the best rule: on all rows, and again on half-samples, which show how firm and how optimistic it is.
         with stage("searching"):
@@ -151,7 +152,7 @@ def evaluated(
         scores = score_and_check(modelled, scorer, eligibility, bases, None, settings, cleanup, dividers)
         borrowing.require_lending(auxiliary, scores.inspection, settings)
         inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
-        sites = score_sites(recorded[1:], eligibility, None, settings, cleanup)
+        sites = score_sites(train_sites(recorded[1:], eligibility, settings), eligibility, None, settings, cleanup)
         requests = value_requests(rule, ours)
         scores = borrowing.check_likeness(auxiliary, scores, requests, settings)
 

@@ -3,9 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from coda_spark.data.dataset import Dataset
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.scored_rows import Scored
+
+
+class TrainedSite(NamedTuple):
+    dataset: Dataset  # with its outcomes completed
+    scorer: Scorer
+    warnings: Sequence[str] = ()
 
 
 class ScoredSite(NamedTuple):

@@ -14,9 +14,12 @@ from coda_spark.data.rows import Rows, lot_of
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.nuisance_training import trainer_for
 from coda_spark.estimation.own_models import OwnModels, own_samples, own_trainer
+from coda_spark.estimation.scored_site import TrainedSite
 from coda_spark.nuisance.cross_fitting import Trainer
+from coda_spark.nuisance.predictions import TINY
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel, SiteEffectModels, fit_auxiliary_models
 from coda_spark.policy.effects.borrowing import MIN_SOURCE_RATIO
+from coda_spark.policy.effects.outcome_models import Group, fit_outcome_models, outcome_groups
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.halves import cell_of
 from coda_spark.policy.learners.base import PolicyLearner
@@ -27,6 +30,9 @@ class EffectRows:
     outcome: Residualised  # larger is better
     intermediates: Mapping[int, Residualised]  # the primary's, by place
     sources: Mapping[str, Mapping[int, Residualised]]  # for the intermediates that each has
+    outcomes: Mapping[str, Residualised]  # of the sources at hand that have it; larger is better
+    groups: Sequence[Group]  # of those, to be fitted together
+    sign: float  # -1 if a smaller outcome is better
     trusted: Collection[str]  # the sources that the guard let through
     categories: Collection[int]  # the places of the features that hold unordered codes
     of_sites: SiteEffectModels
@@ -39,6 +45,7 @@ class EffectRows:
         scorer: Scorer,
         trusted: Collection[str],
         of_sites: SiteEffectModels,
+        sites: Mapping[str, TrainedSite],
         *,
         with_controls: bool = True,
     ) -> EffectRows:
@@ -61,11 +68,28 @@ class EffectRows:
         intermediates = {}
         if is_enough and with_controls:
             intermediates = _by_intermediate(trainer, rows, x, own.get(datasets[0].name), ours.own_propensity)
-        if of_sites.most_rows or learner.eligibility.exceptions:
+        samples = own_samples([each.dataset for each in sites.values()])
+        outcomes = {
+            name: _outcome_at(sites[name], each, read(each)).times(settings.sign) for name, each in samples.items()
+        }
+        if of_sites.of_all or learner.eligibility.exceptions:
             outcome = replace(outcome, covariates=rows.x)
+            outcomes = {name: replace(each, covariates=samples[name].x) for name, each in outcomes.items()}
             intermediates = {place: replace(each, covariates=rows.x) for place, each in intermediates.items()}
         outcome, categories = outcome.times(settings.sign), learner.candidates.categories
-        return EffectRows(outcome, intermediates, sources, trusted, categories, of_sites, of_sites.of_all)
+        groups = outcome_groups(outcomes, categories)
+        return EffectRows(
+            outcome,
+            intermediates,
+            sources,
+            outcomes,
+            groups,
+            settings.sign,
+            trusted,
+            categories,
+            of_sites,
+            of_sites.of_all,
+        )
 
     def half(self, turn: int, cells: Ints) -> EffectRows:
         """Returns the patients of every sample who are in these cells, with a half of each site's in its turn."""
@@ -86,14 +110,45 @@ class EffectRows:
 
         sources = {name: each_kept(by_place) for name, by_place in self.sources.items()}
         outcome, intermediates = kept(self.outcome), each_kept(self.intermediates)
-        site_models = of_sites[turn % len(of_sites)]
-        return replace(self, outcome=outcome, intermediates=intermediates, sources=sources, site_models=site_models)
+        outcomes = {name: kept(each) for name, each in self.outcomes.items()}
+        half = replace(self, outcome=outcome, intermediates=intermediates, sources=sources, outcomes=outcomes)
+        return replace(half, site_models=of_sites[turn % len(of_sites)])
+
+    def without(self, name: str) -> EffectRows:
+        """Returns all but one source. A model from sites that keep their rows goes with any site that it rests on."""
+        sources = {other: each for other, each in self.sources.items() if other != name}
+        outcomes = {other: each for other, each in self.outcomes.items() if other != name}
+        site_models = [model for model in self.site_models if name not in model.sources]
+        return replace(self, sources=sources, outcomes=outcomes, site_models=site_models)
+
+    @property
+    def models(self) -> list[AuxiliaryEffectModel]:
+        return [*self.intermediate_models, *self.outcome_models]
 
     @cached_property
-    def models(self) -> list[AuxiliaryEffectModel]:
-        """The models of the sources at hand and of the sites, which share the prior equally."""
-        kinds = [kind for kind in (fit_auxiliary_models(self.sources, self.categories), self.site_models) if kind]
-        return [model._replace(share=model.share / len(kinds)) for kind in kinds for model in kind]
+    def intermediate_models(self) -> list[AuxiliaryEffectModel]:
+        of_sites = [model for model in self.site_models if not model.is_of_outcome]
+        return _sharing_the_prior(fit_auxiliary_models(self.sources, self.categories), of_sites)
+
+    @cached_property
+    def outcome_models(self) -> list[AuxiliaryEffectModel]:
+        of_sites = [model.times(self.sign) for model in self.site_models if model.is_of_outcome]
+        return _sharing_the_prior(fit_outcome_models(self.outcomes, self.groups, self.categories), of_sites)
+
+
+def _sharing_the_prior(*kinds: Sequence[AuxiliaryEffectModel]) -> list[AuxiliaryEffectModel]:
+    """Returns the models of the sources at hand and of the sites, which share the prior equally."""
+    return [model._replace(share=model.share / sum(map(bool, kinds))) for kind in kinds for model in kind]
+
+
+def _outcome_at(site: TrainedSite, rows: Rows, features: Floats) -> Residualised:
+    """Returns a source's outcome, residualised by its own models, among the patients of the arms that show it."""
+    theirs, shown = site.scorer.predictions(rows), np.array(site.dataset.outcome_arms)
+    centred = np.where(shown[rows.arm], rows.y - site.scorer.nuisances.outcome_centre, np.nan)
+    propensity = np.maximum(theirs.own_propensity, TINY) * shown
+    return Residualised.of(
+        features, rows.arm, centred, theirs.outcome, propensity, rows.unit, rows.mass / rows.mass.mean()
+    )
 
 
 def _by_intermediate(

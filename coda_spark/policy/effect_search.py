@@ -8,11 +8,13 @@ from functools import cache
 import numpy as np
 
 from coda_spark.arrays import Floats
+from coda_spark.data.dataset import Dataset
 from coda_spark.estimation.scored_rows import Scored, borrowing_from
 from coda_spark.policy.challenge import compare
 from coda_spark.policy.effect_rows import EffectRows
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel
 from coda_spark.policy.effects.borrowing import fit_with_auxiliary_models, with_control_variates
+from coda_spark.policy.effects.outcome_models import Pool
 from coda_spark.policy.effects.regression import Effect, fit_effect
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.learned import Learned
@@ -23,6 +25,7 @@ from coda_spark.rules.rule import Rule
 from coda_spark.threads import meanwhile
 
 _SECONDS = 1.0  # above the row limit, for each search
+RESAMPLE_SECONDS = 0.1  # for each search that is one of many
 _FEWEST_SEARCHED = 300  # rows
 _PRICE = 0.1  # of a split, in standard errors of a mean outcome
 _ANY_ODDS = 1e-9
@@ -48,6 +51,24 @@ def learn_on_effects(learner: PolicyLearner, scored: Sequence[Scored], rows: Eff
         curve = learned.at_other_caps and learn_on_scores(learner, alone).at_other_caps
         challenger = replace(challenger, rule=best.rule, levels=best.levels, at_other_caps=curve)
     return replace(challenger if best else learned, baseline=baseline.rule if baseline else learned.baseline)
+
+
+def rule_without(learner: PolicyLearner, primary: Dataset, rows: EffectRows, final: Learned, site: str) -> Rule:
+    """Returns the rule on fitted effects without one site's outcomes. The other sites stand in for a missing primary.
+
+    It keeps the nuisance models, the exceptions and any screen of the covariates, and is not challenged.
+    """
+    if site != primary.name:
+        outcome = (
+            rows.outcome if final.residualised is None or site in final.variance_reduced_by else final.residualised
+        )
+        models, count = rows.without(site).models, primary.rows
+    else:
+        pool = Pool.of(rows.outcomes)
+        outcome = pool.joined() if pool.sources else Residualised.join(list(rows.outcomes.values()))
+        models, count = [], len(outcome)
+    most_rows = affordable_rows(learner, learner.from_candidates(outcome.features), RESAMPLE_SECONDS)
+    return EffectSearch(learner, len(outcome), count, most_rows).rule_for(outcome, models)
 
 
 def affordable_rows(learner: PolicyLearner, features: Floats, seconds: float) -> int:
@@ -76,7 +97,7 @@ class EffectSearch:
         baseline, levels = learner.constrain_choice(unconstrained, fitted)
         learned = Learned(baseline, baseline, residualised=alone, levels=levels)
 
-        if quieter is not None or any(model.parts for model in models):
+        if quieter is not None or any(model.parts or model.is_of_outcome for model in models):
             outcome = alone if quieter is None else quieter
             informed = fit_with_auxiliary_models(outcome, categories, models, like=effect)
             fitted = self._rewards(outcome, informed.effect, models, every_depth=True)
@@ -84,6 +105,7 @@ class EffectSearch:
             rule, levels = learner.constrain_choice(unconstrained, fitted)
             informs = informed.weights if rule._pruned()._columns or rule != baseline else {}
             learned = Learned(baseline, rule, residualised=outcome, levels=levels, informs=informs)
+            learned = replace(learned, outcome_shares=informed.outcome_shares)
         others = [other.constrain_choice(unconstrained, fitted).rule for other in learner.at_other_caps()]
         return replace(learned, at_other_caps=others)
 

@@ -12,7 +12,7 @@ from coda_spark.arrays import Floats, Ints
 from coda_spark.data.rows import lot_of
 from coda_spark.estimation.scored_rows import Scored
 from coda_spark.policy.effect_rows import EffectRows
-from coda_spark.policy.effect_search import EffectSearch, affordable_rows
+from coda_spark.policy.effect_search import RESAMPLE_SECONDS, EffectSearch, affordable_rows
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.halves import THOROUGH, cell_of, halves_of, in_half
@@ -23,7 +23,6 @@ from coda_spark.rules.rule import Rule
 
 # How many halves measure the optimism: if all give the rule again, if all must split, and if only some may.
 _SETTLED, _ALWAYS_SPLIT, _MAY_SPLIT = 8, 16, 32
-_SECONDS = 0.1  # for each half's search on effects
 _FEW_ROWS = 30_000
 _ALIKE, _ALIKE_IN_A_LEAF = 0.9, 0.8  # the share of patients who keep their arm; a firm rule needs less
 
@@ -84,7 +83,7 @@ class _OnEffects:
     learner: PolicyLearner
     outcome: Residualised  # less any control variates
     alone: Residualised  # with them left in
-    source_models: Callable[[int], Sequence[AuxiliaryEffectModel]]  # from one of the first few halves of the sources
+    source_models: Callable[[int, Ints], Sequence[AuxiliaryEffectModel]]  # for a half, by its turn and its cells
     primary_rows: int
     most_rows: int  # that are searched
     honest: bool
@@ -95,19 +94,24 @@ class _OnEffects:
         first = list(islice(halves_of(learner.settings.seed), THOROUGH))
 
         @cache
-        def models(turn: int) -> Sequence[AuxiliaryEffectModel]:
-            return rows.half(turn, first[turn]).models
+        def of_intermediates(turn: int) -> Sequence[AuxiliaryEffectModel]:
+            return rows.half(turn, first[turn]).intermediate_models
 
-        most_rows = affordable_rows(learner, learner.from_candidates(final.residualised.features), _SECONDS)
+        def models(turn: int, cells: Ints) -> Sequence[AuxiliaryEffectModel]:
+            """Models of the intermediates take turns, to save time. The outcomes' optimism needs the very cells."""
+            of_outcome = replace(rows, sources={}).half(turn, cells).outcome_models if rows.outcome_models else ()
+            return [*of_intermediates(turn % THOROUGH), *of_outcome]
+
+        most_rows = affordable_rows(learner, learner.from_candidates(final.residualised.features), RESAMPLE_SECONDS)
         return _OnEffects(learner, final.residualised, rows.outcome, models, primary.dataset.rows, most_rows, honest)
 
     def halves(self, among: Ints | None) -> Iterator[Learned]:
-        """Yields what each half of these rows, or of all, gives. The sources' halves cost more, and so take turns."""
+        """Yields what each half of these rows, or of all, gives."""
         outcome, alone = (each if among is None else each[among] for each in (self.outcome, self.alone))
         cell = cell_of(lot_of(outcome.unit))
         for turn, cells in enumerate(halves_of(self.learner.settings.seed)):
             search = EffectSearch(self.learner.on_half(turn), len(outcome), self.primary_rows, self.most_rows)
-            inside, models = np.isin(cell, cells), self.source_models(turn % THOROUGH)
+            inside, models = np.isin(cell, cells), self.source_models(turn, cells)
             if self.honest and turn < THOROUGH:
                 quieter = None if self.outcome is self.alone else outcome[inside]
                 yield replace(search.learn(alone[inside], quieter, models), residualised=None)  # too large to keep

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from coda_spark.policy.effects.borrowing import OutcomeShares
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.rewards import UNCALIBRATED, Adjustment
 from coda_spark.rules.rule import Rule
@@ -34,5 +35,6 @@ class Learned:
     residualised: Residualised | None = None  # if `rule` was searched on fitted effects, what they were fitted to
     levels: Sequence[Level] = ()
     informs: Mapping[str, Mapping[int, float]] = field(default_factory=dict)  # as in `InformedEffect.weights`
+    outcome_shares: Mapping[str, OutcomeShares] = field(default_factory=dict)  # of the sources that have the outcome
     variance_reduced_by: Sequence[str] = ()  # the sources whose control variates are in the rewards
     at_other_caps: Sequence[Rule] = ()  # for each point of the curve, if it has an honest value

@@ -6,26 +6,32 @@ from typing import NamedTuple
 from coda_spark.data.dataset import Dataset
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.scored_rows import Scored
-from coda_spark.estimation.scored_site import ScoredSite
+from coda_spark.estimation.scored_site import ScoredSite, TrainedSite
 from coda_spark.policy.effect_rows import EffectRows
-from coda_spark.policy.effect_search import learn_on_effects
+from coda_spark.policy.effect_search import learn_on_effects, rule_without
 from coda_spark.policy.effects.auxiliary_models import SiteEffectModels
 from coda_spark.policy.half_searches import HalfSamples, search_halves
 from coda_spark.policy.learned import Learned
 from coda_spark.policy.learners.base import PolicyLearner
 from coda_spark.policy.rewards import to_search
 from coda_spark.policy.score_search import learn_on_scores
+from coda_spark.rules.rule import Rule
 
 
 class LearnedRule(NamedTuple):
     final: Learned  # from all rows
     learner: PolicyLearner
     scored: Sequence[Scored]  # as the search added them up
-    effects: EffectRows | None  # if the settings ask for a search on effects
+    effects: EffectRows | None  # if the settings ask for a search on effects, or a source at hand has the outcome
     sites: Mapping[str, Scored]  # the sources at hand that have the outcome, with their own scores as in `scored`
 
     def on_halves(self, *, honest: bool) -> HalfSamples:
         return search_halves(self.learner, self.scored, self.effects, self.final, honest=honest)
+
+    def without(self, site: str) -> Rule:
+        """Returns the rule, before its exceptions, that the other sites give. Some source at hand has the outcome."""
+        assert self.effects is not None
+        return rule_without(self.learner, self.scored[0].dataset, self.effects, self.final, site)
 
 
 def learn_rule(
@@ -44,7 +50,11 @@ def learn_rule(
     """
     costs = learner.settings.sign * learner.costs
     scored, own = to_search(scored, costs), {name: to_search([each.scored], costs)[0] for name, each in sites.items()}
-    if learner.settings.rewards == "scores":
+    on_scores = learner.settings.rewards == "scores"
+    if on_scores and not sites:
         return LearnedRule(learn_on_scores(learner, scored), learner, scored, None, own)
-    effects = EffectRows.of(learner, datasets, scorer, trusted, of_sites)
+    trained = {name: TrainedSite(each.scored.dataset, each.scorer) for name, each in sites.items()}
+    effects = EffectRows.of(learner, datasets, scorer, trusted, of_sites, trained, with_controls=not on_scores)
+    if on_scores:
+        return LearnedRule(learn_on_scores(learner, scored), learner, scored, effects, own)
     return LearnedRule(learn_on_effects(learner, scored, effects), learner, scored, effects, own)

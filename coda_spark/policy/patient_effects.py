@@ -56,8 +56,10 @@ def fit_patient_effects(
         return None
 
     sources = []
-    if len(datasets) > 1 or of_sites.most_rows:
-        models = (rule.effects or EffectRows.of(learner, datasets, scorer, (), of_sites, with_controls=False)).models
+    if len(datasets) > 1 or of_sites.of_all:
+        models = (
+            rule.effects or EffectRows.of(learner, datasets, scorer, (), of_sites, {}, with_controls=False)
+        ).models
         sources = [each for model in models for each in _source_effects(model, learner.candidates, primary)]
         data = replace(data, covariates=rows.x)
 

@@ -1,6 +1,6 @@
 """Sources that have the outcome. Each takes the primary's steps on its own: completing, training and scoring."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 
 from coda_spark.data.dataset import Dataset
@@ -12,32 +12,40 @@ from coda_spark.estimation.nuisance_training import train
 from coda_spark.estimation.outcomes.completion import complete_outcomes
 from coda_spark.estimation.outcomes.kinds import outcome_of
 from coda_spark.estimation.score_pass import ReadFeatures
-from coda_spark.estimation.scored_site import ScoredSite
+from coda_spark.estimation.scored_site import ScoredSite, TrainedSite
 from coda_spark.schemas.settings import Settings
 
 
+def train_sites(sources: Sequence[Dataset], eligibility: Eligibility, settings: Settings) -> dict[str, TrainedSite]:
+    """Return those of the recorded sources that have the outcome, with their models. Exceptions are the primary's."""
+    sites = [each for each in sources if each.has_outcome and not each.lacks_covariates]
+    return {each.name: _trained(each, eligibility, _at_a_site(settings)) for each in sites}
+
+
 def score_sites(
-    sources: Sequence[Dataset],
+    sites: Mapping[str, TrainedSite],
     eligibility: Eligibility,
     features: ReadFeatures | None,
     settings: Settings,
     cleanup: ExitStack,
 ) -> dict[str, ScoredSite]:
-    """Return those of the recorded sources that have the outcome, scored. The exceptions are the primary's."""
-    if not (sites := [each for each in sources if each.has_outcome and not each.lacks_covariates]):
-        return {}
+    return {name: _scored(each, eligibility, features, _at_a_site(settings), cleanup) for name, each in sites.items()}
+
+
+def _at_a_site(settings: Settings) -> Settings:
     learners = settings.learners.replaced(propensity=settings.learners.auxiliary_propensity)
-    own = settings.replaced(learners=learners, missing_outcome="adjust")
-    return {each.name: _scored(each, eligibility, features, own, cleanup) for each in sites}
+    return settings.replaced(learners=learners, missing_outcome="adjust")
+
+
+def _trained(recorded: Dataset, eligibility: Eligibility, settings: Settings) -> TrainedSite:
+    datasets, warnings = complete_outcomes([recorded], outcome_of(settings), settings)
+    return TrainedSite(datasets[0], train(datasets, eligibility, settings)[1], warnings)
 
 
 def _scored(
-    recorded: Dataset, eligibility: Eligibility, features: ReadFeatures | None, settings: Settings, cleanup: ExitStack
+    site: TrainedSite, eligibility: Eligibility, features: ReadFeatures | None, settings: Settings, cleanup: ExitStack
 ) -> ScoredSite:
-    outcome = outcome_of(settings)
-    datasets, warnings = complete_outcomes([recorded], outcome, settings)
-    _, scorer = train(datasets, eligibility, settings)
-    scores = score_and_check(datasets, scorer, eligibility, [], features, settings, cleanup, None)
-    inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
-    bias = bias_to_allow_for(scores.remaining_bias, recorded.name) + scores.inspection.small_level_bias
-    return ScoredSite(scores.scored[0], scores.scorer, inference, bias, [*warnings, *scores.inspection.warnings])
+    scores = score_and_check([site.dataset], site.scorer, eligibility, [], features, settings, cleanup, None)
+    inference = Inference.of(outcome_of(settings), site.dataset, scores.scorer.nuisances.outcome_centre, settings)
+    bias = bias_to_allow_for(scores.remaining_bias, site.dataset.name) + scores.inspection.small_level_bias
+    return ScoredSite(scores.scored[0], scores.scorer, inference, bias, [*site.warnings, *scores.inspection.warnings])

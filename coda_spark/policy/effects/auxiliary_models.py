@@ -13,12 +13,16 @@ from coda_spark.policy.effects.curves import Term, effect_of
 from coda_spark.policy.effects.regression import fit_effect
 from coda_spark.policy.effects.residualised import Residualised
 
+OUTCOME = -1  # in the place of an intermediate
 _LEAST_SLOPE = 0.33  # of a source's responses on the pooled effect, for it to be credited
 _LEAST_SHARE_ALONE = 0.1  # of the sources' rows: a smaller source is only pooled
 
 
 class AuxiliaryEffectModel(NamedTuple):
-    """The effect on one intermediate, as one source or all of them together show it."""
+    """The effect on one intermediate or on the `OUTCOME`, as one source or several together show it.
+
+    A model of the outcome is in its units, and `units` has each source's share in it.
+    """
 
     intermediate: int
     sources: Sequence[str]
@@ -29,6 +33,15 @@ class AuxiliaryEffectModel(NamedTuple):
     parts: Sequence[Sequence[Term]]
     arms: Ints  # for each arm, the one whose effect it takes
     recode: Callable[[Floats], Floats] | None = None  # if the terms are of a site's covariates, and not of features
+    precision: Floats | None = None  # of the outcome's average effect, as in `Average`
+
+    @property
+    def is_of_outcome(self) -> bool:
+        return self.intermediate == OUTCOME
+
+    def times(self, sign: float) -> AuxiliaryEffectModel:
+        parts = [[Term(sign * term.by_arm, term.curves) for term in part] for part in self.parts]
+        return self._replace(constant=sign * self.constant, parts=parts)
 
     @property
     def has_every_arm(self) -> bool:
@@ -42,14 +55,18 @@ class AuxiliaryEffectModel(NamedTuple):
 
 @dataclass(frozen=True)
 class SiteEffectModels:
-    """The models from the sites that keep their rows, fitted to all their patients and to halves of them."""
+    """The models from the sites that keep their rows, fitted to all their patients and to halves of them.
+
+    Those of the outcome are in its own direction, whether or not larger is better.
+    """
 
     of_all: Sequence[AuxiliaryEffectModel] = ()
     by_half: Sequence[Sequence[AuxiliaryEffectModel]] = ()
 
     @property
     def most_rows(self) -> int:
-        return max((model.rows for model in self.of_all), default=0)
+        """The most patients behind a model of an intermediate."""
+        return max((model.rows for model in self.of_all if not model.is_of_outcome), default=0)
 
 
 def fit_auxiliary_models(

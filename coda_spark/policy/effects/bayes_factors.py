@@ -21,6 +21,7 @@ from coda_spark.arrays import Floats
 from coda_spark.policy.effects.curves import LazyTerms, Term
 
 _SIZES = np.array([0.4, 0.9, 2.0])  # of a step in the effect, in standard deviations of the noise
+_ABOUT_ONE = 0.2  # the standard deviation of a coefficient that is expected to be 1
 
 
 class Part(NamedTuple):
@@ -62,6 +63,12 @@ def bayes_factors(cross: Floats, square: Floats, noise: Floats | float) -> tuple
     log_factors, means = _by_size(cross, square, noise, _SIZES[:, None] ** 2)
     total = log_sum_exp(log_factors)
     return total - np.log(len(_SIZES)), (np.exp(log_factors - total) * means).sum(axis=0)
+
+
+def as_it_is(cross: Floats, square: Floats, noise: float) -> tuple[Floats, Floats]:
+    """Returns the same for candidates whose coefficients are drawn from about 1."""
+    log_factors, means = _by_size(cross - square, square, noise, np.array(_ABOUT_ONE**2 / noise))
+    return log_factors + (cross - square / 2) / noise, 1 + means
 
 
 def joint_bayes_factor(cross: Floats, square: Floats, noise: float, spread: float) -> tuple[float, Floats]:

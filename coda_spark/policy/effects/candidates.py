@@ -17,6 +17,7 @@ from coda_spark.policy.effects.bayes_factors import (
     Part,
     PartialResidual,
     Proposal,
+    as_it_is,
     bayes_factors,
     joint_bayes_factor,
     log_sum_exp,
@@ -179,12 +180,16 @@ class ExternalEffect(NamedTuple):
 
     values: Floats  # rows x arms
     odds: float  # prior
+    odds_as_it_is: float = 0.0  # and those of a multiple near 1, if it is in the same units
 
 
 class ExternalEffects:
-    def __init__(self, effects: Sequence[ExternalEffect], data: Residualised, constants: Floats) -> None:
-        """Scales the effects. `constants` has orthonormal columns, which span what constant effects explain."""
-        self.effects = effects
+    def __init__(self, effects: Sequence[ExternalEffect], data: Residualised, constants: Floats, unit: float) -> None:
+        """Scales the effects, given the `unit` of the responses.
+
+        `constants` has orthonormal columns, which span what constant effects explain.
+        """
+        self.effects, self.unit = effects, unit
         self.contrasts = len(data.contrasts())  # an external effect spans them all, and so has the odds of each
         regressors = np.array([data.explained(external.values) for external in effects])
         sizes = np.linalg.norm(regressors, axis=1)
@@ -199,11 +204,17 @@ class ExternalEffects:
         if not len(usable):
             return
         regressors = self.regressors[usable]
-        log_factors, means = bayes_factors(regressors @ rest.residual, (regressors**2).sum(axis=1), rest.noise)
+        cross, squares, scales = regressors @ rest.residual, (regressors**2).sum(axis=1), self.scales[usable]
+        log_factors, means = bayes_factors(cross, squares, rest.noise)
         log_odds = log_factors + np.log([self.effects[at].odds * self.contrasts for at in usable.tolist()])
-        total = float(log_sum_exp(log_odds))
+        odds = np.array([self.effects[at].odds_as_it_is * self.contrasts for at in usable.tolist()])
+        alike = np.flatnonzero(odds)
+        whole = 1 / (scales[alike] * self.unit)  # the coefficient of the effect as it is
+        log_factors, multiples = as_it_is(cross[alike] * whole, squares[alike] * whole**2, rest.noise)
+        log_odds, means = np.append(log_odds, log_factors + np.log(odds[alike])), np.append(means, multiples * whole)
+        total, places = float(log_sum_exp(log_odds)), np.append(usable, usable[alike])
         weights = np.zeros(len(self.effects))
-        weights[usable] = np.exp(log_odds - total) * means * self.scales[usable]
+        np.add.at(weights, places, np.exp(log_odds - total) * means * self.scales[places])
 
         def mean() -> Part:
             return Part(np.tensordot(weights, [external.values for external in self.effects], 1), (), weights)

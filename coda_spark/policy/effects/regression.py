@@ -57,7 +57,7 @@ def fit_effect(
     fit = _Fit(data, first_odds or _FIRST_ODDS)
     if data.observed.sum() >= _FEWEST_ROWS and len(data.contrasts()):
         candidates = candidates or Candidates(data, categories)
-        from_sources = [ExternalEffects(external, data, fit.constants)] if external else []
+        from_sources = [ExternalEffects(external, data, fit.constants, scale)] if external else []
         for _ in range(2 if len(candidates.places) > PAIRED else 1):  # other features may show in what is left
             if not fit.grow([*candidates.families(fit.residual()), *from_sources]):
                 break
@@ -168,6 +168,13 @@ class _Fit:
             return reduce(Part.plus, (proposals[at].mean().times(shares[at]) for at in likely))
 
         return Proposal(total, mean, proposals[int(shares.argmax())].pieces)
+
+
+def noise_about_constants(data: Residualised) -> float:
+    """Returns the variance of a response if the effect were constant, widened where a patient's rows go together."""
+    residual = data.less_constants(data.response)
+    plain = float(residual @ residual) / max(int(data.observed.sum()) - 2, 1)
+    return plain * _design_effect(data, residual) * weighting_effect(data.mass)
 
 
 def _design_effect(data: Residualised, residual: Floats) -> float:

@@ -69,6 +69,10 @@ class Residualised:
     def times(self, scale: float) -> Residualised:
         return replace(self, response=scale * self.response)
 
+    def weighted(self, weight: float) -> Residualised:
+        """Returns the rows with their weight in least squares multiplied. The effect keeps its units."""
+        return replace(self, exposure=weight**0.5 * self.exposure, response=weight**0.5 * self.response)
+
     @property
     def sd(self) -> float:
         return float(self.response[self.observed].std() or 1)
