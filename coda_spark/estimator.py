@@ -8,6 +8,7 @@ from dataclasses import replace
 from inspect import Parameter, Signature
 from typing import Any, Concatenate, ParamSpec
 
+from coda_spark.data.site_table import primary_rows
 from coda_spark.data.source import Source, by_name, sources_of
 from coda_spark.engine.in_process import LocalTable
 from coda_spark.errors import InputError
@@ -198,19 +199,20 @@ class Coda(Parameters):
         with showing_progress():
             sources, sites = self._sources(primary, auxiliary)
             has_sites = bool(sites) and estimator_of(self._settings).reads_sources
-            scorer, table = row_scorer(self._settings, sources, has_sites=has_sites), sources[0].table
-            if not isinstance(table, LocalTable):
+            scorer = row_scorer(self._settings, sources, has_sites=has_sites)
+            ours = primary_rows(sources[0], self._settings)
+            if not isinstance(ours.table, LocalTable):
                 from coda_spark.results.spark_scores import with_scores
 
-                return with_scores(scorer, sources[0])
+                return with_scores(scorer, ours)
             with stage("scoring"):
-                return scorer.in_process(sources[0]).set_axis(table.frame.index)
+                return scorer.in_process(ours).set_axis(ours.table.frame.index)
 
     def _sources(
         self, primary: Any, auxiliary: Any, rules: Mapping[str, GivenRule] | None = None
     ) -> tuple[list[Source], dict[str, Remote]]:
         settings = self._settings
-        named = {*settings.shared_columns, *settings.primary_columns}
+        named = {*settings.shared_columns, *settings.primary_columns, *settings.site_columns}
         sites = {name: source for name, source in by_name(auxiliary).items() if isinstance(source, Remote)}
         frames = {name: source for name, source in by_name(auxiliary).items() if name not in sites}
         with stage("reading"):

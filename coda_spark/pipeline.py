@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from coda_spark.data.building import build_datasets
 from coda_spark.data.profiling import ProfiledSource, profile_sources
+from coda_spark.data.site_table import by_site
 from coda_spark.data.source import Source
 from coda_spark.diagnostics.checked_scores import score_and_check
 from coda_spark.diagnostics.groupings import covariate_dividers
@@ -62,6 +63,7 @@ def fitted(
     refuse_idle_gate(settings, against)
     with ExitStack() as cleanup:
         # 1. Check and encode the samples, and find the patients who may not get an arm.
+        sources = by_site(sources, settings, cleanup, network.names if network else ())
         settings, outcome, profiled = profile_inputs(settings, sources, cleanup, has_sites=network is not None)
         supplied = SuppliedRules.of({AGAINST: against}, profiled, settings)
         gate = Gate.of(against, supplied, profiled)
@@ -133,6 +135,7 @@ def evaluated(
 ) -> tuple[Evaluation, Valuation]:
     """Return the value of a rule that is given, by the steps of a fit without the search."""
     with ExitStack() as cleanup:
+        sources = by_site(sources, settings, cleanup, network.names if network else ())
         settings, outcome, profiled = profile_inputs(settings, sources, cleanup, has_sites=network is not None)
         supplied = SuppliedRules.of({RULE: rule, AGAINST: against}, profiled, settings)
         ours, gate = supplied.assignment(RULE), Gate.of(against, supplied, profiled)
@@ -173,6 +176,7 @@ def evaluated(
 def row_scorer(settings: Settings, sources: Sequence[Source], *, has_sites: bool) -> RowScorer:
     """Return what gives each of the primary's rows its scores, by the first three steps of a fit. No site is asked."""
     with ExitStack() as cleanup:
+        sources = by_site(sources, settings, cleanup, ())
         settings, outcome, profiled = profile_inputs(settings, sources, cleanup, has_sites=has_sites)
         with stage("sampling"):
             recorded = build_datasets(profiled, settings, cleanup)

@@ -15,6 +15,7 @@ from coda_spark.data.building import build_datasets
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.outcome import UNKNOWN
+from coda_spark.data.site_table import by_site
 from coda_spark.data.source import PRIMARY
 from coda_spark.data.source_outcomes import why_unused
 from coda_spark.diagnostics import input_warnings
@@ -32,6 +33,7 @@ def check(job: Job, master: str | None) -> str:
     sites = job.sites if estimator_of(job.settings).reads_sources else {}
     with opened(job.read_sources, master, partial(open_job, job=job)) as (content, _), ExitStack() as cleanup:
         job, sources = content
+        sources = by_site(sources, job.settings, cleanup, sites)
         settings, outcome, profiled = profile_inputs(job.settings, sources, cleanup, has_sites=bool(sites))
         datasets = build_datasets(profiled, settings, cleanup)
         eligibility = eligibility_in(datasets[0], settings)
@@ -100,6 +102,7 @@ def _describe(dataset: Dataset) -> str:
             f"{counts['missing_outcome']:,} with no outcome"
             + (f", {profile.zero_weight:,} with a weight of 0" if profile.zero_weight else ""),
             "arms: " + ", ".join(f"{arm!r} ({rows:,})" for arm, rows in counts["arms"].items()),
+            *([f"sites: {len(profile.labels['s'].levels):,}"] if "s" in profile.labels else []),
             *_outcome(dataset),
             *(f"lacks {kind}: {', '.join(map(repr, names))}" for kind, names in lacks.items()),
             *table.to_string().split("\n"),

@@ -23,8 +23,10 @@ def open_sources(reader: Reader, job: Job) -> list[Source]:
     weights = [] if settings.weight is None else [settings.weight]
     shared = settings.shared_columns
     measured = [*settings.intermediates, *settings.primary_columns, *weights]
-    categories = [*settings.categorical, *settings.ordered]
-    wanted = Wanted([*shared, *settings.primary_columns], measured, categories, ids, others=False)
+    categories = [*settings.categorical, *settings.ordered, *settings.site_columns]
+    wanted = Wanted(
+        [*shared, *settings.primary_columns, *settings.site_columns], measured, categories, ids, others=False
+    )
     events = [] if settings.event is None else [settings.event]
     responses = [*settings.outcome_columns.values(), *settings.intermediates]
     explained = [*settings.missing_codes, *events]

@@ -114,7 +114,8 @@ class NamedStudy:
         noted: list[SourceSpec] = []
         for spec in sources:
             if isinstance(spec, StudySpec):
-                spec.study_for([*shared, *settings.primary_columns] if spec.name == PRIMARY else shared)
+                own = [*settings.primary_columns, *settings.site_columns] if spec.name == PRIMARY else []
+                spec.study_for([*shared, *own])
                 _refuse_repeat(spec, noted)
                 outcomes = [name for name in spec.study.columns if folded(name) == folded(settings.outcome)]
                 noted.append(replace(spec, notes=notes, study=spec.study.with_times(outcomes)))

@@ -25,6 +25,7 @@ from coda_spark.data.row_shapes import (
 )
 from coda_spark.data.rows import Rows
 from coda_spark.data.sampling import Drawn, Sampler, shares
+from coda_spark.data.site_arms import sites_lacking_an_arm
 from coda_spark.data.source import PRIMARY, Source
 from coda_spark.engine.interface import Kept
 from coda_spark.errors import InputError
@@ -96,9 +97,9 @@ class _Builder:
         if name == PRIMARY:
             refusals.refuse_thin_training(training, encoding.arms, settings, thinned=self.quota < profile.used)
             refuse_groups_without_outcomes(training, encoding, clustered=patients < profile.used)
-        return Dataset(
-            self.source, encoding, profile, table, training, patients, self._lacks(profile), numbered=numbered
-        )
+        dataset = Dataset(self.source, encoding, profile, table, training, patients, self._lacks(profile))
+        unvalued = None if training.site is None else sites_lacking_an_arm(name, training, encoding)
+        return replace(dataset, numbered=numbered, unvalued_sites=unvalued)
 
     def _lacks(self, profile: Profile) -> dict[str, list[str]]:
         layout = self.encoding.layout

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import pandas as pd
 
+from coda_spark.arrays import Bools
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.profile import Profile
 from coda_spark.data.rows import Rows
@@ -31,6 +32,7 @@ class Dataset:
     untreated: Rows | None = None  # a sample of the rows without a treatment, if they are to be adjusted for
     numbered: bool = False  # whether the rows that share a key have the column COPY
     amendments: tuple[Decode, ...] = ()  # what `amended` has done to each encoded batch, in order
+    unvalued_sites: Bools | None = None  # if it holds several sites: as `sites_lacking_an_arm` gives them
 
     def amended(self, amend: Decode, training: Rows) -> "Dataset":
         """Return the dataset with each batch passed through `amend`. `training` is its sample after the same change."""

@@ -32,6 +32,7 @@ class Encoding:
     seed: int
     orders: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each ordered one, lowest first
     two_valued: dict[str, tuple[float, ...]] = field(default_factory=dict)  # of each number that has at most two
+    sites: tuple[str, ...] = ()  # those that are in a sample with others
 
     @property
     def labels(self) -> tuple[Label, ...]:
@@ -67,8 +68,8 @@ class Encoding:
 
     def columns(self) -> list[str]:
         layout = self.layout
-        weight = ["w"] if "w" in layout.names else []
-        inners = [*layout.covariates, "a", *layout.outcome.columns, *layout.chances, *layout.intermediates, *weight]
+        optional = [inner for inner in ("w", "s") if inner in layout.names]
+        inners = [*layout.covariates, "a", *layout.outcome.columns, *layout.chances, *layout.intermediates, *optional]
         return [inner for inner in inners if inner not in layout.unread]
 
     def encode(
@@ -81,6 +82,8 @@ class Encoding:
         for inner in self.layout.kinds.keys() & set(used.columns):
             text = inner in self.levels
             encoded[inner] = _codes(used[inner], self.levels[inner]) if text else read_responses(used[inner])[0]
+        if "s" in used:
+            encoded["s"] = _codes(used["s"], self.sites)
         if "w" in encoded:
             encoded["w"] = _relative(encoded["w"], profile.numbers["w"])
         if locate is not None:
@@ -117,7 +120,13 @@ class Encoding:
             seen=_optional(batch, SEEN),
             chances=self._chances(batch) if self.layout.chances and "p0" in batch else None,
             curve=_matrix(batch, curve) if curve else None,
+            site=_optional(batch, "s"),
         )
+
+    def site_of(self, rows: Rows) -> Ints:
+        """Return each row's place in `sites`. A blank site comes after them all."""
+        assert rows.site is not None
+        return np.nan_to_num(rows.site, nan=len(self.sites)).astype(np.int64)
 
     def _chances(self, batch: pd.DataFrame) -> Floats:
         """Return the stated propensities, as rows x arms. An arm without a column has what the others leave."""

@@ -23,11 +23,12 @@ _MOST_LISTED = 8
 class Layout:
     """The columns under inner names: x0, x1, ... for covariates, m0, m1, ... for intermediates, then a, y and id.
 
-    Where the settings name them there are also e for the event, w for the weight, and p0, p1, ... for propensities.
+    Where the settings name them there are also e for the event, w for the weight, s for the site, and p0, p1, ... for
+    propensities.
     """
 
     names: dict[str, str]  # inner name to the user's
-    kinds: dict[str, Kind]  # of all but a and id
+    kinds: dict[str, Kind]  # of all but a, id and s
     storage: dict[str, Storage]  # in the primary, which decides how every source is read
     categorical: frozenset[str]  # declared, so not second-guessed
     outcome: RecordedOutcome = field(default_factory=RecordedOutcome)
@@ -49,6 +50,7 @@ class Layout:
         names |= {inner: columns[arm] for inner, arm in chances.items()}
         measured = list(names)
         names |= {"a": settings.treatment} | ({} if settings.id is None else {"id": settings.id})
+        names |= {} if settings.site is None else {"s": settings.site}
         places = {inner: position(primary.columns, name, PRIMARY) for inner, name in names.items()}
         storage = {inner: primary.storage(place) for inner, place in places.items()}
         declared = {*settings.categorical, *settings.ordered, *source.categories}
@@ -60,9 +62,11 @@ class Layout:
             return "text" if inner in categorical or (inner[0] == "x" and storage[inner] == "text") else "number"
 
         kinds = {inner: kind(inner) for inner in measured}
-        return Layout(names, kinds, storage, frozenset(categorical), outcome, chances).with_codes(
-            settings.missing_codes
-        )
+        layout = Layout(names, kinds, storage, frozenset(categorical), outcome, chances)
+        return layout.with_codes(settings.missing_codes)._with_site_of(source)
+
+    def _with_site_of(self, source: Source) -> Layout:
+        return replace(self, unread=frozenset({"s"} & self.names.keys() if not source.mixes_sites else ()))
 
     def with_codes(self, missing_codes: Mapping[str, tuple[str, ...]]) -> Layout:
         """Return this layout with these codes for unknown, which are under the user's names for the columns."""
@@ -79,17 +83,18 @@ class Layout:
 
     def at(self, source: Source, outcome: RecordedOutcome | None) -> Layout:
         """Return the layout of an auxiliary source. If it has the outcome's columns, they are read as this kind."""
+        own = self._with_site_of(source)
         if outcome is None:
-            return self.without_outcome("")
+            return own.without_outcome("")
         names = list(outcome.columns.values())
         unused = source.outcome_fault or _fault_of_columns(source.table, names, self.names.values())
         if unused or not all(name in source.table.columns for name in names):
-            return self.without_outcome(unused)
-        return replace(self, outcome=outcome, unread=frozenset(self.chances))
+            return own.without_outcome(unused)
+        return replace(own, outcome=outcome, unread=own.unread.union(() if source.is_site else self.chances))
 
     def without_outcome(self, unused: str) -> Layout:
         """Return the layout of an auxiliary source whose outcome is not read, for this reason if any."""
-        return replace(self, unread=frozenset({*self.outcome.columns, *self.chances}), unused=unused)
+        return replace(self, unread=self.unread.union(self.outcome.columns, self.chances), unused=unused)
 
     @property
     def reads_outcome(self) -> bool:

@@ -195,7 +195,8 @@ class Profile:
             zero_weight=int((treated & has_outcome & ~kept).sum()),
             bad_ids=_bad_ids(used["id"]) if "id" in used else 0,
             numbers={inner: Numbers.of(used[inner], response=is_response(inner)) for inner in numeric},
-            labels={inner: Labels.of(used[inner]) for inner in text} | {"a": Labels.of(treatment[kept])},
+            labels={inner: Labels.of(used[inner]) for inner in text + ["s"] * ("s" in used)}
+            | {"a": Labels.of(treatment[kept])},
             words_left_out=Counter({inner: labels.count - labels.number_like for inner, labels in unused.items()}),
             outcome_tally=layout.outcome.tally(batch, used) if "y" in batch else 0,
             recording=Recording.of(used, treatment[kept], layout),

@@ -20,6 +20,7 @@ from coda_spark.data.layout import Layout
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.outcome import RecordedOutcome
 from coda_spark.data.profile import Profile
+from coda_spark.data.site_table import refuse_bad_sites
 from coda_spark.data.source import PRIMARY, Source
 from coda_spark.data.source_outcomes import offering_to_withhold, why_placeholder
 from coda_spark.engine.interface import Kept, Table
@@ -109,6 +110,8 @@ def _profile_all(
     refusals.refuse_bad_primary_arms(primary.labels["a"], settings)
     layout.outcome.refuse_values(sources[0], primary, layout)
     refusals.refuse_bad_design(primary, layout, settings)
+    if "s" in primary.labels:
+        refuse_bad_sites(primary.labels["s"], layout.names["s"])
 
     read = [(kept, primary, layout)]
     for source in sources[1:]:
@@ -116,6 +119,8 @@ def _profile_all(
         refusals.refuse_bad_weights(source.name, profile, layout)
         refusals.refuse_unlike_answers(source.name, profile, primary, layout)
         refusals.refuse_unknown_arms(source.name, profile.labels["a"], sorted(held), settings)
+        if own.chances.keys() - own.unread:
+            refusals.refuse_bad_chances(source.name, profile, settings.learners.propensity_columns, sorted(held))
         read.append((kept, profile, own))
     profiles = [profile for _, profile, _ in read]
 
@@ -127,7 +132,8 @@ def _profile_all(
     }
     glossary_of(settings, sources[0], profiles[0], layout)  # so that a wrong label is refused before the work
     orders = _orders(settings, sources, profiles, layout)
-    encoding = Encoding(layout, arms, levels, settings.seed, orders, _two_valued(profiles, layout))
+    sites = sorted({site for each in profiles if "s" in each.labels for site in each.labels["s"].levels})
+    encoding = Encoding(layout, arms, levels, settings.seed, orders, _two_valued(profiles, layout), tuple(sites))
     return settings, [
         ProfiledSource(source, replace(encoding, layout=own), profile, raw)
         for source, (raw, profile, own) in zip(sources, read, strict=True)

@@ -178,7 +178,7 @@ def refuse_bad_design(primary: Profile, layout: Layout, settings: Settings) -> N
     """Refuse known propensities, costs and caps that do not fit the data."""
     arms = sorted(primary.labels["a"].levels)
     if layout.chances:
-        _refuse_bad_chances(primary, settings.learners.propensity_columns, arms)
+        refuse_bad_chances(PRIMARY, primary, settings.learners.propensity_columns, arms)
     _refuse_absent_arms("costs", settings.costs, arms)
     _refuse_vast_costs(settings, *layout.outcome.bounds(primary))
     _refuse_absent_arms("cap", settings.cap, arms)
@@ -199,12 +199,12 @@ def _refuse_vast_costs(settings: Settings, low: float, high: float) -> None:
             )
 
 
-def _refuse_bad_chances(primary: Profile, columns: Mapping[str, str], arms: list[str]) -> None:
+def refuse_bad_chances(source: str, profile: Profile, columns: Mapping[str, str], arms: list[str]) -> None:
     _refuse_absent_arms("learners.propensity", columns, arms)
     if len(columns) < len(arms) - 1:
         raise InputError(f"learners.propensity has columns for too few of the arms {arms}. Only one may be left out.")
-    where = f"{PRIMARY}, column {' and '.join(map(repr, columns.values()))} (the setting learners.propensity):"
-    recording = primary.recording
+    where = f"{source}, column {' and '.join(map(repr, columns.values()))} (the setting learners.propensity):"
+    recording = profile.recording
     if recording.bad_chances:
         raise InputError(
             f"{where} {recording.bad_chances:,} rows have no probability above 0 and below 1. Give each row one, "

@@ -58,6 +58,7 @@ class Rows:
     seen: Floats | None = None  # where `y` was completed: the outcome if it was observed, and else NaN
     chances: Floats | None = None  # rows x arms: known propensities
     curve: Floats | None = None  # rows x times: where a time `y` was completed, the stand-in for 1[T > t]
+    site: Floats | None = None  # in a sample that holds several sites: a place in `Encoding.sites`, or NaN if blank
 
     def __len__(self) -> int:
         return len(self.arm)

@@ -29,6 +29,8 @@ class Source:
     labels: Glossary = field(default_factory=Glossary)  # those that its files bring
     codebooks: Mapping[str, Codebook] = field(default_factory=dict)  # its files' value labels, by column
     outcome_fault: str = ""  # why an auxiliary source's outcome cannot be used, if its reader knows
+    is_site: bool = False  # whether it was split from a table of sites, whose stated propensities then hold for it
+    mixes_sites: bool = False  # whether it holds several, and so reads their column
 
     def as_held(self, column: str, stated: Sequence[str]) -> tuple[str, ...]:
         """Return values that a setting states, each once, spelt as this source holds them: as labels or codes."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from coda_spark.arrays import Floats, Ints
 from coda_spark.data.dataset import Dataset
+from coda_spark.data.rows import Rows
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.nuisance.learners.design_matrix import Design
 from coda_spark.nuisance.learners.level_effects import variance_ratio
@@ -19,14 +20,19 @@ def small_level_biases(primary: Dataset, scorer: Scorer, settings: Settings) -> 
     learners = settings.learners
     if not isinstance(learners.outcome, str) or not isinstance(learners.propensity, str):
         return {}  # known propensities leave no confounding, and a user's estimator may do anything with a level
-    rows = primary.training
-    pooled = Design.of(rows.x, primary.encoding.is_text, rows.unit, pools_rare=True).pooled
+    rows, names, is_text = primary.training, primary.encoding.covariates, primary.encoding.is_text
+    if rows.site is not None:
+        names, is_text = [*names, primary.encoding.layout.names["s"]], [*is_text, True]
     biases = {}
-    for place in pooled:
+    for place in Design.of(_adjusters(rows), is_text, rows.unit, pools_rare=True).pooled:
         bias, se = _bias_by_arm(primary, scorer, place, settings.folds)
         if (bias > se).any():
-            biases[settings.covariates[place]] = float(np.sort(bias)[-2:].sum())  # a gain sets two arms side by side
+            biases[names[place]] = float(np.sort(bias)[-2:].sum())  # a gain sets two arms side by side
     return biases
+
+
+def _adjusters(rows: Rows) -> Floats:
+    return rows.x if rows.site is None else np.column_stack([rows.x, rows.site])
 
 
 def small_level_warning(covariate: str, bias: float) -> str:
@@ -43,11 +49,14 @@ def _bias_by_arm(primary: Dataset, scorer: Scorer, place: int, folds: int) -> tu
     The bias is that with no adjustment, times the shares of both effects that shrinkage leaves.
     """
     rows = primary.training[np.unique(primary.training.unit, return_index=True)[1]]  # one for each patient
-    rows = rows[~np.isnan(rows.x[:, place])]
-    level = rows.x[:, place].astype(np.int64)
-    as_new_level = rows.x.copy()
-    as_new_level[:, place] = len(primary.encoding.levels[primary.encoding.layout.covariates[place]])
-    unadjusted = scorer.predictions(replace(rows, x=as_new_level))
+    rows, encoding = rows[~np.isnan(_adjusters(rows)[:, place])], primary.encoding
+    level = _adjusters(rows)[:, place].astype(np.int64)
+    if place < rows.x.shape[1]:
+        as_new_level = replace(rows, x=rows.x.copy())
+        as_new_level.x[:, place] = len(encoding.levels[encoding.layout.covariates[place]])
+    else:
+        as_new_level = replace(rows, site=np.full(len(rows), float(len(encoding.sites))))
+    unadjusted = scorer.predictions(as_new_level)
     residual = rows.y - scorer.nuisances.outcome_centre - unadjusted.outcome[np.arange(len(rows)), rows.arm]
     weights = unadjusted.given / unadjusted.clipped_propensity
 

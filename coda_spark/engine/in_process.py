@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Generic
 
 import numpy as np
 import pandas as pd
 
-from coda_spark.cells import Storage, storage_of
+from coda_spark.cells import Storage, look_up, storage_of
 from coda_spark.engine.interface import KEY, B, C, Decode, Kept, Merge, T, rebatch, slices, unchanged
 
 _MOST_CELLS = 2**28  # of a view that is kept: 2 GiB as doubles, which may be eight times what the flags behind it take
@@ -33,6 +34,13 @@ class LocalTable:
             for name, place in {**numbers, **labels}.items()
         }
         return LocalTable(pd.DataFrame(columns, copy=False))
+
+    def cached(self, places: Collection[int], cleanup: ExitStack) -> LocalTable:
+        return self
+
+    def split(self, place: int, labels: Sequence[str]) -> list[LocalTable]:
+        part = look_up(self.frame.iloc[:, place], {label: at for at, label in enumerate(labels)})
+        return [LocalTable(self.frame.iloc[np.flatnonzero(part == at)]) for at in (*range(len(labels)), -1)]
 
     def keep(
         self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T], decode: Decode = unchanged

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -40,6 +41,12 @@ class Table(Protocol):
 
         A column whose place is None is missing in every row.
         """
+
+    def cached(self, places: Collection[int], cleanup: ExitStack) -> Table:
+        """Returns a table that may be read many times until `cleanup` closes. Columns elsewhere may come empty."""
+
+    def split(self, place: int, labels: Sequence[str]) -> Sequence[Table]:
+        """Returns the rows that have each of these labels at this place, and last all other rows."""
 
     def keep(
         self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T], decode: Decode = unchanged

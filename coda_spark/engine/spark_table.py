@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
+from itertools import compress
 
 import pandas as pd
 from pyspark.sql import Column, DataFrame
 from pyspark.sql import functions as F
 from pyspark.sql import types as sql
 
-from coda_spark.cells import Storage
+from coda_spark.cells import Storage, look_up
+from coda_spark.engine.caching import cached
 from coda_spark.engine.interface import Decode, Kept, Merge, T, unchanged
 from coda_spark.engine.spark_batches import keep
 from coda_spark.engine.spark_faults import version_faults
+from coda_spark.engine.stalls import watched
 
 
 @dataclass(frozen=True)
@@ -29,21 +33,38 @@ class SparkTable:
         return storage_of_type(self.frame.schema.fields[place].dataType)
 
     def select(self, numbers: Mapping[str, int | None], labels: Mapping[str, int | None]) -> SparkTable:
-        def column(name: str, place: int | None) -> Column:
-            if place is None:
-                return F.lit(None).cast("double")
-            cell = F.col(f"c{place}")
-            kind = self.frame.schema.fields[place].dataType
-            if isinstance(kind, sql.FloatType | sql.BinaryType):
-                return cell  # a cast would add digits to the one, and lose the other's letters if it is not UTF-8
-            if name in labels and isinstance(kind, sql.IntegralType):
-                return cell.cast("long")  # a double would lose an id's last digits
-            held = self.storage(place)
-            is_text = held == "text" or (name in labels and held != "float")
-            return cell.cast("string" if is_text else "double")
-
-        chosen = [column(name, place).alias(name) for name, place in {**numbers, **labels}.items()]
+        chosen = [self._column(place, name in labels).alias(name) for name, place in {**numbers, **labels}.items()]
         return SparkTable(by_position(self.frame).select(*chosen, *(["*"] if self.keeps_own else [])))
+
+    def _column(self, place: int | None, is_label: bool) -> Column:
+        if place is None:
+            return F.lit(None).cast("double")
+        cell = F.col(f"c{place}")
+        kind = self.frame.schema.fields[place].dataType
+        if isinstance(kind, sql.FloatType | sql.BinaryType):
+            return cell  # a cast would add digits to the one, and lose the other's letters if it is not UTF-8
+        if is_label and isinstance(kind, sql.IntegralType):
+            return cell.cast("long")  # a double would lose an id's last digits
+        held = self.storage(place)
+        is_text = held == "text" or (is_label and held != "float")
+        return cell.cast("string" if is_text else "double")
+
+    def cached(self, places: Collection[int], cleanup: ExitStack) -> SparkTable:
+        names = self.frame.columns
+        cells = [F.col(f"c{at}") if at in places else self._column(None, False) for at in range(len(names))]
+        return SparkTable(cached(by_position(by_position(self.frame).select(*cells)), cleanup).toDF(*names))
+
+    def split(self, place: int, labels: Sequence[str]) -> list[SparkTable]:
+        """One label may be spelt in several ways, which only Python can tell. So the filters list the very cells."""
+        rows, column = by_position(self.frame), self._column(place, True)
+        with watched(rows.sparkSession):
+            cells = [row[0] for row in rows.select(column).dropna().distinct().collect()]
+        is_narrow = isinstance(self.frame.schema.fields[place].dataType, sql.FloatType)
+        held = pd.Series(cells, dtype="float32" if is_narrow else object)
+        part = look_up(held, {label: at for at, label in enumerate(labels)})
+        tests = [column.isin([*compress(cells, part == at)]) for at in range(len(labels))]
+        tests.append(column.isNull() | ~column.isin([*compress(cells, part >= 0)]))
+        return [SparkTable(rows.where(test).toDF(*self.frame.columns)) for test in tests]
 
     def keep(
         self, summarise: Callable[[pd.DataFrame], T], merge: Merge[T], decode: Decode = unchanged

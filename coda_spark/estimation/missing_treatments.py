@@ -112,7 +112,7 @@ def _refuse_doubt(dataset: Dataset, trainer: Trainer, both: Rows, treated: int, 
 
 def _as_drop_out(rows: Rows, later: list[int]) -> Rows:
     """Return the rows as the drop-out models take them: in one arm, with the `later` columns as intermediates."""
-    return Rows(rows.x, np.zeros_like(rows.arm), _later(rows)[:, later], np.ones(len(rows)), rows.unit)
+    return Rows(rows.x, np.zeros_like(rows.arm), _later(rows)[:, later], np.ones(len(rows)), rows.unit, site=rows.site)
 
 
 def _later(rows: Rows) -> Floats:

@@ -37,6 +37,7 @@ def trainer_for(settings: Settings, encoding: Encoding) -> Trainer:
         estimator.pools_rare_levels,
         estimator.pools_propensity,
         estimator.assumes_like_covariates,
+        {} if settings.site is None else {settings.site: encoding.sites},
     )
 
 

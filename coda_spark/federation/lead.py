@@ -84,6 +84,10 @@ class Lead:
             exchange = Exchange(remote.folder)
             self._sites[name] = _Correspondence(name, exchange, exchange.requests())
 
+    @property
+    def names(self) -> list[str]:
+        return list(self._remotes)
+
     def sources(self, primary: Dataset, *, learns: bool) -> list[AuxiliarySource]:
         """Return the sites as the first round shows them."""
         settings = self._settings

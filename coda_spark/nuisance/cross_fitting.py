@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -25,8 +25,10 @@ class CrossFitted:
 
     by_fold: tuple[Predictor, ...]
     width: int
+    reads_site: bool = False
 
     def __call__(self, rows: Rows) -> Floats:
+        rows = _with_site(rows) if self.reads_site else rows
         predicted = np.empty((len(rows), self.width), order="F")
         folds = rows.fold(len(self.by_fold))
         for fold, model in enumerate(self.by_fold):
@@ -34,6 +36,11 @@ class CrossFitted:
                 at = places(chosen)
                 predicted[at] = model(take_rows(rows.x, at))
         return predicted
+
+
+def _with_site(rows: Rows) -> Rows:
+    """Return the rows with their site as a last covariate. It is missing for those of another sample."""
+    return replace(rows, x=np.vstack([rows.x.T, np.full(len(rows), np.nan) if rows.site is None else rows.site]).T)
 
 
 Model = Callable[[Rows], Floats]
@@ -85,6 +92,7 @@ class Trainer:
     pools_rare_levels: bool  # each of these three is as in `ValueEstimator`
     pools_propensity: bool
     assumes_like_covariates: bool
+    sites: Covariates = field(default_factory=dict)  # their column and levels, which adjust a model of `Rows.site`
 
     def fit(self, primary: Rows, auxiliary: Sequence[tuple[SharedIntermediates, Rows]]) -> Nuisances:
         centre = _centre(primary.y)
@@ -127,8 +135,9 @@ class Trainer:
         choice = getattr(self.learners, role)
         if isinstance(choice, Mapping):  # other samples have no column of known propensities, so controls need a model
             choice = "auto"
+        covariates = self.covariates if rows.site is None else {**self.covariates, **self.sites}
         return Learner.of(
-            role, choice, self.covariates, rows.x, rows.unit, pools_rare=self.pools_rare_levels, seed=self.seed
+            role, choice, covariates, rows.x, rows.unit, pools_rare=self.pools_rare_levels, seed=self.seed
         )
 
     def _cross_fit(self, rows: Rows, usable: Bools, width: int, fit: Callable[[Ints], Predictor]) -> CrossFitted:
@@ -138,7 +147,7 @@ class Trainer:
         copies = rows.copies()
         training = [np.repeat(at, copies[at]) if copies[at].any() else at for at in training]
         run = in_threads if len(rows) >= _THREADS_FROM else map
-        return CrossFitted(tuple(run(fit, training)), width)
+        return CrossFitted(tuple(run(fit, training)), width, rows.site is not None)
 
     def means(self, role: str, rows: Rows, target: Floats, centre: float = 0.0) -> Model:
         """Return the model of E(target | X, A) - centre, for each arm. Rows whose target is NaN play no part."""
@@ -146,6 +155,7 @@ class Trainer:
         observed = ~np.isnan(target)
         if len(np.unique(rows.fold(self.folds)[observed])) < min(2, self.folds):  # too few to be lent anyway
             return lambda new: np.zeros((len(new), arms))
+        rows = rows if rows.site is None else _with_site(rows)
         learner = self._learner(role, rows)
         if role == "outcome" and rows.seen is not None and rows.event is None:
             target = _with_two_values(rows, rows.seen, target)
@@ -157,6 +167,7 @@ class Trainer:
         return lambda new: model(new) - centre
 
     def _classes(self, role: str, rows: Rows, label: Ints, classes: int) -> Model:
+        rows = rows if rows.site is None else _with_site(rows)
         learner = self._learner(role, rows)
 
         def fit(at: Ints) -> Predictor:

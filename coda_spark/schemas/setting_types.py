@@ -106,8 +106,9 @@ Subgroups = Annotated[
     expecting('a list of covariates, such as ["sex", "age"], or a table, such as { old = "age >= 65" }', _has_order),
 ]
 
+Code = Annotated[Any, expecting("a number or a label", _is_code), AfterValidator(as_label)]
 _Codes = Annotated[
-    Converted[tuple[Annotated[Any, expecting("a number or a label", _is_code), AfterValidator(as_label)], ...]],
+    Converted[tuple[Code, ...]],
     AfterValidator(lambda codes: tuple(sorted(set(codes)))),
 ]
 EventValues = Annotated[_Codes, Field(min_length=1), expecting('a list of numbers or labels, such as [2] or ["Dead"]')]

@@ -1,7 +1,7 @@
 """The settings of a fit. Each is declared once, here: `help(Coda)` and the reference page are made from this class."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, PlainValidator, StrictBool, ValidationInfo, field_validator, model_validator
@@ -16,6 +16,7 @@ from coda_spark.schemas.setting_types import Column, Columns, Converted, between
 
 PRIMARY = "primary"  # the name of the sample that has the outcome
 _MOST_SUBGROUPS = 50
+_NOT_BY_SITE = "Leave it out there: the rule must serve at a new site, and the result has each site's gains already."
 PAPER_DEFAULTS = {
     "method": "he",
     "missing_outcome": "drop",
@@ -43,6 +44,11 @@ class Settings(Schema):
     """A numeric or boolean column of the primary, and of any source that has it."""
     id: Column | None = None
     """The patient's key. Rows that share it share a fold, and count as one unit in every standard error."""
+    site: Column | None = None
+    """The column that says at which site of a network each row is. The rule never tests it, even if it is listed in
+    `covariates`. Without `primary_site`, all rows are the primary, and the rule is for them all."""
+    primary_site: kinds.Code | None = None
+    """With `site`: the site that the rule is for. The table's other sites become auxiliary sources."""
 
     event: Column | None = None
     """For an `outcome` that is a time to an event: the column that is 1 for the event and 0 for a censoring."""
@@ -182,9 +188,14 @@ class Settings(Schema):
         return [name for name in names if name not in self.shared_columns]
 
     @property
+    def site_columns(self) -> list[str]:
+        """That of the sites, if there is one. It is read from the first table alone."""
+        return [] if self.site is None else [self.site]
+
+    @property
     def labelled_columns(self) -> tuple[str, ...]:
         """Those that a result may name, and so that may have a label."""
-        return (*self.covariates, self.treatment, *self.intermediates, self.outcome)
+        return (*self.covariates, self.treatment, *self.intermediates, self.outcome, *self.site_columns)
 
     def to_json(self) -> dict[str, Any]:
         plain = {name: list(value) if isinstance(value, tuple) else value for name, value in self}
@@ -208,6 +219,8 @@ class Settings(Schema):
             for name in ("covariates", "treatment", "outcome"):
                 if name not in stated:
                     raise InputError(f"The setting {name!r} is missing. Name the {name} as the primary table does.")
+        for name in ("covariates", "categorical") if isinstance(stated.get("site"), str) else ():
+            stated |= {name: _less(stated[name], stated["site"])} if name in stated else {}
         defaults = {"rule_covariates": stated.get("covariates", ())}
         if "event" in stated:
             defaults["measure"] = "restricted_mean"
@@ -244,6 +257,12 @@ class Settings(Schema):
         return self
 
 
+def _less(listed: Any, column: object) -> Any:
+    """Return a list of columns without this one. What is no list stays as it is, to be refused."""
+    is_list = isinstance(listed, Collection) and not isinstance(listed, str | bytes | Mapping | set | frozenset)
+    return [each for each in listed if not (isinstance(each, str) and each == column)] if is_list else listed
+
+
 def read_settings(given: Mapping[str, Any]) -> Settings:
     """Return the settings with their defaults filled in, or raise an InputError about the first that is wrong."""
     if "propensity" in given:
@@ -257,6 +276,7 @@ def _check_roles(settings: Settings) -> None:
         **{setting: [name] for setting, name in settings.outcome_columns.items()},
         "id": [] if settings.id is None else [settings.id],
         "weight": [] if settings.weight is None else [settings.weight],
+        "site": settings.site_columns,
         "intermediates": settings.intermediates,
         "covariates": settings.covariates,
     }
@@ -277,6 +297,8 @@ def _check_roles(settings: Settings) -> None:
             raise InputError(f"The setting {setting!r} is empty. Name at least one column.")
     for setting in ("rule_covariates", "categorical", "ordered"):
         for name in getattr(settings, setting):
+            if name == settings.site:
+                raise InputError(f"{setting} lists {name!r}, which is the site. {_NOT_BY_SITE}")
             if name not in settings.covariates:
                 raise InputError(
                     f"{setting} lists {name!r}, which is no covariate. {nearest(name, settings.covariates)}"
@@ -284,6 +306,8 @@ def _check_roles(settings: Settings) -> None:
 
 
 def _check_combinations(settings: Settings) -> None:
+    if settings.site is None and settings.primary_site is not None:
+        raise InputError("The setting 'primary_site' needs 'site'. Name the column that says where each row is from.")
     if settings.rule == "tree" and settings.basis != "linear":
         raise InputError("The setting 'basis' has no effect on a tree. Set rule = \"linear\", or leave basis out.")
     if settings.event is None and settings.event_values:
@@ -332,6 +356,8 @@ def _check_subgroups(settings: Settings) -> None:
         )
     for text in settings.named_subgroups.values():
         is_condition = re.search(r"[<>=(`]|\b(and|or|not|is|between)\b", text, re.IGNORECASE)
+        if text == settings.site:
+            raise InputError(f"subgroups lists {text!r}, which is the site. {_NOT_BY_SITE}")
         if text not in settings.covariates and not is_condition:
             raise InputError(f"subgroups lists {no_covariate(text, settings.covariates)}")
 

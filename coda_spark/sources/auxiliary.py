@@ -75,6 +75,9 @@ class AuxiliarySource:
 class Network(Protocol):
     """Sources that keep their rows. They are asked together, so that a run waits once for all of them."""
 
+    @property
+    def names(self) -> Sequence[str]: ...
+
     def sources(self, primary: Dataset, *, learns: bool) -> Sequence[AuxiliarySource]:
         """Return them, with effect models if a rule is to be learned, or raise `Waiting` until they have answered."""
 

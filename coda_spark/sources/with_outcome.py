@@ -19,7 +19,7 @@ from coda_spark.schemas.settings import Settings
 def train_sites(sources: Sequence[Dataset], eligibility: Eligibility, settings: Settings) -> dict[str, TrainedSite]:
     """Return those of the recorded sources that have the outcome, with their models. Exceptions are the primary's."""
     sites = [each for each in sources if each.has_outcome and not each.lacks_covariates]
-    return {each.name: _trained(each, eligibility, _at_a_site(settings)) for each in sites}
+    return {each.name: _trained(each, eligibility, _at_a_site(each, settings)) for each in sites}
 
 
 def score_sites(
@@ -29,11 +29,16 @@ def score_sites(
     settings: Settings,
     cleanup: ExitStack,
 ) -> dict[str, ScoredSite]:
-    return {name: _scored(each, eligibility, features, _at_a_site(settings), cleanup) for name, each in sites.items()}
+    return {
+        name: _scored(each, eligibility, features, _at_a_site(each.dataset, settings), cleanup)
+        for name, each in sites.items()
+    }
 
 
-def _at_a_site(settings: Settings) -> Settings:
-    learners = settings.learners.replaced(propensity=settings.learners.auxiliary_propensity)
+def _at_a_site(site: Dataset, settings: Settings) -> Settings:
+    learners = settings.learners
+    if not (site.source.is_site and learners.knows_propensity):
+        learners = learners.replaced(propensity=learners.auxiliary_propensity)
     return settings.replaced(learners=learners, missing_outcome="adjust")
 
 

@@ -18,6 +18,8 @@ def why_not_read(column: str, settings: Settings) -> str:
         return f"{column!r}, which is the outcome, and is not known when the arm is chosen"
     if column in settings.intermediates:
         return f"{column!r}, which is an intermediate, and is not known when the arm is chosen"
+    if column == settings.site:
+        return f"{column!r}, which is the site, and a rule must serve at a new one"
     return f"{column!r}, which is no covariate (if it was measured before treatment, add it to covariates)"
 
 
@@ -45,6 +47,6 @@ def refuse_other_than_covariates(rule: Expression, settings: Settings, columns: 
     for name in (each for each in settings.covariates if "." in each and each[0].isalpha()):  # as R names them
         if re.search(rf"(?<![\w.]){re.escape(name)}(?![\w.])", bare, re.IGNORECASE):
             raise rule.fails(f"a name with a dot goes in backticks, as in `{name}`")
-    for column in (*settings.primary_columns, *settings.shared_columns, *columns):
+    for column in (*settings.primary_columns, *settings.shared_columns, *settings.site_columns, *columns):
         if column.lower() in named:
             raise rule.fails(f"it reads {why_not_read(column, settings)}")
