@@ -81,6 +81,7 @@ def fitted(
         nuisances, bases, effect_models = borrowing.models_brought_by(auxiliary)
         modelled, scorer = train(datasets, eligibility, settings, nuisances)
         trained = train_sites(recorded[1:], eligibility, settings)
+        trained = borrowing.with_overlap(auxiliary, trained, eligibility, settings)
         learner = screen_covariates(learner, datasets, scorer, effect_models, trained)
 
         # 3. Give each row its doubly robust scores and its controls, and compare the sources with the primary.
@@ -90,6 +91,7 @@ def fitted(
         borrowing.require_lending(auxiliary, scores.inspection, settings)
         inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
         sites = score_sites(trained, eligibility, learner.features.read, settings, cleanup)
+        borrowing.pass_on_warnings(auxiliary, sites)
 
         # 4. Find the best rule: on all rows, and again on half-samples, which show how firm and how optimistic it is.
         with stage("searching"):
@@ -155,7 +157,10 @@ def evaluated(
         scores = score_and_check(modelled, scorer, eligibility, bases, None, settings, cleanup, dividers)
         borrowing.require_lending(auxiliary, scores.inspection, settings)
         inference = Inference.of(outcome, datasets[0], scores.scorer.nuisances.outcome_centre, settings)
-        sites = score_sites(train_sites(recorded[1:], eligibility, settings), eligibility, None, settings, cleanup)
+        trained = train_sites(recorded[1:], eligibility, settings)
+        trained = borrowing.with_overlap(auxiliary, trained, eligibility, settings)
+        sites = score_sites(trained, eligibility, None, settings, cleanup)
+        borrowing.pass_on_warnings(auxiliary, sites)
         requests = value_requests(rule, ours)
         scores = borrowing.check_likeness(auxiliary, scores, requests, settings)
 

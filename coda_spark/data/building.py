@@ -15,6 +15,7 @@ from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import COPY, GROUP, Encoding, Locate
 from coda_spark.data.groups.without_outcomes import refuse_groups_without_outcomes
 from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.outcome_comparison import with_outcomes_compared
 from coda_spark.data.profile import Profile, lacking_covariates, usable_rows
 from coda_spark.data.profiling import ProfiledSource
 from coda_spark.data.row_shapes import (
@@ -27,6 +28,7 @@ from coda_spark.data.rows import Rows
 from coda_spark.data.sampling import Drawn, Sampler, shares
 from coda_spark.data.site_arms import sites_lacking_an_arm
 from coda_spark.data.source import PRIMARY, Source
+from coda_spark.data.source_outcomes import offering_to_withhold
 from coda_spark.engine.interface import Kept
 from coda_spark.errors import InputError
 from coda_spark.schemas.settings import Settings
@@ -55,7 +57,7 @@ def build_datasets(
         if settings.id is not None or builder.locate is not None:  # the encoded rows were written
             raw.release()
         datasets.append(dataset)
-    return datasets
+    return with_outcomes_compared(datasets)
 
 
 @dataclass(frozen=True)
@@ -114,9 +116,11 @@ class _Builder:
         layout, name = self.encoding.layout, self.source.name
         if not len(rows):
             return
-        if name == PRIMARY:
-            layout.outcome.refuse_rows(rows, layout)
-            refuse_outcomes_on_other_rows(rows, layout)
+        if layout.reads_outcome:
+            with offering_to_withhold(self.source, layout):
+                if name == PRIMARY:
+                    layout.outcome.refuse_rows(rows, layout)
+                refuse_outcomes_on_other_rows(name, rows, layout)
         if self.settings.id is None:
             refuse_repeats(name, rows, profile.used)
         refuse_counts(name, rows, profile, layout)

@@ -25,7 +25,7 @@ _ALMOST_ONE = 1 - 1e-9
 
 @dataclass(frozen=True)
 class PatientKey:
-    """What a patient and their copy have in common: the id, or else the arm and these covariates and intermediates."""
+    """What a patient and their copy have in common: the id, or else the arm and these covariates and responses."""
 
     encoding: Encoding
     decimals: Mapping[int, int | None] | None  # that both samples keep of each such column, by its place in `_columns`
@@ -75,16 +75,25 @@ def copies_in(later: Dataset, earlier: Dataset) -> Copies | None:
 
 
 def _shared_key(encoding: Encoding, first: Rows, second: Rows) -> PatientKey | None:
-    both = np.flatnonzero(~np.isnan(first.m).all(axis=0) & ~np.isnan(second.m).all(axis=0)).tolist()
     if "id" in encoding.layout.names:
         first, second = (rows[one_row_each(rows.unit)] for rows in (first, second))
         if _share_ids(first, second):
             return PatientKey(encoding, None)
-    if not both:
-        return None
-    width, pairs = first.x.shape[1], list(zip(_columns(first), _columns(second), strict=True))
+    # A copy may lack its intermediates or its outcome, so each is tried alone.
+    pairs = list(zip(_columns(first), _columns(second), strict=False))  # only one may have events
+    width, outcome = first.x.shape[1], first.x.shape[1] + first.m.shape[1]
+    for responses in (range(width, outcome), range(outcome, len(pairs))):
+        both = [place for place in responses if not any(np.isnan(column).all() for column in pairs[place])]
+        if both and (key := _key_of_rows(encoding, first, second, both)):
+            return key
+    return None
+
+
+def _key_of_rows(encoding: Encoding, first: Rows, second: Rows, responses: list[int]) -> PatientKey | None:
+    """Return the key of copies that agree in the covariates, the arm, and the columns at these places."""
+    width, pairs = first.x.shape[1], list(zip(_columns(first), _columns(second), strict=False))
     for covariates in (min(_AT_A_GLANCE, width), width):  # the first few spare most tables the rest
-        places = [*range(covariates), *(width + place for place in both)]
+        places = [*range(covariates), *responses]
         key = PatientKey(encoding, {place: _decimals(*pairs[place]) for place in places})
         if pd.Series(key.of(second)).isin(key.of(first)).sum() < MIN_PATIENTS:
             return None
@@ -95,7 +104,7 @@ def _shared_key(encoding: Encoding, first: Rows, second: Rows) -> PatientKey | N
 
 
 def _columns(rows: Rows) -> list[Floats]:
-    return [*rows.x.T, *rows.m.T]
+    return [*rows.x.T, *rows.m.T, rows.y, *([] if rows.event is None else [rows.event])]
 
 
 def _coarse(column: Floats, decimals: int | None) -> Floats:

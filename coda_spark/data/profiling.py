@@ -148,7 +148,7 @@ def profile_auxiliary(
     if layout.reads_outcome and (unused := why_placeholder(kept, profile, layout)):
         kept.release()
         return profile_auxiliary(source, layout.without_outcome(unused), cleanup, arms)
-    with offering_to_withhold(source.name, layout):
+    with offering_to_withhold(source, layout):
         _refuse_columns(source, profile, layout)
         if layout.reads_outcome:
             layout.outcome.refuse_values(source, profile, layout)

@@ -97,7 +97,7 @@ def refuse_placeholder_id(source: str, layout: Layout, most: int, rows: int, pat
         )
 
 
-def refuse_outcomes_on_other_rows(rows: Rows, layout: Layout) -> None:
+def refuse_outcomes_on_other_rows(source: str, rows: Rows, layout: Layout) -> None:
     """Refuse a table of visits, where only one row of a patient has the outcome. `rows` has whole patients."""
     known = ~np.isnan(rows.y)
     if known.all():
@@ -105,14 +105,15 @@ def refuse_outcomes_on_other_rows(rows: Rows, layout: Layout) -> None:
     recorded = ~np.isnan(rows.x)
     if recorded[~known].any(axis=1).sum() >= MIN_PATIENTS and not recorded[known].any():
         raise InputError(
-            f"{PRIMARY}, column {layout.names['y']!r} (the setting outcome): it is never on the same row as a "
+            f"{source}, column {layout.names['y']!r} (the setting outcome): it is never on the same row as a "
             "covariate. If a patient's baseline and outcome are on separate rows, join them into one row."
         )
     if "id" in layout.names and _is_on_one_row(rows.unit, known):
+        or_drop = ', or set missing_outcome = "drop" if the row with the outcome also has the baseline'
         raise InputError(
-            f"{PRIMARY}, column {layout.names['y']!r} (the setting outcome): patients have several rows, and it is on "
+            f"{source}, column {layout.names['y']!r} (the setting outcome): patients have several rows, and it is on "
             "only one of them, so the others are no patients who were lost to follow-up. Give one row for each "
-            'patient, or set missing_outcome = "drop" if the row with the outcome also has the baseline.'
+            f"patient{or_drop * (source == PRIMARY)}."
         )
 
 

@@ -10,7 +10,7 @@ from coda_spark.data.dataset import Dataset
 from coda_spark.data.layout import Layout
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.profile import Labels, Profile
-from coda_spark.data.source import PRIMARY
+from coda_spark.data.source import PRIMARY, Source
 from coda_spark.engine.interface import Kept
 from coda_spark.errors import InputError
 
@@ -45,12 +45,17 @@ def why_unused(source: Dataset) -> str:
 
 
 @contextmanager
-def offering_to_withhold(source: str, layout: Layout) -> Iterator[None]:
+def offering_to_withhold(source: Source, layout: Layout) -> Iterator[None]:
     """Add to any refusal of an auxiliary source's outcome the remedy that only such a source has."""
     try:
         yield
     except InputError as fault:
         is_named = any(repr(name) in str(fault) for name in layout.outcome.columns.values())
-        if source == PRIMARY or not (layout.reads_outcome and is_named) or _WITHHOLD in str(fault):
+        if (
+            source.name == PRIMARY
+            or source.is_site
+            or not (layout.reads_outcome and is_named)
+            or _WITHHOLD in str(fault)
+        ):
             raise
         raise InputError(f"{fault} {_WITHHOLD}") from None

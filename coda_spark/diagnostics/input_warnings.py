@@ -14,6 +14,8 @@ from coda_spark.data.encoding import Encoding
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.outcome import UNKNOWN
 from coda_spark.data.shared_intermediates import SharedIntermediates
+from coda_spark.data.source import PRIMARY
+from coda_spark.data.source_outcomes import BLANK, why_unused
 from coda_spark.data.unknown_codes import absurd_values
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.nuisance_training import shared_intermediates
@@ -59,9 +61,19 @@ def data_warnings(datasets: Sequence[Dataset], outcome: Outcome, settings: Setti
     for dataset in datasets:
         yield from odd_value_warnings(dataset)
     for source, shared in zip(sources, shared_intermediates(datasets), strict=True):
-        yield from lending_warnings(shared, source.lacks, source.profile.labels["a"].levels, primary.encoding)
+        lends = shared.lends.any()  # if so, a blank column is just the usual way to lack the outcome
+        if source.has_outcome and not source.lacks_covariates:
+            yield from outcome.warnings(source)
+        elif (unused := why_unused(source)) and not source.lacks_covariates and not (unused == BLANK and lends):
+            yield unused_outcome_warning(source.name, settings, unused)
+        if source.lacks_covariates or not source.has_outcome or estimator_of(settings).quotes_controls:
+            yield from lending_warnings(shared, source.lacks, source.profile.labels["a"].levels, primary.encoding)
         yield from _new_level_warnings(primary, source)
     yield from _setting_warnings(datasets, settings)
+
+
+def unused_outcome_warning(source: str, settings: Settings, unused: str) -> str:
+    return f"{source}: its outcome {settings.outcome!r} is not used, since {unused}"
 
 
 def _left_out_row_warnings(dataset: Dataset) -> Iterator[str]:
@@ -80,7 +92,8 @@ def _missing_row_warnings(dataset: Dataset) -> Iterator[str]:
     treatment, outcome = repr(layout.names["a"]), " or ".join(map(repr, layout.outcome.columns.values()))
     untreated = profile.missing_treatment
     is_adjusted = dataset.untreated is not None
-    for column, rows in {treatment: untreated * is_adjusted, outcome: profile.recording.total(UNKNOWN)}.items():
+    unknown = profile.recording.total(UNKNOWN) if dataset.has_outcome or dataset.name == PRIMARY else 0
+    for column, rows in {treatment: untreated * is_adjusted, outcome: unknown}.items():
         if rows:
             yield (
                 f"{dataset.name}: {rows:,} of {profile.read:,} rows lack {column}, and patients who are like them "

@@ -82,6 +82,7 @@ class SourceReport:
     )
     lent: Annotated[bool, doc('Whether it changed the intervals of "he" or "ho".')] = False
     has_outcome: Annotated[bool, doc("Whether it has the outcome, which was then used.")] = False
+    unused_outcome: Annotated[str, doc("Why its outcome was not used, if it has one or seems to.")] = ""
     weight: Annotated[float, doc('Its largest share in any gain or value under "effects", from 0 to 1.')] = 0.0
 
 

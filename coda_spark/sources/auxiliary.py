@@ -1,11 +1,12 @@
 """`AuxiliarySource`: what a fit asks of a sample that is not the primary, wherever its rows are."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple, Protocol, Self
 
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.shared_intermediates import SharedIntermediates
+from coda_spark.data.source_outcomes import why_unused
 from coda_spark.diagnostics.descriptions import describe_covariates
 from coda_spark.diagnostics.guard.comparisons import GuardBasis
 from coda_spark.diagnostics.input_warnings import counts
@@ -40,6 +41,7 @@ class AuxiliarySource:
     effect_models: SiteEffectModels | None = None  # pooled with those of every other source that brings some
     control_models: ControlModels | None = None
     has_outcome: bool = False  # and lends it
+    unused_outcome: str = ""  # why it does not, if it has one or seems to
     shares_effects: bool = False  # whether it has `contrasts` to give, of the outcome or else of intermediates
 
     # Whether it can sum any request, over just the patients whom the primary values. Otherwise it sums only the
@@ -92,7 +94,8 @@ class LocalSource(AuxiliarySource):
     def of(cls, dataset: Dataset, shared: SharedIntermediates) -> Self:
         has_outcome = dataset.has_outcome and not dataset.lacks_covariates
         shares = has_outcome or bool(shared.lends.any())
-        return cls(dataset.name, dataset.lacks, has_outcome=has_outcome, shares_effects=shares, dataset=dataset)
+        source = cls(dataset.name, dataset.lacks, has_outcome=has_outcome, shares_effects=shares, dataset=dataset)
+        return replace(source, unused_outcome=why_unused(dataset))
 
     def likeness(self, inspection: Inspection, requests: Sequence[Request]) -> tuple[SourceReport | None, list[str]]:
         """It was judged as its rows were scored, since a failed check has the models corrected and is made again."""

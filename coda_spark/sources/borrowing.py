@@ -1,22 +1,26 @@
 """The steps of a fit that take all auxiliary sources together: gathering and judging them."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from coda_spark.data.dataset import Dataset
+from coda_spark.data.eligibility import Eligibility
 from coda_spark.data.source import Source
 from coda_spark.diagnostics.checked_scores import CheckedScores
 from coda_spark.diagnostics.guard.comparisons import GuardBasis
 from coda_spark.diagnostics.guard.verdicts import require_sources
+from coda_spark.diagnostics.input_warnings import unused_outcome_warning
 from coda_spark.diagnostics.inspection import Inspection
 from coda_spark.estimation.estimators import EFFECTS, estimator_of
 from coda_spark.estimation.nuisance_training import shared_intermediates
+from coda_spark.estimation.scored_site import ScoredSite, TrainedSite
 from coda_spark.estimation.value_pass import Request
 from coda_spark.nuisance.cross_fitting import SourceModels
 from coda_spark.policy.effects.auxiliary_models import SiteEffectModels
 from coda_spark.schemas.estimates import SourceReport
 from coda_spark.schemas.settings import Settings
 from coda_spark.sources.auxiliary import AuxiliarySource, LocalSource, Network
+from coda_spark.sources.with_outcome import lacks_overlap
 
 
 def auxiliary_sources(
@@ -49,6 +53,27 @@ def models_brought_by(
     return [each.nuisances for each in brought], [each.guard_basis for each in brought], effect_models
 
 
+def with_overlap(
+    sources: Sequence[AuxiliarySource], sites: Mapping[str, TrainedSite], eligibility: Eligibility, settings: Settings
+) -> dict[str, TrainedSite]:
+    """Return the sites whose arms can be compared. Any other source is marked as lending no contrasts."""
+    decided = {name for name, site in sites.items() if lacks_overlap(site, eligibility)}
+    for source in (each for each in sources if each.name in decided):
+        source.has_outcome = source.shares_effects = False
+        source.unused_outcome = (
+            f"the covariates all but decide {settings.treatment!r} there (positivity fails). Keep only its patients "
+            "who could have had either arm."
+        )
+        source.warnings.append(unused_outcome_warning(source.name, settings, source.unused_outcome))
+    return {name: site for name, site in sites.items() if name not in decided}
+
+
+def pass_on_warnings(sources: Sequence[AuxiliarySource], sites: Mapping[str, ScoredSite]) -> None:
+    """Give each source the warnings that scoring its outcome raised."""
+    for source in (each for each in sources if each.name in sites):
+        source.warnings += sites[source.name].warnings
+
+
 def check_likeness(
     sources: Sequence[AuxiliarySource], scores: CheckedScores, requests: Sequence[Request], settings: Settings
 ) -> CheckedScores:
@@ -65,7 +90,12 @@ def source_reports(sources: Sequence[AuxiliarySource], inspection: Inspection) -
     """Return each source's verdict, with what it lacks. One that gave no evidence is not used."""
     unused = SourceReport(False, {})
     return {
-        each.name: replace(inspection.sources.get(each.name, unused), lacks=each.lacks, has_outcome=each.has_outcome)
+        each.name: replace(
+            inspection.sources.get(each.name, unused),
+            lacks=each.lacks,
+            has_outcome=each.has_outcome,
+            unused_outcome=each.unused_outcome,
+        )
         for each in sources
     }
 
@@ -75,10 +105,10 @@ def require_lending(sources: Sequence[AuxiliarySource], inspection: Inspection, 
     estimator = estimator_of(settings)
     if settings.require_sources and estimator.reads_sources:
         judged = [each for each in sources if each.name not in inspection.unjudged]
-        if not estimator.quotes_controls:  # the guard does not speak of what these lend
-            judged = [
-                each
-                for each in judged
-                if not (each.shares_effects if estimator.headline == EFFECTS else each.has_outcome)
-            ]
-        require_sources(source_reports(judged, inspection))
+        reports = source_reports(judged, inspection)
+        for each in judged:
+            if estimator.headline == EFFECTS:  # the guard has no say
+                reports[each.name] = replace(reports[each.name], used=each.shares_effects, checks={})
+            elif each.has_outcome and not estimator.quotes_controls:  # "robust" takes nothing that it could refuse
+                del reports[each.name]
+        require_sources(reports)

@@ -3,8 +3,12 @@
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 
+import numpy as np
+
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.eligibility import Eligibility
+from coda_spark.data.source import PRIMARY
+from coda_spark.data.source_outcomes import offering_to_withhold
 from coda_spark.diagnostics.checked_scores import score_and_check
 from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.model_bias import bias_to_allow_for
@@ -13,7 +17,11 @@ from coda_spark.estimation.outcomes.completion import complete_outcomes
 from coda_spark.estimation.outcomes.kinds import outcome_of
 from coda_spark.estimation.score_pass import ReadFeatures
 from coda_spark.estimation.scored_site import ScoredSite, TrainedSite
+from coda_spark.nuisance.predictions import clip_for
 from coda_spark.schemas.settings import Settings
+
+_MOST_ROWS = 5000  # training rows come in the order of their hashes, so the first are a random sample
+_DECIDED = 2 / 3  # of a site's patients. Short of that the rest still inform the rule, and there is a warning
 
 
 def train_sites(sources: Sequence[Dataset], eligibility: Eligibility, settings: Settings) -> dict[str, TrainedSite]:
@@ -43,7 +51,8 @@ def _at_a_site(site: Dataset, settings: Settings) -> Settings:
 
 
 def _trained(recorded: Dataset, eligibility: Eligibility, settings: Settings) -> TrainedSite:
-    datasets, warnings = complete_outcomes([recorded], outcome_of(settings), settings)
+    with offering_to_withhold(recorded.source, recorded.encoding.layout):
+        datasets, warnings = complete_outcomes([recorded], outcome_of(settings), settings)
     return TrainedSite(datasets[0], train(datasets, eligibility, settings)[1], warnings)
 
 
@@ -53,4 +62,18 @@ def _scored(
     scores = score_and_check([site.dataset], site.scorer, eligibility, [], features, settings, cleanup, None)
     inference = Inference.of(outcome_of(settings), site.dataset, scores.scorer.nuisances.outcome_centre, settings)
     bias = bias_to_allow_for(scores.remaining_bias, site.dataset.name) + scores.inspection.small_level_bias
-    return ScoredSite(scores.scored[0], scores.scorer, inference, bias, [*site.warnings, *scores.inspection.warnings])
+    # These steps take any sample for a primary, and some call it so.
+    name, told = site.dataset.name, [*site.warnings, *scores.inspection.warnings]
+    warnings = [f"{name}: {each.removeprefix(f'{PRIMARY}: ').removeprefix(f'{name}: ')}" for each in told]
+    return ScoredSite(scores.scored[0], scores.scorer, inference, bias, warnings)
+
+
+def lacks_overlap(site: TrainedSite, eligibility: Eligibility) -> bool:
+    """Return whether the covariates all but decide the arm of most patients, among the arms that show the outcome."""
+    rows, nuisances = site.dataset.training[:_MOST_ROWS], site.scorer.nuisances
+    is_open = np.tile(site.dataset.outcome_arms, (len(rows), 1))
+    if (permitted := eligibility.permitted(rows.x)) is not None:
+        is_open &= permitted == np.arange(is_open.shape[1])
+    is_likely = is_open & (site.scorer.predictions(rows).own_propensity >= clip_for(nuisances.arm_share))
+    has_choice = is_open.sum(axis=1) > 1
+    return bool(has_choice.any() and (is_likely[has_choice].sum(axis=1) < 2).mean() > _DECIDED)

@@ -19,6 +19,15 @@ _ABRUPT = 0.6  # of that rate, among the group's neighbours. Where outcomes only
 
 
 def refuse_groups_without_outcomes(rows: Rows, encoding: Encoding, *, clustered: bool) -> None:
+    if group := group_without_outcomes(rows, encoding, clustered=clustered):
+        raise InputError(
+            f"{PRIMARY}, column {encoding.layout.names['y']!r} (the setting outcome): {group} "
+            'Set missing_outcome = "drop" to get results for the patients who have it.'
+        )
+
+
+def group_without_outcomes(rows: Rows, encoding: Encoding, *, clustered: bool) -> str:
+    """Return the end of a sentence about the outcome that names such a group, or empty text if there is none."""
     layout, known = encoding.layout, ~np.isnan(rows.y)
     for place, arm in enumerate(encoding.arms):
         given = rows.arm == place
@@ -32,12 +41,11 @@ def refuse_groups_without_outcomes(rows: Rows, encoding: Encoding, *, clustered:
             lacking = share * at.sum()
             if lacking >= _LARGE * given.sum() and lacking * known[at].mean() >= _MANY_OUTCOMES:
                 names = " and ".join(repr(layout.names[inners[column]]) for column in columns)
-                raise InputError(
-                    f"{PRIMARY}, column {layout.names['y']!r} (the setting outcome): in arm {arm!r} it is never "
-                    f"recorded, or hardly ever, for about {lacking / given.sum():.0%} of patients, who have or lack "
-                    f'certain values of {names}, so nobody can stand in for them. Set missing_outcome = "drop" to get '
-                    "results for the patients who have it."
+                return (
+                    f"in arm {arm!r} it is never recorded, or hardly ever, for about {lacking / given.sum():.0%} of "
+                    f"patients, who have or lack certain values of {names}, so nobody can stand in for them."
                 )
+    return ""
 
 
 def _searches(rows: Rows, encoding: Encoding, given: Bools) -> Iterator[tuple[list[str], Floats, Bools]]:

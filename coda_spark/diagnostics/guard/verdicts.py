@@ -8,7 +8,7 @@ from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.shared_intermediates import SharedIntermediates
 from coda_spark.diagnostics.guard.comparisons import Evidence, GuardBasis, checks
 from coda_spark.errors import SourceRefused
-from coda_spark.estimation.estimators import estimator_of
+from coda_spark.estimation.estimators import EFFECTS, estimator_of
 from coda_spark.schemas.estimates import Check, SourceReport
 from coda_spark.schemas.settings import Settings
 
@@ -28,8 +28,10 @@ def judge(
     passed = all(check.passed for check in made.values())
     used = reach >= MIN_PATIENTS and (passed or not settings.guard)
 
-    thinned = not estimator_of(settings).corrects_models and not all(dataset.complete for dataset in datasets)
-    warnings = list(_about_checks(shared.name, made, used=used, thinned=thinned))
+    estimator = estimator_of(settings)
+    thinned = not estimator.corrects_models and not all(dataset.complete for dataset in datasets)
+    where = "" if estimator.quotes_controls else f' under method = "{estimator.name}"'
+    warnings = list(_about_checks(shared.name, made, where, used=used, thinned=thinned))
     if reach < datasets[0].patients / 10:
         warnings.append(
             f"{shared.name} can lend to only {reach:,} primary patients: its own are unlike the primary's, "
@@ -37,14 +39,15 @@ def judge(
         )
     by_arm = zip(encoding.arms, shared.lends, strict=True)
     lends = {arm: list(compress(encoding.intermediates, lent)) for arm, lent in by_arm if used}
-    return SourceReport(used, lends, made), [" ".join(warnings)] if warnings else []
+    is_told = warnings and estimator.headline != EFFECTS  # under which levels may differ, and nothing is refused
+    return SourceReport(used, lends, made), [" ".join(warnings)] if is_told else []
 
 
-def _about_checks(name: str, made: dict[str, Check], *, used: bool, thinned: bool) -> Iterator[str]:
+def _about_checks(name: str, made: dict[str, Check], where: str, *, used: bool, thinned: bool) -> Iterator[str]:
     for subject, check in made.items():
         if check.passed:
             continue
-        verdict = "It lends nothing to the value."
+        verdict = f"It lends nothing to the value{where}."
         if used:
             verdict = "With guard off it is used anyway, so the interval may be wrong."
         if check.p_value is None:
@@ -65,6 +68,10 @@ def require_sources(reports: Mapping[str, SourceReport]) -> None:
                 f"it failed the check of {name} ({it.detail})" for name, it in report.checks.items() if not it.passed
             ]
             cause = "; ".join(failed) or "it has too little in common with the primary, or did not answer"
+            if report.has_outcome and not report.checks:
+                cause = 'it has only the outcome to lend, which takes method = "effects"'
+            if report.unused_outcome and not failed:
+                cause = f"its outcome is not used, since {report.unused_outcome.rstrip('.')}"
             if covariates := report.lacks.get("covariates"):
                 cause = f"it lacks {', '.join(map(repr, covariates))} of the covariates"
             raise SourceRefused(

@@ -66,14 +66,14 @@ def refuse_times_blank_by_event(primary: Dataset, trainer: Trainer) -> None:
         )
 
 
-def refuse_periods(rows: Rows, layout: Layout) -> None:
+def refuse_periods(rows: Rows, layout: Layout, source: str = PRIMARY) -> None:
     """Refuse a table in start-stop form, where a row is one period of a patient's follow-up."""
     assert rows.event is not None
     timed, baseline = ~np.isnan(rows.y + rows.event), row_keys(rows.x, rows.arm)
     patient = rows.unit if "id" in layout.names else baseline
     if _are_periods(patient[timed], rows.y[timed], rows.event[timed] == 1, baseline[timed]):
         raise InputError(
-            f"{PRIMARY}, column {layout.names['y']!r} (the setting outcome): patients have several rows, and the "
+            f"{source}, column {layout.names['y']!r} (the setting outcome): patients have several rows, and the "
             "event ends only one of them, so these are periods of follow-up with a start and a stop. Give one row "
             "for each patient, with the covariates at the start, the whole time followed, and whether it ended "
             "in the event. If each row is a different patient, give the setting id a column of row numbers."

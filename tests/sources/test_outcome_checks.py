@@ -1,0 +1,152 @@
+"""A source's outcome is used as it is, set aside with its reason, or refused by name. Levels are always free."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from coda_spark import Coda, InputError
+from coda_spark.data.source import sources_of
+from coda_spark.data.source_outcomes import why_unused
+from coda_spark.errors import SourceRefused
+from tests.samples import assert_same_value, datasets_of, warned
+
+COLUMNS = {"covariates": ["x1", "x2"], "treatment": "a", "intermediates": ["m"], "outcome": "y"}
+TIMED = {"outcome": "t", "event": "e", "horizon": 12}
+DIED = {"outcome": "died"}
+
+
+def site(seed, rows=500, level=0.0, effect=1.0, noise=1.0, hazard=1.0, months=24):
+    rng = np.random.default_rng(seed)
+    x1, x2, m = rng.normal(size=(3, rows))
+    a = rng.integers(2, size=rows)
+    y = level + x1 + effect * a * x2 + noise * rng.normal(size=rows)
+    time, end = rng.exponential(30 / hazard * np.exp(-x1)), rng.uniform(0, months, rows) + months / 4
+    columns = {"y": y, "died": 1 * (y > 0), "t": np.minimum(time, end), "e": 1 * (time <= end)}
+    return pd.DataFrame({"x1": x1, "x2": x2, "a": a, "m": m, **columns})
+
+
+PRIMARY, B = site(0), site(1)
+
+
+def read(source, engine=None, **settings):
+    frames = [engine.createDataFrame(each) if engine else each for each in (PRIMARY, source)]
+    return datasets_of(Coda(**COLUMNS | settings)._settings, sources_of(frames[0], {"b": frames[1]}))[1]
+
+
+def evaluated(source, **settings):
+    return Coda(**COLUMNS | {"method": "effects"} | settings).evaluate(lambda x: 1 * (x.x2 > 0), PRIMARY, {"b": source})
+
+
+@pytest.mark.parametrize(
+    ("source", "settings"),
+    [
+        (site(1, level=8), {}),
+        (B.assign(y=3 * B.y), {}),
+        (B.assign(y=B.y / 3), {}),
+        (site(1, noise=10), {}),
+        (site(1, effect=-3), {}),
+        (site(1, rows=40), {}),
+        (B.assign(y=B.y.mask(B.index % 5 > 0)), {}),
+        (site(1, level=-2.5), DIED),
+        (B.assign(died=B.died.map({1: "Yes", 0: "No"})), DIED),
+        (site(1, hazard=0.15), TIMED),
+        (site(1, hazard=4), TIMED),
+        (site(1, months=240), TIMED),
+    ],
+)
+def test_real_differences_are_let_through(source, settings):
+    assert read(source, **settings).has_outcome
+
+
+@pytest.mark.parametrize(
+    ("source", "settings", "words"),
+    [
+        (B.assign(died=B.died + 1), DIED, "'died'.*1 and 2 for 0 and 1"),
+        (B.assign(died=B.y), DIED, "'died'.*a score for a yes or no"),
+        (B.assign(y=B.died), {}, "'y'.*a yes or no for a score"),
+        (B.assign(y=100 * B.y), {}, "'y'.*about (90|100) times larger"),
+        (B.assign(y=B.y / 7), {}, "'y'.*times smaller"),
+        (B.assign(t=30.4 * B.t), TIMED, "'t'.*about 30 times longer"),
+        (B.assign(t=B.t.mask(B.index < 3, -0.25)), TIMED, "'t'.*negative"),
+        (B.assign(e=B.e + 1), TIMED, "'e'.*coded 1 and 2"),
+        (B.assign(y=B.y.mask(B.index < 20, 999)), {}, "'y'.*code for unknown"),
+        (B.assign(y=B.y.mask(B.index < 2, 1.234e7)), {}, "'y'.*absurdly far"),
+        (B.assign(died=B.died.map({1: "dead", 0: "alive"})), DIED, "'died'.*numbers are needed"),
+    ],
+)
+def test_another_scale_or_coding_is_refused(source, settings, words):
+    with pytest.raises(InputError, match=f"^b, column {words}.*outcome = false"):
+        read(source, **settings)
+
+
+@pytest.mark.parametrize(
+    ("source", "settings", "words"),
+    [
+        (B.assign(died=1 - B.died), DIED, "other way round"),
+        (B.assign(y=-B.y), {}, "other way round"),
+        (B.assign(e=1 - B.e), TIMED, "other way round"),
+        (site(1, months=6), TIMED, "followed to the horizon"),
+        (B.drop(columns="e"), TIMED, "no column 'e'"),
+        (B.drop(columns="t"), TIMED, "no column 't'"),
+        (B.assign(e=0), TIMED, "nobody has the event"),
+        (B.assign(e="pending"), TIMED, "nobody has the event"),
+        (B.assign(y=B.y.where(B.a == 1)), {}, "each of two arms"),
+        (B.assign(y=B.y.where(B.x1 < 0.3)), {}, "certain values of 'x1'"),
+        (B.assign(y=pd.Timestamp("2020-01-01")), {}, "holds no numbers"),
+        (B.rename(columns={"y": "Y"}), {}, "If 'Y' is that column"),
+        (B.drop(columns="x2"), {}, "lacks a covariate"),
+    ],
+)
+def test_an_outcome_that_cannot_be_used_is_set_aside(source, settings, words):
+    assert words in why_unused(read(source, **settings))
+
+
+def test_the_checks_hold_on_both_engines(engine):
+    assert "the same in every row" in why_unused(read(B.assign(y="pending"), engine))
+    assert "other way round" in why_unused(read(B.assign(y=-B.y), engine))
+
+
+def test_copies_of_the_primarys_patients_are_known_by_their_outcome():
+    source = pd.concat([B, PRIMARY[:150]]).drop(columns="m")
+    for settings in ({}, DIED, TIMED):
+        assert read(source, **settings).copies == {"primary": 150}
+
+
+def test_a_few_patients_with_many_rows_are_too_few():
+    primary, source = PRIMARY.assign(id=PRIMARY.index), B.assign(id=1000 + 7 * B.a + B.index % 7)
+    settings = Coda(**COLUMNS, id="id")._settings
+    assert "10 patients" in why_unused(datasets_of(settings, sources_of(primary, {"b": source}))[1])
+
+
+def test_a_fit_is_as_without_an_outcome_that_is_set_aside():
+    without = evaluated(B.drop(columns="y"))
+    for column, is_told in ((np.nan, False), (0, True), (-B.y, True)):
+        result = evaluated(B.assign(y=column))
+        assert_same_value(result.value, without.value)
+        assert not result.sources["b"].has_outcome
+        assert warned(result, "b: its outcome 'y' is not used") == is_told
+
+
+def test_a_site_whose_covariates_decide_the_arm_lends_nothing():
+    decided = B.assign(a=1 * (B.x1 > 0))
+    result = evaluated(decided)
+    assert_same_value(result.value, result.assuming["robust"].value)
+    assert warned(result, "b: its outcome", "positivity")
+    with pytest.raises(SourceRefused, match="positivity"):
+        evaluated(decided, require_sources=True)
+    assert warned(evaluated(B.assign(a=1 * (B.x1 + B.m / 2 > 0))), "b: overlap is poor")
+
+
+def test_require_sources_asks_for_what_the_method_takes():
+    shifted, only_outcome = B.assign(m=B.m + 2), B.drop(columns="m")
+    assert not evaluated(shifted.drop(columns="y"), require_sources=True).warnings
+    assert evaluated(shifted, method="robust", require_sources=True).sources["b"].has_outcome
+    with pytest.raises(SourceRefused, match="failed the check"):
+        evaluated(shifted, method="he", require_sources=True)
+    with pytest.raises(SourceRefused, match='takes method = "effects"'):
+        evaluated(only_outcome, method="he", require_sources=True)
+
+
+def test_the_primarys_scores_owe_nothing_to_a_sources_outcome():
+    coda = Coda(**COLUMNS | {"intermediates": None})
+    pd.testing.assert_frame_equal(coda.scores(PRIMARY, {"b": B}), coda.scores(PRIMARY))
