@@ -128,6 +128,11 @@ def label_key(label: str) -> str:
     return whole[1] if whole else unicodedata.normalize("NFC", label)
 
 
+def loosely(label: str) -> str:
+    """Return the label without case, spacing, a final full stop or a choice of encoding."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).strip(".")
+
+
 def _as_double(number: Real | Decimal | np.bool_) -> float:
     return float(str(number)) if isinstance(number, np.float32 | np.float16) else float(number)
 

@@ -18,9 +18,9 @@ from coda_spark.cohorts.expressions import DAY, cell, key, matches, midnight, nu
 from coda_spark.cohorts.layouts import SECONDS, Item, TableLayout
 from coda_spark.cohorts.queries import Query
 from coda_spark.cohorts.raw_tables import RawTable
-from coda_spark.cohorts.units import known_units
 from coda_spark.engine.caching import cached
 from coda_spark.errors import InputError
+from coda_spark.schemas.units import known_units
 from coda_spark.spark_sql import among, literal, spelt
 
 KEYS = ("stay", "admission", "person")

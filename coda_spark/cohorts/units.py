@@ -1,13 +1,11 @@
 """Conversions between units. Each is an offset and a factor, and gives (value + offset) * factor."""
 
-import functools
 import math
 from typing import Annotated, Any
 
 from pydantic import PlainValidator
 
-from coda_spark.cohorts.dictionary import dictionary
-from coda_spark.schemas.toml_files import Toml
+from coda_spark.schemas.units import known_units
 
 Conversion = tuple[float, float]
 SAME: Conversion = (0.0, 1.0)
@@ -32,8 +30,3 @@ def conversions_to(unit: str) -> dict[str, Conversion]:
             offset, factor = family[unit.lower()]
             return {name: (shift - offset * factor / times, times / factor) for name, (shift, times) in family.items()}
     return {}
-
-
-@functools.cache
-def known_units() -> Toml:
-    return dictionary("units")

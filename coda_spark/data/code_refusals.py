@@ -1,13 +1,12 @@
 """Values that would be taken at their word and probably should not be. The setting `missing_codes` settles each."""
 
 import json
-import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from coda_spark.cells import as_number, label_text
+from coda_spark.cells import as_number, label_text, loosely
 from coda_spark.data.layout import Layout
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.profile import Labels, Numbers, Profile, Tails, is_response
@@ -97,11 +96,6 @@ def _about_zeros(coded: Iterable[str], profile: Profile, layout: Layout) -> str:
         if twos and 0 < _RARE_ZERO * zeros < ones:
             doubted.append(repr(layout.names[inner]))
     return f" In {' and '.join(doubted)}, 0 is rare and may be such a code too." if doubted else ""
-
-
-def loosely(label: str) -> str:
-    """Return the label without case, spacing, a final full stop or a choice of encoding."""
-    return "".join(unicodedata.normalize("NFKC", label).casefold().split()).strip(".")
 
 
 def _refuse_arms_spelt_twice(source: str, arms: Labels, layout: Layout) -> None:

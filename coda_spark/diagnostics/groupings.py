@@ -70,7 +70,7 @@ def covariate_dividers(primary: Dataset, settings: Settings) -> list[Divider]:
 
 
 def _by_condition(primary: Dataset, settings: Settings, name: str, text: str) -> Divider:
-    from coda_spark.policy.exceptions.stated import read_clauses  # sqlglot is slow to import
+    from coda_spark.data.comparisons import read_clauses  # sqlglot is slow to import
 
     clauses = read_clauses(text, primary, settings, f"The setting 'subgroups', at {name!r:.80}:")
     read = sorted({each.feature.column for clause in clauses for each in clause})

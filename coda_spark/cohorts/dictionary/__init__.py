@@ -1,4 +1,4 @@
-"""The data that ship with the product: concepts, units, labels, the built-in layouts and the two sepsis studies."""
+"""The data that ship with the product: concepts, labels, the built-in layouts and the two sepsis studies."""
 
 import tomllib
 from importlib import resources
