@@ -8,8 +8,9 @@ from pathlib import Path
 from coda_spark.cells import NUMBER
 from coda_spark.cli.engines import opened
 from coda_spark.cli.job import SiteFile
-from coda_spark.cli.sources import open_auxiliary
+from coda_spark.cli.sources import open_auxiliary, with_outcome
 from coda_spark.errors import InputError
+from coda_spark.federation.outcome_request import OutcomeRequest
 from coda_spark.federation.record import Record
 from coda_spark.federation.site import Answered, Responder
 from coda_spark.federation.site_rows import SiteSettings
@@ -24,6 +25,8 @@ def answer(site: SiteFile, folder: Path, master: str | None) -> Answered:
     if responder.study is None:
         return responder.nothing_waits()
     wanted = _wanted(responder.study, responder.settings)
+    if responder.outcome:
+        wanted = _with_outcome(wanted, site, responder.outcome)
     with opened([site.source], master, lambda reader, _: open_auxiliary(reader, site.source, wanted)) as (source, _):
         return responder.answer(source)
 
@@ -44,6 +47,7 @@ def check_site(site: SiteFile, master: str | None) -> str:
             f"columns: {', '.join(shown(str(name)) for name in source.table.columns)}",
             f"min_count: {site.min_count}",
             f"id: {shown(site.id) if site.id else 'the column that the lead names, if any'}",
+            f"share_outcome: {str(site.share_outcome).lower()}",
             f"record: {shown(str(record.folder))}",
         )
     warnings = [warning_section([*source.notes])] if source.notes else []
@@ -51,7 +55,16 @@ def check_site(site: SiteFile, master: str | None) -> str:
 
 
 def _settings(site: SiteFile) -> SiteSettings:
-    return SiteSettings.of(site.min_count, site.id, site.record, site.missing_codes)
+    return SiteSettings.of(site.min_count, site.id, site.record, site.missing_codes, site.share_outcome)
+
+
+def _with_outcome(wanted: Wanted, site: SiteFile, outcome: OutcomeRequest) -> Wanted:
+    """Return the needs with the outcome's columns. Unless they are shared, only whether they are there is seen."""
+    columns, more = outcome.columns, with_outcome(wanted, site.source, outcome.columns)
+    if not site.share_outcome:
+        return replace(more, numbers=wanted.numbers, idle=columns)
+    explained = [*wanted.explained, *outcome.missing_codes, *columns[1:]]
+    return replace(more, responses=[*wanted.responses, *columns], explained=explained)
 
 
 def _wanted(study: Study, settings: SiteSettings) -> Wanted:

@@ -51,6 +51,8 @@ class _SiteKeys(Schema):
     """The folder of the site's secret and its answers, which the lead must not reach."""
     missing_codes: MissingCodes = Field(default={})
     """For any column, under the lead's name for it, codes for unknown that replace the lead's list."""
+    share_outcome: StrictBool = False
+    """Whether differences between arms in the lead's outcome may leave. If not, its columns are not read."""
 
 
 @dataclass(frozen=True)
@@ -165,6 +167,7 @@ class SiteFile:
     id: str | None
     record: Path | None
     missing_codes: Mapping[str, tuple[str, ...]]  # under the request's names
+    share_outcome: bool = False
 
 
 def is_site_file(path: Path) -> bool:
@@ -179,11 +182,12 @@ def read_site_file(path: Path, overrides: Sequence[str] = ()) -> SiteFile:
     if "source" not in content:
         raise InputError(f"{path} has no source. Add a [source] section with a path or a table.")
     site = _SiteKeys.read(content, str(path))
-    if misplaced := sorted(site.source.keys() & {"min_count", "record", "missing_codes"}):
+    if misplaced := sorted(site.source.keys() & {"min_count", "record", "missing_codes", "share_outcome"}):
         raise InputError(f"{path}: {misplaced[0]} goes at the top, before [source].")
     _, folder = folders_of(path)
     record = _local_folder(f"{path}: record", site.record, folder) if site.record else None
-    return SiteFile(_any_source(SITE, site.source, folder, study), site.min_count, site.id, record, site.missing_codes)
+    source = _any_source(SITE, site.source, folder, study)
+    return SiteFile(source, site.min_count, site.id, record, site.missing_codes, site.share_outcome)
 
 
 def _columns(content: Toml) -> set[str]:

@@ -21,7 +21,7 @@ def arm_requests(count: int) -> list[Request]:
     """Return a request for each arm for all, as the exceptions permit. Its gains are the contrasts with later arms."""
     arms = tuple(range(count))
     assignments = (Assignment(partial(ScoredRows.permit, arm=arm), arms, ()) for arm in arms)
-    return [Request(assignment, borrow=True, gains=arm < arms[-1]) for arm, assignment in enumerate(assignments)]
+    return [Request(each, borrow=True, gains=arm < arms[-1], for_all=arm) for arm, each in enumerate(assignments)]
 
 
 def through_gains(by_arm: Sequence[Valuation], rule: Valuation) -> list[Valuation]:

@@ -57,6 +57,8 @@ class Request:
     rival: Assignment | None = None  # the value is then the difference from this one's
     net: bool = False  # of costs
     rule: Rule | None = None  # `assignment` as data that can be sent
+    rival_rule: Rule | None = None  # likewise, `rival`
+    for_all: int | None = None  # the arm, if `assignment` gives one to all who may get it
     subject: str = ""  # as a warning names this value
     tally: Callable[[ScoredRows, Ints], list[Any]] | None = None  # more sums, of the primary's rows and their leaves
     contrasts: bool = False  # whether it is also wanted under "effects". The calibrator decides, and `borrow` too

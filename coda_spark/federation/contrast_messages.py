@@ -52,7 +52,7 @@ class ContrastRequest(Part):
     lot: Annotated[Floats, numbers("arms", least=0, most=1, rounds=True)]  # the share of each arm in the primary
     exceptions: Json | None  # as those of a rule
     comparisons: list[_Comparison] = Field(max_length=_MOST_RULES)
-    gains: list[_OwnGains] = Field(max_length=_MOST_OWN)  # among the site's own patients, if it shares the outcome
+    gains: list[_OwnGains] = Field(min_length=1, max_length=_MOST_OWN)  # among the site's own patients, if it shares the outcome
 
     @staticmethod
     def of(
@@ -61,7 +61,7 @@ class ContrastRequest(Part):
         """Return it for each arm for all, and for those `requests` that can be sent. `own` are for the site's gains."""
         comparisons = [_Comparison(rule=rule_json(rule), rival=None) for rule in for_all]
         for request in requests:
-            if (comparison := _comparison(request, for_all)) and comparison not in comparisons:
+            if (comparison := _comparison(request)) and comparison not in comparisons:
                 comparisons.append(comparison)
         return ContrastRequest(
             lot=lot,
@@ -70,14 +70,16 @@ class ContrastRequest(Part):
             gains=[_OwnGains(rule=rule_json(each.rule), costs=costs * each.net) for each in own if each.rule],
         )
 
-    def place_of(self, request: Request, for_all: Sequence[Rule]) -> int | None:
-        comparison = _comparison(request, for_all)
+    def place_of(self, request: Request) -> int | None:
+        """Return the place of a request among the comparisons, if it is one. Those of each arm for all come first."""
+        if request.for_all is not None:
+            return request.for_all
+        comparison = _comparison(request)
         return self.comparisons.index(comparison) if comparison and comparison in self.comparisons else None
 
 
-def _comparison(request: Request, for_all: Sequence[Rule]) -> _Comparison | None:
-    rule = request.rule if request.for_all is None else for_all[request.for_all]
-    if rule is None or not request.borrow or (request.rival and not request.rival_rule):
+def _comparison(request: Request) -> _Comparison | None:
+    if (rule := request.rule) is None or not request.borrow or (request.rival and not request.rival_rule):
         return None
     return _Comparison(rule=rule_json(rule), rival=request.rival_rule and rule_json(request.rival_rule))
 
@@ -89,7 +91,7 @@ class ContrastQuestions(NamedTuple):
     exceptions: Exceptions
     comparisons: list[tuple[Question, Question | None]]
     gains: list[tuple[Question, Floats]]
-    terms: Json  # what all of them depend on
+    terms: object  # what all of them depend on
 
     @staticmethod
     def within(request: Message, study: Study) -> ContrastQuestions | None:
@@ -111,7 +113,7 @@ class ContrastQuestions(NamedTuple):
         require(math.isclose(asked.lot.sum(), 1, abs_tol=1e-4), "lot does not add up")
         comparisons = [(read(each.rule), read(each.rival) if each.rival else None) for each in asked.comparisons]
         gains = [(read(each.rule), each.costs) for each in asked.gains]
-        return ContrastQuestions(asked.lot, exceptions, comparisons, gains, {"exceptions": asked.exceptions})
+        return ContrastQuestions(asked.lot, exceptions, comparisons, gains, [asked.exceptions, asked.lot.tolist()])
 
 
 @dataclass(frozen=True)

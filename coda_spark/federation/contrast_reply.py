@@ -195,7 +195,6 @@ class _Pass:
             at = np.flatnonzero((stratum == key) & at_stake)
             units = None if scored.units is None else scored.units[at]
             patients = patients_with(flags[at].reshape(len(at), -1), units).reshape(flags.shape[1:])
-            # A response's variance is about its mean, so one patient must not make up most of that either.
             support[key] = _Support(patients, Contributions.of(parts[at], units))
         return support
 

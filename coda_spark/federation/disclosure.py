@@ -9,6 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coda_spark.arrays import Additive, Bools, Floats, Ints
+from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.rows import one_row_each
 from coda_spark.estimation.moments import by_unit
 
 _FEW_VALUES = 4
@@ -35,6 +37,24 @@ class Contributions(Additive):
         """Return whether each sum rests on a few patients, or mostly on one. A sum of nobody tells of nobody."""
         is_few = (self.patients > 0) & (self.patients < min_count)
         return is_few | (self.largest > self.squares / 2) | ~np.isfinite(self.squares)
+
+
+def has_enough(m: Floats, arm: Ints, unit: Ints, arms: int, min_count: int) -> Bools:
+    """Return, for each arm, whether enough patients have the response `m`, and have other than its commonest value."""
+    counted = one_row_each(unit)
+    enough = np.zeros(arms, bool)
+    for place in range(arms):
+        values = m[counted][(arm[counted] == place) & ~np.isnan(m[counted])]
+        if len(values) >= max(min_count, MIN_PATIENTS):
+            commonest = np.unique(values, return_counts=True)[1].max()
+            enough[place] = len(values) - commonest >= min_count and not len(values) / 4 < commonest < min_count
+    return enough
+
+
+def usual_value(response: Floats) -> float:
+    """Return the value that half or more of the rows have, such as no event, or NaN. The others must not be few."""
+    values, sizes = np.unique(response[~np.isnan(response)], return_counts=True)
+    return float(values[sizes.argmax()]) if len(values) and 2 * sizes.max() >= sizes.sum() else math.nan
 
 
 def sides_of(factor: Floats) -> Ints:

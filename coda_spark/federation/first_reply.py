@@ -7,11 +7,10 @@ from dataclasses import replace
 import numpy as np
 
 from coda_spark.arrays import Bools, Floats, Ints, weighting_effect
-from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.rows import BLOCKS, Rows, block_of, one_row_each
 from coda_spark.diagnostics.overlap import BalanceCheck
 from coda_spark.federation.cell_models import CellModel, CellModelFitter
-from coda_spark.federation.disclosure import Contributions, least_in_both
+from coda_spark.federation.disclosure import Contributions, has_enough, least_in_both
 from coda_spark.federation.effect_models import EffectReply, EffectRequest, SiteEffect, fit_effect
 from coda_spark.federation.grid import Grid
 from coda_spark.federation.noise import Noise
@@ -114,22 +113,10 @@ def _without_thin_pairs(rows: Rows, min_count: int) -> Floats:
     return np.where(thin.any(axis=0), np.nan, rows.m)
 
 
-def _enough(m: Floats, arm: Ints, unit: Ints, arms: int, min_count: int) -> Bools:
-    """Return, for each arm, whether enough patients have the intermediate, and have other than its commonest value."""
-    counted = one_row_each(unit)
-    enough = np.zeros(arms, bool)
-    for place in range(arms):
-        values = m[counted][(arm[counted] == place) & ~np.isnan(m[counted])]
-        if len(values) >= max(min_count, MIN_PATIENTS):
-            commonest = np.unique(values, return_counts=True)[1].max()
-            enough[place] = len(values) - commonest >= min_count and not len(values) / 4 < commonest < min_count
-    return enough
-
-
 def _intermediate(fitter: CellModelFitter, rows: Rows, place: int, arms: int, noise: Noise) -> IntermediateModel:
     """Return the model of the intermediate at `place`, in the arms where no few patients would stand out of it."""
     m, arm = rows.m[:, place], rows.arm
-    enough = _enough(m, arm, fitter.unit, arms, fitter.min_count)
+    enough = has_enough(m, arm, fitter.unit, arms, fitter.min_count)
     while enough.any():
         chosen = enough[arm] & ~np.isnan(m)
         own, given, centre = fitter.among(chosen), arm[chosen], centre_of(m[chosen])
@@ -203,7 +190,7 @@ def _effects(
         effects, arm, unit, mass = [], rows.arm[chosen], rows.unit[chosen], rows.mass[chosen]
         for place, intermediate in enumerate(summary.intermediates if may_fit else ()):
             m = rows.m[chosen, place] - intermediate.centre
-            enough = intermediate.enough & _enough(m, arm, unit, arms, min_count)
+            enough = intermediate.enough & has_enough(m, arm, unit, arms, min_count)
             if enough.sum() > 1:
                 m, theta = np.where(enough[arm], m, np.nan), intermediate.model.at(cells[chosen])
                 data = Residualised.of(features[chosen], arm, m, theta, chances[chosen], unit, mass)

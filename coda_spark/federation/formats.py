@@ -17,11 +17,13 @@ from coda_spark.schemas.json_files import Json
 
 MESSAGE_FORMAT = 3
 _DEMANDS = {"weight": 2, "missing_codes": 2, "eligible": 3}
-_OFFERS = ("units",)
+_OFFERS = ("units", "outcome")
 
 
 def format_of(request: Json) -> int:
     """Return the oldest format that has all that a request's fields demand of a site."""
+    if not request["study"]["intermediates"]:  # only the outcome can then be lent
+        return 3
     return max(_DEMANDS.get(key, 1) for key in request["study"])
 
 

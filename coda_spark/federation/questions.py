@@ -33,11 +33,14 @@ class _StoredQuestion(Part):
     rules: list[_RuleForBlocks] = Field(max_length=BLOCKS)
 
 
+def rule_json(rule: Rule) -> Json:
+    return {key: held for key, held in rule_to_json(rule._pruned()).items() if key not in _NOT_SENT}
+
+
 def question_json(request: Request) -> Json:
     """Return a value's rule as a second request states it, for all blocks of patients."""
     assert request.rule is not None
-    rule = {key: held for key, held in rule_to_json(request.rule._pruned()).items() if key not in _NOT_SENT}
-    return {"gains": request.gains, "rules": [{"blocks": list(range(BLOCKS)), "rule": rule}]}
+    return {"gains": request.gains, "rules": [{"blocks": list(range(BLOCKS)), "rule": rule_json(request.rule)}]}
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,16 @@ class Question:
     rules: Sequence[tuple[list[int], Rule]]  # each with the blocks of patients that it is applied to
     gains: bool  # whether the gain over each arm is wanted too
     digest: str  # of the rules and their blocks
+
+    @staticmethod
+    def of(rule: Json, origin: str) -> "Question":
+        """Return the question of one rule for all patients, which the file `origin` holds."""
+        return Question([(list(range(BLOCKS)), rule_from_json(rule, origin))], False, digest(rule))
+
+    @property
+    def splits(self) -> bool:
+        """Whether it may give two patients different arms."""
+        return len(self.rules) > 1 or any(rule._columns for _, rule in self.rules)
 
     def applies_to(self, study: Study) -> bool:
         has_columns = all(set(rule._columns) <= set(study.names) for _, rule in self.rules)
@@ -68,7 +81,8 @@ def _leaf_labels(rule: Rule) -> list[str]:
 
 
 def read_questions(request: Message) -> list[Question]:
-    require(0 < len(request.content["questions"]) <= _MOST_QUESTIONS, "it has no question, or too many")
+    least = request.content["models"] is not None  # without them, only contrasts are asked for
+    require(least <= len(request.content["questions"]) <= _MOST_QUESTIONS * least, "it has no question, or too many")
     questions = []
     for stored in request.content["questions"]:
         question = _StoredQuestion.parse(stored)

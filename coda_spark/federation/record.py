@@ -22,6 +22,7 @@ class Notes(Part):
     screen: Suppression | None = None
     sketch: str | None = None  # of the rows, as in `Fingerprint`
     absent: list[str] | None = None  # the columns that the site lacked
+    shares_outcome: bool | None = None  # whether it was allowed to, if the request asked for the outcome
 
 
 class Entry(Part):

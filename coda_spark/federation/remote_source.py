@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,9 @@ from coda_spark.diagnostics.guard.verdicts import judge
 from coda_spark.diagnostics.inspection import Inspection
 from coda_spark.diagnostics.overlap import overlap_warnings
 from coda_spark.estimation.estimators import estimator_of
+from coda_spark.estimation.site_contrasts import Contrasts
+from coda_spark.estimation.site_gains import SiteGains
+from coda_spark.federation.contrast_messages import ContrastReply, ContrastRequest
 from coda_spark.estimation.value_pass import ControlMoments, Request, SumRows
 from coda_spark.federation.second_reply import SecondReply, withheld
 from coda_spark.federation.site_summary import SiteSummary
@@ -25,6 +29,14 @@ from coda_spark.sources.auxiliary import AuxiliarySource
 _MANY_UNNAMED = 0.25  # of a site's patients, beyond the primary's share
 
 
+class Answers(NamedTuple):
+    """A second reply. It lacks the controls if no intermediate is lent, and the contrasts if the site is older."""
+
+    controls: SecondReply | None
+    asked: ContrastRequest | None
+    contrasts: ContrastReply | None
+
+
 class SilentSource(AuxiliarySource):
     """A site that did not answer the first request, and was not waited for."""
 
@@ -34,13 +46,15 @@ class SilentSource(AuxiliarySource):
 
 @dataclass(kw_only=True)
 class RemoteSource(AuxiliarySource):
-    """Its first reply has its models. Its second has its evidence of likeness and its controls' moments."""
+    """Its first reply has its models. Its second has its evidence of likeness, its controls' moments and contrasts."""
 
     summary: SiteSummary
     study: Study
     primary: Dataset
     settings: Settings
-    second_round: Callable[[Sequence[Request]], Mapping[str, SecondReply]]
+    second_round: Callable[[Sequence[Request]], Mapping[str, Answers]]
+    is_asked_again: bool = False  # whether it has anything to lend, and so gets a second request
+    _answers: Answers | None = None
     _moments: dict[str, ControlMoments] = field(default_factory=dict)  # by the subject of a request
 
     sums_any_request = False
@@ -54,11 +68,14 @@ class RemoteSource(AuxiliarySource):
         return self.summary.counts.patients
 
     def likeness(self, inspection: Inspection, requests: Sequence[Request]) -> tuple[SourceReport | None, list[str]]:
-        if self.control_models is None:
+        if not self.is_asked_again:
             return None, []
-        asked = [request for request in requests if request.borrow]
-        if (reply := self.second_round(asked).get(self.name)) is None:
+        self._answers = self.second_round(requests).get(self.name)
+        if self._answers is None:
             return None, [f"{self.name} did not answer the second request, so it lends nothing to the value."]
+        if self.control_models is None or (reply := self._answers.controls) is None:
+            return None, list(self._about_contrasts())
+        asked = [request for request in requests if request.subject]
         (models, basis), (ours, distances) = self.control_models, inspection.unjudged[self.name]
         report, warnings = judge(
             [self.primary], models.shared, basis, reply.released(ours), reply.evidence, self.settings
@@ -71,14 +88,34 @@ class RemoteSource(AuxiliarySource):
                 f"{self.name} withheld {what} for {request.subject}, because {why}. That only widens the interval."
                 for what, why in withheld(answer.withheld, self.study, reply.min_count)
             ]
-        return replace(report, distances=distances), warnings
+        return replace(report, distances=distances), [*warnings, *self._about_contrasts()]
+
+    def _about_contrasts(self) -> Iterator[str]:
+        if self.has_outcome and self._answers and not (self._answers.contrasts and self._answers.contrasts.gains):
+            yield f"{self.name} no longer shares its outcome in its second reply, so no interval uses it."
 
     def control_moments(self, requests: Sequence[Request], sum_rows: SumRows) -> list[ControlMoments]:
         return [self._moments[request.subject] if request.borrow else () for request in requests]
 
+    def contrasts(
+        self, requests: Sequence[Request], at_hand: Callable[[str], list[list[Contrasts]]]
+    ) -> list[list[Contrasts]]:
+        if self._answers is None or (reply := self._answers.contrasts) is None or self._answers.asked is None:
+            return [[] for _ in requests]
+        places = (self._answers.asked.place_of(each) if each.contrasts else None for each in requests)
+        by_place = zip(places, requests, strict=True)
+        return [[] if at is None else reply.contrasts(at, self.study, gains=each.gains) for at, each in by_place]
+
+    def gains(self, requests: Sequence[Request], at_hand: Mapping[str, SiteGains]) -> SiteGains | None:
+        if self._answers is None or (reply := self._answers.contrasts) is None or self._answers.asked is None:
+            return None
+        asked, sign, fewest = self._answers.asked, self.settings.sign, self.summary.min_count
+        by_rule = [reply.own_gains(place, asked, sign, fewest) for place in range(len(reply.gains))]
+        return SiteGains(self.patients, *by_rule) if by_rule else None
+
     def description(self, inspection: Inspection, mask_below: int) -> Json:
         counts, study = self.summary.counts, self.study
-        sampled, is_silent = counts.training_rows < counts.used, self.name not in inspection.sources
+        sampled = counts.training_rows < counts.used
         return {
             "rows": counts.used,
             "counts": {
@@ -95,7 +132,7 @@ class RemoteSource(AuxiliarySource):
             },
             "overlap": self._overlap(),
             "covariates": describe(self._covariates(), self.primary.encoding, mask_below, sampled=sampled),
-            "sites": {"min_count": self.summary.min_count, "silent": is_silent and self.control_models is not None},
+            "sites": {"min_count": self.summary.min_count, "silent": self.is_asked_again and not self._answers},
         }
 
     def _overlap(self) -> Json:

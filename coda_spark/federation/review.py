@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from coda_spark.data.rows import BLOCKS
+from coda_spark.federation.contrast_messages import ContrastQuestions
+from coda_spark.federation.outcome_request import OutcomeRequest
 from coda_spark.federation.messages import Message, message_text, reply_path
 from coda_spark.federation.questions import read_questions
 from coda_spark.federation.second_reply import withheld
@@ -31,6 +33,10 @@ _FIELDS = {
     "random parts of the patients, and one for all. With each go totals of how the effect rises along "
     "each measurement.",
     "weighted": "Whether the site has the sampling weights that the lead named.",
+    "outcome": "Of the outcome: which arms have enough of it. To learn who responds, also a formula for the difference "
+    "that treatment makes, and totals of what that formula misses, in groups of patients. No average outcome is sent.",
+    "contrasts": "For each rule and each arm, how much better or worse patients fare under the rule than under that arm, "
+    "and the uncertainty of that. It is given for each group to which the rule gives one arm.",
     "guard": "In each arm, weighted totals of how far each early outcome lies from its formula: plain, and along each "
     "covariate and pair of measurements. Where the lead assumes the same mix of patients, also totals of the steps and "
     "of its own formula. With these the lead tests whether the sites are comparable.",
@@ -61,7 +67,15 @@ def review_page(request: Message, reply: Json) -> str:
         summary=SiteSummary.from_json(reply, study) if request.round == 1 else None,
         questions=read_questions(request) if request.round == 2 else [],
         blocks=BLOCKS,
+        outcome=OutcomeRequest.within(request.content, study),
+        sends_outcome=sends_outcome(reply),
+        contrasts=ContrastQuestions.within(request, study),
     )
+
+
+def sends_outcome(reply: Json) -> bool:
+    """Return whether anything of the outcome is in a reply."""
+    return bool(reply.get("outcome") or reply.get("contrasts", {}).get("gains"))
 
 
 def withholdings(study: Study, reply: Json) -> Iterator[str]:

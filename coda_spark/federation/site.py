@@ -4,7 +4,7 @@ import operator
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,11 @@ import numpy as np
 from coda_spark.data.rows import one_row_each
 from coda_spark.data.source import Source, source_of
 from coda_spark.errors import InputError
+from coda_spark.federation import contrast_reply
+from coda_spark.federation.contrast_messages import ContrastQuestions
+from coda_spark.federation.outcome_request import OutcomeRequest
+from coda_spark.federation.outcome_sums import first_of_outcome
+from coda_spark.federation.site_outcome import SiteOutcome
 from coda_spark.federation.cell_models import CellModel
 from coda_spark.federation.disclosure import cross_table, sides_by_covariate, sides_of
 from coda_spark.federation.effect_models import EffectRequest
@@ -31,11 +36,11 @@ from coda_spark.federation.messages import (
     write_whole,
 )
 from coda_spark.federation.noise import Noise
-from coda_spark.federation.questions import read_questions
+from coda_spark.federation.questions import Question, read_questions
 from coda_spark.federation.record import Entry, Notes, Record
 from coda_spark.federation.remote import MIN_COUNT, SITE
 from coda_spark.federation.review import review_page, withholdings
-from coda_spark.federation.second_reply import SitePass, second_reply
+from coda_spark.federation.second_reply import SecondReply, SitePass, second_reply
 from coda_spark.federation.site_rows import SiteRows, SiteSettings, about_rows, where_rows_went
 from coda_spark.federation.site_summary import SiteSummary
 from coda_spark.federation.study import Study
@@ -74,6 +79,7 @@ def answer(
     id: str | None = None,
     record: str | os.PathLike[str] | None = None,
     missing_codes: Mapping[str, Sequence[object]] | None = None,
+    share_outcome: bool = False,
 ) -> Answered:
     """Answer a lead's requests from a site's own pandas, polars, Arrow or Spark frame.
 
@@ -82,7 +88,7 @@ def answer(
     folder : str or path
         The folder that the lead sent. A reply is written beside each request, with a page for a reviewer to read.
     frame : frame
-        The site's covariates, treatment and intermediates, under the lead's names. No row of it leaves.
+        The site's covariates, treatment, and intermediates or outcome, under the lead's names. No row of it leaves.
     min_count : int, default 11
         The fewest patients on whom a number in a reply may rest. At least 3.
     id : str, optional
@@ -92,6 +98,8 @@ def answer(
         `folder`. By default, coda-spark/answered in the user's state folder.
     missing_codes : dict, optional
         For any column, the values that mean unknown at this site. They replace the lead's for that column.
+    share_outcome : bool, default False
+        Whether differences between arms in the lead's outcome may leave. If not, the outcome's columns are not read.
 
     Returns
     -------
@@ -114,10 +122,10 @@ def answer(
     >>> [path.name for path in answered.replies]
     ['reply-1.json']
     """
-    responder = Responder(folder, SiteSettings.of(min_count, id, record, missing_codes))
+    responder = Responder(folder, SiteSettings.of(min_count, id, record, missing_codes, share_outcome))
     if responder.study is None:
         return responder.nothing_waits()
-    wanted = {*responder.study.layout(id or responder.study.id).names.values()}
+    wanted = {*responder.study.layout(id or responder.study.id).names.values(), *responder.shared_columns}
     return responder.answer(source_of(SITE, frame, wanted))
 
 
@@ -133,8 +141,15 @@ class Responder:
                 study, stored = Study.from_json(request.content["study"]), request.content["study"]
                 require(in_format_1(stored) == in_format_1(requests[0].content["study"]), "it is of another study")
         self.requests = [each for each in requests if same_terms(each.content, requests[-1].content)]  # others are void
+        with requests[-1].understood():
+            self.outcome = OutcomeRequest.within(requests[-1].content, study)
         self.record = Record(settings.record, self.exchange.folder)
         self.study = study if any(map(self._may_need_rows, self.requests)) else None  # None if nothing waits
+
+    @property
+    def shared_columns(self) -> list[str]:
+        """The outcome's columns, if the lead asks for them and the site allows it."""
+        return self.outcome.columns if self.outcome and self.settings.share_outcome else []
 
     def nothing_waits(self) -> Answered:
         return Answered([], [], (), self._restore_pages())
@@ -143,20 +158,54 @@ class Responder:
         assert self.study is not None
         replies, warnings, rows, pages = [], list(source.notes), [], self._restore_pages()
         with ExitStack() as cleanup:
-            site = SiteRows.of(self.study, source, self.settings, cleanup)
+            site, outcome = self._read(source, cleanup)
+            absent = {*site.absent, *(outcome.absent if outcome else ())}
             cleanup.enter_context(one_native_thread())
             for request in filter(self._may_need_rows, self.requests):
-                if (sent := self._reply(request)) and set(self._absent_from(sent)) <= set(site.absent):
+                if (sent := self._reply(request)) and self._is_allowed(sent) and {*self._absent_from(sent)} <= absent:
                     continue
-                reply, suppression = (self._first if request.round == 1 else self._second)(request, site)
+                its = outcome if "outcome" in request.content else None
+                reply, suppression = (self._first if request.round == 1 else self._second)(request, site, its)
                 page = review_page(request, reply)
                 with stage("writing"):
                     write_whole(_page_path(request), page)
                     replies.append(write_message(reply_path(request), reply).path)
-                warnings += about_rows(site, suppression) if request.round == 1 else ()
+                if request.round == 1:
+                    warnings += [*about_rows(site, suppression), *self._about_outcome(source, its)]
                 warnings += withholdings(self.study, reply)
                 rows = list(where_rows_went(site, suppression, reply["min_count"]))
         return Answered(replies, list(dict.fromkeys(warnings)), rows, pages)
+
+    def _read(self, source: Source, cleanup: ExitStack) -> tuple[SiteRows, SiteOutcome | None]:
+        assert self.study is not None
+        study, settings, outcome = self.study, self.settings, None
+        if self.outcome and settings.share_outcome:
+            rows = SiteRows.of(study, source, settings, cleanup, self.outcome)
+            outcome = SiteOutcome.of(self.outcome, rows, settings.min_count)
+        try:
+            return SiteRows.of(study, source, replace(settings, share_outcome=bool(outcome)), cleanup), outcome
+        except InputError as fault:
+            if outcome or any(name in source.table.columns for name in study.intermediates):
+                raise
+            raise InputError(" ".join([str(fault), *self._about_outcome(source, None)])) from None
+
+    def _about_outcome(self, source: Source, outcome: SiteOutcome | None) -> Sequence[str]:
+        if outcome:
+            return outcome.warnings(self._outcome_noise(outcome, self.settings.min_count))
+        if self.settings.share_outcome or not self.outcome or self.outcome.outcome not in source.table.columns:
+            return []
+        return [
+            f"{source.name} has the outcome {self.outcome.outcome!r}, which the lead asks for. It was not read, and "
+            "nothing of it is sent. To allow that, set share_outcome = true, and answer again."
+        ]
+
+    def _outcome_noise(self, outcome: SiteOutcome, min_count: int) -> Noise:
+        return outcome.noise(self.record.secret(), min_count)
+
+    def _is_allowed(self, reply: Message) -> bool:
+        """Return whether a reply was written under today's permission. If not it is replaced, sent or not."""
+        entry = self.record.entry(reply.seal)
+        return not entry or entry.notes.shares_outcome in (None, self.settings.share_outcome)
 
     def _reply(self, request: Message) -> Message | None:
         with suppress(InputError):  # a stale or damaged reply is written afresh
@@ -166,7 +215,7 @@ class Responder:
     def _may_need_rows(self, request: Message) -> bool:
         """Return whether it may need an answer. A first reply that lacked a column does, and voids what followed."""
         if reply := self._reply(request):
-            return bool(self._absent_from(reply))
+            return bool(self._absent_from(reply)) or not self._is_allowed(reply)
         if request.round == 1:
             return True
         firsts = [self._reply(each) for each in self.requests if each.round == 1]
@@ -192,7 +241,7 @@ class Responder:
                 restored.append(_page_path(request))
         return restored
 
-    def _first(self, request: Message, site: SiteRows) -> tuple[Json, Suppression]:
+    def _first(self, request: Message, site: SiteRows, outcome: SiteOutcome | None) -> tuple[Json, Suppression]:
         with request.understood():
             stored = request.content["lessons"]
             asked = None if stored is None else EffectRequest.from_json(stored, site.study)
@@ -200,18 +249,26 @@ class Responder:
             for later in reversed(self.requests):
                 entry = self.record.entry(_follows(later)) if later.round == 2 else None
                 if entry and entry.request == request.seal and entry.notes.screen and _is_same_table(entry, site):
-                    return self.record.copy("reply", entry.reply).content, entry.notes.screen
+                    if self._is_allowed(sent := self.record.copy("reply", entry.reply)):
+                        return sent.content, entry.notes.screen
         with stage("training"):
             body, suppression = first_reply(site, asked, site.noise(self.record.secret(), self.settings.min_count))
-        notes = Notes(screen=suppression, sketch=site.fingerprint.sketch, absent=site.absent)
+            if "outcome" in request.content:
+                summary, noise = SiteSummary.from_json(body, site.study), outcome and self._outcome_noise(outcome, self.settings.min_count)
+                sent = outcome and noise and first_of_outcome(outcome, summary.grid, asked, noise)
+                body["outcome"] = sent and sent.to_json()
+        absent = [*site.absent, *(outcome.absent if outcome else ())]
+        notes = Notes(screen=suppression, sketch=site.fingerprint.sketch, absent=absent)
         return self._recorded(request, site, body, notes), suppression
 
-    def _second(self, request: Message, site: SiteRows) -> tuple[Json, Suppression]:
+    def _second(self, request: Message, site: SiteRows, outcome: SiteOutcome | None) -> tuple[Json, Suppression]:
         """Return the second reply, from today's rows. Newer ones informed no rule, so they may help to value any."""
         study = site.study
         with request.understood():
             questions = read_questions(request)
             require(all(each.applies_to(study) for each in questions), "a rule has another column or arm")
+            contrasts = ContrastQuestions.within(request, study)
+            require(questions or contrasts, "it asks nothing")
         if (first := self.record.entry(_follows(request))) is None:
             raise InputError(
                 f"{request.path} follows a first reply that is not in this site's record ({self.record.folder}). Set "
@@ -223,7 +280,7 @@ class Responder:
             if not is_ours or (suppression := first.notes.screen) is None:
                 raise ValueError("it follows another study")
             summary = SiteSummary.from_json(sent.content, study)
-            lead = LeadModels.from_json(request.content["models"], study, summary.grid)
+            lead = LeadModels.from_json(request.content["models"], study, summary.grid) if questions else None
         site = site if first.notes.sketch else site.as_in_record_format_1()
         if not _is_same_table(first, site):
             since = f"since its first reply, on {first.answered[:10]}"
@@ -233,23 +290,47 @@ class Responder:
                 "or remove that reply, so that it is answered again."
             )
 
-        min_count, grid = max(self.settings.min_count, summary.min_count), summary.grid
-        models = control_models(SITE, study, lead, summary, study.coder(site.encoding))
-        noise = site.noise(self.record.secret(), min_count).about(first.reply, request.content["models"])
-        with stage("valuing"), np.errstate(over="ignore", invalid="ignore"):
-            summing = SitePass(site, suppression, summary, lead.method, models, questions, noise)
-            sums = site.dataset.table.reduce(summing, operator.add)
-        shows_outcome = not _sets_few_apart(lead.outcome, site, suppression, grid, noise.about("outcome"))
-        body = second_reply(sums, grid, models.guard_basis, noise, summary.rows, shows_outcome=shows_outcome)
-        return self._recorded(request, site, body.to_json(), Notes()), suppression
+        min_count = max(self.settings.min_count, summary.min_count)
+        noise, body = site.noise(self.record.secret(), min_count), {"min_count": min_count, "rows": summary.rows}
+        if lead:
+            for_controls = noise.about(first.reply, request.content["models"])
+            body = _controls(site, suppression, summary, lead, questions, for_controls).to_json()
+        if contrasts:
+            with stage("valuing"):
+                # The outcome leaves only if the first reply, which the lead has gone by, offered it.
+                own = self._outcome_noise(outcome, min_count) if outcome and sent.content.get("outcome") else None
+                if outcome and own and (enough := outcome.enough(own)).any():
+                    body["contrasts"] = contrast_reply.of_outcome(outcome, enough, contrasts, own).to_json()
+                else:
+                    body["contrasts"] = contrast_reply.of_intermediates(site, summary, suppression, contrasts, noise).to_json()
+        return self._recorded(request, site, body, Notes()), suppression
 
     def _recorded(self, request: Message, site: SiteRows, body: Json, notes: Notes) -> Json:
         origin = {"study": digest(request.content["study"]), "request": request.seal}
+        if "outcome" in request.content:
+            notes = notes.replaced(shares_outcome=self.settings.share_outcome)
         version = request.content["format_version"]
         reply = sealed("reply", request.content["site"], request.round, version, origin | body)
         with stage("writing"):
             self.record.add(request, reply, site.fingerprint.digest, notes)
         return reply
+
+
+def _controls(
+    site: SiteRows,
+    suppression: Suppression,
+    summary: SiteSummary,
+    lead: LeadModels,
+    questions: Sequence[Question],
+    noise: Noise,
+) -> SecondReply:
+    """Return the evidence of likeness, and the moments of the controls for "he" or "ho"."""
+    models, grid = control_models(SITE, site.study, lead, summary, site.study.coder(site.encoding)), summary.grid
+    with stage("valuing"), np.errstate(over="ignore", invalid="ignore"):
+        summing = SitePass(site, suppression, summary, lead.method, models, questions, noise)
+        sums = site.dataset.table.reduce(summing, operator.add)
+    shows_outcome = not _sets_few_apart(lead.outcome, site, suppression, grid, noise.about("outcome"))
+    return second_reply(sums, grid, models.guard_basis, noise, summary.rows, shows_outcome=shows_outcome)
 
 
 def _follows(request: Message) -> str:

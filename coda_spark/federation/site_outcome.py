@@ -84,14 +84,14 @@ class SiteOutcome:
         site, eligibility = self.site, Eligibility(self.site.encoding, exceptions)
         return score_sites({"": self.trained(exceptions)}, eligibility, None, site.settings, site.cleanup)[""]
 
-    def warnings(self, enough: Bools, min_count: int) -> Sequence[str]:
+    def warnings(self, noise: Noise) -> Sequence[str]:
         """Return what the site should know of it. These counts are exact, and stay there."""
         name, source, layout = self.asked.outcome, self.site.profiled.source.name, self.site.encoding.layout
         if self.absent or not self.site.dataset.has_outcome:
             why = layout.unused if self.absent else why_unused(self.site.dataset)
             why = why or "there is no such column. If it has another name here, give it the lead's, and answer again."
             return [f"{source} sends nothing of the outcome {name!r}: {why}"]
-        warnings = []
+        warnings, enough, min_count = [], self.enough(noise), noise.min_count
         if thin := [arm for arm, its in zip(self.site.study.arms, enough, strict=True) if not its]:
             warnings.append(
                 f"{source} sends nothing of the outcome {name!r} for the arms {thin}: it takes {min_count} patients "

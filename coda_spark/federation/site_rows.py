@@ -19,7 +19,7 @@ from coda_spark.data.building import build_datasets
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.profile import Profile
-from coda_spark.data.profiling import ProfiledSource, profile_source
+from coda_spark.data.profiling import ProfiledSource, profile_auxiliary, profile_source
 from coda_spark.data.rows import Rows, one_row_each
 from coda_spark.data.source import Source
 from coda_spark.diagnostics.input_warnings import odd_value_warnings
@@ -27,6 +27,7 @@ from coda_spark.errors import InputError
 from coda_spark.federation.fingerprints import Fingerprint, SiteEncoding
 from coda_spark.federation.messages import digest
 from coda_spark.federation.noise import Noise
+from coda_spark.federation.outcome_request import OutcomeRequest
 from coda_spark.federation.repeats import Repeats
 from coda_spark.federation.study import Study
 from coda_spark.federation.suppression import Suppression
@@ -46,14 +47,17 @@ class SiteSettings:
     id: str | None
     record: str | os.PathLike[str] | None
     missing_codes: dict[str, tuple[str, ...]]  # may name columns that a study does not use
+    share_outcome: bool = False
 
     @staticmethod
     def of(
-        min_count: int, id: str | None, record: str | os.PathLike[str] | None, missing_codes: object
+        min_count: int, id: str | None, record: str | os.PathLike[str] | None, missing_codes: object, share_outcome: object = False
     ) -> SiteSettings:
         if not isinstance(min_count, Integral) or min_count < _LEAST_MIN_COUNT:
             raise InputError(f"min_count is {min_count!r}. Use a whole number of {_LEAST_MIN_COUNT} or more.")
-        return SiteSettings(int(min_count), id, record, read_missing_codes(missing_codes))
+        if not isinstance(share_outcome, bool):
+            raise InputError(f"share_outcome is {share_outcome!r}. Use true or false.")
+        return SiteSettings(int(min_count), id, record, read_missing_codes(missing_codes), share_outcome)
 
     def codes_for(self, study: Study) -> dict[str, tuple[str, ...]]:
         """Return the codes for unknown. The site knows its codebook, so its list for a column replaces the lead's."""
@@ -68,16 +72,25 @@ class SiteRows:
     cleanup: ExitStack
 
     @staticmethod
-    def of(study: Study, source: Source, own: SiteSettings, cleanup: ExitStack) -> SiteRows:
-        """Return the rows, profiled. The seed is the site's, so that no request can deal patients into other blocks."""
+    def of(
+        study: Study, source: Source, own: SiteSettings, cleanup: ExitStack, outcome: OutcomeRequest | None = None
+    ) -> SiteRows:
+        """Return the rows, profiled, and with any `outcome` that they hold.
+
+        The seed is the site's, so that no request can deal patients into other blocks.
+        """
         layout = study.layout(own.id or study.id).with_codes(own.codes_for(study))
         columns = {"covariates": study.names, "treatment": study.treatment, "intermediates": study.intermediates}
-        # A site has no outcome, and no column has an empty name.
-        columns |= {"outcome": "", "missing_outcome": "drop"}
+        columns |= outcome.settings if outcome else {"outcome": "", "missing_outcome": "drop"}  # no column's name
         stated = {"id": layout.names.get("id"), "weight": study.weight, "row_limit": TRAINING_ROWS}
         settings = read_settings(columns | stated)
         with stage("profiling"):
-            table, profile = profile_source(source, layout.select(source), layout, cleanup, study.arms)
+            if outcome:
+                layout = outcome.added_to(layout, settings).with_codes(outcome.missing_codes | own.codes_for(study))
+                table, profile, layout = profile_auxiliary(source, layout.at(source, layout.outcome), cleanup, study.arms)
+            else:
+                selected = layout.select(source, needs_intermediates=not own.share_outcome)
+                table, profile = profile_source(source, selected, layout, cleanup, study.arms)
         refusals.refuse_bad_weights(source.name, profile, layout)
         refusals.refuse_unknown_arms(source.name, profile.labels["a"], study.arms, settings)
         levels = {inner: tuple(sorted(each.levels)) for inner, each in profile.labels.items() if inner != "a"}

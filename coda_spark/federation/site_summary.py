@@ -83,8 +83,9 @@ class SiteSummary(Part):
 
     @property
     def coverage(self) -> IntermediateCoverage:
-        enough = np.array([each.enough & (self.counts.arms > 0) for each in self.intermediates])
-        observed = np.array([each.observed for each in self.intermediates])
+        shape = len(self.intermediates), len(self.counts.arms)
+        enough = np.array([each.enough & (self.counts.arms > 0) for each in self.intermediates], bool).reshape(shape)
+        observed = np.reshape([each.observed for each in self.intermediates], shape)
         return IntermediateCoverage(self.counts.used, enough.T, observed.T, self.counts.arms / self.counts.used)
 
     @property

@@ -37,7 +37,7 @@ class Study(Part):
     covariates: tuple[Covariate, ...] = Field(min_length=1, max_length=MAX_COVARIATES)
     treatment: str
     arms: tuple[str, ...] = Field(min_length=2, max_length=MAX_ARMS)
-    intermediates: tuple[str, ...] = Field(min_length=1, max_length=MAX_INTERMEDIATES)
+    intermediates: tuple[str, ...] = Field(max_length=MAX_INTERMEDIATES)
     id: str | None
     primary: str  # the digest of its rows
     weight: str | None = None
@@ -91,7 +91,7 @@ class Study(Part):
         return [covariate.name for covariate in self.covariates]
 
     def layout(self, id_column: str | None) -> Layout:
-        """Return the columns that a site reads, which has no outcome."""
+        """Return the columns that every site reads. The outcome is not among them."""
         names = {f"x{place}": name for place, name in enumerate(self.names)}
         kinds: dict[str, Kind] = {f"x{place}": each.kind for place, each in enumerate(self.covariates)}
         for place, name in enumerate(self.intermediates):

@@ -36,7 +36,7 @@ class Suppression:
     def of(training: Rows, arms: int, min_count: int) -> Suppression:
         rows = training[one_row_each(training.unit)]
         given = np.bincount(rows.arm, minlength=arms) >= min_count
-        limits = np.array([fences(m, min_count) for m in rows.m[given[rows.arm]].T]).T
+        limits = np.array([fences(m, min_count) for m in rows.m[given[rows.arm]].T]).reshape(-1, 2).T
         suppression = Suppression(
             given, np.repeat(limits[:, None], arms, axis=1), np.tile(np.arange(1 + rows.m.shape[1]), (arms, 1))
         )
