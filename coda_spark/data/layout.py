@@ -105,7 +105,7 @@ class Layout:
         convert: dict[str, Callable[[str], Label]] = {"integer": int, "float": float, "boolean": "true".__eq__}
         return convert.get(self.storage.get("a", "text"), str)(arm)
 
-    def select(self, source: Source) -> Table:
+    def select(self, source: Source, *, needs_intermediates: bool = True) -> Table:
         """Return the source's table under the inner names. A column that an auxiliary source lacks is all missing."""
         names = {inner: name for inner, name in self.names.items() if inner not in self.unread}
         optional = () if source.name == PRIMARY else [self.names[inner] for inner in self.kinds]
@@ -118,7 +118,8 @@ class Layout:
                 refuse_storage(source.name, name, source.table.storage(place))
             (labels if self.kinds.get(inner, "text") == "text" else numbers)[inner] = place
         _refuse_all_absent(source.name, "covariates", [names[inner] for inner in self.covariates], needed)
-        if not self.outcome.columns or not all(name in source.table.columns for name in self.outcome.columns.values()):
+        outcome = self.outcome.columns.values()
+        if needs_intermediates and not (outcome and all(name in source.table.columns for name in outcome)):
             intermediates = [names[inner] for inner in self.intermediates]
             _refuse_all_absent(source.name, "intermediates", intermediates, needed, self.about_unused)
         return source.table.select(numbers, labels)

@@ -78,7 +78,8 @@ def train(
     estimator, samples = estimator_of(settings), own_samples(datasets[1:])
     # A source that has the outcome lends its contrasts through that.
     early = {each.name: samples[each.name] for _, each in lenders if estimator.shares_effects and not each.has_outcome}
-    early |= {datasets[0].name: datasets[0].training} if early else {}
+    if early or (fitted_elsewhere and estimator.shares_effects):
+        early[datasets[0].name] = datasets[0].training
     own = {name: OwnModels.of(trainer, rows) for name, rows in early.items()}
     scorer = Scorer(nuisances, estimator, settings.learners.fixed_propensity is not None, own)
     return [datasets[0], *(each for _, each in lenders)], scorer

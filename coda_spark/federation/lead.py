@@ -12,6 +12,10 @@ from coda_spark.diagnostics.input_warnings import lending_warnings
 from coda_spark.errors import InputError, Waiting
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.value_pass import Request
+from coda_spark.federation.contrast_messages import ContrastReply, ContrastRequest, rules_for_all
+from coda_spark.federation.outcome_request import OutcomeRequest
+from coda_spark.federation.outcome_sums import OutcomeReply
+from coda_spark.rules.exceptions import Exceptions
 from coda_spark.federation.effect_models import EffectReply, EffectRequest
 from coda_spark.federation.effect_pooling import pool_effects
 from coda_spark.federation.fields import require
@@ -20,7 +24,7 @@ from coda_spark.federation.lead_models import LeadModels, control_models
 from coda_spark.federation.messages import Exchange, Message, reply_path, sealed
 from coda_spark.federation.questions import question_json
 from coda_spark.federation.remote import Remote
-from coda_spark.federation.remote_source import RemoteSource, SilentSource, lacks_of, summary_warnings
+from coda_spark.federation.remote_source import Answers, RemoteSource, SilentSource, lacks_of, summary_warnings
 from coda_spark.federation.second_reply import SecondReply
 from coda_spark.federation.site_summary import SiteSummary
 from coda_spark.federation.study import Study
@@ -48,7 +52,7 @@ class _Correspondence:
             with request.understood():
                 stands = same_terms(request.content, body)
                 is_void |= not stands
-                agrees = stands and request.round == round_ and all(request.content[key] == body[key] for key in needed)
+                agrees = stands and request.round == round_ and all(request.content.get(key) == body[key] for key in needed)
                 if agrees and (not is_void or reply_path(request).exists()):
                     return request
         self.requests.append(self.exchange.ask(sealed("request", self.name, round_, format_of(body), body)))
@@ -63,8 +67,8 @@ class _Lender(NamedTuple):
     """A site that has something to lend, and so gets a second request."""
 
     first_reply: Message
-    lead_models: Json
-    guard_basis: GuardBasis
+    lead_models: Json | None  # None, as is the basis, if it lends no intermediate
+    guard_basis: GuardBasis | None
 
 
 class Lead:
@@ -76,7 +80,7 @@ class Lead:
         self._sites: dict[str, _Correspondence] = {}
         self._lenders: dict[str, _Lender] = {}
         self._informed_by: list[str] | None = None  # the seals of the first replies behind the rules
-        self._second_replies: dict[str, SecondReply] | None = None
+        self._second_replies: dict[str, Answers] | None = None
         folders: dict[str, str] = {}
         for name, remote in remotes.items():
             if (other := folders.setdefault(os.path.realpath(remote.folder), name)) != name:
@@ -88,14 +92,15 @@ class Lead:
     def names(self) -> list[str]:
         return list(self._remotes)
 
-    def sources(self, primary: Dataset, *, learns: bool) -> list[AuxiliarySource]:
+    def sources(self, primary: Dataset, exceptions: Exceptions, *, learns: bool) -> list[AuxiliarySource]:
         """Return the sites as the first round shows them."""
         settings = self._settings
         self._study = study = Study.of(primary, settings)
         for site in self._sites.values():
             _refuse_other_study(site, study)
         asked = EffectRequest.of(study, settings) if learns and settings.rewards == "effects" else None
-        self._terms = {"study": study.to_json()}  # what both rounds state: the study, the offers and the words
+        self._primary, self._exceptions = primary, exceptions
+        self._terms = {"study": study.to_json(), "outcome": OutcomeRequest.of(primary, settings).to_json()}  # what both rounds state: the study, the offers and the words
         body = self._terms | {"lessons": asked and asked.to_json()}
         needed = ["lessons"] if asked else []
         replies = self._replies({name: site.request(1, body, needed) for name, site in self._sites.items()})
@@ -110,24 +115,44 @@ class Lead:
             each.warnings = [*_about_settings(settings), f"{each.name} did not answer, and the run went on without it."]
         return [*sites, *silent]
 
-    def _second_round(self, requests: Sequence[Request]) -> dict[str, SecondReply]:
+    def _second_round(self, requests: Sequence[Request]) -> dict[str, Answers]:
         """Return the reply of each lender that answered. All are asked when the first is needed."""
         if self._second_replies is None:
-            questions, sent = list(map(question_json, requests)), {}
-            for name, lender in self._lenders.items():
-                needed = {"follows": lender.first_reply.seal, "questions": questions, "models": lender.lead_models}
+            told, sent, contrasts = [each for each in requests if each.subject], {}, {}
+            for name, (first, models, _) in self._lenders.items():
+                questions = list(map(question_json, told)) if models else []
+                needed = {"follows": first.seal, "questions": questions, "models": models}
+                if "outcome" in first.content:  # an older site knows nothing of contrasts
+                    contrasts[name] = self._contrasts(name, requests)
+                    needed["contrasts"] = contrasts[name].to_json()
                 body = self._terms | {"informed_by": self._informed_by} | needed
                 sent[name] = self._sites[name].request(2, body, list(needed))
-            replies = self._replies(sent).items()
-            self._second_replies = {name: self._second_reply(name, reply, requests) for name, reply in replies}
+            self._second_replies = {
+                name: self._second_reply(name, reply, told, contrasts.get(name))
+                for name, reply in self._replies(sent).items()
+            }
         return self._second_replies
 
-    def _second_reply(self, name: str, reply: Message, requests: Sequence[Request]) -> SecondReply:
-        first, _, basis = self._lenders[name]
+    def _contrasts(self, name: str, requests: Sequence[Request]) -> ContrastRequest:
+        """Return what a site is asked of its effects. Its own gains are of the rule, and of any learned without it."""
+        settings, encoding = self._settings, self._primary.encoding
+        for_all = rules_for_all(settings.treatment, encoding.labels, self._exceptions)
+        own = [requests[0], *(each for each in requests if name in each.without)]
+        lot, costs = self._primary.training.arm_share(len(for_all)), settings.sign * encoding.by_arm(settings.costs, 0)
+        return ContrastRequest.of(requests, own, for_all, lot, costs)
+
+    def _second_reply(
+        self, name: str, reply: Message, requests: Sequence[Request], asked: ContrastRequest | None
+    ) -> Answers:
+        (first, _, basis), study = self._lenders[name], self._study
         with reply.understood():
             if reply.content["rows"] != first.content["rows"]:
                 raise InputError(f"{name}'s rows changed between its replies. Have it answer from the same extract.")
-            return SecondReply.from_json(reply.content, self._study, basis, estimator_of(self._settings), requests)
+            return Answers(
+                basis and SecondReply.from_json(reply.content, study, basis, estimator_of(self._settings), requests),
+                asked,
+                asked and ContrastReply.from_json(reply.content["contrasts"], study, asked),
+            )
 
     def _replies(self, requests: Mapping[str, Message]) -> dict[str, Message]:
         replies = {name: self._sites[name].exchange.reply_to(request) for name, request in requests.items()}
@@ -148,15 +173,25 @@ class Lead:
             summary = SiteSummary.from_json(reply.content, study)
             weighted = study.weight is None or reply.content["weighted"]
             require(isinstance(weighted, bool), "weighted is not true or false")
+            stored = reply.content.get("outcome")
+            outcome = None if stored is None else OutcomeReply.parse(stored, **study.sizes)
         if not weighted:
             warnings.append(f"{name} has no weights in {study.weight!r}, so each of its rows counts once.")
         lacks = lacks_of(primary, summary)
         shared = SharedIntermediates.between(name, coverage, summary.coverage, summary.residual_variance)
         arm_rows = dict(zip(study.arms, summary.counts.arms.tolist(), strict=True))
-        warnings += lending_warnings(shared, lacks, arm_rows, primary.encoding, summary.min_count)
+        has_outcome = outcome is not None and "covariates" not in lacks
+        if not has_outcome:
+            warnings += lending_warnings(shared, lacks, arm_rows, primary.encoding, summary.min_count)
+        if not (study.intermediates or outcome):
+            warnings.append(
+                f"{name} lends nothing: no intermediate is named, and it sent nothing of {settings.outcome!r}. It "
+                "may lack that or have too little of it, or its own file may not say share_outcome = true."
+            )
         site = RemoteSource(
             name,
             lacks,
+            has_outcome=has_outcome,
             summary=summary,
             study=study,
             primary=primary,
@@ -165,8 +200,12 @@ class Lead:
         )
         if shared.lends.any() and "covariates" not in lacks:
             site.control_models = self._control_models(name, reply, summary, primary, coverage)
-            if site.control_models is None:
+            if site.control_models is None and not has_outcome:
                 warnings.append(f"{name} lends nothing to the value: its patients are unlike the primary's.")
+        if has_outcome:
+            self._lenders.setdefault(name, _Lender(reply, None, None))
+        site.is_asked_again = name in self._lenders
+        site.shares_effects = site.is_asked_again and "outcome" in reply.content
         site.warnings = [*warnings, *summary_warnings(site)]
         return site
 
@@ -178,7 +217,7 @@ class Lead:
         for request in self._sites[name].following(first):
             with request.understood():
                 stored = request.content["models"]
-                if LeadModels.from_json(stored, study, summary.grid).method == estimator_of(self._settings).name:
+                if stored and LeadModels.from_json(stored, study, summary.grid).method == estimator_of(self._settings).name:
                     break
         else:
             if (fitted := LeadModels.of(self._settings, primary, coverage, coder, summary)) is None:

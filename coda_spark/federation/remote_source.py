@@ -179,7 +179,7 @@ def lacks_of(primary: Dataset, summary: SiteSummary) -> dict[str, list[str]]:
 
 def summary_warnings(site: RemoteSource) -> Iterator[str]:
     name, study, summary = site.name, site.study, site.summary
-    if site.lacks:
+    if site.lacks and not site.has_outcome:
         yield f"{name} keeps its rows, so it also lacks whatever it has too few patients to summarise safely."
     if untreated := summary.counts.missing_treatment:
         yield (

@@ -4,7 +4,7 @@ import operator
 import os
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -183,7 +183,7 @@ class Responder:
             rows = SiteRows.of(study, source, settings, cleanup, self.outcome)
             outcome = SiteOutcome.of(self.outcome, rows, settings.min_count)
         try:
-            return SiteRows.of(study, source, replace(settings, share_outcome=bool(outcome)), cleanup), outcome
+            return SiteRows.of(study, source, settings, cleanup, needs_intermediates=not outcome), outcome
         except InputError as fault:
             if outcome or any(name in source.table.columns for name in study.intermediates):
                 raise

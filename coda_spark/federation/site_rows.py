@@ -73,7 +73,7 @@ class SiteRows:
 
     @staticmethod
     def of(
-        study: Study, source: Source, own: SiteSettings, cleanup: ExitStack, outcome: OutcomeRequest | None = None
+        study: Study, source: Source, own: SiteSettings, cleanup: ExitStack, outcome: OutcomeRequest | None = None, *, needs_intermediates: bool = True
     ) -> SiteRows:
         """Return the rows, profiled, and with any `outcome` that they hold.
 
@@ -89,7 +89,7 @@ class SiteRows:
                 layout = outcome.added_to(layout, settings).with_codes(outcome.missing_codes | own.codes_for(study))
                 table, profile, layout = profile_auxiliary(source, layout.at(source, layout.outcome), cleanup, study.arms)
             else:
-                selected = layout.select(source, needs_intermediates=not own.share_outcome)
+                selected = layout.select(source, needs_intermediates=needs_intermediates)
                 table, profile = profile_source(source, selected, layout, cleanup, study.arms)
         refusals.refuse_bad_weights(source.name, profile, layout)
         refusals.refuse_unknown_arms(source.name, profile.labels["a"], study.arms, settings)
