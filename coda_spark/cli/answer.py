@@ -62,7 +62,7 @@ def _with_outcome(wanted: Wanted, site: SiteFile, outcome: OutcomeRequest) -> Wa
     """Return the needs with the outcome's columns. Unless they are shared, only whether they are there is seen."""
     columns, more = outcome.columns, with_outcome(wanted, site.source, outcome.columns)
     if not site.share_outcome:
-        return replace(more, numbers=wanted.numbers, idle=columns)
+        return replace(wanted, noted=columns if site.source.outcome else ())
     explained = [*wanted.explained, *outcome.missing_codes, *columns[1:]]
     return replace(more, responses=[*wanted.responses, *columns], explained=explained)
 

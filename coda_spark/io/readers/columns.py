@@ -32,6 +32,7 @@ class Wanted:
     coded: Collection[str] = ()  # those that are wanted as codes, whatever value labels they have
     optional: Collection[str] = ()  # the job's columns that this source may lack
     spare: Collection[str] = ()  # those that are read if they are there. A lookalike of one is kept, and not refused
+    noted: Collection[str] = ()  # those that are not read. If one is there, it keeps its name and may come empty
     responses: Collection[str] = ()  # the outcome, the event and the intermediates, in which yes is 1 and no is 0
     explained: Collection[str] = ()  # those whose codes the job explains, so that no warning need ask
 
@@ -47,14 +48,15 @@ class Wanted:
         return expected(columns, names, self.optional, source)
 
     def lookalikes(self, columns: Sequence[str]) -> list[int]:
-        """Return the places of the columns that may be a spare one, misspelt. A fit says that they were not used."""
+        """Return the places of the columns that are `noted`, or may be a spare one misspelt. Only their names count."""
         absent = [name for name in self.spare if name not in columns]
         others = ((place, column) for place, column in enumerate(columns) if column not in self.names)
-        return [place for place, column in others if any(is_near_miss(name, column) for name in absent)]
+        return [at for at, each in others if each in self.noted or any(is_near_miss(name, each) for name in absent)]
 
     def needed(self, columns: Sequence[str], condition: str | None) -> list[str]:
         """Return the `columns` that are wanted or that the `condition` may use, or else one, to count the rows."""
-        names, tested = set(map(folded, self.names)), {*mentioned(columns, condition), *self.lookalikes(columns)}
+        names, tested = set(map(folded, self.names)), set(mentioned(columns, condition))
+        tested |= {place for place in self.lookalikes(columns) if columns[place] not in self.noted}
         used = [name for place, name in enumerate(columns) if self.others or place in tested or folded(name) in names]
         return used or list(columns[:1])
 
