@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -30,16 +29,30 @@ _MIRRORED = 0.7  # of what the same covariates explain at the source
 
 def with_outcomes_compared(datasets: Sequence[Dataset]) -> list[Dataset]:
     """Return the datasets, the primary first, with each source's outcome checked against the primary's."""
-    comparison, checked = _Comparison(datasets[0]), [datasets[0]]
+    coding = Coding.of(datasets[0]) if any(each.has_outcome for each in datasets[1:]) else None
+    checked = [datasets[0]]
     for source in datasets[1:]:
         with offering_to_withhold(source.source, source.encoding.layout):
-            checked.append(comparison.checked(source))
+            checked.append(coding.checked(source) if coding else source)
     return checked
 
 
 @dataclass(frozen=True)
-class _Comparison:
-    primary: Dataset
+class Coding:
+    """What a source's outcome is compared with. It holds no row, so a site that keeps its own can be sent it."""
+
+    count: int  # of the primary's patients who have the outcome, or for a time to an event, of events
+    two_values: tuple[float, ...]  # if it has no others
+    others: float  # the share of patients with neither of its two commonest values
+    spreads: tuple[float, ...]  # as `_spreads` gives them
+    prognosis: Prognosis | None
+
+    @staticmethod
+    def of(primary: Dataset) -> Coding:
+        rows = _with_outcome(primary.training)
+        values, counts = np.unique(rows.y, return_counts=True)
+        two_values, others = tuple(values.tolist()) * (len(values) == 2), 1 - np.sort(counts)[-2:].sum() / len(rows)
+        return Coding(_count(rows), two_values, float(others), _spreads(rows), Prognosis.of(rows, primary))
 
     def checked(self, source: Dataset) -> Dataset:
         """Return the source, with its outcome set aside if that cannot stand for its patients, or refuse its scale."""
@@ -52,7 +65,7 @@ class _Comparison:
             raise InputError(f"{source.name}, column {layout.names['y']!r}: {fault}")
         elif group := group_without_outcomes(source.training, source.encoding, clustered=source.clustered):
             unused = f"{group} Filter such patients out of the source."
-        elif self._prognosis and self._prognosis.is_opposed_in(rows):
+        elif self.prognosis and self.prognosis.is_opposed_in(rows):
             coded = layout.names.get("e", layout.names["y"])
             unused = (
                 f"it seems to be coded the other way round. The covariates that predict a high value in {PRIMARY} "
@@ -62,29 +75,43 @@ class _Comparison:
             return source
         return replace(source, encoding=replace(source.encoding, layout=layout.without_outcome(unused)))
 
-    @cached_property
-    def _rows(self) -> Rows:
-        return _with_outcome(self.primary.training)
-
-    @cached_property
-    def _prognosis(self) -> _Prognosis | None:
-        return _Prognosis.of(self._rows, self.primary)
-
     def _other_scale(self, rows: Rows) -> str:
         """Return what shows that these rows' outcome has another coding or unit than the primary's, or empty text."""
-        if rows.event is not None:
-            return _other_unit_of_time(self._rows, rows)
-        ours, theirs = self._rows.y, rows.y
-        if fault := _other_coding(ours, theirs):
+        if rows.event is None and (fault := self._other_coding(rows.y)):
             return fault
-        ratio = _agreed_ratio(_spreads(theirs) / _spreads(ours), len(ours), len(theirs))
+        if not (self.spreads and (spreads := _spreads(rows))):
+            return ""
+        if not (ratio := _agreed_ratio(np.divide(spreads, self.spreads), self.count, _count(rows))):
+            return ""
+        if rows.event is not None:
+            return (
+                f"its times, and the time between its events, are {_times(ratio, 'longer', 'shorter')} than in "
+                f"{PRIMARY}, so they seem to be in another unit, such as days for months. Convert them to the primary's."
+            )
         # Another unit would also stretch what the covariates predict. More noise does not.
-        if not ratio or (self._prognosis and self._prognosis.has_its_unit_in(rows, ratio)):
+        if self.prognosis and self.prognosis.has_its_unit_in(rows, ratio):
             return ""
         return (
             f"its spread is {_times(ratio, 'larger', 'smaller')} than in {PRIMARY}, so it seems to be in another unit, "
             "such as a percentage for a share. Convert it to the primary's."
         )
+
+    def _other_coding(self, theirs: Floats) -> str:
+        held = np.unique(theirs)
+        if self.two_values:
+            # A rare count may have two values in the primary by chance.
+            strays = np.mean(~np.isin(theirs.astype(np.float32), np.float32(self.two_values)))
+            if strays * self.count >= _FEW_STRAYS or (strays and len(held) <= 2):
+                return (
+                    f"it has just two values in {PRIMARY}, and here it has others, as with 1 and 2 for 0 and 1, or a "
+                    "score for a yes or no. Code it as the primary does. A code for unknown goes in missing_codes."
+                )
+        elif len(held) == 2 and self.others >= _COMMON and self.others * len(theirs) >= _NO_CHANCE:
+            return (
+                f"it has just two values, and in {PRIMARY} it has more, as with a yes or no for a score. Give it on "
+                "the primary's scale, or make it a yes or no in every sample."
+            )
+        return ""
 
 
 def _with_outcome(rows: Rows) -> Rows:
@@ -93,45 +120,22 @@ def _with_outcome(rows: Rows) -> Rows:
     return rows[one_row_each(rows.unit)[:_MOST_ROWS]]
 
 
-def _other_coding(ours: Floats, theirs: Floats) -> str:
-    (values, counts), held = np.unique(ours, return_counts=True), np.unique(theirs)
-    if len(values) == 2:
-        # A rare count may have two values in the primary by chance.
-        strays = np.mean(~np.isin(theirs.astype(np.float32), values.astype(np.float32)))
-        if strays * len(ours) >= _FEW_STRAYS or (strays and len(held) <= 2):
-            return (
-                f"it has just two values in {PRIMARY}, and here it has others, as with 1 and 2 for 0 and 1, or a score "
-                "for a yes or no. Code it as the primary does. A code for unknown goes in missing_codes."
-            )
-    elif len(held) == 2:
-        others = 1 - np.sort(counts)[-2:].sum() / len(ours)
-        if others >= _COMMON and others * len(theirs) >= _NO_CHANCE:
-            return (
-                f"it has just two values, and in {PRIMARY} it has more, as with a yes or no for a score. Give it on "
-                "the primary's scale, or make it a yes or no in every sample."
-            )
-    return ""
+def _count(rows: Rows) -> int:
+    return len(rows) if rows.event is None else int(rows.event.sum())
 
 
-def _spreads(y: Floats) -> Floats:
-    """Return the standard deviation, and a spread that neither a long tail nor a heap of zeros moves."""
+def _spreads(rows: Rows) -> tuple[float, ...]:
+    """Return two measures that another unit would stretch alike, or none if one is 0.
+
+    They are the standard deviation, and a spread that neither a long tail nor a heap of zeros moves. Of a time they are
+    the length of follow-up, which another rate of events leaves alone, and the time for each event.
+    """
+    y, count = rows.y, _count(rows)
+    if rows.event is not None:
+        late = float(np.quantile(y, 0.9))
+        return (late, float(y.sum() / count)) if late and count else ()
     distances = np.abs(y - np.quantile(y, 0.5, method="lower"))
-    return np.array([y.std(), np.median(distances[distances > 0])] if distances.any() else [np.nan, np.nan])
-
-
-def _other_unit_of_time(ours: Rows, theirs: Rows) -> str:
-    """Longer follow-up leaves the rate of events alone, and another rate leaves the length of follow-up."""
-    events = [float(np.sum(rows.event)) for rows in (ours, theirs) if rows.event is not None]
-    late = [np.quantile(rows.y, 0.9) for rows in (ours, theirs)]
-    if not all([*events, *late]):
-        return ""
-    per_event = [rows.y.sum() / count for rows, count in zip((ours, theirs), events, strict=True)]
-    if not (ratio := _agreed_ratio(np.array([late[1] / late[0], per_event[1] / per_event[0]]), *events)):
-        return ""
-    return (
-        f"its times, and the time between its events, are {_times(ratio, 'longer', 'shorter')} than in {PRIMARY}, so "
-        "they seem to be in another unit, such as days for months. Convert them to the primary's."
-    )
+    return (float(y.std()), float(np.median(distances[distances > 0]))) if distances.any() else ()
 
 
 def _agreed_ratio(ratios: Floats, *counts: float) -> float:
@@ -144,7 +148,7 @@ def _times(ratio: float, above: str, below: str) -> str:
     return f"about {float(f'{max(ratio, 1 / ratio):.1g}'):,.0f} times {above if ratio > 1 else below}"
 
 
-class _Prognosis(NamedTuple):
+class Prognosis(NamedTuple):
     """A linear prediction of the primary's outcome, or of its event, from the covariates that clearly bear on it."""
 
     columns: list[tuple[int, float | None]]  # as `_column` takes them
@@ -152,7 +156,7 @@ class _Prognosis(NamedTuple):
     correlation: float  # with the outcome, within arms
 
     @staticmethod
-    def of(rows: Rows, primary: Dataset) -> _Prognosis | None:
+    def of(rows: Rows, primary: Dataset) -> Prognosis | None:
         """Return None unless it predicts in every arm. What predicts in only some is an effect, which may differ."""
         columns: list[tuple[int, float | None]] = []
         for place, is_text in enumerate(primary.encoding.is_text):
@@ -166,7 +170,7 @@ class _Prognosis(NamedTuple):
         coefficients = _regression(x, y)
         by_arm = _by_arm(x @ coefficients, y, rows.arm)
         is_clear = len(by_arm) > 1 and min(by_arm) > 2
-        return _Prognosis(columns, coefficients, _correlation(x @ coefficients, y)) if is_clear else None
+        return Prognosis(columns, coefficients, _correlation(x @ coefficients, y)) if is_clear else None
 
     def is_opposed_in(self, rows: Rows) -> bool:
         """Return whether the outcome is the mirror image of the primary's. A site's own baseline is merely unlike."""

@@ -13,7 +13,7 @@ from coda_spark.errors import InputError, Waiting
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.value_pass import Request
 from coda_spark.federation.contrast_messages import ContrastReply, ContrastRequest, rules_for_all
-from coda_spark.federation.outcome_request import OutcomeRequest
+from coda_spark.federation.outcome_request import OutcomeRequest, SentCoding
 from coda_spark.federation.outcome_sums import OutcomeReply
 from coda_spark.rules.exceptions import Exceptions
 from coda_spark.federation.effect_models import EffectReply, EffectRequest
@@ -100,7 +100,11 @@ class Lead:
             _refuse_other_study(site, study)
         asked = EffectRequest.of(study, settings) if learns and settings.rewards == "effects" else None
         self._primary, self._exceptions = primary, exceptions
-        self._terms = {"study": study.to_json(), "outcome": OutcomeRequest.of(primary, settings).to_json()}  # what both rounds state: the study, the offers and the words
+        self._terms = {  # what both rounds state: the study, the offers and the words
+            "study": study.to_json(),
+            "outcome": OutcomeRequest.of(settings).to_json(),
+            "coding": SentCoding.of(primary, study, settings.mask_below).to_json(),
+        }
         body = self._terms | {"lessons": asked and asked.to_json()}
         needed = ["lessons"] if asked else []
         replies = self._replies({name: site.request(1, body, needed) for name, site in self._sites.items()})
@@ -181,7 +185,7 @@ class Lead:
         shared = SharedIntermediates.between(name, coverage, summary.coverage, summary.residual_variance)
         arm_rows = dict(zip(study.arms, summary.counts.arms.tolist(), strict=True))
         has_outcome = outcome is not None and "covariates" not in lacks
-        if not has_outcome:
+        if not has_outcome or estimator_of(settings).quotes_controls:
             warnings += lending_warnings(shared, lacks, arm_rows, primary.encoding, summary.min_count)
         if not (study.intermediates or outcome):
             warnings.append(

@@ -16,6 +16,7 @@ from coda_spark.estimation.site_gains import SiteGains
 from coda_spark.estimation.value_pass import ControlMoments, Request, SumRows
 from coda_spark.nuisance.cross_fitting import SourceModels
 from coda_spark.policy.effects.auxiliary_models import SiteEffectModels
+from coda_spark.rules.exceptions import Exceptions
 from coda_spark.schemas.estimates import SourceReport
 from coda_spark.schemas.json_files import Json
 
@@ -80,7 +81,7 @@ class Network(Protocol):
     @property
     def names(self) -> Sequence[str]: ...
 
-    def sources(self, primary: Dataset, *, learns: bool) -> Sequence[AuxiliarySource]:
+    def sources(self, primary: Dataset, exceptions: Exceptions, *, learns: bool) -> Sequence[AuxiliarySource]:
         """Return them, with effect models if a rule is to be learned, or raise `Waiting` until they have answered."""
 
 

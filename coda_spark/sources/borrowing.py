@@ -27,6 +27,7 @@ def auxiliary_sources(
     named: Sequence[Source],
     recorded: Sequence[Dataset],
     completed: Dataset,
+    eligibility: Eligibility,
     network: Network | None,
     *,
     learns: bool,
@@ -40,7 +41,8 @@ def auxiliary_sources(
     ]
     unread = [AuxiliarySource(each.name) for each in named[len(recorded) :]]
     # A request has a digest of the primary's table, which must not depend on a model.
-    remote = network.sources(replace(completed, table=recorded[0].table), learns=learns) if network else ()
+    primary = replace(completed, table=recorded[0].table)
+    remote = network.sources(primary, eligibility.exceptions, learns=learns) if network else ()
     return [*local, *unread, *remote]
 
 
