@@ -52,7 +52,9 @@ class ContrastRequest(Part):
     lot: Annotated[Floats, numbers("arms", least=0, most=1, rounds=True)]  # the share of each arm in the primary
     exceptions: Json | None  # as those of a rule
     comparisons: list[_Comparison] = Field(max_length=_MOST_RULES)
-    gains: list[_OwnGains] = Field(min_length=1, max_length=_MOST_OWN)  # among the site's own patients, if it shares the outcome
+    gains: list[_OwnGains] = Field(
+        min_length=1, max_length=_MOST_OWN
+    )  # among the site's own patients, if it shares the outcome
 
     @staticmethod
     def of(

@@ -173,7 +173,9 @@ class _Pass:
         if over < arms:
             other = scored.permit(over)
             gain, compared = net[each, arm] - net[each, other], compared & (np.arange(arms) == other[:, None])
-            squares = sum(np.bincount(one, of.weights[each, one] * (arm != other) * scored.mass**2, arms) for one in (arm, other))
+            squares = sum(
+                np.bincount(one, of.weights[each, one] * (arm != other) * scored.mass**2, arms) for one in (arm, other)
+            )
         else:
             gain = net[each, arm] - (of.outcome - costs[given])
             squares = np.bincount(arm, (of.weights[each, arm] - 1) * scored.mass**2, arms)
@@ -241,10 +243,15 @@ def of_intermediates(
 ) -> ContrastReply:
     """Return the contrasts of the intermediates that the first reply modelled."""
     usual = np.array([np.nan, *map(usual_value, suppression(site.training).m.T)])
-    coder, release = site.study.coder(site.encoding), _Release(np.pad(summary.coverage.enough, ((0, 0), (1, 0))), usual, noise)
+    coder, release = (
+        site.study.coder(site.encoding),
+        _Release(np.pad(summary.coverage.enough, ((0, 0), (1, 0))), usual, noise),
+    )
     respond = partial(_of_intermediates, summary=summary, suppression=suppression, coder=coder)
     comparisons, _ = _summed(site, site.dataset, respond, usual, asked._replace(gains=[]), noise)
-    return ContrastReply(comparisons=[list(map(release.contrasts, each)) for each in comparisons], gains=[], model_bias=0)
+    return ContrastReply(
+        comparisons=[list(map(release.contrasts, each)) for each in comparisons], gains=[], model_bias=0
+    )
 
 
 def _summed(

@@ -69,7 +69,9 @@ def _array(
             return stored
         array, sizes = np.array(stored), info.context or {}
         lengths = [sizes[each] if isinstance(each, str) else each for each in shape]
-        require(not array.size or array.dtype.kind in ("b" if dtype is bool else "iuf"), "it holds values of the wrong type")
+        require(
+            not array.size or array.dtype.kind in ("b" if dtype is bool else "iuf"), "it holds values of the wrong type"
+        )
         fits = array.ndim == len(shape) and all(each in (-1, array.shape[axis]) for axis, each in enumerate(lengths))
         require(fits, "it has the wrong shape")
         require(np.all(is_in_range(array, sizes)), "a number is out of range")

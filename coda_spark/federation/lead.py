@@ -13,21 +13,21 @@ from coda_spark.errors import InputError, Waiting
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.value_pass import Request
 from coda_spark.federation.contrast_messages import ContrastReply, ContrastRequest, rules_for_all
-from coda_spark.federation.outcome_request import OutcomeRequest, SentCoding
-from coda_spark.federation.outcome_sums import OutcomeReply
-from coda_spark.rules.exceptions import Exceptions
 from coda_spark.federation.effect_models import EffectReply, EffectRequest
 from coda_spark.federation.effect_pooling import pool_effects
 from coda_spark.federation.fields import require
 from coda_spark.federation.formats import format_of, in_format_1, same_terms
 from coda_spark.federation.lead_models import LeadModels, control_models
 from coda_spark.federation.messages import Exchange, Message, reply_path, sealed
+from coda_spark.federation.outcome_request import OutcomeRequest, SentCoding
+from coda_spark.federation.outcome_sums import OutcomeReply
 from coda_spark.federation.questions import question_json
 from coda_spark.federation.remote import Remote
 from coda_spark.federation.remote_source import Answers, RemoteSource, SilentSource, lacks_of, summary_warnings
 from coda_spark.federation.second_reply import SecondReply
 from coda_spark.federation.site_summary import SiteSummary
 from coda_spark.federation.study import Study
+from coda_spark.rules.exceptions import Exceptions
 from coda_spark.schemas.json_files import Json
 from coda_spark.schemas.settings import Settings
 from coda_spark.sources.auxiliary import AuxiliarySource, ControlModels
@@ -52,7 +52,9 @@ class _Correspondence:
             with request.understood():
                 stands = same_terms(request.content, body)
                 is_void |= not stands
-                agrees = stands and request.round == round_ and all(request.content.get(key) == body[key] for key in needed)
+                agrees = (
+                    stands and request.round == round_ and all(request.content.get(key) == body[key] for key in needed)
+                )
                 if agrees and (not is_void or reply_path(request).exists()):
                     return request
         self.requests.append(self.exchange.ask(sealed("request", self.name, round_, format_of(body), body)))
@@ -221,7 +223,10 @@ class Lead:
         for request in self._sites[name].following(first):
             with request.understood():
                 stored = request.content["models"]
-                if stored and LeadModels.from_json(stored, study, summary.grid).method == estimator_of(self._settings).name:
+                if (
+                    stored
+                    and LeadModels.from_json(stored, study, summary.grid).method == estimator_of(self._settings).name
+                ):
                     break
         else:
             if (fitted := LeadModels.of(self._settings, primary, coverage, coder, summary)) is None:

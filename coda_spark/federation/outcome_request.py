@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Annotated, Literal
 
 import numpy as np
-
 from pydantic import Field
 
-from coda_spark.data.dataset import Dataset
 from coda_spark.arrays import Floats
+from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.layout import Layout
 from coda_spark.data.outcome_comparison import Coding, Prognosis

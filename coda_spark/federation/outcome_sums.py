@@ -18,7 +18,9 @@ class OutcomeReply(Part):
     enough: Annotated[Bools, flags("arms")]
 
 
-def first_of_outcome(outcome: SiteOutcome, grid: Grid, asked: EffectRequest | None, noise: Noise) -> OutcomeReply | None:
+def first_of_outcome(
+    outcome: SiteOutcome, grid: Grid, asked: EffectRequest | None, noise: Noise
+) -> OutcomeReply | None:
     if not (enough := outcome.enough(noise)).any():
         return None
     return OutcomeReply(enough=enough)

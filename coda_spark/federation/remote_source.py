@@ -16,8 +16,8 @@ from coda_spark.diagnostics.overlap import overlap_warnings
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.site_contrasts import Contrasts
 from coda_spark.estimation.site_gains import SiteGains
-from coda_spark.federation.contrast_messages import ContrastReply, ContrastRequest
 from coda_spark.estimation.value_pass import ControlMoments, Request, SumRows
+from coda_spark.federation.contrast_messages import ContrastReply, ContrastRequest
 from coda_spark.federation.second_reply import SecondReply, withheld
 from coda_spark.federation.site_summary import SiteSummary
 from coda_spark.federation.study import Study

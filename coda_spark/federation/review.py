@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from coda_spark.data.rows import BLOCKS
 from coda_spark.federation.contrast_messages import ContrastQuestions
-from coda_spark.federation.outcome_request import OutcomeRequest
 from coda_spark.federation.messages import Message, message_text, reply_path
+from coda_spark.federation.outcome_request import OutcomeRequest
 from coda_spark.federation.questions import read_questions
 from coda_spark.federation.second_reply import withheld
 from coda_spark.federation.site_summary import SiteSummary

@@ -14,11 +14,8 @@ from coda_spark.data.rows import one_row_each
 from coda_spark.data.source import Source, source_of
 from coda_spark.errors import InputError
 from coda_spark.federation import contrast_reply
-from coda_spark.federation.contrast_messages import ContrastQuestions
-from coda_spark.federation.outcome_request import OutcomeRequest
-from coda_spark.federation.outcome_sums import first_of_outcome
-from coda_spark.federation.site_outcome import SiteOutcome
 from coda_spark.federation.cell_models import CellModel
+from coda_spark.federation.contrast_messages import ContrastQuestions
 from coda_spark.federation.disclosure import cross_table, sides_by_covariate, sides_of
 from coda_spark.federation.effect_models import EffectRequest
 from coda_spark.federation.fields import require
@@ -36,11 +33,14 @@ from coda_spark.federation.messages import (
     write_whole,
 )
 from coda_spark.federation.noise import Noise
+from coda_spark.federation.outcome_request import OutcomeRequest, SentCoding
+from coda_spark.federation.outcome_sums import first_of_outcome
 from coda_spark.federation.questions import Question, read_questions
 from coda_spark.federation.record import Entry, Notes, Record
 from coda_spark.federation.remote import MIN_COUNT, SITE
 from coda_spark.federation.review import review_page, withholdings
 from coda_spark.federation.second_reply import SecondReply, SitePass, second_reply
+from coda_spark.federation.site_outcome import SiteOutcome
 from coda_spark.federation.site_rows import SiteRows, SiteSettings, about_rows, where_rows_went
 from coda_spark.federation.site_summary import SiteSummary
 from coda_spark.federation.study import Study
@@ -158,9 +158,9 @@ class Responder:
         assert self.study is not None
         replies, warnings, rows, pages = [], list(source.notes), [], self._restore_pages()
         with ExitStack() as cleanup:
+            cleanup.enter_context(one_native_thread())
             site, outcome = self._read(source, cleanup)
             absent = {*site.absent, *(outcome.absent if outcome else ())}
-            cleanup.enter_context(one_native_thread())
             for request in filter(self._may_need_rows, self.requests):
                 if (sent := self._reply(request)) and self._is_allowed(sent) and {*self._absent_from(sent)} <= absent:
                     continue
@@ -181,7 +181,9 @@ class Responder:
         study, settings, outcome = self.study, self.settings, None
         if self.outcome and settings.share_outcome:
             rows = SiteRows.of(study, source, settings, cleanup, self.outcome)
-            outcome = SiteOutcome.of(self.outcome, rows, settings.min_count)
+            with self.requests[-1].understood():
+                coding = SentCoding.parse(self.requests[-1].content["coding"], **study.sizes).read(rows.encoding)
+            outcome = SiteOutcome.of(self.outcome, rows, coding, settings.min_count)
         try:
             return SiteRows.of(study, source, settings, cleanup, needs_intermediates=not outcome), outcome
         except InputError as fault:
@@ -254,12 +256,14 @@ class Responder:
         with stage("training"):
             body, suppression = first_reply(site, asked, site.noise(self.record.secret(), self.settings.min_count))
             if "outcome" in request.content:
-                summary, noise = SiteSummary.from_json(body, site.study), outcome and self._outcome_noise(outcome, self.settings.min_count)
-                sent = outcome and noise and first_of_outcome(outcome, summary.grid, asked, noise)
-                body["outcome"] = sent and sent.to_json()
+                body["outcome"] = outcome and self._first_of(outcome, SiteSummary.from_json(body, site.study), asked)
         absent = [*site.absent, *(outcome.absent if outcome else ())]
         notes = Notes(screen=suppression, sketch=site.fingerprint.sketch, absent=absent)
         return self._recorded(request, site, body, notes), suppression
+
+    def _first_of(self, outcome: SiteOutcome, summary: SiteSummary, asked: EffectRequest | None) -> Json | None:
+        reply = first_of_outcome(outcome, summary.grid, asked, self._outcome_noise(outcome, summary.min_count))
+        return None if reply is None else reply.to_json()
 
     def _second(self, request: Message, site: SiteRows, outcome: SiteOutcome | None) -> tuple[Json, Suppression]:
         """Return the second reply, from today's rows. Newer ones informed no rule, so they may help to value any."""
@@ -302,7 +306,9 @@ class Responder:
                 if outcome and own and (enough := outcome.enough(own)).any():
                     body["contrasts"] = contrast_reply.of_outcome(outcome, enough, contrasts, own).to_json()
                 else:
-                    body["contrasts"] = contrast_reply.of_intermediates(site, summary, suppression, contrasts, noise).to_json()
+                    body["contrasts"] = contrast_reply.of_intermediates(
+                        site, summary, suppression, contrasts, noise
+                    ).to_json()
         return self._recorded(request, site, body, Notes()), suppression
 
     def _recorded(self, request: Message, site: SiteRows, body: Json, notes: Notes) -> Json:

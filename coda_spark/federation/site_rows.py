@@ -51,7 +51,11 @@ class SiteSettings:
 
     @staticmethod
     def of(
-        min_count: int, id: str | None, record: str | os.PathLike[str] | None, missing_codes: object, share_outcome: object = False
+        min_count: int,
+        id: str | None,
+        record: str | os.PathLike[str] | None,
+        missing_codes: object,
+        share_outcome: object = False,
     ) -> SiteSettings:
         if not isinstance(min_count, Integral) or min_count < _LEAST_MIN_COUNT:
             raise InputError(f"min_count is {min_count!r}. Use a whole number of {_LEAST_MIN_COUNT} or more.")
@@ -73,7 +77,13 @@ class SiteRows:
 
     @staticmethod
     def of(
-        study: Study, source: Source, own: SiteSettings, cleanup: ExitStack, outcome: OutcomeRequest | None = None, *, needs_intermediates: bool = True
+        study: Study,
+        source: Source,
+        own: SiteSettings,
+        cleanup: ExitStack,
+        outcome: OutcomeRequest | None = None,
+        *,
+        needs_intermediates: bool = True,
     ) -> SiteRows:
         """Return the rows, profiled, and with any `outcome` that they hold.
 
@@ -87,7 +97,9 @@ class SiteRows:
         with stage("profiling"):
             if outcome:
                 layout = outcome.added_to(layout, settings).with_codes(outcome.missing_codes | own.codes_for(study))
-                table, profile, layout = profile_auxiliary(source, layout.at(source, layout.outcome), cleanup, study.arms)
+                table, profile, layout = profile_auxiliary(
+                    source, layout.at(source, layout.outcome), cleanup, study.arms
+                )
             else:
                 selected = layout.select(source, needs_intermediates=needs_intermediates)
                 table, profile = profile_source(source, selected, layout, cleanup, study.arms)
