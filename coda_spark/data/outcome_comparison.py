@@ -86,7 +86,8 @@ class Coding:
         if rows.event is not None:
             return (
                 f"its times, and the time between its events, are {_times(ratio, 'longer', 'shorter')} than in "
-                f"{PRIMARY}, so they seem to be in another unit, such as days for months. Convert them to the primary's."
+                f"{PRIMARY}, so they seem to be in another unit, such as days for months. Convert them to the "
+                "primary's."
             )
         # Another unit would also stretch what the covariates predict. More noise does not.
         if self.prognosis and self.prognosis.has_its_unit_in(rows, ratio):
@@ -100,7 +101,7 @@ class Coding:
         held = np.unique(theirs)
         if self.two_values:
             # A rare count may have two values in the primary by chance.
-            strays = np.mean(~np.isin(theirs.astype(np.float32), np.float32(self.two_values)))
+            strays = np.mean(~np.isin(theirs.astype(np.float32), np.array(self.two_values, np.float32)))
             if strays * self.count >= _FEW_STRAYS or (strays and len(held) <= 2):
                 return (
                     f"it has just two values in {PRIMARY}, and here it has others, as with 1 and 2 for 0 and 1, or a "

@@ -83,7 +83,7 @@ class ContrastRequest(Part):
 def _comparison(request: Request) -> _Comparison | None:
     if (rule := request.rule) is None or not request.borrow or (request.rival and not request.rival_rule):
         return None
-    return _Comparison(rule=rule_json(rule), rival=request.rival_rule and rule_json(request.rival_rule))
+    return _Comparison(rule=rule_json(rule), rival=rule_json(request.rival_rule) if request.rival_rule else None)
 
 
 class ContrastQuestions(NamedTuple):
@@ -183,7 +183,9 @@ class ContrastReply(Part):
     def own_gains(self, place: int, asked: ContrastRequest, sign: int, min_count: int) -> list[Gain | None]:
         """Return the site's gains. That of a rule over itself rests on nobody, and so was not sent."""
         gains = [
-            each and Gain(sign * each.estimate, each.se, max(each.effective_patients, 1), min_count, self.model_bias)
+            Gain(sign * each.estimate, each.se, max(each.effective_patients, 1), min_count, self.model_bias)
+            if each
+            else None
             for each in self.gains[place]
         ]
         for arm, for_all in enumerate(asked.comparisons[: len(gains) - 1]):

@@ -54,6 +54,9 @@ class _Responses(NamedTuple):
     seen: Floats  # rows x responses: as observed, and else NaN
     outcome: Floats  # completed, and centred as its scores are
 
+    def only(self, kept: Bools) -> _Responses:
+        return _Responses(self.rows[kept], self.scores[kept], self.weights[kept], self.seen[kept], self.outcome[kept])
+
 
 def _of_outcome(rows: Rows, scorer: Scorer) -> _Responses:
     scores, centred = scorer(rows, None), rows.y - scorer.nuisances.outcome_centre
@@ -105,7 +108,15 @@ class _Batch(NamedTuple):
     of: _Responses
     scored: ScoredRows
     arm: Ints
-    rival: Ints | None
+    rival: Ints | None = None
+
+    def only(self, kept: Bools) -> _Batch:
+        rival = None if self.rival is None else self.rival[kept]
+        return _Batch(self.of.only(kept), self.scored[kept], self.arm[kept], rival)
+
+    def drawn(self, noise: Noise) -> _Batch:
+        weight = self.scored.mass * noise.weights(self.of.rows.unit)
+        return self._replace(scored=replace(self.scored, weight=weight)).only(weight > 0)
 
 
 @dataclass(frozen=True)
@@ -127,17 +138,14 @@ class _Pass:
         is_open = ~exceptions.stranded(self.eligibility.members(rows.x)) if exceptions else np.ones(len(rows), bool)
         scored = _scored(responses, permitted, self.clustered)
 
-        def valued(*questions: Question | None) -> _Batch:
+        def valued(rule: Question, rival: Question | None = None) -> _Batch:
             """As in the primary, a patient whom a rule gives a barred arm is left out."""
-            arm, rival = (each and each.arms(covariates, block, encoding.arms) for each in (*questions, None)[:2])
-            kept = np.all([is_open, *(scored.permit(each) == each for each in (arm, rival) if each is not None)], 0)
-            of = _Responses(*(each[kept] for each in responses))
-            return _Batch(of, scored[kept], arm[kept], None if rival is None else rival[kept])  # type: ignore[index]
+            under = [each.arms(covariates, block, encoding.arms) for each in (rule, rival) if each]
+            kept = np.all([is_open, *(scored.permit(arm) == arm for arm in under)], axis=0)
+            return _Batch(responses, scored, *under).only(kept)
 
-        def draw(target: int, *questions: Question | None, costs: Floats | None = None) -> Noise:
-            if costs is not None and costs.any():
-                return self.noise.about(questions[0].digest, target, costs.tolist())  # type: ignore[union-attr]
-            if not exceptions and not any(each and each.splits for each in questions):
+        def draw(target: object, *questions: Question | None, is_net: bool = False) -> Noise:
+            if not (is_net or exceptions or any(each and each.splits for each in questions)):
                 return self.noise
             return self.noise.about([each and each.digest for each in questions], target)
 
@@ -146,13 +154,13 @@ class _Pass:
             its, targets = valued(rule, rival), range(1 if rival else 1 + arms)
             comparisons.append([self._contrast(its, target, draw(target, rule, rival)) for target in targets])
         for rule, costs in self.asked.gains:
-            its = valued(rule)
-            gains.append([self._gain(its, over, costs, draw(over, rule, costs=costs)) for over in range(arms + 1)])
+            its, draws = valued(rule), (draw([at, *costs], rule, is_net=costs.any()) for at in range(arms + 1))
+            gains.append([self._gain(its, over, costs, noise) for over, noise in enumerate(draws)])
         return [comparisons, gains]
 
     def _contrast(self, batch: _Batch, target: int, noise: Noise) -> _Sums:
         """Return the sums against the rival or the lot if `target` is 0, and else against the arm before it."""
-        of, scored, arm, rival = _drawn(batch, noise)
+        of, scored, arm, rival = batch.drawn(noise)
         arms, each = len(self.asked.lot), np.arange(len(arm))
         others = [(1.0, scored.permit(target - 1) if rival is None else rival)]
         if rival is None and not target:
@@ -167,7 +175,7 @@ class _Pass:
 
     def _gain(self, batch: _Batch, over: int, costs: Floats, noise: Noise) -> _Sums:
         """Return the sums of the gain over that arm for all, or past the last arm over the care given."""
-        of, scored, arm, _ = _drawn(batch, noise)
+        of, scored, arm, _ = batch.drawn(noise)
         arms, each, net, given = len(costs), np.arange(len(arm)), of.scores[:, :, 0] - costs, of.rows.arm
         compared = np.arange(arms) != arm[:, None]
         if over < arms:
@@ -216,14 +224,6 @@ def _scored(of: _Responses, permitted: Ints | None, clustered: bool) -> ScoredRo
         weights=of.weights,
         **unused,
     )
-
-
-def _drawn(batch: _Batch, noise: Noise) -> _Batch:
-    of, scored, arm, rival = batch
-    weight = scored.mass * noise.weights(of.rows.unit)
-    kept, scored = weight > 0, replace(scored, weight=weight)
-    of = _Responses(*(each[kept] for each in of))
-    return _Batch(of, scored[kept], arm[kept], None if rival is None else rival[kept])
 
 
 def of_outcome(outcome: SiteOutcome, enough: Bools, asked: ContrastQuestions, noise: Noise) -> ContrastReply:

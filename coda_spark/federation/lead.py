@@ -154,11 +154,10 @@ class Lead:
         with reply.understood():
             if reply.content["rows"] != first.content["rows"]:
                 raise InputError(f"{name}'s rows changed between its replies. Have it answer from the same extract.")
-            return Answers(
-                basis and SecondReply.from_json(reply.content, study, basis, estimator_of(self._settings), requests),
-                asked,
-                asked and ContrastReply.from_json(reply.content["contrasts"], study, asked),
-            )
+            estimator = estimator_of(self._settings)
+            controls = SecondReply.from_json(reply.content, study, basis, estimator, requests) if basis else None
+            contrasts = ContrastReply.from_json(reply.content["contrasts"], study, asked) if asked else None
+            return Answers(controls, asked, contrasts)
 
     def _replies(self, requests: Mapping[str, Message]) -> dict[str, Message]:
         replies = {name: self._sites[name].exchange.reply_to(request) for name, request in requests.items()}

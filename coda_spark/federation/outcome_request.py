@@ -9,6 +9,7 @@ import numpy as np
 from pydantic import Field
 
 from coda_spark.arrays import Floats
+from coda_spark.cells import Kind
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.layout import Layout
@@ -68,7 +69,7 @@ class OutcomeRequest(Part):
     def added_to(self, layout: Layout, settings: Settings) -> Layout:
         """Return a site's layout with the outcome's columns."""
         kind = outcome_of(settings)
-        kinds = layout.kinds | dict.fromkeys(kind.columns, "number")
+        kinds: dict[str, Kind] = {**layout.kinds, **dict.fromkeys(kind.columns, "number")}
         return replace(layout, names=layout.names | kind.columns, kinds=kinds, outcome=kind)
 
     @property
@@ -117,7 +118,7 @@ class SentCoding(Part):
             correlation=_rounded(prognosis.correlation) if prognosis else 0,
         )
 
-    def read(self, encoding: Encoding) -> Coding:
+    def at(self, encoding: Encoding) -> Coding:
         """Return it for a site's rows. A level that the site lacks flags none of them."""
         require({len(self.two_values), len(self.spreads)} <= {0, 2}, "coding has the wrong shape")
         columns: list[tuple[int, float | None]] = []

@@ -35,8 +35,8 @@ _FIELDS = {
     "weighted": "Whether the site has the sampling weights that the lead named.",
     "outcome": "Of the outcome: which arms have enough of it. To learn who responds, also a formula for the difference "
     "that treatment makes, and totals of what that formula misses, in groups of patients. No average outcome is sent.",
-    "contrasts": "For each rule and each arm, how much better or worse patients fare under the rule than under that arm, "
-    "and the uncertainty of that. It is given for each group to which the rule gives one arm.",
+    "contrasts": "For each rule and each arm, how much better or worse patients fare under the rule than under that "
+    "arm, and the uncertainty of that. It is given for each group to which the rule gives one arm.",
     "guard": "In each arm, weighted totals of how far each early outcome lies from its formula: plain, and along each "
     "covariate and pair of measurements. Where the lead assumes the same mix of patients, also totals of the steps and "
     "of its own formula. With these the lead tests whether the sites are comparable.",

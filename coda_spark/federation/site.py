@@ -182,7 +182,7 @@ class Responder:
         if self.outcome and settings.share_outcome:
             rows = SiteRows.of(study, source, settings, cleanup, self.outcome)
             with self.requests[-1].understood():
-                coding = SentCoding.parse(self.requests[-1].content["coding"], **study.sizes).read(rows.encoding)
+                coding = SentCoding.parse(self.requests[-1].content["coding"], **study.sizes).at(rows.encoding)
             outcome = SiteOutcome.of(self.outcome, rows, coding, settings.min_count)
         try:
             return SiteRows.of(study, source, settings, cleanup, needs_intermediates=not outcome), outcome
@@ -251,7 +251,8 @@ class Responder:
             for later in reversed(self.requests):
                 entry = self.record.entry(_follows(later)) if later.round == 2 else None
                 if entry and entry.request == request.seal and entry.notes.screen and _is_same_table(entry, site):
-                    if self._is_allowed(sent := self.record.copy("reply", entry.reply)):
+                    sent = self.record.copy("reply", entry.reply)
+                    if self._is_allowed(sent):
                         return sent.content, entry.notes.screen
         with stage("training"):
             body, suppression = first_reply(site, asked, site.noise(self.record.secret(), self.settings.min_count))

@@ -75,7 +75,7 @@ class SiteOutcome:
         return self.site.noise(secret, min_count).about("outcome", self.asked.settings)
 
     def enough(self, noise: Noise) -> Bools:
-        """Return the arms in which enough patients have the outcome, and differ in it. They are two or more, or none."""
+        """Return the arms in which enough patients have the outcome, and differ in it: two or more, or none."""
         arms = len(self.site.study.arms)
         if self.unused:
             return np.zeros(arms, bool)
