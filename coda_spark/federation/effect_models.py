@@ -1,6 +1,6 @@
 """A site's models of the effect of treatment on each intermediate: as they are asked for, fitted and sent."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Self
 
@@ -57,7 +57,67 @@ class Slope:
 
 
 @dataclass(frozen=True)
-class SiteEffect:
+class Formula:
+    """How an effect varies: a sum of parts, each of which is a sum of terms."""
+
+    parts: Annotated[list[Annotated[list[_Term], Field(max_length=_MOST_TERMS)]], Field(max_length=_MOST_PARTS)]
+    curves: Annotated[list[_Curve], Field(max_length=2 * _MOST_TERMS * _MOST_PARTS)]
+
+    @staticmethod
+    def of(
+        parts: Iterable[Iterable[Term]],
+        data: Residualised,
+        arm: Ints,
+        covariates: Sequence[int],
+        min_count: int,
+        events: Sequence[Ints] = (),
+    ) -> "Formula":
+        """Return the `parts` less each term that sets a few patients apart, or a few of their `events`.
+
+        The features of `data` are the cells' values of these `covariates`, so no knot is a patient's own value.
+        """
+        counted = np.flatnonzero(data.observed)
+        counted = counted[one_row_each(data.unit[counted])]
+        features, events = np.asfortranarray(data.features[counted]), [each[counted] for each in events]
+        sides: dict[Curve, Ints] = {}
+        curves: dict[Curve, int] = {}
+
+        def is_safe(term: Term) -> bool:
+            sides.update({curve: sides_of(curve(features)) for curve in term.curves if curve not in sides})
+            its_sides = sides_by_covariate((curve.feature, sides[curve]) for curve in term.curves)
+            return bool((sets_of_term([*its_sides, *events], term.by_arm, arm[counted]) >= min_count).all())
+
+        def stored(term: Term) -> _Term:
+            return _Term(term.by_arm, [curves.setdefault(each, len(curves)) for each in term.curves])
+
+        largest = [sorted(terms, key=lambda term: -np.abs(term.by_arm).max())[:_MOST_TERMS] for terms in parts]
+        safe = list(filter(None, [list(map(stored, filter(is_safe, terms))) for terms in largest]))
+        return Formula(
+            safe, [_Curve(covariates[each.feature], each.knots, each.values, each.missing) for each in curves]
+        )
+
+    def check(self) -> None:
+        places = (place for part in self.parts for term in part for place in term.curves)
+        require(max(places, default=-1) < len(self.curves), "a term has a curve that is not listed")
+        for curve in self.curves:
+            require(0 < len(curve.knots) == len(curve.values), "a curve has the wrong length")
+            require((np.diff(curve.knots) > 0).all(), "a curve's knots are not in order")
+
+    def terms(self) -> list[list[Term]]:
+        """Return the terms of each part, as the search uses them."""
+        curves = [Curve(each.covariate, each.knots, each.values, each.missing) for each in self.curves]
+        return [[Term(term.by_arm, tuple(curves[at] for at in term.curves)) for term in part] for part in self.parts]
+
+    def times(self, sizes: Floats) -> "Formula":
+        """Return it with each part multiplied by its size."""
+        by_size = zip(self.parts, sizes.tolist(), strict=True)
+        return Formula(
+            [[_Term(size * term.by_arm, term.curves) for term in part] for part, size in by_size], self.curves
+        )
+
+
+@dataclass(frozen=True)
+class SiteEffect(Formula):
     """One site's model of the effect on one intermediate, in its own standard deviations."""
 
     intermediate: Annotated[int, place_among("intermediates")]
@@ -66,24 +126,13 @@ class SiteEffect:
     slopes: list[Slope]
     given: Annotated[Bools, flags("arms")]
     constant: Annotated[Floats, coefficients("arms")]
-    parts: Annotated[list[Annotated[list[_Term], Field(max_length=_MOST_TERMS)]], Field(max_length=_MOST_PARTS)]
-    curves: Annotated[list[_Curve], Field(max_length=2 * _MOST_TERMS * _MOST_PARTS)]
 
-    def check(self, study: Study) -> None:
+    def check_in(self, study: Study) -> None:
+        self.check()
         require(self.given.sum() > 1 and self.rows, "a model of an effect has too few arms or rows")
-        places = (place for part in self.parts for term in part for place in term.curves)
-        require(max(places, default=-1) < len(self.curves), "a term has a curve that is not listed")
-        for curve in self.curves:
-            require(0 < len(curve.knots) == len(curve.values), "a curve has the wrong length")
-            require((np.diff(curve.knots) > 0).all(), "a curve's knots are not in order")
         require(len(self.slopes) <= len(study.covariates), "it has more slopes than covariates")
         for slope in self.slopes:
             slope.check(len(contrasts_of(self.given)))
-
-    def terms(self) -> list[list[Term]]:
-        """Return the terms of each part, as the search uses them."""
-        curves = [Curve(each.covariate, each.knots, each.values, each.missing) for each in self.curves]
-        return [[Term(term.by_arm, tuple(curves[at] for at in term.curves)) for term in part] for part in self.parts]
 
 
 class EffectRequest(Part):
@@ -130,47 +179,29 @@ class EffectReply(Part):
         for effects in (*reply.stages, *reply.halves):
             require(len(effects) <= len(study.intermediates), "it has more models than intermediates")
             for effect in effects:
-                effect.check(study)
+                effect.check_in(study)
         return reply
 
 
 def fit_effect(
     place: int, data: Residualised, arm: Ints, study: Study, covariates: Sequence[int], min_count: int
 ) -> SiteEffect | None:
-    """Return the model for the intermediate at `place`, less each term that sets a few patients apart.
-
-    The features of `data` are the cells' values of these `covariates`, so no knot is a patient's own value.
-    """
+    """Return the model for the intermediate at `place`. The arguments are as for `Formula.of`."""
     categories = [at for at, covariate in enumerate(covariates) if study.covariates[covariate].kind == "text"]
     if not (models := fit_auxiliary_models({"": {place: data}}, categories)):
         return None
     model = models[0]  # the others only let each arm stand in for one that is lacking
     measurements = {at: covariate for at, covariate in enumerate(covariates) if at not in categories}
-    counted = np.flatnonzero(data.observed)
-    counted = counted[one_row_each(data.unit[counted])]
-    features = np.asfortranarray(data.features[counted])
-    sides: dict[Curve, Ints] = {}
-    curves: dict[Curve, int] = {}
-
-    def is_safe(term: Term) -> bool:
-        sides.update({curve: sides_of(curve(features)) for curve in term.curves if curve not in sides})
-        its_sides = sides_by_covariate((curve.feature, sides[curve]) for curve in term.curves)
-        return bool((sets_of_term(its_sides, term.by_arm, arm[counted]) >= min_count).all())
-
-    def stored(term: Term) -> _Term:
-        return _Term(term.by_arm, [curves.setdefault(each, len(curves)) for each in term.curves])
-
-    largest = [sorted(terms, key=lambda term: -np.abs(term.by_arm).max())[:_MOST_TERMS] for terms in model.parts]
-    parts = [list(map(stored, filter(is_safe, terms))) for terms in largest]
+    formula = Formula.of(model.parts, data, arm, covariates, min_count)
     return SiteEffect(
+        formula.parts,
+        formula.curves,
         place,
         model.rows // min_count * min_count,
         model.units.get("", data.sd),
         _slopes(data, measurements, min_count),
         data.given,
         model.constant,
-        list(filter(None, parts)),
-        [_Curve(covariates[each.feature], each.knots, each.values, each.missing) for each in curves],
     )
 
 

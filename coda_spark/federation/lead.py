@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from coda_spark.data.dataset import Dataset
@@ -26,6 +26,7 @@ from coda_spark.federation.remote import Remote
 from coda_spark.federation.remote_source import Answers, RemoteSource, SilentSource, lacks_of, summary_warnings
 from coda_spark.federation.second_reply import SecondReply
 from coda_spark.federation.site_summary import SiteSummary
+from coda_spark.federation.stand_ins import stand_ins
 from coda_spark.federation.study import Study
 from coda_spark.rules.exceptions import Exceptions
 from coda_spark.schemas.json_files import Json
@@ -179,7 +180,7 @@ class Lead:
             weighted = study.weight is None or reply.content["weighted"]
             require(isinstance(weighted, bool), "weighted is not true or false")
             stored = reply.content.get("outcome")
-            outcome = None if stored is None else OutcomeReply.parse(stored, **study.sizes)
+            outcome = None if stored is None else OutcomeReply.from_json(stored, study, summary.grid)
         if not weighted:
             warnings.append(f"{name} has no weights in {study.weight!r}, so each of its rows counts once.")
         lacks = lacks_of(primary, summary)
@@ -198,6 +199,7 @@ class Lead:
             lacks,
             has_outcome=has_outcome,
             summary=summary,
+            outcome=outcome if has_outcome else None,
             study=study,
             primary=primary,
             settings=settings,
@@ -250,7 +252,9 @@ class Lead:
                 site.warnings.append(f"{site.name} answered after the rules were sent out, so it did not inform them.")
         self._informed_by = sorted(replies[name].seal for name in effects)
         if informing := [site for site in sites if site.name in effects]:
-            pooled = pool_effects(effects, self._study.coder(sites[0].primary.encoding))
+            coder = self._study.coder(self._primary.encoding)
+            rows = stand_ins(informing, self._primary.training, coder, self._settings.seed)
+            pooled = replace(pool_effects(effects, coder), stand_ins=rows)
             for site in informing:
                 site.effect_models = pooled
 

@@ -1,21 +1,94 @@
-"""What a site's first reply holds of its outcome."""
+"""What a site's first reply holds of its outcome: a model of the effect, and sums of what that model misses.
+
+A small site shows little alone, so its model has only what is plain there. The sums keep the weak evidence too, which
+adds up over sites. They are of the exposure times the residual, in groups of one covariate or of two, so they compare
+arms and hold no level. The lead turns them into rows again (stand_ins.py).
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Annotated
 
-from coda_spark.arrays import Bools
-from coda_spark.federation.effect_models import EffectRequest
-from coda_spark.federation.fields import Part, flags
+import numpy as np
+from pydantic import Field
+
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.data.rows import Rows, one_row_each
+from coda_spark.federation.disclosure import Contributions, usual_value
+from coda_spark.federation.effect_models import EffectRequest, Formula
+from coda_spark.federation.fields import Count, Part, coefficients, counts, flags, numbers, place_among, require
 from coda_spark.federation.grid import Grid
 from coda_spark.federation.noise import Noise
-from coda_spark.federation.site_outcome import SiteOutcome
+from coda_spark.federation.site_outcome import SiteOutcome, seen_of
+from coda_spark.federation.study import Study
+from coda_spark.policy.effect_rows import outcome_at
+from coda_spark.policy.effects.curves import Term, effect_of
+from coda_spark.policy.effects.regression import fit_effect
+from coda_spark.policy.effects.residualised import Residualised, contrasts_of
+
+_PATIENTS_PER_SUM = 5
+_MOST_SUMS = 600
+_MOST_GROUPS = 10  # of one covariate
+_FOR_SINGLES = 0.7  # of the sums. Pairs have the rest
+_MOST_PAIRED = 12  # covariates
+
+
+@dataclass(frozen=True)
+class Grouping:
+    covariate: Annotated[int, place_among("covariates")]
+    by_cell: Annotated[Ints, counts(-1, most=_MOST_SUMS)]  # the group of each of its cells
+
+    @property
+    def size(self) -> int:
+        return int(self.by_cell.max()) + 1
+
+
+def group_of(by: Sequence[Grouping], cells: Ints) -> Ints:
+    """Return each row's place among all combinations of the groups."""
+    places = [each.by_cell[cells[:, each.covariate]] for each in by]
+    return np.ravel_multi_index(places, [each.size for each in by])  # type: ignore[return-value]
+
+
+@dataclass(frozen=True)
+class Table:
+    by: Annotated[list[Grouping], Field(min_length=1, max_length=2)]
+    sums: Annotated[Floats, numbers(-1, -1, least=-1e6, most=1e6)]  # groups x contrasts of arms, in standard errors
+
+
+@dataclass(frozen=True)
+class OutcomeEffect:
+    """The effect on the outcome, in multiples of `unit`, with the site's average as its `constant`."""
+
+    rows: Count
+    unit: Annotated[float, numbers(least=1e-100, most=1e100, rounds=True)]
+    information: Annotated[float, numbers(least=1e-9, most=1e18)]  # the sum of squared exposures, over the noise
+    constant: Annotated[Floats, coefficients("arms")]
+    formula: Formula
+    tables: Annotated[list[Table], Field(max_length=_MOST_SUMS)]
 
 
 class OutcomeReply(Part):
     """Under a first reply's key "outcome", which is null unless the site shares an outcome that it has enough of."""
 
     enough: Annotated[Bools, flags("arms")]
+    effect: OutcomeEffect | None  # if the request has "lessons"
+
+    @staticmethod
+    def from_json(stored: object, study: Study, grid: Grid) -> OutcomeReply:
+        reply = OutcomeReply.parse(stored, **study.sizes)
+        require(reply.enough.sum() > 1, "the outcome is of too few arms")
+        if effect := reply.effect:
+            effect.formula.check()
+            require(effect.rows and sum(each.sums.size for each in effect.tables) <= 10 * _MOST_SUMS, "too many sums")
+            for table in effect.tables:
+                has_cells = (len(each.by_cell) == len(grid.by_covariate[each.covariate].patients) for each in table.by)
+                require(all(has_cells), "a table has other cells")
+                shape = np.prod([each.size for each in table.by]), len(contrasts_of(reply.enough))
+                require(table.sums.shape == shape, "a table has the wrong shape")
+        return reply
 
 
 def first_of_outcome(
@@ -23,4 +96,138 @@ def first_of_outcome(
 ) -> OutcomeReply | None:
     if not (enough := outcome.enough(noise)).any():
         return None
-    return OutcomeReply(enough=enough)
+    return OutcomeReply(enough=enough, effect=asked and _effect(outcome, enough, grid, asked.covariates, noise))
+
+
+def _effect(outcome: SiteOutcome, enough: Bools, grid: Grid, covariates: Ints, noise: Noise) -> OutcomeEffect | None:
+    study, rows, noise = outcome.site.study, outcome.training, noise.about("effect")
+    rows = rows[enough[rows.arm] & noise.keeps(rows.unit)]
+    cells = grid.cells(study.coder(outcome.site.encoding)(rows.x))
+    values = grid.values(cells)
+    data = outcome_at(outcome.trained(), rows, values[:, covariates], enough)
+    unit = float(f"{data.sd:.1g}")
+    data, seen = data.centred().times(1 / unit), seen_of(rows)
+    kinds = np.column_stack([seen != (usual := usual_value(seen)), seen == usual][: 1 if np.isnan(usual) else 2])
+    kinds &= ~np.isnan(seen)[:, None]
+
+    categories = [at for at, covariate in enumerate(covariates) if study.covariates[covariate].kind == "text"]
+    effect, sides = fit_effect(data, categories), [1 * kinds[:, 1]] if kinds.shape[1] > 1 else []
+    formula = Formula.of(
+        [part.terms for part in effect.parts], data, rows.arm, covariates.tolist(), noise.min_count, sides
+    )
+    # The lead shrinks what all sites show together, so each part is sent at its full size.
+    design = np.column_stack([data.exposure, *_explained(formula.terms(), data, values)])
+    sizes = np.linalg.lstsq(design, data.response, rcond=1e-8)[0]
+    left = replace(data, response=data.response - design @ sizes)
+    tabler = _Tabler.of(grid, cells, rows, enough, kinds, effect.noise, noise)
+    if not tabler.is_safe(np.zeros(len(rows), np.int64), data):
+        return None
+    return OutcomeEffect(
+        max(noise.rounded(len(rows)), noise.min_count),
+        unit,
+        float(f"{np.square(data.exposure).sum() / effect.noise:.3g}"),
+        sizes[: len(enough)],
+        formula.times(sizes[len(enough) :]),
+        list(tabler.tables(covariates.tolist(), data, left)),
+    )
+
+
+def _explained(parts: Sequence[Sequence[Term]], data: Residualised, x: Floats) -> list[Floats]:
+    return [data.explained(effect_of(terms, x, data.exposure.shape[1])) for terms in parts]
+
+
+@dataclass(frozen=True)
+class _Tabler:
+    """Chooses the groups, and sums them. Each group has `min_count` patients of every kind in every arm."""
+
+    grid: Grid
+    cells: Ints
+    unit: Ints
+    counted: Ints  # one row of each patient
+    flags: Bools  # those rows x (each arm, by each kind of outcome)
+    contrasts: Floats
+    variance: float  # of a response
+    noise: Noise
+
+    @staticmethod
+    def of(grid: Grid, cells: Ints, rows: Rows, enough: Bools, kinds: Bools, variance: float, noise: Noise) -> _Tabler:
+        counted, given = one_row_each(rows.unit), rows.arm[:, None] == np.flatnonzero(enough)
+        flags = (given[:, :, None] & kinds[:, None]).reshape(len(rows), -1)[counted]
+        return _Tabler(grid, cells, rows.unit, counted, flags, contrasts_of(enough), variance, noise)
+
+    def tables(self, covariates: Sequence[int], data: Residualised, left: Residualised) -> Iterator[Table]:
+        """Yield sums of what is `left` of the `data`, for as many covariates and pairs as the patients can hide.
+
+        Those along which the effect seems to vary most come first.
+        """
+        # Where arms are unequal, the rarer one's patients make up most of each sum.
+        squares = np.bincount(np.unique(self.unit, return_inverse=True)[1], np.square(data.exposure).sum(axis=1))
+        room = min(squares.sum() ** 2 / (squares @ squares) / _PATIENTS_PER_SUM, _MOST_SUMS) // len(self.contrasts)
+        groups = int(np.clip(1 + _FOR_SINGLES * room / len(covariates), 3, _MOST_GROUPS))
+        singles = [each for covariate in covariates if (each := self._grouping(covariate, groups)).size > 1]
+        singles.sort(key=lambda each: -self._evidence(each, data))
+
+        sent: list[Grouping] = []
+        for each in singles:
+            while each.size > 2 and not self.is_safe(group_of([each], self.cells), left):
+                each = self._merged(each, each.size // 2 + 1)
+            if each.size - 1 <= room and (table := self._table([each], left)):
+                room -= each.size - 1
+                sent.append(each)
+                yield table
+        pairs = sorted(combinations(range(len(sent[:_MOST_PAIRED])), 2), key=lambda pair: pair[::-1])
+        finest = 3 if 4 * len(pairs) <= room else 2
+        for pair in pairs:
+            for size in range(finest, 1, -1):
+                by = [self._merged(sent[at], size) for at in pair]
+                if 0 < (more := (by[0].size - 1) * (by[1].size - 1)) <= room and (table := self._table(by, left)):
+                    room -= more
+                    yield table
+                    break
+
+    def _grouping(self, covariate: int, groups: int) -> Grouping:
+        cells = self.grid.by_covariate[covariate]
+        return self._merged(Grouping(covariate, np.arange(len(cells.patients))), groups, keeps_last=cells.has_gaps)
+
+    def _merged(self, fine: Grouping, groups: int, *, keeps_last: bool = False) -> Grouping:
+        """Return neighbours merged into about so many groups of a size, and then further until none is thin."""
+        place = group_of([fine], self.cells)[self.counted]
+        tallies, sizes = self._tallies(place, fine.size), np.bincount(place, minlength=fine.size)
+        wanted = ((sizes.cumsum() - sizes / 2) * groups // sizes.sum()) if fine.size > groups else np.arange(fine.size)
+        wanted[-1] += keeps_last
+        merged, start, ends = np.zeros(fine.size, np.int64), 0, np.flatnonzero(np.diff(wanted)) + 1
+        for end in ends.tolist():
+            if min(tallies[start:end].sum(axis=0).min(), tallies[end:].sum(axis=0).min()) >= self.noise.min_count:
+                merged[end:], start = merged[end:] + 1, end
+        return Grouping(fine.covariate, merged[fine.by_cell])
+
+    def _tallies(self, place: Ints, groups: int) -> Floats:
+        return np.array([np.bincount(place, flag, groups) for flag in self.flags.T]).T
+
+    def is_safe(self, group: Ints, data: Residualised, groups: int = 1) -> bool:
+        groups, fewest = max(groups, int(group.max()) + 1), self.noise.min_count
+        if self._tallies(group[self.counted], groups).min() < fewest:
+            return False
+        parts = (group[:, None] == np.arange(groups))[:, :, None] * self._products(data)[:, None]
+        units = None if len(self.counted) == len(group) else self.unit
+        return not Contributions.of(parts.reshape(len(group), -1), units).is_disclosive(fewest).any()
+
+    def _products(self, data: Residualised) -> Floats:
+        return data.exposure @ self.contrasts.T * data.response[:, None]
+
+    def _in_errors(self, group: Ints, data: Residualised) -> Floats:
+        data = replace(data, response=data.less_constants(data.response))
+        sums = [np.bincount(group, each) for each in self._products(data).T]
+        squares = [np.bincount(group, each**2) for each in self.contrasts @ data.exposure.T]
+        return np.transpose(sums / np.sqrt(np.maximum(squares, 1e-12) * self.variance))
+
+    def _evidence(self, by: Grouping, data: Residualised) -> float:
+        freedom = (by.size - 1) * len(self.contrasts)
+        return float(np.square(self._in_errors(group_of([by], self.cells), data)).sum() - freedom) / freedom**0.5
+
+    def _table(self, by: list[Grouping], left: Residualised) -> Table | None:
+        """Each has its own draw as well, since two covariates may divide all but a few patients alike."""
+        weights = self.noise.about([(each.covariate, each.by_cell.tolist()) for each in by]).weights(self.unit)
+        group, drawn = group_of(by, self.cells), replace(left, response=left.response * weights)
+        is_safe = self.is_safe(group, drawn, int(np.prod([each.size for each in by])))
+        return Table(by, self._in_errors(group, drawn).round(2)) if is_safe else None

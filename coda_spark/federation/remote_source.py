@@ -18,6 +18,7 @@ from coda_spark.estimation.site_contrasts import Contrasts
 from coda_spark.estimation.site_gains import SiteGains
 from coda_spark.estimation.value_pass import ControlMoments, Request, SumRows
 from coda_spark.federation.contrast_messages import ContrastReply, ContrastRequest
+from coda_spark.federation.outcome_sums import OutcomeReply
 from coda_spark.federation.second_reply import SecondReply, withheld
 from coda_spark.federation.site_summary import SiteSummary
 from coda_spark.federation.study import Study
@@ -49,6 +50,7 @@ class RemoteSource(AuxiliarySource):
     """Its first reply has its models. Its second has its evidence of likeness, its controls' moments and contrasts."""
 
     summary: SiteSummary
+    outcome: OutcomeReply | None
     study: Study
     primary: Dataset
     settings: Settings

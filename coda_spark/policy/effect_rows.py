@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from coda_spark.arrays import Floats, Ints, take_rows
+from coda_spark.arrays import Bools, Floats, Ints, take_rows
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.rows import Rows, lot_of
 from coda_spark.estimation.doubly_robust import Scorer
@@ -21,6 +21,7 @@ from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel, Sit
 from coda_spark.policy.effects.borrowing import MIN_SOURCE_RATIO
 from coda_spark.policy.effects.outcome_models import Group, fit_outcome_models, outcome_groups
 from coda_spark.policy.effects.residualised import Residualised
+from coda_spark.policy.effects.stand_in_rows import StandInRows
 from coda_spark.policy.halves import cell_of
 from coda_spark.policy.learners.base import PolicyLearner
 
@@ -30,9 +31,8 @@ class EffectRows:
     outcome: Residualised  # larger is better
     intermediates: Mapping[int, Residualised]  # the primary's, by place
     sources: Mapping[str, Mapping[int, Residualised]]  # for the intermediates that each has
-    outcomes: Mapping[str, Residualised]  # of the sources at hand that have it; larger is better
+    outcomes: Mapping[str, Residualised]  # of the sources that have it, or their stand-ins; larger is better
     groups: Sequence[Group]  # of those, to be fitted together
-    sign: float  # -1 if a smaller outcome is better
     trusted: Collection[str]  # the sources that the guard let through
     categories: Collection[int]  # the places of the features that hold unordered codes
     of_sites: SiteEffectModels
@@ -53,7 +53,7 @@ class EffectRows:
         settings, encoding = learner.settings, datasets[0].encoding
         trainer = trainer_for(settings, encoding)
 
-        def read(rows: Rows) -> Floats:
+        def read(rows: Rows | StandInRows) -> Floats:
             return learner.candidates.of_rows(rows.x, encoding.layout.covariates)
 
         rows, nuisances = datasets[0].training, scorer.nuisances
@@ -69,12 +69,13 @@ class EffectRows:
         if is_enough and with_controls:
             intermediates = _by_intermediate(trainer, rows, x, own.get(datasets[0].name), ours.own_propensity)
         samples = own_samples([each.dataset for each in sites.values()])
-        outcomes = {
-            name: _outcome_at(sites[name], each, read(each)).times(settings.sign) for name, each in samples.items()
-        }
+        outcomes = {name: outcome_at(sites[name], each, read(each)) for name, each in samples.items()}
+        outcomes |= {name: each.residualised(read(each)) for name, each in of_sites.stand_ins.items()}
+        outcomes = {name: each.times(settings.sign) for name, each in outcomes.items()}
         if of_sites.of_all or learner.eligibility.exceptions:
             outcome = replace(outcome, covariates=rows.x)
-            outcomes = {name: replace(each, covariates=samples[name].x) for name, each in outcomes.items()}
+            covariates = {name: each.x for kind in (samples, of_sites.stand_ins) for name, each in kind.items()}
+            outcomes = {name: replace(each, covariates=covariates[name]) for name, each in outcomes.items()}
             intermediates = {place: replace(each, covariates=rows.x) for place, each in intermediates.items()}
         outcome, categories = outcome.times(settings.sign), learner.candidates.categories
         groups = outcome_groups(outcomes, categories)
@@ -84,7 +85,6 @@ class EffectRows:
             sources,
             outcomes,
             groups,
-            settings.sign,
             trusted,
             categories,
             of_sites,
@@ -127,13 +127,11 @@ class EffectRows:
 
     @cached_property
     def intermediate_models(self) -> list[AuxiliaryEffectModel]:
-        of_sites = [model for model in self.site_models if not model.is_of_outcome]
-        return _sharing_the_prior(fit_auxiliary_models(self.sources, self.categories), of_sites)
+        return _sharing_the_prior(fit_auxiliary_models(self.sources, self.categories), self.site_models)
 
     @cached_property
     def outcome_models(self) -> list[AuxiliaryEffectModel]:
-        of_sites = [model.times(self.sign) for model in self.site_models if model.is_of_outcome]
-        return _sharing_the_prior(fit_outcome_models(self.outcomes, self.groups, self.categories), of_sites)
+        return fit_outcome_models(self.outcomes, self.groups, self.categories)
 
 
 def _sharing_the_prior(*kinds: Sequence[AuxiliaryEffectModel]) -> list[AuxiliaryEffectModel]:
@@ -141,9 +139,9 @@ def _sharing_the_prior(*kinds: Sequence[AuxiliaryEffectModel]) -> list[Auxiliary
     return [model._replace(share=model.share / sum(map(bool, kinds))) for kind in kinds for model in kind]
 
 
-def _outcome_at(site: TrainedSite, rows: Rows, features: Floats) -> Residualised:
+def outcome_at(site: TrainedSite, rows: Rows, features: Floats, among: Bools | bool = True) -> Residualised:
     """Returns a source's outcome, residualised by its own models, among the patients of the arms that show it."""
-    theirs, shown = site.scorer.predictions(rows), np.array(site.dataset.outcome_arms)
+    theirs, shown = site.scorer.predictions(rows), np.array(site.dataset.outcome_arms) & among
     centred = np.where(shown[rows.arm], rows.y - site.scorer.nuisances.outcome_centre, np.nan)
     propensity = np.maximum(theirs.own_propensity, TINY) * shown
     return Residualised.of(

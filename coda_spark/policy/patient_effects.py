@@ -56,7 +56,7 @@ def fit_patient_effects(
         return None
 
     sources = []
-    if len(datasets) > 1 or of_sites.of_all:
+    if len(datasets) > 1 or of_sites.of_all or of_sites.stand_ins:
         models = (
             rule.effects or EffectRows.of(learner, datasets, scorer, (), of_sites, {}, with_controls=False)
         ).models

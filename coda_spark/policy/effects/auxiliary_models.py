@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.policy.effects.curves import Term, effect_of
 from coda_spark.policy.effects.regression import fit_effect
 from coda_spark.policy.effects.residualised import Residualised
+from coda_spark.policy.effects.stand_in_rows import StandInRows
 
 OUTCOME = -1  # in the place of an intermediate
 _LEAST_SLOPE = 0.33  # of a source's responses on the pooled effect, for it to be credited
@@ -39,10 +40,6 @@ class AuxiliaryEffectModel(NamedTuple):
     def is_of_outcome(self) -> bool:
         return self.intermediate == OUTCOME
 
-    def times(self, sign: float) -> AuxiliaryEffectModel:
-        parts = [[Term(sign * term.by_arm, term.curves) for term in part] for part in self.parts]
-        return self._replace(constant=sign * self.constant, parts=parts)
-
     @property
     def has_every_arm(self) -> bool:
         return len(set(self.arms)) == len(self.arms)
@@ -57,16 +54,17 @@ class AuxiliaryEffectModel(NamedTuple):
 class SiteEffectModels:
     """The models from the sites that keep their rows, fitted to all their patients and to halves of them.
 
-    Those of the outcome are in its own direction, whether or not larger is better.
+    They are of the intermediates. A site's outcome comes as rows that stand in for its own.
     """
 
     of_all: Sequence[AuxiliaryEffectModel] = ()
     by_half: Sequence[Sequence[AuxiliaryEffectModel]] = ()
+    stand_ins: Mapping[str, StandInRows] = field(default_factory=dict)  # for each site that shares its outcome
 
     @property
     def most_rows(self) -> int:
         """The most patients behind a model of an intermediate."""
-        return max((model.rows for model in self.of_all if not model.is_of_outcome), default=0)
+        return max((model.rows for model in self.of_all), default=0)
 
 
 def fit_auxiliary_models(
