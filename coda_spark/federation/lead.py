@@ -95,9 +95,12 @@ class Lead:
     def names(self) -> list[str]:
         return list(self._remotes)
 
-    def sources(self, primary: Dataset, exceptions: Exceptions, *, learns: bool) -> list[AuxiliarySource]:
+    def sources(
+        self, recorded: Dataset, completed: Dataset, exceptions: Exceptions, *, learns: bool
+    ) -> list[AuxiliarySource]:
         """Return the sites as the first round shows them."""
-        settings = self._settings
+        # A request has a digest of the primary's table, which must not depend on a model.
+        settings, primary = self._settings, replace(completed, table=recorded.table)
         self._study = study = Study.of(primary, settings)
         for site in self._sites.values():
             _refuse_other_study(site, study)
@@ -106,7 +109,7 @@ class Lead:
         self._terms = {  # what both rounds state: the study, the offers and the words
             "study": study.to_json(),
             "outcome": OutcomeRequest.of(settings).to_json(),
-            "coding": SentCoding.of(primary, study, settings.mask_below).to_json(),
+            "coding": SentCoding.of(recorded, study, settings.mask_below).to_json(),
         }
         body = self._terms | {"lessons": asked and asked.to_json()}
         needed = ["lessons"] if asked else []

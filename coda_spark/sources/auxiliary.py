@@ -81,8 +81,13 @@ class Network(Protocol):
     @property
     def names(self) -> Sequence[str]: ...
 
-    def sources(self, primary: Dataset, exceptions: Exceptions, *, learns: bool) -> Sequence[AuxiliarySource]:
-        """Return them, with effect models if a rule is to be learned, or raise `Waiting` until they have answered."""
+    def sources(
+        self, recorded: Dataset, completed: Dataset, exceptions: Exceptions, *, learns: bool
+    ) -> Sequence[AuxiliarySource]:
+        """Return them, with effect models if a rule is to be learned, or raise `Waiting` until they have answered.
+
+        The primary is given with its outcomes as they were `recorded`, and with `completed` ones.
+        """
 
 
 @dataclass(kw_only=True)

@@ -40,9 +40,7 @@ def auxiliary_sources(
         LocalSource.of(each, shared) for each, shared in zip(recorded[1:], shared_intermediates(recorded), strict=True)
     ]
     unread = [AuxiliarySource(each.name) for each in named[len(recorded) :]]
-    # A request has a digest of the primary's table, which must not depend on a model.
-    primary = replace(completed, table=recorded[0].table)
-    remote = network.sources(primary, eligibility.exceptions, learns=learns) if network else ()
+    remote = network.sources(recorded[0], completed, eligibility.exceptions, learns=learns) if network else ()
     return [*local, *unread, *remote]
 
 
