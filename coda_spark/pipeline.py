@@ -77,7 +77,7 @@ def fitted(
         cleanup.enter_context(one_thread_for_learners(settings))
         datasets, warnings = complete_outcomes(recorded, outcome, settings)
         dividers = covariate_dividers(datasets[0], settings)
-        auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], network, learns=True)
+        auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], eligibility, network, learns=True)
         nuisances, bases, effect_models = borrowing.models_brought_by(auxiliary)
         modelled, scorer = train(datasets, eligibility, settings, nuisances)
         trained = train_sites(recorded[1:], eligibility, settings)
@@ -102,7 +102,8 @@ def fitted(
             is_honest = has_honest_value(recorded[0], settings)
             requests = rule_requests(rule, gains=is_honest)
             # A source that keeps its rows can be judged only now that there is a rule to ask it about.
-            scores = borrowing.check_likeness(auxiliary, scores, requests, settings)
+            against_gate = gate.requests(requests[0]) if gate else []
+            scores = borrowing.check_likeness(auxiliary, scores, [*requests, *against_gate], settings)
             resampling = partial(measure_search, rule, inference, honest=is_honest)
             search = meanwhile(resampling, worth_a_thread=not datasets[0].complete)
             effects = fit_patient_effects(rule, datasets, scores.scorer, inference.scale, effect_models)
@@ -114,7 +115,7 @@ def fitted(
             arm_requests(len(inference.arms)),
             net_requests(requests, settings) if is_honest else [],
             curve_requests(rule) if is_honest else [],
-            gate.requests(Assignment.of(exceptions.on(rule.final.rule))) if gate else [],
+            against_gate,
         )
         honest = Honest.of(search(), [final, baseline], net, at_caps, inference)
         refuse_unmet_caps(final, inference.arms, settings)
@@ -150,7 +151,7 @@ def evaluated(
         cleanup.enter_context(one_thread_for_learners(settings))
         datasets, warnings = complete_outcomes(recorded, outcome, settings)
         dividers = covariate_dividers(datasets[0], settings)
-        auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], network, learns=False)
+        auxiliary = borrowing.auxiliary_sources(sources, recorded, datasets[0], eligibility, network, learns=False)
         nuisances, bases, _ = borrowing.models_brought_by(auxiliary)
         modelled, scorer = train(datasets, eligibility, settings, nuisances)
 
@@ -162,14 +163,15 @@ def evaluated(
         sites = score_sites(trained, eligibility, None, settings, cleanup)
         borrowing.pass_on_warnings(auxiliary, sites)
         requests = value_requests(rule, ours)
-        scores = borrowing.check_likeness(auxiliary, scores, requests, settings)
+        against_gate = gate.requests(requests[0]) if gate else []
+        scores = borrowing.check_likeness(auxiliary, scores, [*requests, *against_gate], settings)
 
         calibrator = Calibrator(scores, auxiliary, sites, inference, eligibility.exceptions, settings)
         (final, baseline), by_arm, net, for_gate = calibrator.values(
             by_subgroup(requests, scores, inference),
             arm_requests(len(inference.arms)),
             net_requests(requests, settings),
-            gate.requests(ours) if gate else [],
+            against_gate,
         )
         result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, by_arm, warnings)
         evaluation = result.evaluation(rule, final, baseline, net[0] if net else None, unseen_levels)

@@ -10,7 +10,7 @@ from coda_spark.data.shared_intermediates import IntermediateCoverage, SharedInt
 from coda_spark.diagnostics.guard.comparisons import GuardBasis
 from coda_spark.diagnostics.input_warnings import lending_warnings
 from coda_spark.errors import InputError, Waiting
-from coda_spark.estimation.estimators import estimator_of
+from coda_spark.estimation.estimators import EFFECTS, estimator_of
 from coda_spark.estimation.value_pass import Request
 from coda_spark.federation.contrast_messages import ContrastReply, ContrastRequest, rules_for_all
 from coda_spark.federation.effect_models import EffectReply, EffectRequest
@@ -149,7 +149,8 @@ class Lead:
         for_all = rules_for_all(settings.treatment, encoding.labels, self._exceptions)
         own = [requests[0], *(each for each in requests if name in each.without)]
         lot, costs = self._primary.training.arm_share(len(for_all)), settings.sign * encoding.by_arm(settings.costs, 0)
-        return ContrastRequest.of(requests, own, for_all, lot, costs)
+        quoted = [each for each in requests if each.subject or estimator_of(settings).headline == EFFECTS]
+        return ContrastRequest.of(quoted, own, for_all, lot, costs)
 
     def _second_reply(
         self, name: str, reply: Message, requests: Sequence[Request], asked: ContrastRequest | None

@@ -20,7 +20,7 @@ from coda_spark.rules.stored import rule_from_json, rule_to_json
 from coda_spark.schemas.json_files import Json
 
 _MOST_QUESTIONS = 2
-_NOT_SENT = ("labels", "seen")  # the second has digests of the primary's levels
+_NOT_SENT = ("labels", "seen", "reference")  # the last two describe the patients that it was learned from
 
 
 class _RuleForBlocks(Part):

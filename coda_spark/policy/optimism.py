@@ -16,12 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from coda_spark.arrays import Bools, Floats, Ints
-from coda_spark.estimation.scored_rows import Scored, ScoredRows, patient_numbers
+from coda_spark.estimation.scored_rows import ScoredRows, patient_numbers
 from coda_spark.estimation.valuation import Valuation
 from coda_spark.estimation.value_pass import Assignment
+from coda_spark.policy.effects.stand_in_rows import StandInRows
 from coda_spark.policy.half_searches import HalfSamples
 from coda_spark.policy.halves import CELLS, THOROUGH, cell_of_scored, halves_of
 from coda_spark.policy.learned import Learned
+from coda_spark.policy.learners.base import PolicyLearner
 from coda_spark.policy.learning import LearnedRule
 from coda_spark.rules.rule import Rule
 
@@ -67,10 +69,12 @@ class Optimism:
     def pooling(self, lent: Mapping[str, float]) -> Optimism:
         """Returns the optimism of a mean in which these sources have these shares, and the primary has the rest.
 
-        Their outcomes helped to choose the rule. A source whose rows are not at hand is taken to be as optimistic as
-        those that are, since no row counts for more in the search than one of the primary's.
+        Their outcomes helped to choose the rule. A site that keeps its rows is measured on their stand-ins. Any other
+        source is taken to be as optimistic as those that are measured, since no row counts for more in the search than
+        one of the primary's.
         """
-        at_hand = {name: share for name, share in lent.items() if name in self.search.sites and share > 0}
+        measured = {*self.search.sites, *self._stand_ins}
+        at_hand = {name: share for name, share in lent.items() if name in measured and share > 0}
         absent = sum(lent.values()) - sum(at_hand.values())
         at_hand = {name: share / max(1 - absent, sum(at_hand.values())) for name, share in at_hand.items()}
         key = tuple(at_hand.items())
@@ -141,13 +145,24 @@ class Optimism:
         return len(self.others) if self._personalises else 0
 
     @property
-    def _samples(self) -> list[Scored]:
-        return [self.search.scored[0], *(self.search.sites[name] for name in self.lent)]
+    def _stand_ins(self) -> Mapping[str, StandInRows]:
+        return self.search.effects.of_sites.stand_ins if self.search.effects else {}
+
+    @cached_property
+    def _samples(self) -> list[tuple[ScoredRows, int]]:
+        """Each sample's rows on the driver, and how many it has in all."""
+        learner, samples = self.search.learner, {"": self.search.scored[0], **self.search.sites}
+        return [
+            (samples[name].held, samples[name].dataset.rows)
+            if name in samples
+            else (_scored(self._stand_ins[name], learner), len(self._stand_ins[name].arm))
+            for name in ("", *self.lent)
+        ]
 
     @cached_property
     def rows(self) -> ScoredRows:
         """The rows on the driver, with scores that are net of costs and weighted. Without `lent`, the primary's."""
-        samples = [each.held for each in self._samples]
+        samples = [held for held, _ in self._samples]
         if not self.lent:
             return samples[0]
         shares, parts = [max(1 - sum(self.lent.values()), 0), *self.lent.values()], []
@@ -163,7 +178,7 @@ class Optimism:
     @cached_property
     def _scale(self) -> float:
         """What turns an amount on the driver's rows into one on all rows."""
-        held = len(self.rows) / sum(each.dataset.rows for each in self._samples)
+        held = len(self.rows) / sum(rows for _, rows in self._samples)
         is_from_sample = self._personalises and self.search.final.residualised is not None
         return (held if is_from_sample else held**0.5) / (self.share if self._personalises else 1) ** 0.5
 
@@ -188,7 +203,7 @@ class Optimism:
 
     @cached_property
     def _personalises(self) -> bool:
-        return bool(np.ptp(self._arms[: len(self._samples[0].held)]))
+        return bool(np.ptp(self._arms[: len(self._samples[0][0])]))
 
     def _assignment(self, rule: Rule) -> Assignment:
         return Assignment.of(self.search.learner.eligibility.exceptions.on(rule))
@@ -229,6 +244,13 @@ class Optimism:
     @cached_property
     def _patient(self) -> Ints | None:
         return None if self.rows.units is None else np.unique(self.rows.units, return_inverse=True)[1]
+
+
+def _scored(rows: StandInRows, learner: PolicyLearner) -> ScoredRows:
+    """Returns stand-ins as the search holds a sample's scores."""
+    eligibility, sign = learner.eligibility, learner.settings.sign
+    scored = rows.scored(learner.features.of_rows(rows.x, eligibility.encoding.layout.covariates), eligibility)
+    return scored.less(sign * learner.costs).as_permitted()
 
 
 def _centred(gains: Floats, mass: Floats) -> Floats:

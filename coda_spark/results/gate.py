@@ -59,18 +59,18 @@ class Gate:
     def of(old: GivenRule | None, supplied: SuppliedRules, profiled: Sequence[ProfiledSource]) -> Gate | None:
         return None if old is None else Gate(old, supplied.assignment(AGAINST), unseen_level_warnings(old, profiled))
 
-    def requests(self, ours: Assignment) -> list[Request]:
-        """Return requests for the old rule's value, each pair of leaves, and the net gain of the change."""
-        old = self.in_service
+    def requests(self, new: Request) -> list[Request]:
+        """Return requests for the old rule's value, each pair of leaves, and the net gain of the change to `new`."""
+        ours, old, sent = new.assignment, self.in_service, self.old if isinstance(self.old, Rule) else None
 
         def pair(rows: ScoredRows) -> Ints:
             return old.leaf(rows) * len(ours.arms) + ours.leaf(rows)
 
         pairs = Assignment(pair, ours.arms * len(old.arms), ())
         return [
-            Request(old, borrow=True),
+            Request(old, borrow=True, rule=sent),
             Request(pairs, borrow=False),
-            Request(ours, borrow=True, rival=old, net=True),
+            Request(ours, borrow=True, rival=old, net=True, rule=new.rule, rival_rule=sent),
         ]
 
     def judged(
