@@ -214,7 +214,7 @@ def profile_inputs(
             outcome,
             cleanup,
             at_sources=at_sources,
-            has_sites=has_sites,
+            has_sites=has_sites and bool(settings.intermediates),
             trusts_stated_propensity=trusts,
         )
     return settings, outcome, profiled

@@ -154,7 +154,7 @@ class _Pass:
             its, targets = valued(rule, rival), range(1 if rival else 1 + arms)
             comparisons.append([self._contrast(its, target, draw(target, rule, rival)) for target in targets])
         for rule, costs in self.asked.gains:
-            its, draws = valued(rule), (draw([at, *costs], rule, is_net=costs.any()) for at in range(arms + 1))
+            its, draws = valued(rule), (draw([at, *costs], rule, is_net=bool(costs.any())) for at in range(arms + 1))
             gains.append([self._gain(its, over, costs, noise) for over, noise in enumerate(draws)])
         return [comparisons, gains]
 

@@ -56,12 +56,16 @@ class Slope:
         require({len(self.cross), len(self.square), len(self.weight)} == {contrasts}, "a slope has the wrong length")
 
 
+_Parts = Annotated[list[Annotated[list[_Term], Field(max_length=_MOST_TERMS)]], Field(max_length=_MOST_PARTS)]
+_Curves = Annotated[list[_Curve], Field(max_length=2 * _MOST_TERMS * _MOST_PARTS)]
+
+
 @dataclass(frozen=True)
 class Formula:
     """How an effect varies: a sum of parts, each of which is a sum of terms."""
 
-    parts: Annotated[list[Annotated[list[_Term], Field(max_length=_MOST_TERMS)]], Field(max_length=_MOST_PARTS)]
-    curves: Annotated[list[_Curve], Field(max_length=2 * _MOST_TERMS * _MOST_PARTS)]
+    parts: _Parts
+    curves: _Curves
 
     @staticmethod
     def of(
@@ -117,7 +121,7 @@ class Formula:
 
 
 @dataclass(frozen=True)
-class SiteEffect(Formula):
+class SiteEffect:
     """One site's model of the effect on one intermediate, in its own standard deviations."""
 
     intermediate: Annotated[int, place_among("intermediates")]
@@ -126,9 +130,14 @@ class SiteEffect(Formula):
     slopes: list[Slope]
     given: Annotated[Bools, flags("arms")]
     constant: Annotated[Floats, coefficients("arms")]
+    parts: _Parts
+    curves: _Curves
 
-    def check_in(self, study: Study) -> None:
-        self.check()
+    def terms(self) -> list[list[Term]]:
+        return Formula(self.parts, self.curves).terms()
+
+    def check(self, study: Study) -> None:
+        Formula(self.parts, self.curves).check()
         require(self.given.sum() > 1 and self.rows, "a model of an effect has too few arms or rows")
         require(len(self.slopes) <= len(study.covariates), "it has more slopes than covariates")
         for slope in self.slopes:
@@ -179,7 +188,7 @@ class EffectReply(Part):
         for effects in (*reply.stages, *reply.halves):
             require(len(effects) <= len(study.intermediates), "it has more models than intermediates")
             for effect in effects:
-                effect.check_in(study)
+                effect.check(study)
         return reply
 
 
@@ -194,14 +203,14 @@ def fit_effect(
     measurements = {at: covariate for at, covariate in enumerate(covariates) if at not in categories}
     formula = Formula.of(model.parts, data, arm, covariates, min_count)
     return SiteEffect(
-        formula.parts,
-        formula.curves,
         place,
         model.rows // min_count * min_count,
         model.units.get("", data.sd),
         _slopes(data, measurements, min_count),
         data.given,
         model.constant,
+        formula.parts,
+        formula.curves,
     )
 
 

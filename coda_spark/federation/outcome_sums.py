@@ -49,7 +49,7 @@ class Grouping:
 def group_of(by: Sequence[Grouping], cells: Ints) -> Ints:
     """Return each row's place among all combinations of the groups."""
     places = [each.by_cell[cells[:, each.covariate]] for each in by]
-    return np.ravel_multi_index(places, [each.size for each in by])  # type: ignore[return-value]
+    return np.ravel_multi_index(places, [each.size for each in by])
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,9 @@ def first_of_outcome(
 ) -> OutcomeReply | None:
     if not (enough := outcome.enough(noise)).any():
         return None
-    return OutcomeReply(enough=enough, effect=asked and _effect(outcome, enough, grid, asked.covariates, noise))
+    return OutcomeReply(
+        enough=enough, effect=_effect(outcome, enough, grid, asked.covariates, noise) if asked else None
+    )
 
 
 def _effect(outcome: SiteOutcome, enough: Bools, grid: Grid, covariates: Ints, noise: Noise) -> OutcomeEffect | None:
@@ -202,7 +204,7 @@ class _Tabler:
         return Grouping(fine.covariate, merged[fine.by_cell])
 
     def _tallies(self, place: Ints, groups: int) -> Floats:
-        return np.array([np.bincount(place, flag, groups) for flag in self.flags.T]).T
+        return np.array([np.bincount(place, flag, groups) for flag in self.flags.T], float).T
 
     def is_safe(self, group: Ints, data: Residualised, groups: int = 1) -> bool:
         groups, fewest = max(groups, int(group.max()) + 1), self.noise.min_count
