@@ -50,7 +50,7 @@ def test_a_table_of_visits_is_refused_until_its_id_is_named(tmp_path):
     network = network_of(site, tmp_path)
     with pytest.raises(InputError, match="Set id"):
         network.answer("north")
-    assert not network.answer("north", id="patient").warnings
+    assert not network.answer("north", site.drop(columns="y"), id="patient").warnings
     assert network.read("reply-1")["counts"]["patients"] == pytest.approx(200, abs=10)
 
 

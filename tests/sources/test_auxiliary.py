@@ -21,7 +21,7 @@ class Registry(AuxiliarySource):
 def test_a_new_kind_of_source_is_asked_and_reported_beside_one_at_hand():
     primary, source = draw()
     registry = Registry("registry", lacks={"intermediates": ["m"]}, warnings=["The registry is out of date."])
-    network = SimpleNamespace(names=["registry"], sources=lambda primary, learns: [registry])
+    network = SimpleNamespace(names=["registry"], sources=lambda *_, learns: [registry])
     result, _ = evaluated(coda()._settings, best_rule, sources_of(primary, {"north": source}), network)
 
     assert_same_value(result.value, coda().evaluate(best_rule, primary, {"north": source}).value, tolerance=1e-12)
