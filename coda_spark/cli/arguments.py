@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from coda_spark.cli.running import run
+from coda_spark.errors import InputError
 from coda_spark.io.readers.formats import FORMATS
 from coda_spark.simulation.sizes import PAPER_PATIENTS, SCENARIO_NUMBERS
 from coda_spark.version import VERSION
@@ -48,9 +49,14 @@ def _job_command(parsed: argparse.Namespace) -> object:
 
     with job_at(parsed.job, parsed.master) as file:
         if parsed.command == "check" and isinstance(file, Path) and is_site_file(file):
-            from coda_spark.cli.answer import check_site
+            from coda_spark.cli.answer import check_site, check_site_against
 
-            return check_site(read_site_file(file, parsed.set), parsed.master)
+            site = read_site_file(file, parsed.set)
+            if parsed.folder:
+                return check_site_against(site, parsed.folder, parsed.master)
+            return check_site(site, parsed.master)
+        if parsed.command == "check" and parsed.folder:
+            raise InputError(f"{parsed.job} is no site's file, so it takes no folder of requests. Leave that out.")
         job = read_job(file, parsed.set)
         if parsed.command == "check":
             from coda_spark.cli.check import check
@@ -129,7 +135,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     sub.add_argument("--sources", nargs="+", metavar="NAME", help="build only these (default: all in the file)")
     _sepsis_flags(command("sepsis", "run the paper's sepsis analysis", job="COHORT", out="folder for the results"))
-    command("check", "read and validate a job or a site's file, and describe its sources", job="JOB", out=None)
+    sub = command("check", "read and validate a job or a site's file, and describe its sources", job="JOB", out=None)
+    sub.add_argument("folder", type=Path, nargs="?", metavar="FOLDER", help="for a site: requests to check it against")
     sub = command("fit", "learn a rule and estimate its value", job="JOB", out="folder for the result and its report")
     evaluating = command("evaluate", "estimate the value of a given rule", job="JOB", out="folder for the result")
     for each in (sub, evaluating):

@@ -7,9 +7,10 @@ from datetime import datetime, timezone
 from typing import TYPE_CHECKING, TypeVar
 
 from coda_spark.cli.addresses import rule_at
-from coda_spark.cli.cohort_record import inputs, open_job, with_cohort_labels
+from coda_spark.cli.cohort_record import cohort_record, inputs, open_job, with_cohort_labels
 from coda_spark.cli.engines import opened
 from coda_spark.cli.job import Job
+from coda_spark.cli.selection import with_selection
 from coda_spark.data.source import Source
 from coda_spark.io.publishing.folders import Folder, on_driver
 from coda_spark.io.publishing.inputs import refuse_overlap
@@ -72,6 +73,9 @@ def _run(
     with timing() as seconds, opened(job.read_sources, master, read, needs_spark=needs_spark) as (content, spark):
         folder, as_fitted, (primary, *auxiliary) = content
         sources = [with_cohort_labels(spark, primary, job.sources[0].rename), *auxiliary]
+        if job.sites:
+            attrition = primary.origin.get("attrition") or cohort_record(spark, primary.origin)
+            sources[0] = with_selection(sources[0], job.sources[0], attrition)
         result = analyse(as_fitted, sources, {**job.sql, **{role: fetch(spark) for role, fetch in fetchers.items()}})
         stored = result._json()
         result = result._with(

@@ -51,6 +51,8 @@ class _SiteKeys(Schema):
     """The folder of the site's secret and its answers, which the lead must not reach."""
     missing_codes: MissingCodes = Field(default={})
     """For any column, under the lead's name for it, codes for unknown that replace the lead's list."""
+    labels: dict[str, Any] = Field(default={})
+    """For any column, under the lead's name for it, its unit here: `{ bun = { unit = "mg/dL" } }`."""
     share_outcome: StrictBool = False
     """Whether differences between arms in the lead's outcome may leave. If not, its columns are not read."""
 
@@ -167,7 +169,8 @@ class SiteFile:
     id: str | None
     record: Path | None
     missing_codes: Mapping[str, tuple[str, ...]]  # under the request's names
-    share_outcome: bool = False
+    share_outcome: bool
+    labels: Mapping[str, Any]
 
 
 def is_site_file(path: Path) -> bool:
@@ -182,12 +185,12 @@ def read_site_file(path: Path, overrides: Sequence[str] = ()) -> SiteFile:
     if "source" not in content:
         raise InputError(f"{path} has no source. Add a [source] section with a path or a table.")
     site = _SiteKeys.read(content, str(path))
-    if misplaced := sorted(site.source.keys() & {"min_count", "record", "missing_codes", "share_outcome"}):
+    if misplaced := sorted(site.source.keys() & {"min_count", "record", "missing_codes", "labels", "share_outcome"}):
         raise InputError(f"{path}: {misplaced[0]} goes at the top, before [source].")
     _, folder = folders_of(path)
     record = _local_folder(f"{path}: record", site.record, folder) if site.record else None
     source = _any_source(SITE, site.source, folder, study)
-    return SiteFile(source, site.min_count, site.id, record, site.missing_codes, site.share_outcome)
+    return SiteFile(source, site.min_count, site.id, record, site.missing_codes, site.share_outcome, site.labels)
 
 
 def _columns(content: Toml) -> set[str]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from itertools import product
 
 from coda_spark.cells import Kind, Label, Storage, position, refuse_storage
+from coda_spark.data.criterion import Criterion
 from coda_spark.data.limits import refuse_oversized
 from coda_spark.data.outcome import RecordedOutcome
 from coda_spark.data.source import PRIMARY, Source
@@ -35,6 +36,7 @@ class Layout:
     chances: dict[str, str] = field(default_factory=dict)  # the inner name of each known propensity, to its arm
     missing_codes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # as in the setting, by inner name
     unread: frozenset[str] = frozenset()  # the inner names that are not read from the source at hand
+    eligible: Criterion | None = None  # None lets every row in
     unused: str = ""  # why an auxiliary source's outcome is not used, if it has one or seems to. It ends a sentence
 
     @staticmethod

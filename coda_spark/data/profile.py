@@ -153,7 +153,8 @@ class Labels:
 class Profile:
     """What a source holds. `numbers` and `labels` are by inner name, and describe the rows that are used."""
 
-    read: int
+    read: int  # that are eligible
+    ineligible: int
     missing_treatment: int
     missing_outcome: int  # among the rows that have a treatment
     zero_weight: int  # among the rows that would otherwise be used
@@ -181,7 +182,9 @@ class Profile:
 
     @staticmethod
     def of(batch: pd.DataFrame, layout: Layout, recode: Mapping[str, str]) -> Profile:
-        kinds = layout.kinds
+        kinds, rows = layout.kinds, len(batch)
+        if layout.eligible:
+            batch, layout = batch[layout.eligible.admits(batch, layout.names)], replace(layout, eligible=None)
         treatment, has_outcome, kept = usable_rows(batch, layout, recode)
         treated = treatment.notna().to_numpy()
         used = batch if kept.all() else batch[kept]
@@ -190,6 +193,7 @@ class Profile:
         unused = {} if kept.all() else {inner: Labels.of(batch[inner][~kept]) for inner in text}
         return Profile(
             read=len(batch),
+            ineligible=rows - len(batch),
             missing_treatment=int((~treated).sum()),
             missing_outcome=int((treated & ~has_outcome).sum()),
             zero_weight=int((treated & has_outcome & ~kept).sum()),
@@ -228,7 +232,7 @@ class Usable(NamedTuple):
 
 
 def usable_rows(batch: pd.DataFrame, layout: Layout, recode: Mapping[str, str]) -> Usable:
-    """Return which rows of a raw batch are used: those with a treatment, any outcome needed, and some weight."""
+    """Return which rows of a raw batch are used: the eligible, with a treatment, any outcome needed and a weight."""
     codes, labels = read_labels(batch["a"])
     renamed = {label_text(theirs): label_text(ours) for theirs, ours in recode.items()}
     spelt = np.array([*(renamed.get(label, label) if label.strip() else None for label in labels), None], object)
@@ -239,6 +243,8 @@ def usable_rows(batch: pd.DataFrame, layout: Layout, recode: Mapping[str, str]) 
         values, unreadable = read_numbers(batch[inner])
         has_outcome &= ~np.isnan(values) | unreadable  # an unreadable one is kept, to be refused
     kept = treatment.notna().to_numpy() & has_outcome
+    if layout.eligible:
+        kept &= layout.eligible.admits(batch, layout.names)
     return Usable(treatment, has_outcome, kept & (read_numbers(batch["w"])[0] != 0) if "w" in batch else kept)
 
 

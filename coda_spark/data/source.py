@@ -15,6 +15,17 @@ from coda_spark.schemas.settings import PRIMARY
 
 
 @dataclass(frozen=True)
+class Selection:
+    """How a job chose a source's rows before they reached the fit."""
+
+    where: str | None = None  # it and the conditions are SQL, on the source's own names for columns
+    rename: Mapping[str, str] = field(default_factory=dict)
+    conditions: Sequence[str] = ()  # those criteria of its study that the columns can state
+    steps: Sequence[str] = ()  # all of them, in words
+    study: str | None = None
+
+
+@dataclass(frozen=True)
 class Source:
     """A table under its name, with what its reader knows of it."""
 
@@ -28,6 +39,7 @@ class Source:
     categories: Categories = field(default_factory=dict)
     labels: Glossary = field(default_factory=Glossary)  # those that its files bring
     codebooks: Mapping[str, Codebook] = field(default_factory=dict)  # its files' value labels, by column
+    selection: Selection = field(default_factory=Selection, kw_only=True)
     outcome_fault: str = ""  # why an auxiliary source's outcome cannot be used, if its reader knows
     is_site: bool = False  # whether it was split from a table of sites, whose stated propensities then hold for it
     mixes_sites: bool = False  # whether it holds several, and so reads their column

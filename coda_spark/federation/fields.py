@@ -92,3 +92,4 @@ def _rounded(values: Floats | float) -> Any:
 
 
 Count = Annotated[int, counts()]
+Measurement = Annotated[float, numbers(least=-2e100, most=2e100)]

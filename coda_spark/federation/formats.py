@@ -13,7 +13,10 @@ refuses a newer format, and says to upgrade, but passes over any key that it doe
 A change to a demand or an offer voids the earlier requests, and the site is asked again.
 """
 
+import operator
+
 from coda_spark.schemas.json_files import Json
+from coda_spark.schemas.units import same_unit
 
 MESSAGE_FORMAT = 3
 _DEMANDS = {"weight": 2, "missing_codes": 2, "eligible": 3}
@@ -28,11 +31,24 @@ def format_of(request: Json) -> int:
 
 
 def in_format_1(study: Json) -> Json:
-    """Return what all requests in one folder share."""
+    """Return what all requests in one folder share, unless they differ in who is eligible."""
     return {key: held for key, held in study.items() if key not in _DEMANDS}
+
+
+def of_same_patients(one: Json, other: Json) -> bool:
+    """Return whether two studies agree on who is eligible. If not, the primary's rows and levels differ too."""
+    return one.get("eligible") == other.get("eligible")
 
 
 def same_terms(one: Json, other: Json) -> bool:
     """Return whether two requests demand and offer the same, so that neither voids the other."""
     offers = (key for key in _OFFERS if key in one and key in other)
-    return all(one[key] == other[key] for key in ("study", *offers))
+    return all(_ALIKE.get(key, operator.eq)(one[key], other[key]) for key in ("study", *offers))
+
+
+def _same_units(one: Json, other: Json) -> bool:
+    """To state a unit for the first time, or to spell it otherwise, only corrects a label."""
+    return all(same_unit(one[column], other[column]) for column in one.keys() & other.keys())
+
+
+_ALIKE = {"units": _same_units}

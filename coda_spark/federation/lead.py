@@ -15,12 +15,13 @@ from coda_spark.estimation.value_pass import Request
 from coda_spark.federation.contrast_messages import ContrastReply, ContrastRequest, rules_for_all
 from coda_spark.federation.effect_models import EffectReply, EffectRequest
 from coda_spark.federation.effect_pooling import pool_effects
-from coda_spark.federation.fields import require
-from coda_spark.federation.formats import format_of, in_format_1, same_terms
+from coda_spark.federation.fields import Count, Part, require
+from coda_spark.federation.formats import format_of, in_format_1, of_same_patients, same_terms
 from coda_spark.federation.lead_models import LeadModels, control_models
 from coda_spark.federation.messages import Exchange, Message, reply_path, sealed
 from coda_spark.federation.outcome_request import OutcomeRequest, SentCoding
 from coda_spark.federation.outcome_sums import OutcomeReply
+from coda_spark.federation.protocol import Protocol
 from coda_spark.federation.questions import question_json
 from coda_spark.federation.remote import Remote
 from coda_spark.federation.remote_source import Answers, RemoteSource, SilentSource, lacks_of, summary_warnings
@@ -66,6 +67,10 @@ class _Correspondence:
         return (each for each in reversed(self.requests) if each.content.get("follows") == first.seal)
 
 
+class _Ineligible(Part):
+    ineligible: Count
+
+
 class _Lender(NamedTuple):
     """A site that has something to lend, and so gets a second request."""
 
@@ -106,18 +111,22 @@ class Lead:
             _refuse_other_study(site, study)
         asked = EffectRequest.of(study, settings) if learns and settings.rewards == "effects" else None
         self._primary, self._exceptions = primary, exceptions
-        self._terms = {  # what both rounds state: the study, the offers and the words
+        protocol = Protocol.of(primary, study, settings)
+        self._terms = protocol.to_json() | {  # what both rounds state: the study, the offers and the words
             "study": study.to_json(),
             "outcome": OutcomeRequest.of(settings).to_json(),
             "coding": SentCoding.of(recorded, study, settings.mask_below).to_json(),
         }
         body = self._terms | {"lessons": asked and asked.to_json()}
         needed = ["lessons"] if asked else []
-        replies = self._replies({name: site.request(1, body, needed) for name, site in self._sites.items()})
+        sent = {name: site.request(1, body, needed) for name, site in self._sites.items()}
+        replies = self._replies(sent)
         with stage("reading replies"), one_native_thread():
             coverage = IntermediateCoverage.of(primary.rows, primary.training, len(study.arms))
             sites = [self._source(name, reply, primary, coverage) for name, reply in replies.items()]
             _refuse_same_rows(sites)
+            for source in sites:
+                source.warnings += protocol.warnings_of(sent[source.name], replies[source.name])
             if asked:
                 self._add_effect_models(sites, replies, asked)
         silent = [SilentSource(name) for name in self._sites if name not in replies]
@@ -183,6 +192,7 @@ class Lead:
             summary = SiteSummary.from_json(reply.content, study)
             weighted = study.weight is None or reply.content["weighted"]
             require(isinstance(weighted, bool), "weighted is not true or false")
+            ineligible = _Ineligible.parse(reply.content).ineligible if study.eligible else 0
             stored = reply.content.get("outcome")
             outcome = None if stored is None else OutcomeReply.from_json(stored, study, summary.grid)
         if not weighted:
@@ -203,6 +213,7 @@ class Lead:
             lacks,
             has_outcome=has_outcome,
             summary=summary,
+            ineligible=ineligible,
             outcome=outcome if has_outcome else None,
             study=study,
             primary=primary,
@@ -306,6 +317,8 @@ def _refuse_other_study(site: _Correspondence, study: Study) -> None:
                 raise InputError(
                     f"{request.path} is of another study, with other columns. Restore the settings, {remedy}."
                 )
+            if not of_same_patients(theirs, ours):  # the site is asked again
+                continue
             if theirs["primary"] != ours["primary"]:
                 raise InputError(
                     f"The primary's rows have changed since {request.path} was written. Restore them, {remedy}."

@@ -7,6 +7,7 @@ from datetime import datetime, timezone
 from pathlib import Path
 
 from coda_spark.errors import InputError
+from coda_spark.federation.comparisons import Clauses
 from coda_spark.federation.fields import Part
 from coda_spark.federation.messages import Message, message_text, write_whole
 from coda_spark.federation.suppression import Suppression
@@ -22,6 +23,7 @@ class Notes(Part):
     screen: Suppression | None = None
     sketch: str | None = None  # of the rows, as in `Fingerprint`
     absent: list[str] | None = None  # the columns that the site lacked
+    eligible: Clauses | None = None
     shares_outcome: bool | None = None  # whether it was allowed to, if the request asked for the outcome
 
 
@@ -71,6 +73,11 @@ class Record:
         except (TypeError, ValueError):
             raise InputError(f"{path} is damaged. Restore the site's record from a backup.") from None
 
+    def criteria(self) -> set[Clauses]:
+        """Return each statement of who is eligible that the site has answered for."""
+        entries = (self.entry(path.stem.removeprefix("answer-")) for path in self.folder.glob("answer-*.json"))
+        return {entry.notes.eligible for entry in entries if entry and entry.notes.eligible}
+
     def copy(self, kind: str, seal: str) -> Message:
         return Message.read(self.folder / f"{kind}-{seal}.json", kind)
 
@@ -82,7 +89,7 @@ class Record:
         entry = Entry(
             answered=now, round=request.round, request=request.seal, reply=reply["seal"], rows=rows, notes=notes
         )
-        stored = {"format_version": RECORD_FORMAT} | entry.model_dump(mode="json", exclude_none=True)
+        stored = {"format_version": RECORD_FORMAT} | entry.model_dump(mode="json", by_alias=True, exclude_none=True)
         write_whole(self.folder / f"answer-{entry.reply}.json", json_text(stored))
 
 

@@ -50,6 +50,7 @@ class RemoteSource(AuxiliarySource):
     """Its first reply has its models. Its second has its evidence of likeness, its controls' moments and contrasts."""
 
     summary: SiteSummary
+    ineligible: int  # about so many rows
     outcome: OutcomeReply | None
     study: Study
     primary: Dataset
@@ -121,8 +122,9 @@ class RemoteSource(AuxiliarySource):
         return {
             "rows": counts.used,
             "counts": {
-                "read": counts.used + counts.filtered + counts.missing_treatment,
+                "read": counts.used + counts.filtered + self.ineligible + counts.missing_treatment,
                 "filtered": counts.filtered,
+                **({"ineligible": self.ineligible} if study.eligible else {}),
                 "missing_treatment": counts.missing_treatment,
                 "missing_outcome": 0,
                 "used": counts.used,

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import Any, NamedTuple
 
 from coda_spark.data.rows import BLOCKS
 from coda_spark.federation.contrast_messages import ContrastQuestions
 from coda_spark.federation.messages import Message, message_text, reply_path
 from coda_spark.federation.outcome_request import OutcomeRequest
+from coda_spark.federation.protocol import Checked, Protocol
+from coda_spark.federation.protocol_words import ProtocolWords
 from coda_spark.federation.questions import read_questions
 from coda_spark.federation.second_reply import withheld
 from coda_spark.federation.site_summary import SiteSummary
@@ -32,6 +35,8 @@ _FIELDS = {
     "lessons": "Formulas for how much treatment moves each early outcome, and in whom. There is one for each of a few "
     "random parts of the patients, and one for all. With each go totals of how the effect rises along "
     "each measurement.",
+    "ineligible": "About how many rows were left out as not eligible.",
+    "checked": "The units that this site states, and which of those columns look as if they were in another.",
     "weighted": "Whether the site has the sampling weights that the lead named.",
     "outcome": "Of the outcome: which arms have enough of it. To learn who responds, also a formula for the difference "
     "that treatment makes, and totals of what that formula misses, in groups of patients. No average outcome is sent.",
@@ -55,6 +60,11 @@ class Field(NamedTuple):
 def review_page(request: Message, reply: Json) -> str:
     study = Study.from_json(request.content["study"])
     sent = {name: held for name, held in reply.items() if name not in _ENVELOPE and held is not None}
+    protocol = ProtocolWords(study, Protocol.read(request))
+    summary = SiteSummary.from_json(reply, study) if request.round == 1 else None
+    empty = summary.counts.missing == summary.counts.used if summary else ()
+    checked = Checked.parse(reply["checked"]) if "checked" in reply else None
+    absent = list(compress([*study.names, *study.intermediates], empty))
     return filled(
         "review.html",
         request=request,
@@ -64,9 +74,12 @@ def review_page(request: Message, reply: Json) -> str:
         study=study,
         warnings=list(withholdings(study, reply)),
         fields=[Field(name, _FIELDS[name], _numbers_in(held)) for name, held in sent.items()],
-        summary=SiteSummary.from_json(reply, study) if request.round == 1 else None,
+        summary=summary,
+        protocol=protocol,
+        columns=protocol.columns(checked, absent, shares_outcome=sends_outcome(reply)),
         questions=read_questions(request) if request.round == 2 else [],
         blocks=BLOCKS,
+        in_words=lambda rule: rule._labelled(protocol.protocol.glossary),
         outcome=OutcomeRequest.within(request.content, study),
         sends_outcome=sends_outcome(reply),
         contrasts=ContrastQuestions.within(request, study),

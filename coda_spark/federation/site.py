@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,11 @@ from coda_spark.data.source import Source, source_of
 from coda_spark.errors import InputError
 from coda_spark.federation import contrast_reply
 from coda_spark.federation.cell_models import CellModel
+from coda_spark.federation.comparisons import applies_to, criterion_of
 from coda_spark.federation.contrast_messages import ContrastQuestions
 from coda_spark.federation.disclosure import cross_table, sides_by_covariate, sides_of
 from coda_spark.federation.effect_models import EffectRequest
+from coda_spark.federation.eligible_rows import EligibleRows
 from coda_spark.federation.fields import require
 from coda_spark.federation.first_reply import first_reply
 from coda_spark.federation.formats import in_format_1, same_terms
@@ -35,17 +37,21 @@ from coda_spark.federation.messages import (
 from coda_spark.federation.noise import Noise
 from coda_spark.federation.outcome_request import OutcomeRequest, SentCoding
 from coda_spark.federation.outcome_sums import first_of_outcome
+from coda_spark.federation.protocol import Checked, Protocol
+from coda_spark.federation.protocol_words import ProtocolWords
 from coda_spark.federation.questions import Question, read_questions
 from coda_spark.federation.record import Entry, Notes, Record
 from coda_spark.federation.remote import MIN_COUNT, SITE
 from coda_spark.federation.review import review_page, withholdings
 from coda_spark.federation.second_reply import SecondReply, SitePass, second_reply
+from coda_spark.federation.site_check import SiteCheck
 from coda_spark.federation.site_outcome import SiteOutcome
-from coda_spark.federation.site_rows import SiteRows, SiteSettings, about_rows, where_rows_went
+from coda_spark.federation.site_rows import SiteRows, SiteSettings, about_absent, about_rows, where_rows_went
 from coda_spark.federation.site_summary import SiteSummary
 from coda_spark.federation.study import Study
 from coda_spark.federation.suppression import Suppression
 from coda_spark.results.printing import section, warning_section
+from coda_spark.rules.text import shown
 from coda_spark.schemas.json_files import Json
 from coda_spark.stages import stage
 from coda_spark.threads import one_native_thread
@@ -80,6 +86,7 @@ def answer(
     record: str | os.PathLike[str] | None = None,
     missing_codes: Mapping[str, Sequence[object]] | None = None,
     share_outcome: bool = False,
+    labels: Mapping[str, object] | None = None,
 ) -> Answered:
     """Answer a lead's requests from a site's own pandas, polars, Arrow or Spark frame.
 
@@ -100,6 +107,9 @@ def answer(
         For any column, the values that mean unknown at this site. They replace the lead's for that column.
     share_outcome : bool, default False
         Whether differences between arms in the lead's outcome may leave. If not, the outcome's columns are not read.
+    labels : dict, optional
+        For any column, its unit at this site: `{"bun": {"unit": "mg/dL"}}`. It must be the lead's. A column without
+        one is refused if its values look as if they were in another.
 
     Returns
     -------
@@ -122,11 +132,21 @@ def answer(
     >>> [path.name for path in answered.replies]
     ['reply-1.json']
     """
-    responder = Responder(folder, SiteSettings.of(min_count, id, record, missing_codes, share_outcome))
+    responder = Responder(folder, SiteSettings.of(min_count, id, record, missing_codes, share_outcome, labels))
     if responder.study is None:
         return responder.nothing_waits()
     wanted = {*responder.study.layout(id or responder.study.id).names.values(), *responder.shared_columns}
     return responder.answer(source_of(SITE, frame, wanted))
+
+
+class _Examined(NamedTuple):
+    """A site's rows, once they are found to suit the request."""
+
+    site: SiteRows
+    outcome: SiteOutcome | None  # if it is asked for, and shared
+    checked: Checked
+    eligible: EligibleRows | None  # if the study says who is
+    warnings: list[str]
 
 
 class Responder:
@@ -136,13 +156,16 @@ class Responder:
         self.exchange, self.settings = Exchange(folder), settings
         if not (requests := self.exchange.requests()):
             raise InputError(f"{folder} holds no request-1.json. Name the folder that the lead sent.")
+        firsts: dict[str, Json] = {}  # the first study with each statement of who is eligible
         for request in requests:
             with request.understood():
                 study, stored = Study.from_json(request.content["study"]), request.content["study"]
-                require(in_format_1(stored) == in_format_1(requests[0].content["study"]), "it is of another study")
-        self.requests = [each for each in requests if same_terms(each.content, requests[-1].content)]  # others are void
-        with requests[-1].understood():
+                first = firsts.setdefault(digest(stored.get("eligible")), stored)
+                require(in_format_1(stored) == in_format_1(first), "it is of another study")
+        with requests[-1].understood():  # which voids those on other terms
+            self.requests = [each for each in requests if same_terms(each.content, requests[-1].content)]
             self.outcome = OutcomeRequest.within(requests[-1].content, study)
+        self.asked = ProtocolWords(study, Protocol.read(requests[-1]))
         self.record = Record(settings.record, self.exchange.folder)
         self.study = study if any(map(self._may_need_rows, self.requests)) else None  # None if nothing waits
 
@@ -159,13 +182,15 @@ class Responder:
         replies, warnings, rows, pages = [], list(source.notes), [], self._restore_pages()
         with ExitStack() as cleanup:
             cleanup.enter_context(one_native_thread())
-            site, outcome = self._read(source, cleanup)
+            examined = self._examine(source, cleanup)
+            site, outcome, warnings = examined.site, examined.outcome, [*warnings, *examined.warnings]
             absent = {*site.absent, *(outcome.absent if outcome else ())}
             for request in filter(self._may_need_rows, self.requests):
                 if (sent := self._reply(request)) and self._is_allowed(sent) and {*self._absent_from(sent)} <= absent:
                     continue
                 its = outcome if "outcome" in request.content else None
-                reply, suppression = (self._first if request.round == 1 else self._second)(request, site, its)
+                respond = self._first if request.round == 1 else self._second
+                reply, suppression = respond(request, examined._replace(outcome=its))
                 page = review_page(request, reply)
                 with stage("writing"):
                     write_whole(_page_path(request), page)
@@ -177,8 +202,7 @@ class Responder:
         return Answered(replies, list(dict.fromkeys(warnings)), rows, pages)
 
     def _read(self, source: Source, cleanup: ExitStack) -> tuple[SiteRows, SiteOutcome | None]:
-        assert self.study is not None
-        study, settings, outcome = self.study, self.settings, None
+        study, settings, outcome = self.asked.study, self.settings, None
         if self.outcome and settings.share_outcome:
             rows = SiteRows.of(study, source, settings, cleanup, self.outcome)
             with self.requests[-1].understood():
@@ -208,6 +232,40 @@ class Responder:
         """Return whether a reply was written under today's permission. If not it is replaced, sent or not."""
         entry = self.record.entry(reply.seal)
         return not entry or entry.notes.shares_outcome in (None, self.settings.share_outcome)
+
+    def check(self, source: Source) -> str:
+        """Return what the latest request asks, and how the source compares, or refuse it as `answer` would."""
+        with ExitStack() as cleanup:
+            cleanup.enter_context(one_native_thread())
+            site, outcome, checked, _, warnings = self._examine(source, cleanup)
+            site.refuse_too_few(self.settings.min_count)
+            columns = self.asked.columns(checked, site.absent, shares_outcome=bool(outcome and not outcome.unused))
+            warnings = [*source.notes, *warnings, *about_absent(site), *self._about_outcome(source, outcome)]
+        eligible = ", or ".join(self.asked.eligible)
+        lines = [
+            f"eligible: {eligible} ({site.profile.ineligible:,} rows are not)" if eligible else "eligible: everyone"
+        ]
+        lines += [f"the lead's own patients: {each}" for each in (*self.asked.kept, *self.asked.protocol.words.kept_by)]
+        lines += [f"{each.name}{f', {each.label}' * bool(each.label)} [{each.holds}]: {each.found}" for each in columns]
+        described = section(f"Against {self.requests[-1].path}", *map(shown, lines))
+        return "\n\n".join([described, *([warning_section(warnings)] if warnings else [])])
+
+    def _examine(self, source: Source, cleanup: ExitStack) -> _Examined:
+        study, min_count = self.asked.study, self.settings.min_count
+        check = SiteCheck(self.asked.protocol, self.settings.labels, source.labels, min_count)
+        if study.criterion:  # in another unit, nobody might be eligible
+            check.refuse_other_units(source.name, study.criterion.columns)
+        (site, outcome), eligible = self._read(source, cleanup), None
+        if study.eligible:  # before the raw rows give way to the dataset
+            answered = self.record.criteria()
+            earlier = [criterion_of(each) for each in answered - {study.eligible} if applies_to(each, study.kinds)]
+            eligible = EligibleRows.of(site.profiled, earlier, min_count)
+        checked = check.of(
+            site, outcome.asked.outcome if outcome and outcome.site.encoding.layout.reads_outcome else None
+        )
+        if eligible:
+            eligible.refuse_singling_out(source.name, site.dataset.patients, is_new=study.eligible not in answered)
+        return _Examined(site, outcome, checked, eligible, check.warnings)
 
     def _reply(self, request: Message) -> Message | None:
         with suppress(InputError):  # a stale or damaged reply is written afresh
@@ -243,7 +301,8 @@ class Responder:
                 restored.append(_page_path(request))
         return restored
 
-    def _first(self, request: Message, site: SiteRows, outcome: SiteOutcome | None) -> tuple[Json, Suppression]:
+    def _first(self, request: Message, examined: _Examined) -> tuple[Json, Suppression]:
+        site, outcome = examined.site, examined.outcome
         with request.understood():
             stored = request.content["lessons"]
             asked = None if stored is None else EffectRequest.from_json(stored, site.study)
@@ -255,20 +314,26 @@ class Responder:
                     if self._is_allowed(sent):
                         return sent.content, entry.notes.screen
         with stage("training"):
-            body, suppression = first_reply(site, asked, site.noise(self.record.secret(), self.settings.min_count))
+            noise = site.noise(self.record.secret(), self.settings.min_count)
+            body, suppression = first_reply(site, asked, noise)
             if "outcome" in request.content:
                 body["outcome"] = outcome and self._first_of(outcome, SiteSummary.from_json(body, site.study), asked)
+        if eligible := examined.eligible:
+            ineligible = noise.about("ineligible").redrawn(site.profile.ineligible * eligible.leaves_out_many)
+            body |= {"rows": eligible.digest, "ineligible": ineligible}
         absent = [*site.absent, *(outcome.absent if outcome else ())]
-        notes = Notes(screen=suppression, sketch=site.fingerprint.sketch, absent=absent)
-        return self._recorded(request, site, body, notes), suppression
+        notes = Notes(
+            screen=suppression, sketch=site.fingerprint.sketch, absent=absent, eligible=site.study.eligible or None
+        )
+        return self._recorded(request, examined, body, notes), suppression
 
     def _first_of(self, outcome: SiteOutcome, summary: SiteSummary, asked: EffectRequest | None) -> Json | None:
         reply = first_of_outcome(outcome, summary.grid, asked, self._outcome_noise(outcome, summary.min_count))
         return None if reply is None else reply.to_json()
 
-    def _second(self, request: Message, site: SiteRows, outcome: SiteOutcome | None) -> tuple[Json, Suppression]:
+    def _second(self, request: Message, examined: _Examined) -> tuple[Json, Suppression]:
         """Return the second reply, from today's rows. Newer ones informed no rule, so they may help to value any."""
-        study = site.study
+        site, outcome, study = examined.site, examined.outcome, examined.site.study
         with request.understood():
             questions = read_questions(request)
             require(all(each.applies_to(study) for each in questions), "a rule has another column or arm")
@@ -310,16 +375,17 @@ class Responder:
                     body["contrasts"] = contrast_reply.of_intermediates(
                         site, summary, suppression, contrasts, noise
                     ).to_json()
-        return self._recorded(request, site, body, Notes()), suppression
+        return self._recorded(request, examined._replace(site=site), body, Notes()), suppression
 
-    def _recorded(self, request: Message, site: SiteRows, body: Json, notes: Notes) -> Json:
+    def _recorded(self, request: Message, examined: _Examined, body: Json, notes: Notes) -> Json:
+        body = body | ({"checked": examined.checked.to_json()} if "units" in request.content else {})
         origin = {"study": digest(request.content["study"]), "request": request.seal}
         if "outcome" in request.content:
             notes = notes.replaced(shares_outcome=self.settings.share_outcome)
         version = request.content["format_version"]
         reply = sealed("reply", request.content["site"], request.round, version, origin | body)
         with stage("writing"):
-            self.record.add(request, reply, site.fingerprint.digest, notes)
+            self.record.add(request, reply, examined.site.fingerprint.digest, notes)
         return reply
 
 

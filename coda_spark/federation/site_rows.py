@@ -31,6 +31,7 @@ from coda_spark.federation.outcome_request import OutcomeRequest
 from coda_spark.federation.repeats import Repeats
 from coda_spark.federation.study import Study
 from coda_spark.federation.suppression import Suppression
+from coda_spark.schemas.glossary import Glossary, read_glossary
 from coda_spark.schemas.setting_types import read_missing_codes
 from coda_spark.schemas.settings import Settings, read_settings
 from coda_spark.stages import stage
@@ -47,7 +48,8 @@ class SiteSettings:
     id: str | None
     record: str | os.PathLike[str] | None
     missing_codes: dict[str, tuple[str, ...]]  # may name columns that a study does not use
-    share_outcome: bool = False
+    share_outcome: bool
+    labels: Glossary  # may name other columns too
 
     @staticmethod
     def of(
@@ -56,12 +58,14 @@ class SiteSettings:
         record: str | os.PathLike[str] | None,
         missing_codes: object,
         share_outcome: object = False,
+        labels: object = None,
     ) -> SiteSettings:
         if not isinstance(min_count, Integral) or min_count < _LEAST_MIN_COUNT:
             raise InputError(f"min_count is {min_count!r}. Use a whole number of {_LEAST_MIN_COUNT} or more.")
         if not isinstance(share_outcome, bool):
             raise InputError(f"share_outcome is {share_outcome!r}. Use true or false.")
-        return SiteSettings(int(min_count), id, record, read_missing_codes(missing_codes), share_outcome)
+        words = read_glossary({} if labels is None else labels)
+        return SiteSettings(int(min_count), id, record, read_missing_codes(missing_codes), share_outcome, words)
 
     def codes_for(self, study: Study) -> dict[str, tuple[str, ...]]:
         """Return the codes for unknown. The site knows its codebook, so its list for a column replaces the lead's."""
@@ -184,10 +188,13 @@ def centre_of(values: Floats) -> float:
 def where_rows_went(site: SiteRows, suppression: Suppression, min_count: int) -> Iterator[str]:
     """Yield lines for the site alone: these counts are exact, and do not leave."""
     profile, sample, used = site.profile, site.dataset, suppression(site.training)
-    yield f"{profile.read + sample.source.filtered:,} rows read, and {_count(site, len(used))} used"
+    read = profile.read + profile.ineligible + sample.source.filtered
+    yield f"{read:,} rows read, and {_count(site, len(used))} used"
     yield f"left out: {sample.source.filtered:,} by where, {profile.missing_treatment:,} with no treatment" + (
         f", {profile.zero_weight:,} with a weight of 0" if profile.zero_weight else ""
     )
+    if site.study.eligible:
+        yield f"left out: {profile.ineligible:,} that are not eligible, by the lead's request"
     for place, arm in enumerate(site.study.arms):
         if left_out := np.sum(site.training.arm == place) - np.sum(used.arm == place):
             why = "share their missing or extreme intermediates" if suppression.given[place] else "are in that arm"
@@ -198,14 +205,18 @@ def where_rows_went(site: SiteRows, suppression: Suppression, min_count: int) ->
     yield f"The reply leaves out a secret part of these patients, and rounds its counts to multiples of {min_count}."
 
 
-def about_rows(site: SiteRows, suppression: Suppression) -> Iterator[str]:
-    sample = site.dataset
+def about_absent(site: SiteRows) -> Iterator[str]:
     if site.absent:
         yield (
-            f"{sample.name} has no value in {', '.join(map(repr, site.absent))}, which the lead asks for. If such a "
-            "column has another name here, give it the lead's name (rename, in the site's file) and answer again "
-            "before you send this reply."
+            f"{site.dataset.name} has no value in {', '.join(map(repr, site.absent))}, which the lead asks for. If "
+            "such a column has another name here, give it the lead's name (rename, in the site's file) and answer "
+            "again before you send this reply."
         )
+
+
+def about_rows(site: SiteRows, suppression: Suppression) -> Iterator[str]:
+    sample = site.dataset
+    yield from about_absent(site)
     if repeats := len(sample.training) - len(site.training):
         yield (
             f"{sample.name}: {_count(site, repeats)} rows are left out, because each repeats another in every "

@@ -10,11 +10,13 @@ from pydantic import Field
 
 from coda_spark.arrays import Floats
 from coda_spark.cells import Kind
+from coda_spark.data.criterion import Criterion
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.layout import Layout
 from coda_spark.data.limits import MAX_COVARIATES, MAX_INTERMEDIATES
 from coda_spark.data.refusals import MAX_ARMS
+from coda_spark.federation.comparisons import Clauses, applies_to, criterion_of, stored_clauses
 from coda_spark.federation.fields import Part, require
 from coda_spark.federation.fingerprints import Fingerprint
 from coda_spark.federation.formats import in_format_1
@@ -42,6 +44,7 @@ class Study(Part):
     primary: str  # the digest of its rows
     weight: str | None = None
     missing_codes: dict[str, tuple[str, ...]] = Field(default_factory=dict)  # the lead's
+    eligible: Clauses = ()  # with none, everyone is
 
     @staticmethod
     def of(primary: Dataset, settings: Settings) -> Study:
@@ -62,6 +65,7 @@ class Study(Part):
             primary=Fingerprint.of(primary.table, primary.encoding).digest,
             weight=settings.weight,
             missing_codes={name: codes for name, codes in settings.missing_codes.items() if codes and name in shared},
+            eligible=stored_clauses(layout.eligible),
         )
 
     @staticmethod
@@ -70,6 +74,7 @@ class Study(Part):
         columns = [*study.names, study.treatment, *study.intermediates, *filter(None, (study.id, study.weight))]
         lists = [columns, study.arms, *(each.levels for each in study.covariates)]
         require(all(len(set(each)) == len(each) for each in lists), "a column, arm or level is repeated")
+        require(applies_to(study.eligible, study.kinds), "who is eligible depends on another column")
         return study
 
     def to_json(self) -> Json:
@@ -90,6 +95,14 @@ class Study(Part):
     def names(self) -> list[str]:
         return [covariate.name for covariate in self.covariates]
 
+    @property
+    def kinds(self) -> dict[str, Kind]:
+        return {covariate.name: covariate.kind for covariate in self.covariates}
+
+    @property
+    def criterion(self) -> Criterion | None:
+        return criterion_of(self.eligible) if self.eligible else None
+
     def layout(self, id_column: str | None) -> Layout:
         """Return the columns that every site reads. The outcome is not among them."""
         names = {f"x{place}": name for place, name in enumerate(self.names)}
@@ -99,7 +112,7 @@ class Study(Part):
         if self.weight is not None:
             names["w"], kinds["w"] = self.weight, "number"
         names |= {"a": self.treatment} | ({} if id_column is None else {"id": id_column})
-        return Layout(names, kinds, {}, frozenset())
+        return Layout(names, kinds, {}, frozenset(), eligible=self.criterion)
 
     def coder(self, encoding: Encoding) -> LevelCoder:
         tables = {}
