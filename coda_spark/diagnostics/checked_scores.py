@@ -11,9 +11,11 @@ from coda_spark.data.eligibility import Eligibility
 from coda_spark.data.rows import Rows
 from coda_spark.diagnostics.groupings import Divider, breakdown_of
 from coda_spark.diagnostics.guard.comparisons import GuardBasis
+from coda_spark.diagnostics.guard.link_check import without_refused_links
 from coda_spark.diagnostics.inspection import Inspection, inspect, inspectors_for
 from coda_spark.estimation.correcting import corrected
 from coda_spark.estimation.doubly_robust import Scorer, Scores
+from coda_spark.estimation.link_training import with_links
 from coda_spark.estimation.model_pairs import CorrectablePair, IntermediatesAndSampling, OutcomeAndPropensity
 from coda_spark.estimation.residual_screen import ResidualScreen, in_proportion, is_screened
 from coda_spark.estimation.score_pass import Breakdown, Inspect, ReadFeatures, score
@@ -48,6 +50,7 @@ def score_and_check(
 
     Without `by_covariates` the effects are not broken down at all: by group, by risk or over time.
     """
+    scorer = with_links(scorer, datasets, settings)
     primary, folds, trained = datasets[0], settings.folds, scorer
     inspectors = inspectors_for(datasets, brought, settings)
     dividers: Sequence[Divider] = ()
@@ -90,6 +93,7 @@ def score_and_check(
         for each in scored:
             each.table.release()
         scored, inspection, _ = scored_by(scorer, None)
+    scored[0] = without_refused_links(scored[0], inspection.sources, scorer.link_places)
     return CheckedScores(scored, inspection, scorer, remaining_bias, dividers, (plan, by_cell) if plan else None)
 
 

@@ -14,6 +14,7 @@ from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.rows import Rows
 from coda_spark.diagnostics.baseline_sums import BaselineSums, BaselineTally
 from coda_spark.diagnostics.guard.comparisons import Evidence, GuardBasis
+from coda_spark.diagnostics.guard.link_check import with_link_verdict
 from coda_spark.diagnostics.guard.verdicts import judge
 from coda_spark.diagnostics.overlap import BalanceCheck, overlap_warnings
 from coda_spark.diagnostics.small_levels import small_level_biases, small_level_warning
@@ -95,8 +96,12 @@ def inspect(
         *_, source_evidence = sums[1 + place]
         basis = inspectors[0].bases[place]
         verdict, warnings = judge(datasets, shared, basis, primary_evidence[place], source_evidence, settings)
+        link = scorer.nuisances.sources[place].link
+        verdict, more = with_link_verdict(
+            verdict, shared.name, link, primary_evidence[place], source_evidence, settings
+        )
         inspection.sources[shared.name] = replace(verdict, distances=apart)
-        inspection.warnings.extend(warnings)
+        inspection.warnings.extend([*warnings, *more])
 
     for dataset, inspector, (balance_sums, *_) in zip(datasets, inspectors, sums, strict=True):
         report = inspector.balance.report(balance_sums)

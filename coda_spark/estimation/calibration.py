@@ -79,6 +79,26 @@ def calibrate(primary: Summary, auxiliary: Sequence[Summary], usable: Bools, *, 
     return Calibration(float(primary.mean[0] - beta @ gap), se, joint[1:, 0], joint[1:, 1:], beta, p_value, alone)
 
 
+def calibrate_with_last(
+    primary: Summary, auxiliary: Sequence[Summary], usable: Bools, in_primary: Bools
+) -> Calibration:
+    """As `calibrate`, where each source's last control is of the primary alone, and their mean has a beta of 1.
+
+    They count only if something else is borrowed too. `in_primary` says which controls the primary has enough of.
+    """
+    held = in_primary & np.isin(np.arange(len(usable)), np.cumsum([len(each.mean) - 1 for each in auxiliary]) - 1)
+    plain = calibrate(primary, auxiliary, usable)
+    if not (held.any() and plain.beta.any()):
+        return plain
+    change = np.eye(len(primary.mean))
+    change[0, 1:] = -(held / held.sum())
+    shares = {group: change @ share @ change.T for group, share in primary.shares.items()}
+    fit = calibrate(Summary(primary.count, change @ primary.mean, shares), auxiliary, usable)
+    if not fit.beta.any() or fit.se >= plain.alone[1]:
+        return plain
+    return replace(fit, rho=plain.rho, beta=fit.beta - change[0, 1:], alone=plain.alone)
+
+
 def _wald_test(gap: Floats, covariance: Floats) -> float:
     """Return the p-value of the hypothesis that the gap has mean zero."""
     scale = np.sqrt(np.diag(covariance))

@@ -53,10 +53,14 @@ class Pair:
         return np.asarray(given, float)[:, :, None]
 
     @cached_property
+    def centred(self) -> Floats:
+        """M less its centre, as rows x intermediates."""
+        return self.ours.rows.m - self.ours.nuisances.intermediate_centres
+
+    @cached_property
     def residual(self) -> Floats:
         """1[A = a] (M - theta), and zero where M is missing."""
-        centred = self.ours.rows.m - self.ours.nuisances.intermediate_centres
-        return np.nan_to_num(centred[:, None, :] - self.theta) * self._given
+        return np.nan_to_num(self.centred[:, None, :] - self.theta) * self._given
 
     @property
     def raised_residual(self) -> Floats:
@@ -109,9 +113,8 @@ class Pair:
         The last is not corrected: its cells' noise is in the residual too, and their product would pass for a slope.
         """
         shared = self.source.shared
-        rows = self.ours.rows
         given = self.ours.given[:, :, None]
         compared = shared.lends & (self.source.residual_variance.max(axis=0) > 1e-14 * shared.variance)
-        sampling_residual = self.sampling_residual * compared * ~np.isnan(rows.m)[:, None, :]
+        sampling_residual = self.sampling_residual * compared * ~np.isnan(self.centred)[:, None, :]
         parts = (sampling_residual, self.residual, self._trained_theta)
         return np.stack([(by_arm * given).sum(axis=1).T for by_arm in parts], axis=1).T

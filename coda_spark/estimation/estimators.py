@@ -14,8 +14,9 @@ import numpy as np
 from coda_spark.arrays import Floats
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.limits import MIN_PATIENTS
-from coda_spark.estimation.calibration import Calibration, calibrate
+from coda_spark.estimation.calibration import Calibration, calibrate, calibrate_with_last
 from coda_spark.estimation.controls import Pair
+from coda_spark.estimation.moments import Summary
 from coda_spark.estimation.valuation import Summarised, Sums
 from coda_spark.nuisance.predictions import TINY, clip_for
 from coda_spark.schemas.settings import Settings
@@ -28,6 +29,7 @@ class ValueEstimator(ABC):
     """The controls of one estimator, and their calibration. To add a kind, subclass this and list it in `KINDS`."""
 
     quotes: str | None = None  # the rung that is the headline, if it is not this kind's own
+    pools_outcome: bool = False  # whether each source's last control is that of `PooledOutcome`
 
     name: ClassVar[str]  # of its intervals in a result, and in a request to a site
     reads_sources = True
@@ -43,6 +45,7 @@ class ValueEstimator(ABC):
     corrects_models = True  # from every row, where they were trained on a sample
     trusts_stated_propensity = False  # even if many treatments are missing
     serves_remote_sites = True
+    learns_link = True  # and moves the outcome model towards what all samples' intermediates predict
 
     # How the rule is searched.
     finds_exceptions = True  # kinds of patient who never got an arm
@@ -66,6 +69,11 @@ class ValueEstimator(ABC):
         """Return the number of controls for each source."""
         return intermediates
 
+    @property
+    def link_count(self) -> int:
+        """The number of controls that one more intermediate brings, such as the link."""
+        return self.control_count(1) - self.control_count(0)
+
     @abstractmethod
     def controls(self, pair: Pair, residual: Floats) -> Floats:
         """Return z, as rows x arms x controls. `residual` is 1[A = a] (M - theta), as rows x arms x intermediates.
@@ -78,16 +86,28 @@ class ValueEstimator(ABC):
 
         If the sums are over these `shares` of the samples, beta is still that for the whole.
         """
+        sums = [sums[0], *(_widened(source, len(sums[0].support) // len(sums[1:])) for source in sums[1:])]
         primary, *auxiliary = (sample.summary for sample in sums)
         for place, share in enumerate(shares[1:]):
             auxiliary[place] = replace(auxiliary[place], count=auxiliary[place].count * shares[0] / (share or 1))
         # A control that lives on a handful of patients would only erase their noise from the standard error.
         support = np.minimum(sums[0].support, [count for source in sums[1:] for count in source.support])
+        if self.pools_outcome and auxiliary:
+            return calibrate_with_last(primary, auxiliary, support >= MIN_PATIENTS, sums[0].support >= MIN_PATIENTS)
         return calibrate(primary, auxiliary, support >= MIN_PATIENTS, selects=self.selects_controls)
 
     def warnings(self, datasets: Sequence[Dataset]) -> Iterator[str]:
         """Yield what should be known of this estimator on these data."""
         yield from ()
+
+
+def _widened(sums: Sums | Summarised, width: int) -> Sums | Summarised:
+    """Return a source's moments with zeros for the last controls, which a site that keeps its rows may not have."""
+    if not (more := width - len(sums.support)):
+        return sums
+    summary = sums.summary
+    shares = {group: np.pad(share, (0, more)) for group, share in summary.shares.items()}
+    return Summarised(Summary(summary.count, np.pad(summary.mean, (0, more)), shares), np.pad(sums.support, (0, more)))
 
 
 class PrimaryAlone(ValueEstimator):
@@ -148,7 +168,7 @@ class _AsPublished(ValueEstimator):
 
     pools_rare_levels = expects_cross_fitting = clips_propensities = corrects_models = serves_remote_sites = False
     trusts_stated_propensity = True
-    selects_controls = shares_effects = False
+    selects_controls = shares_effects = learns_link = False
     finds_exceptions = screens_covariates = splits_level_sets = rounds_thresholds = False
     searches_source_rows = refines_linear_rules = keeps_best_iteration = False
 

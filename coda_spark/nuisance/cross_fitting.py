@@ -13,6 +13,7 @@ from coda_spark.data.rows import Rows
 from coda_spark.data.shared_intermediates import SharedIntermediates
 from coda_spark.nuisance.learners.adapter import Learner, Predictor
 from coda_spark.nuisance.learners.estimators import Covariates
+from coda_spark.nuisance.link import Link
 from coda_spark.schemas.learners import Learners
 from coda_spark.threads import in_threads
 
@@ -57,6 +58,7 @@ class SourceModels:
     residual_variance: Floats  # s^2: (primary, source) x intermediates
     stand_in: StandIn | None = None  # for a source that keeps its rows; its theta is then its own
     shift: Model | None = None  # what all rows add to theta, then to the log odds of r: for each intermediate and arm
+    link: Link | None = None  # if the outcome follows the intermediates by a curve, or by slopes that differ by arm
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,10 @@ class SourceReport:
         default_factory=dict
     )
     lent: Annotated[bool, doc('Whether it changed the intervals of "he" or "ho".')] = False
+    curve: Annotated[Check | None, doc("The check of a curve by which the outcome follows the intermediates.")] = None
+    curved: Annotated[list[str], doc("The intermediates whose curve it may lend, which needs a like spread too.")] = (
+        field(default_factory=list)
+    )
     has_outcome: Annotated[bool, doc("Whether it has the outcome, which was then used.")] = False
     unused_outcome: Annotated[str, doc("Why its outcome was not used, if it has one or seems to.")] = ""
     weight: Annotated[float, doc('Its largest share in any gain or value under "effects", from 0 to 1.')] = 0.0

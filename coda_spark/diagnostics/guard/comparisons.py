@@ -106,7 +106,7 @@ def checks(
 def _intermediates(
     basis: GuardBasis, primary: Evidence, source: Evidence, encoding: Encoding, max_shift: Mapping[str, float]
 ) -> Check:
-    fewer = np.minimum(primary.compared, source.compared)
+    fewer = np.minimum(primary.compared, source.compared)[: len(encoding.intermediates)]  # a link's evidence follows
     gaps = (primary + source).gaps
     if fewer.max() < CHECK_FROM:
         detail = (

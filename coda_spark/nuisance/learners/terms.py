@@ -128,7 +128,7 @@ def select(z: Standardised, groups: Sequence[Ints], y: Floats, units: int, rare:
         competitors += (width * (width + 1) - _CURVED * (_CURVED + 1)) // 2
     if len(y) > LARGE_ABOVE:
         terms = _shortlist(z, groups, y, rare, terms)
-    return _forward(z, groups, y, units, rare, terms, competitors)[0]
+    return forward(z, groups, y, units, rare, terms, competitors)[0]
 
 
 def _shortlist(z: Standardised, groups: Sequence[Ints], y: Floats, rare: Bools, terms: Sequence[Term]) -> list[Term]:
@@ -138,7 +138,7 @@ def _shortlist(z: Standardised, groups: Sequence[Ints], y: Floats, rare: Bools, 
     """
     strides = [max(len(rows) * len(groups) // _PILOT_ROWS, 1) for rows in groups]
     pilot = [rows[::stride] for rows, stride in zip(groups, strides, strict=True)]
-    chosen, grams = _forward(z, pilot, y, sum(map(len, pilot)), rare, terms, len(terms))
+    chosen, grams = forward(z, pilot, y, sum(map(len, pilot)), rare, terms, len(terms))
     known = sorted({terms.index(choice.term) for choice in chosen})
     known_values = evaluate(z, [terms[at] for at in known])
     residuals = np.zeros((len(groups), len(y)))
@@ -168,7 +168,7 @@ def _cross(z: Standardised, terms: Sequence[Term], targets: Floats) -> Floats:
     return cross
 
 
-def _forward(
+def forward(
     z: Standardised, groups: Sequence[Ints], y: Floats, units: int, rare: Bools, terms: Sequence[Term], competitors: int
 ) -> tuple[list[Choice], Floats]:
     """Returns the chosen terms and each arm's Gram matrix. `terms` start with the lines, of `competitors` in all."""
@@ -191,6 +191,8 @@ def _forward(
     norm = alone.copy()  # of each candidate, once the chosen terms are projected out
     moment = (acts @ cross).ravel()
     floor = 1e-12 * residual
+    if arms == 1 and len(y) <= _PILOT_ROWS:
+        usable &= _is_spread(z, terms, units)
     lines = z.full.shape[1]
     prices = np.log(units) + np.where(np.arange(len(norm)) < lines, 0, 2 * np.log(len(acts) * competitors / lines))
     # Among many rare flags some fit by chance, and would give their patients a propensity near 0 or 1.
@@ -214,6 +216,19 @@ def _forward(
         directions = np.vstack([directions, direction])
         chosen.append(Choice(terms[term], scope - 1 if scope else EVERY_ARM, float(prices[best])))
     return chosen, gram
+
+
+def _is_spread(z: Standardised, terms: Sequence[Term], units: int) -> Bools:
+    """Returns whether enough patients carry each term. A product of two uncommon flags is vast for the few with both.
+
+    In a model of who got what, a chance slope on it would give the next such patient a vast weight.
+    """
+    products = [at for at, term in enumerate(terms) if term.shape == "product"]
+    values = evaluate(z, [terms[at] for at in products])
+    squares = (values - values.mean(axis=0)) ** 2
+    is_spread = np.ones(len(terms), bool)
+    is_spread[products] = squares.sum(axis=0) ** 2 * units / len(values) >= _MIN_SUPPORT * (squares**2).sum(axis=0)
+    return is_spread
 
 
 def is_wide(rows: int, columns: int) -> bool:
