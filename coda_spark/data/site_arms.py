@@ -1,10 +1,17 @@
-"""In a sample that holds several sites, those at which the arms cannot be compared."""
+"""Where a site of a network cannot compare the arms: it lacks one, or some kind of its patients does."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import bdtr
 
 from coda_spark.arrays import Bools
 from coda_spark.data.encoding import Encoding
+from coda_spark.data.groups.groups import Covariates, Group
+from coda_spark.data.groups.never_given import never_given
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.data.rows import Rows, one_row_each
 from coda_spark.data.source import PRIMARY
@@ -12,6 +19,7 @@ from coda_spark.errors import InputError
 
 _LEVEL = 0.01  # of the test, over all sites and arms
 _HARDLY = 0.02  # of the number who would show an arm at its usual rate
+_SEARCHED_FROM, _MOST_SEARCHED = 100, 50  # rows of a site; sites of one sample, the largest first
 
 
 def sites_lacking_an_arm(source: str, rows: Rows, encoding: Encoding) -> Bools:
@@ -38,3 +46,35 @@ def sites_lacking_an_arm(source: str, rows: Rows, encoding: Encoding) -> Bools:
             "randomised, name this column in id, and leave site out."
         )
     return lacks
+
+
+@dataclass(frozen=True)
+class Ungiven:
+    """Kinds of patient who never got an arm at their site. Only the primary's, as a whole, become exceptions."""
+
+    kinds: Sequence[tuple[float | None, int, Group]]  # the site, unless the sample is one; the arm; and who
+    arms: int
+
+    @staticmethod
+    def of(rows: Rows, encoding: Encoding, clustered: bool) -> Ungiven | None:
+        sites: Sequence[float | None] = [None]
+        if rows.site is not None:
+            sizes = np.bincount(encoding.site_of(rows))[: len(encoding.sites)]
+            largest = np.argsort(-sizes, kind="stable")[:_MOST_SEARCHED]
+            sites = largest[sizes[largest] >= _SEARCHED_FROM].tolist()
+        kinds, arms = [], len(encoding.arms)
+        for site in sites:
+            own = rows if site is None else rows[np.flatnonzero(rows.site == site)]
+            covariates = Covariates(own.x, encoding.is_text, MIN_PATIENTS, own.unit if clustered else None)
+            for arm in range(arms):
+                groups = never_given(covariates, own.arm == arm, np.ones(len(own), bool), arms)
+                kinds += [(site, arm, group) for group in groups]
+        return Ungiven(kinds, arms) if kinds else None
+
+    def __call__(self, rows: Rows) -> Bools:
+        """Return rows x arms: whether such patients never got it."""
+        ungiven = np.zeros((len(rows), self.arms), bool)
+        for site, arm, group in self.kinds:
+            inside = np.logical_and.reduce([side.holds(rows.x[:, side.column]) for side in group])
+            ungiven[:, arm] |= inside & (site is None or rows.site == site)
+        return ungiven

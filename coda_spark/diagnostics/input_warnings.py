@@ -17,6 +17,7 @@ from coda_spark.data.shared_intermediates import SharedIntermediates
 from coda_spark.data.source import PRIMARY
 from coda_spark.data.source_outcomes import BLANK, why_unused
 from coda_spark.data.unknown_codes import absurd_values
+from coda_spark.diagnostics.site_warnings import site_warnings
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.nuisance_training import shared_intermediates
 from coda_spark.estimation.outcomes.outcome import Outcome
@@ -53,9 +54,13 @@ def data_warnings(datasets: Sequence[Dataset], outcome: Outcome, settings: Setti
     primary, *sources = datasets
     if primary.patients < _FEW_PATIENTS:
         yield f"primary: {primary.patients} patients are too few for a dependable rule or interval. This is no finding."
+    of_table = [each for each in sources if each.source.is_site]
     for dataset in datasets:
-        yield from _missing_row_warnings(dataset)
+        if dataset is primary or not dataset.source.is_site:
+            yield from _missing_row_warnings(dataset.name, [dataset])
         yield from _left_out_row_warnings(dataset)
+        yield from site_warnings(dataset, settings.mask_below)
+    yield from _missing_row_warnings("The table's other sites", of_table) if of_table else ()
     yield from outcome.warnings(primary)
     yield from _spelling_warnings(primary.encoding)
     for dataset in datasets:
@@ -86,26 +91,26 @@ def _left_out_row_warnings(dataset: Dataset) -> Iterator[str]:
         yield f"{dataset.name}: {rows:,} rows are left out because {original} has the same patients."
 
 
-def _missing_row_warnings(dataset: Dataset) -> Iterator[str]:
-    """One warning for the rows without a treatment, and one for those without an outcome."""
-    layout, profile = dataset.encoding.layout, dataset.profile
+def _missing_row_warnings(name: str, datasets: Sequence[Dataset]) -> Iterator[str]:
+    """One warning for these samples' rows without a treatment, and one for those without an outcome."""
+    layout, read = datasets[0].encoding.layout, sum(each.profile.read for each in datasets)
     treatment, outcome = repr(layout.names["a"]), " or ".join(map(repr, layout.outcome.columns.values()))
-    untreated = profile.missing_treatment
-    is_adjusted = dataset.untreated is not None
-    unknown = profile.recording.total(UNKNOWN) if dataset.has_outcome or dataset.name == PRIMARY else 0
-    for column, rows in {treatment: untreated * is_adjusted, outcome: unknown}.items():
-        if rows:
-            yield (
-                f"{dataset.name}: {rows:,} of {profile.read:,} rows lack {column}, and patients who are like them "
-                "stand in for them. The result is biased if something that was not recorded decides who lacks it."
-            )
+    adjusted, dropped = Counter[str](), Counter[str]()
+    for each in datasets:
+        (dropped if each.untreated is None else adjusted)[treatment] += each.profile.missing_treatment
+        adjusted[outcome] += each.profile.recording.total(UNKNOWN) * (each.has_outcome or each.name == PRIMARY)
+        dropped[outcome] += each.profile.missing_outcome
+    for column in filter(adjusted.__getitem__, (treatment, outcome)):
+        yield (
+            f"{name}: {adjusted[column]:,} of {read:,} rows lack {column}, and patients who are like them "
+            "stand in for them. The result is biased if something that was not recorded decides who lacks it."
+        )
     remedy = "" if layout.outcome.keeps_missing else ' missing_outcome = "adjust" allows for what is recorded of them.'
-    for column, rows in {treatment: untreated * (not is_adjusted), outcome: profile.missing_outcome}.items():
-        if rows:
-            yield (
-                f"{dataset.name}: {rows:,} of {profile.read:,} rows are left out because {column} is missing. "
-                f"The result is biased if those patients differ from the rest.{remedy}"
-            )
+    for column in filter(dropped.__getitem__, (treatment, outcome)):
+        yield (
+            f"{name}: {dropped[column]:,} of {read:,} rows are left out because {column} is missing. "
+            f"The result is biased if those patients differ from the rest.{remedy}"
+        )
 
 
 def odd_value_warnings(dataset: Dataset, told: Collection[str] = ()) -> Iterator[str]:

@@ -27,6 +27,11 @@ def showable(patients: Ints, fewest: int) -> Bools:
     return shown
 
 
+def widening(effective_patients: float, alpha: float) -> float:
+    """Return the factor by which Student's t widens an interval. A small group's variance is itself uncertain."""
+    return float(stdtrit(max(2 * effective_patients, 4), alpha / 2) / ndtri(alpha / 2))
+
+
 @dataclass(frozen=True)
 class GroupEstimates:
     """The estimates in the groups of one grouping, from the sums of each arm's scores."""
@@ -110,9 +115,7 @@ class GroupEstimates:
         return half[:, :, arm] - half[:, :, versus]
 
     def _widening(self, effective_patients: float) -> float:
-        """Return the factor by which Student's t widens an interval. A small group's variance is itself uncertain."""
-        tail = self.inference.alpha / 2
-        return float(stdtrit(max(2 * effective_patients, 4), tail) / ndtri(tail))
+        return widening(effective_patients, self.inference.alpha)
 
     def _within(self, group: int) -> Inference:
         """Return the inference for one group. Whether its events are few depends on its own risk, and not on all's."""

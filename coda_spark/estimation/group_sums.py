@@ -92,9 +92,7 @@ class SubgroupPass:
         """Return the sums for the effects, and those for the gains. A flag says that a row informs a figure."""
         assert rows.subgroup is not None
         assert rows.weights is not None
-        arms = np.arange(rows.scores.shape[1])[:, None]
-        scores, weights = rows.scores[:, :, 0].T, rows.weights.T
-        got: Bools = (rows.given == arms) & ~np.isnan(rows.mass if rows.seen is None else rows.seen)
+        scores, weights, got = rows.scores[:, :, 0].T, rows.weights.T, _got(rows)
         # Those who may not get an arm would dilute its effect, and so feign an interaction.
         is_free = True if rows.routes is None else rows.routes.max(axis=1) < 0
         groupings = list(zip([*rows.subgroup.T, leaf], [*self.sizes, len(self.leaf_arms)], strict=True))
@@ -103,18 +101,25 @@ class SubgroupPass:
         ]
         if not self.with_gains:
             return [effects, []]
-        gains = self._gains(rows, np.array(self.leaf_arms)[leaf], got)
+        gains = gain_terms(rows, np.array(self.leaf_arms)[leaf], self.centre)
         return [effects, [GroupSums.of(rows, each, size, *gains) for each, size in groupings[: self.with_gains]]]
 
-    def _gains(self, rows: ScoredRows, arm: Ints, got: Bools) -> tuple[Floats, Floats, Bools]:
-        """Return the gains over each arm and the care given, their weights, and flags for each one's two sides."""
-        assert rows.outcome is not None
-        assert rows.weights is not None
-        each = np.arange(len(rows))
-        others = np.array([rows.permit(other) for other in range(len(got))])
-        scores, weights, differs = rows.scores[:, :, 0], rows.weights, others != arm
-        gains = scores[each, arm] - np.vstack([scores[each, others], rows.outcome - self.centre])
-        noise = np.vstack([(weights[each, arm] + weights[each, others]) * differs, weights[each, arm] - 1])
-        followed = got[arm, each]
-        flags = np.vstack([followed & differs, followed, got[others, each] & differs, got.any(axis=0) & ~followed])
-        return gains, noise, flags
+
+def _got(rows: ScoredRows) -> Bools:
+    """Return arms x rows: who got each arm, and has an outcome."""
+    arms = np.arange(rows.scores.shape[1])[:, None]
+    return (rows.given == arms) & ~np.isnan(rows.mass if rows.seen is None else rows.seen)
+
+
+def gain_terms(rows: ScoredRows, arm: Ints, centre: float) -> tuple[Floats, Floats, Bools]:
+    """Return the gains over each arm and the care given, their weights, and flags for each one's two sides."""
+    assert rows.outcome is not None
+    assert rows.weights is not None
+    each, got = np.arange(len(rows)), _got(rows)
+    others = np.array([rows.permit(other) for other in range(len(got))])
+    scores, weights, differs = rows.scores[:, :, 0], rows.weights, others != arm
+    gains = scores[each, arm] - np.vstack([scores[each, others], rows.outcome - centre])
+    noise = np.vstack([(weights[each, arm] + weights[each, others]) * differs, weights[each, arm] - 1])
+    followed = got[arm, each]
+    flags = np.vstack([followed & differs, followed, got[others, each] & differs, got.any(axis=0) & ~followed])
+    return gains, noise, flags

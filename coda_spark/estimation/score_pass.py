@@ -13,6 +13,8 @@ from coda_spark.data.dataset import Dataset
 from coda_spark.data.eligibility import Eligibility
 from coda_spark.data.encoding import GROUP
 from coda_spark.data.rows import Rows, block_of, fold_of, group_of
+from coda_spark.data.site_arms import Ungiven
+from coda_spark.data.source import PRIMARY
 from coda_spark.engine.interface import KEY
 from coda_spark.errors import InputError
 from coda_spark.estimation.doubly_robust import Scorer, Scores
@@ -62,6 +64,9 @@ def score(
         compute = _Pass(
             eligibility, scorer, source, own, features, inspector, its_screen, breakdown, folds, clustered, ceiling
         )
+        is_randomised = scorer.known_propensity or dataset.training.chances is not None
+        if not (source or is_randomised) and (dataset.name != PRIMARY or dataset.source.mixes_sites):
+            compute = replace(compute, ungiven=Ungiven.of(dataset.training, dataset.encoding, dataset.clustered))
         table, summary = dataset.table.derive(compute, _merge)
         cleanup.callback(table.release)
         if summary.fault:
@@ -102,6 +107,7 @@ class _Pass:
     folds: int
     clustered: bool
     ceiling: float  # of the lots that the driver gets
+    ungiven: Ungiven | None = None
 
     def __call__(self, batch: pd.DataFrame) -> tuple[ScoredRows, _Summary]:
         # Each fold's rows are put together for the models.
@@ -149,6 +155,10 @@ class _Pass:
             held = replace(held, shift_response=np.concatenate(shift_response, axis=2))
         if self.own:
             scored = replace(scored, early=self.own.scores(rows, scores.weights))
+        if primary and rows.site is not None:
+            scored = replace(scored, site=encoding.site_of(rows))
+        if self.ungiven:
+            scored = replace(scored, ungiven=self.ungiven(rows))
         inspected = self.inspector(rows, scores, scored.units, scored.permitted)
         model = self.breakdown.curves
         curves = curve_sums(model, rows, scores.trained, scored) if model and primary else []

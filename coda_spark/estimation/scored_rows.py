@@ -38,6 +38,8 @@ class ScoredRows:
     shift_response: Floats | None = None  # on the driver alone, and laid out as `scores`: as in `Scorer.shift_response`
     subgroup: Ints | None = None  # in the primary: rows x the ways in which patients are divided
     early: Floats | None = None  # rows x arms x intermediates: their scores, if the sample has `OwnModels`
+    site: Ints | None = None  # with the engine alone, in a sample of several sites: as in `Encoding.site_of`
+    ungiven: Bools | None = None  # with the engine alone: as `Ungiven` gives it
 
     @property
     def mass(self) -> Floats:

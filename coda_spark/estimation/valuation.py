@@ -73,7 +73,7 @@ class Valuation:
     patients: int  # of the primary, who were not left out
     diversions: int  # how many of the first leaves are the rule's exceptions
     rungs: Mapping[str, Valuation] = field(default_factory=dict)  # the same under each assumption, by `method`
-    at_sites: Mapping[str, Valuation] = field(default_factory=dict)  # at each source that has the outcome, alone
+    at_sites: Mapping[str, Any] = field(default_factory=dict)  # what each of `Request.at_sites` gave
 
     @property
     def effective_patients(self) -> Floats:

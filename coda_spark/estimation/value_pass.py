@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from coda_spark.arrays import Additive, Floats, Ints
+from coda_spark.arrays import Additive, Bools, Floats, Ints
 from coda_spark.estimation.confounding import confounding_terms
 from coda_spark.estimation.moments import GroupedMoments, patients_with
 from coda_spark.estimation.scored_rows import Scored, ScoredRows
@@ -19,6 +19,7 @@ from coda_spark.rules.rule import Rule
 
 ControlMoments = Sequence[Summarised]  # of one source: for a value, then for each gain. Empty if it is not to lend
 SumRows = Callable[[str], list[Any]]  # passes over the scored rows of the named sample, for every request
+Tally = Callable[[ScoredRows, Ints], list[Any]]  # sums a batch's rows, given their leaves
 
 
 @dataclass(frozen=True)
@@ -60,9 +61,10 @@ class Request:
     rival_rule: Rule | None = None  # likewise, `rival`
     for_all: int | None = None  # the arm, if `assignment` gives one to all who may get it
     subject: str = ""  # as a warning names this value
-    tally: Callable[[ScoredRows, Ints], list[Any]] | None = None  # more sums, of the primary's rows and their leaves
+    tally: Tally | None = None  # more sums, of the primary's rows and their leaves
     contrasts: bool = False  # whether it is also wanted under "effects". The calibrator decides, and `borrow` too
     without: tuple[str, ...] = ()  # the sites that its rule was learned without, and at which alone it is valued
+    at_sites: Mapping[str, Tally] = field(default_factory=dict)  # more sums of these samples, which have the outcome
 
 
 class SampleSums(NamedTuple):
@@ -70,6 +72,7 @@ class SampleSums(NamedTuple):
 
     values: list[list[Any]]  # the `Sums` of its value and gains. With an outcome, `LeafSums` come first
     contrasts: list[list[Contrasts]]
+    at_sites: Sequence[Any] = ()  # what the sample's entry in `Request.at_sites` gave, if it has one
 
 
 def shift_responses(primary: Scored, request: Request, intermediates: int) -> list[Floats]:
@@ -100,12 +103,21 @@ class ValuePass:
     costs: Floats  # of each arm, with the sign of a better outcome
     diversions: int  # of the fit's exceptions
     lot: Floats  # the share of each arm in the primary
+    unvalued_sites: Bools | None = None  # as in `Dataset`
 
     def __call__(self, rows: ScoredRows, requests: Sequence[Request]) -> list[list[Sequence[Additive]]]:
         return [
             [self._sums(rows, each) if each.borrow or rows.outcome is not None else [] for each in requests],
             [self._contrasts(rows, each) if each.contrasts else [] for each in requests],
         ]
+
+    def with_sites(self, rows: ScoredRows, requests: Sequence[Request], name: str) -> list[list[Any]]:
+        """Return the same sums, and then for each request any that `at_sites` asks of this sample."""
+        by_site = (
+            each.at_sites[name](rows, self._valued_leaves(rows, each)[0]) if name in each.at_sites else []
+            for each in requests
+        )
+        return [*self(rows, requests), list(by_site)]
 
     def _contrasts(self, rows: ScoredRows, request: Request) -> Sequence[ContrastSums]:
         leaf, _ = self._valued_leaves(rows, request)
@@ -144,6 +156,8 @@ class ValuePass:
     def _valued_leaves(self, rows: ScoredRows, request: Request) -> tuple[Ints, Ints]:
         """Return each row's leaf, or -1 if the rule or its rival gives it a barred arm, and `LeafSums.unvalued`."""
         leaf, unvalued = request.assignment.leaf(rows), np.zeros(self.diversions + 1, np.int64)
+        if self.unvalued_sites is not None and rows.site is not None:
+            leaf = np.where(self.unvalued_sites[rows.site], -1, leaf)
         if rows.routes is None or rows.stranded is None:
             return leaf, unvalued
         unvalued[-1] = (rows.stranded & (leaf >= 0)).sum()

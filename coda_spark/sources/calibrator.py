@@ -73,8 +73,8 @@ class Calibrator:
                 if self._estimator.shares_effects:
                     theirs = {name: each[place] for name, each in contrasts.items() if each[place]}
                     rungs[EFFECTS] = self._by_degrees(rungs[ROBUST], ours.contrasts[place], theirs)
-                own = {name: self._own(name, request, of_site(name).values[place]) for name in self.sites}
-                at_sites = {name: each for name, each in own.items() if each}
+                summed = {name: of_site(name) if name in self.sites else ours for name in request.at_sites}
+                at_sites = {name: each.at_sites[place] for name, each in summed.items()}
                 found.append(replace(rungs[self._estimator.headline], rungs=rungs, at_sites=at_sites))
         valuations = iter(found)
         return [list(islice(valuations, len(group))) for group in groups]
@@ -94,12 +94,13 @@ class Calibrator:
         lends = is_primary or name in self.scores.inspection.lenders
         shares = is_primary or own is not None
         asked = [replace(each, borrow=each.borrow and lends, contrasts=each.contrasts and shares) for each in requests]
+        asked = asked if is_primary else [replace(each, at_sites={}) for each in asked]
         has_outcome = np.full((len(self.inference.arms), 1), is_primary)
         return self._pass(scored, self.inference, asked, np.hstack([has_outcome, *([own.enough] if own else [])]))
 
     def _sum_site(self, requests: Sequence[Request], name: str) -> SampleSums:
         """Pass over a source's scores of its own outcome."""
-        site, at = self.sites[name], [place for place, each in enumerate(requests) if each.contrasts]
+        site, at = self.sites[name], [place for place, each in enumerate(requests) if each.contrasts or each.at_sites]
         asked = [replace(requests[place], borrow=False, tally=None) for place in at]
         sums = self._pass(site.scored, site.inference, asked, np.array(site.scored.dataset.outcome_arms)[:, None])
         by_place = (dict(zip(at, each, strict=True)) for each in sums)
@@ -109,9 +110,10 @@ class Calibrator:
         costs = self.settings.sign * scored.dataset.encoding.by_arm(self.settings.costs, 0)
         lot, diversions = self.scores.scorer.nuisances.arm_share, len(self.exceptions.diversions)
         value_pass = ValuePass(scored.columns.places, inference.centre, inference.scale.bounds, costs, diversions, lot)
-        asked = [replace(each, rule=None) for each in requests]
-        values, contrasts = scored.table.reduce(partial(value_pass, requests=asked), add_each)
-        return SampleSums(values, [[each.contrasts(enough) for each in sums] for sums in contrasts])
+        value_pass, name = replace(value_pass, unvalued_sites=scored.dataset.unvalued_sites), scored.dataset.name
+        summing = partial(value_pass.with_sites, requests=[replace(each, rule=None) for each in requests], name=name)
+        values, contrasts, at_sites = scored.table.reduce(summing, add_each)
+        return SampleSums(values, [[each.contrasts(enough) for each in sums] for sums in contrasts], at_sites)
 
     def _calibrated(self, request: Request, sums: Sequence[Any], lent: Sequence[ControlMoments]) -> Valuation:
         """Return one request's valuation, on the controls of "he" or "ho". The outcome's centre is not added back."""
@@ -131,13 +133,6 @@ class Calibrator:
             fits = [allowing_for_shifts(fit, shift_response, sizes, settings.alpha) for fit, shift_response in by_fit]
         model_bias = bias_to_allow_for(self.scores.remaining_bias) + self.scores.inspection.small_level_bias
         return _valuation(request, sums, fits, model_bias)
-
-    def _own(self, name: str, request: Request, sums: Sequence[Any]) -> Valuation | None:
-        """Return the valuation at a source that has the outcome, from its rows alone."""
-        if not sums or sums[0].given.sum() < MIN_PATIENTS:
-            return None
-        fits = [self._estimator.calibrate([each]) for each in sums[1:]]
-        return _valuation(request, sums, fits, self.sites[name].model_bias)
 
     def _by_degrees(
         self, alone: Valuation, ours: Sequence[Contrasts], theirs: Mapping[str, Sequence[Contrasts]]
