@@ -7,10 +7,14 @@ being uncensored when it opens, both given the covariates and the arm,
 
 where next_j is the outcome if the event fell in cell j, and otherwise Q_j. With no censoring the sum telescopes to Y.
 The same sum, with 1[T > t] as the outcome, completes each row's survival curve.
+
+From an intermediate's landmark on, Q is also given that intermediate, and so is G if censoring depends on it. The sum
+then has one more step, which is what learning the intermediate does to Q.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,21 +23,17 @@ import numpy as np
 from coda_spark.arrays import Bools, Floats, Ints, chunks
 from coda_spark.data.rows import Rows
 from coda_spark.estimation.outcomes.curves import round_times
+from coda_spark.estimation.outcomes.hazards import Hazard
+from coda_spark.estimation.outcomes.landmarks import Landmark, RiskSets, find_landmarks
 from coda_spark.estimation.outcomes.outcome import Completed
 from coda_spark.estimation.outcomes.weight_calibration import UNLIKELY, WeightCalibration, is_often_unlikely
-from coda_spark.nuisance.cross_fitting import Model, Trainer
+from coda_spark.nuisance.cross_fitting import Trainer
 from coda_spark.nuisance.predictions import CLIP
 
 _CELLS = 64
 _NO_CHANCE = 0.002  # of being followed to the horizon
 _ROWS_TO_CALIBRATE = 50_000  # it holds each one's hazards in every cell
-_PERIOD = "period of follow-up"  # a further covariate, so that relative risks may change with time
-_MOST_PERIODS = 4
-_CASES_IN_A_PERIOD = 100
-_FEWEST_CASES = 20  # with fewer, the covariates play no part
-_BASE_FOR_A_CASE = 6
-_MOMENTS = 100_000  # beyond these, fewer are taken for each case
-_SURE = 1e-3
+_MOST_STAGES = 3
 
 
 class Exits(NamedTuple):
@@ -42,6 +42,11 @@ class Exits(NamedTuple):
     last: Ints  # the cell of the event, or else the last one that the row was followed through
     event: Bools  # by the horizon
     censored: Bools  # at the end of the last cell, and before the horizon
+
+    @property
+    def last_spared(self) -> Ints:
+        """The last cell at whose end the row was still at risk. In a tie with a censoring, the event wins."""
+        return self.last - self.event
 
 
 @dataclass(frozen=True)
@@ -88,12 +93,20 @@ class Timeline:
         """Return whether each row was seen to have the event by each of the `times`, as times x rows."""
         return (rows.event == 1) & (rows.y <= self.times[:, None])
 
-    def curve(self, rows: Rows, exits: Exits, event: Floats, weights: Floats) -> Floats:
-        """Return Y* for 1[T > t], as times x rows. The event's hazard and 1 / G while followed are cells x rows.
+    def completed(self, rows: Rows, event: Floats, weights: Floats, opening: Floats) -> Floats:
+        """Return Q_start, the sum that follows it, and then Y* for 1[T > t] at each of the `times`, with rows last.
 
-        Over a cell, Y* falls by the hazard, and by the weighted excess of the event over the hazard.
+        The event's hazard and 1 / G while followed are cells x rows. `opening` is each row's weight before them.
         """
-        cells, struck, opening = np.searchsorted(self.ends, self.times), self.struck(rows), np.ones(len(rows))
+        exits, expected, each = self.exits(rows), self.expected(event), np.arange(len(rows))
+        steps = np.diff(expected, axis=0)
+        steps[exits.last, each] += np.where(exits.event, self.seen(rows) - expected[exits.last + 1, each], 0)
+        curve = self._curve(rows, exits, event, weights, opening)
+        return np.vstack([opening * expected[0], (steps * weights).sum(axis=0), curve])
+
+    def _curve(self, rows: Rows, exits: Exits, event: Floats, weights: Floats, opening: Floats) -> Floats:
+        """Over a cell, Y* falls by the hazard, and by the weighted excess of the event over the hazard."""
+        cells, struck = np.searchsorted(self.ends, self.times), self.struck(rows)
         curve = np.empty(struck.shape)
         for cell, (hazard, weight) in enumerate(zip(event, weights, strict=True)):
             fall = hazard * (opening - weight)
@@ -111,12 +124,44 @@ class Timeline:
 
 
 @dataclass(frozen=True)
+class Stage:
+    """The hazards of those who are still at risk at a landmark, given the intermediates that are known by then."""
+
+    cell: int  # the landmark is at its end, just before its censorings
+    known: list[int]  # the places of those intermediates
+    of_event: Hazard
+    of_censoring: Hazard | None  # None if censoring depends on none of them
+
+    @staticmethod
+    def of(trainer: Trainer, timeline: Timeline, rows: Rows, cell: int, landmarks: Sequence[Landmark]) -> Stage:
+        landmarks = [each for each in landmarks if each.cell <= cell]
+        known, cells = [each.place for each in landmarks], len(timeline.ends)
+        trainer = trainer.knowing([each.name for each in landmarks])
+        rows = _knowing(rows[timeline.exits(rows).last_spared >= cell], known)
+        exits, of_censoring = timeline.exits(rows), None
+        if any(each.drives_censoring for each in landmarks):
+            of_censoring = Hazard.of(trainer, "censoring", rows, exits.last_spared, exits.censored, cells)
+        return Stage(cell, known, Hazard.of(trainer, "outcome", rows, exits.last, exits.event, cells), of_censoring)
+
+    def hazard(self, hazard: Hazard, rows: Rows, exits: Exits, earlier: Floats, first: int) -> Floats:
+        """Return the `earlier` hazard, with this stage's from the `first` cell on, for the rows that reached it."""
+        later, at = earlier.copy(), np.flatnonzero(exits.last_spared >= self.cell)
+        if len(at):
+            rows = _knowing(rows[at], self.known)
+            later[first:, at] = hazard(rows, hazard.relative(rows))[first:]
+        return later
+
+
+@dataclass(frozen=True)
 class Censoring:
     """The step that completes a censored time."""
 
     timeline: Timeline
     hazards: tuple[Hazard, Hazard] | None  # of the event and of censoring; None if nobody is censored
     calibration: WeightCalibration | None = None
+    stages: tuple[Stage, ...] = ()
+    landmarks: tuple[Landmark, ...] = ()  # of the intermediates that are used
+    unclear: tuple[str, ...] = ()  # those left out, for the censored differ in them and it is not known why
 
     @staticmethod
     def of(trainer: Trainer, rows: Rows, horizon: float, measure: str | None, *, censors: bool) -> Censoring:
@@ -124,12 +169,31 @@ class Censoring:
         timeline = Timeline.of(rows, horizon, measure)
         if not censors:
             return Censoring(timeline, None)
-        last, event, censored = timeline.exits(rows)
-        cells = len(timeline.ends)
-        of_event = Hazard.of(trainer, "outcome", rows, last, event, cells)
-        of_censoring = Hazard.of(trainer, "censoring", rows, last - event, censored, cells)  # in a tie, the event wins
+        exits, cells = timeline.exits(rows), len(timeline.ends)
+        of_event = Hazard.of(trainer, "outcome", rows, exits.last, exits.event, cells)
+        of_censoring = Hazard.of(trainer, "censoring", rows, exits.last_spared, exits.censored, cells)
         calibration = _calibration(trainer, timeline, of_event, of_censoring, rows[:_ROWS_TO_CALIBRATE])
         return Censoring(timeline, (of_event, of_censoring), calibration)
+
+    def informed(self, trainer: Trainer, rows: Rows, names: Sequence[str], stated: Mapping[str, float]) -> Censoring:
+        """Return the step with the intermediates that it can safely use. `stated` has any landmarks that are known."""
+        if not (self.hazards and names):
+            return self
+        rows, (of_event, of_censoring) = rows[_has_time(rows)], self.hazards
+        exits, ends, some = self.timeline.exits(rows), self.timeline.ends, rows[:_ROWS_TO_CALIBRATE]
+        # Where a covariate, such as the date of entry, all but decides who is censored, they have nobody like them.
+        is_decided = is_often_unlikely(_spared(of_censoring(some, of_censoring.relative(some)))[-1], some.mass)
+        if is_decided:
+            of_censoring = Hazard.of(trainer, None, rows, exits.last_spared, exits.censored, len(ends))
+        landmarks, unclear = find_landmarks(
+            trainer,
+            RiskSets(rows, exits.last, exits.event, of_event),
+            RiskSets(rows, exits.last_spared, exits.censored, of_censoring),
+            {name: int(np.searchsorted(ends, stated[name])) if name in stated else None for name in names},
+            is_adjusted=not is_decided,
+        )
+        stages = tuple(Stage.of(trainer, self.timeline, rows, cell, landmarks) for cell in _stage_cells(landmarks))
+        return replace(self, stages=stages, landmarks=tuple(landmarks), unclear=tuple(unclear))
 
     def __call__(self, rows: Rows) -> Completed:
         """Return Y* for each row, or NaN for one that lacks its time or its event."""
@@ -149,19 +213,43 @@ class Censoring:
 
     def _sum(self, rows: Rows, event: Floats, censoring: Floats) -> tuple[Floats, ...]:
         """Return the fields of `Completed`, with rows last, from the two hazards, which are cells x rows."""
-        seen, exits, each = self.timeline.seen(rows), self.timeline.exits(rows), np.arange(len(rows))
-        expected, uncensored = self.timeline.expected(event), _spared(censoring)
-        steps = np.diff(expected, axis=0)
-        steps[exits.last, each] += np.where(exits.event, seen - expected[exits.last + 1, each], 0)
+        exits = self.timeline.exits(rows)
+        for stage in self.stages:
+            if stage.of_censoring:
+                censoring = stage.hazard(stage.of_censoring, rows, exits, censoring, stage.cell)
+        uncensored = _spared(censoring)
         weights = (
             self.calibration(rows) / np.maximum(uncensored, UNLIKELY)
             if self.calibration
             else 1 / np.maximum(uncensored, CLIP)
         )
         weights *= np.arange(len(event))[:, None] <= exits.last
-        residual, excess = (steps * weights).sum(axis=0), ~exits.censored * weights[exits.last, each] - 1
-        curve = self.timeline.curve(rows, exits, event, weights)
-        return expected[0] + residual, seen, uncensored[-1], residual, excess, curve
+        plain = self.timeline.completed(rows, event, weights, np.ones(len(rows)))
+        sums = sum(self._revisions(rows, exits, event, weights), plain)
+        y, excess = sums[0] + sums[1], ~exits.censored * weights[exits.last, np.arange(len(rows))] - 1
+        return y, self.timeline.seen(rows), uncensored[-1], y - plain[0], excess, sums[2:]
+
+    def _revisions(self, rows: Rows, exits: Exits, event: Floats, weights: Floats) -> Iterator[Floats]:
+        """Yield what each stage adds: the part of the sum after its landmark, by its hazard and not the one before."""
+        for stage in self.stages:
+            revised = stage.hazard(stage.of_event, rows, exits, event, stage.cell + 1)
+            is_later = np.arange(len(event))[:, None] > stage.cell
+            opening = weights[stage.cell] * (exits.last_spared >= stage.cell)
+            new, old = (
+                self.timeline.completed(rows, each * is_later, weights * is_later, opening) for each in (revised, event)
+            )
+            yield new - old
+            event = revised
+
+
+def _stage_cells(landmarks: Sequence[Landmark]) -> list[int]:
+    """Return a few of the landmarks' cells, with the last among them. An intermediate waits for the next of these."""
+    cells = sorted({each.cell for each in landmarks})
+    return [cells[at] for at in np.linspace(0, len(cells) - 1, min(len(cells), _MOST_STAGES)).astype(int)]
+
+
+def _knowing(rows: Rows, places: list[int]) -> Rows:
+    return replace(rows, x=np.vstack([rows.x.T, rows.m.T[places]]).T)
 
 
 def _spared(hazard: Floats) -> Floats:
@@ -188,89 +276,3 @@ def _calibration(
 def _has_time(rows: Rows) -> Bools:
     assert rows.event is not None
     return ~np.isnan(rows.y + rows.event)
-
-
-@dataclass(frozen=True)
-class Hazard:
-    """A hazard in each cell of time, given the covariates and the arm, from any learner of a yes-or-no outcome.
-
-    The learner tells the moments at which it struck from a sample of all moments at risk (case-base sampling: Hanley
-    and Miettinen, 2009), so its odds are a relative risk. Each arm then has its own baseline, by Breslow's estimator.
-    """
-
-    model: Model | None
-    period: Ints  # of each cell
-    baseline: Floats  # cells x folds x arms, each from the other folds
-
-    @staticmethod
-    def of(trainer: Trainer, role: str, rows: Rows, last: Ints, struck: Bools, cells: int) -> Hazard:
-        """A row is at risk through its `last` cell, which is -1 if it never was, and may be `struck` there."""
-        shape = cells, trainer.folds, len(trainer.arms)
-        stratum = rows.fold(trainer.folds) * shape[2] + rows.arm
-
-        def leaving(amounts: Floats) -> Floats:
-            """By the last cell, the fold and the arm."""
-            places = (last + 1) * shape[1] * shape[2] + stratum
-            sums = np.bincount(places, amounts, (cells + 1) * shape[1] * shape[2]).astype(float)
-            return sums.reshape(-1, *shape[1:])[1:]
-
-        def at_risk(amounts: Floats) -> Floats:
-            return leaving(amounts)[::-1].cumsum(axis=0)[::-1]
-
-        cases = leaving(rows.mass * struck)
-        hazard = Hazard(None, np.zeros(cells, np.int64), np.zeros(shape))
-        if struck.sum() >= _FEWEST_CASES:
-            period = _periods(np.bincount(last[struck], minlength=cells))
-            average = _ratio(cases.sum(axis=(1, 2)), at_risk(rows.mass).sum(axis=(1, 2)))
-            moments = _case_base(rows, last, struck, period, average)
-            hazard = replace(hazard, model=trainer.knowing([_PERIOD]).means(role, moments, moments.y), period=period)
-        exposed = np.array([at_risk(rows.mass * risk) for risk in hazard.relative(rows)])[hazard.period, range(cells)]
-        return replace(hazard, baseline=_ratio(_of_other_folds(cases), _of_other_folds(exposed)))
-
-    def relative(self, rows: Rows) -> Floats:
-        """Return each row's relative risk, as periods x rows."""
-        if self.model is None:
-            return np.ones((1, len(rows)))
-        periods = (_in_period(rows, np.full(len(rows), period)) for period in range(self.period[-1] + 1))
-        chances = np.clip([self.model(each)[np.arange(len(rows)), rows.arm] for each in periods], _SURE, 1 - _SURE)
-        return chances / (1 - chances)
-
-    def __call__(self, rows: Rows, relative: Floats) -> Floats:
-        """Return the hazard as cells x rows, from the `relative` risks."""
-        return np.minimum(relative[self.period] * self.baseline[:, rows.fold(self.baseline.shape[1]), rows.arm], 1)
-
-
-def _periods(cases: Ints) -> Ints:
-    """Return each cell's period. The periods have about as many cases each, and none is empty."""
-    count = int(np.clip(cases.sum() // _CASES_IN_A_PERIOD, 1, _MOST_PERIODS))
-    before = np.minimum(cases.cumsum() - cases, (cases.cumsum() - cases)[cases > 0].max())
-    return np.unique(before * count // cases.sum(), return_inverse=True)[1]
-
-
-def _case_base(rows: Rows, last: Ints, struck: Bools, period: Ints, average: Floats) -> Rows:
-    """Return a row for each sampled moment, with `y` 1 for a case.
-
-    Base moments are evenly spaced in the `average` cumulative hazard, from a random start.
-    """
-    rate = np.clip(_MOMENTS / struck.sum() - 1, 1, _BASE_FOR_A_CASE)
-    clock = rate * np.append(0, average.cumsum())
-    opening = np.searchsorted(period, np.arange(period[-1] + 2))
-    passed = (clock[np.minimum(opening, last[:, None] + 1)] + rows.uniform(1009)[:, None]).astype(np.int64)
-    base = np.diff(passed, axis=1)
-    base_row, base_period = np.divmod(np.repeat(np.arange(base.size), base.ravel()), base.shape[1])
-    row = np.append(base_row, np.flatnonzero(struck))
-    order = np.argsort(row, kind="stable")  # a learner may take the first rows as a fair sample
-    moments = _in_period(rows[row[order]], np.append(base_period, period[last[struck]])[order])
-    return replace(moments, y=(order >= len(base_row)).astype(float))
-
-
-def _in_period(rows: Rows, period: Ints) -> Rows:
-    return replace(rows, x=np.vstack([rows.x.T, period]).T)
-
-
-def _of_other_folds(sums: Floats) -> Floats:
-    return sums if sums.shape[1] == 1 else np.einsum("cfa,fg->cga", sums, 1 - np.eye(sums.shape[1]))
-
-
-def _ratio(cases: Floats, exposed: Floats) -> Floats:
-    return cases / np.where(exposed > 0, exposed, np.inf)

@@ -1,0 +1,200 @@
+"""Each intermediate's landmark: the time from which it means the same in the censored as in those who are followed on.
+
+Before it, a column may be blank, or hold a 0 that means "not yet". One that is kept up to date for as long as a patient
+is followed has no landmark. So at each time the censored are compared with like patients who are still at risk, and the
+column is used only after the last time at which they differ.
+
+Short follow-up can hide a bad event, and cannot add one. So if the censored have more of something that is bad, that is
+why they left, and the censoring model takes the column. Any other difference might be either, and the data cannot tell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import xlogy
+
+from coda_spark.arrays import Bools, Floats, Ints
+from coda_spark.data.rows import Rows
+from coda_spark.estimation.outcomes.hazards import FEWEST_CASES, Hazard
+from coda_spark.nuisance.cross_fitting import Trainer, at_given_arm
+
+# In standard errors:
+_DIFFERS = 2.0  # over all of the time after a landmark
+_DIFFERS_STILL = 1.0  # the same, in a column that is known to differ earlier
+_STANDS_OUT = 3.0  # in the worst of many comparisons
+_PREDICTS = 2.5
+
+_FADED = 0.25  # of a difference's mean size, where it is taken to have ended
+_BLANKS_END = 12.0  # in deviance
+# Shares of what the censorings can show:
+_LEAST_LEFT = 0.25  # a difference that lasts longer than this leaves is taken never to end
+_MARGIN = 0.05  # is passed over after a landmark, since a difference in so few would not be seen
+
+
+class Landmark(NamedTuple):
+    """From when one intermediate is used."""
+
+    name: str
+    place: int
+    cell: int  # it is known at the end of this cell, to all who are still at risk
+    drives_censoring: bool
+
+
+@dataclass(frozen=True)
+class Excess:
+    """In each cell, how much more of one column those who were struck have than like patients at risk: a score test."""
+
+    scores: Floats
+    variances: Floats  # by the hazard
+    squares: Floats  # of each patient's term. They hold where rows are copies, and are too small where few are struck
+
+    def running(self, start: int) -> Floats:
+        """Return the z statistic from `start` through each later cell."""
+        variance = np.maximum(self.variances[start:].cumsum(), self.squares[start:].cumsum())
+        return self.scores[start:].cumsum() / np.sqrt(np.where(variance > 1e-12, variance, np.inf))
+
+    def z(self, start: int) -> float:
+        return float(self.running(start)[-1]) if start < len(self.scores) else 0.0
+
+    def fades(self) -> bool:
+        """Return whether the excess is clearly greater before some time than after it."""
+        scores, before = self.scores.cumsum(), np.maximum(self.variances, self.squares).cumsum()
+        if not before[-1]:
+            return False
+        share = before / before[-1]
+        return bool((scores - share * scores[-1] > _STANDS_OUT * np.sqrt(before * (1 - share)) + 1e-9).any())
+
+    def ended(self, start: int, signs: tuple[int, ...], overall: float) -> int:
+        """Return the first cell from which no excess of these `signs` is seen. `overall` is the z that all may have."""
+        while start < len(self.scores):
+            running = self.running(start)
+            sizes = np.max(np.outer(signs, running), axis=0)
+            if sizes[-1] < overall and sizes.max() < _STANDS_OUT:
+                break
+            worst = int(sizes.argmax())
+            sums, variances = np.sign(running[worst]) * self.scores[start:].cumsum(), self.variances[start:].cumsum()
+            drift = _FADED * sums[worst] / variances[worst] if variances[worst] else 0.0
+            start += int(np.argmax(sums - drift * variances)) + 1
+            overall = min(overall, _DIFFERS_STILL)
+        return start
+
+
+@dataclass(frozen=True)
+class RiskSets:
+    """Who was at risk of one way of leaving in each cell, as for `Hazard.of`, with its fitted hazard."""
+
+    rows: Rows
+    last: Ints
+    struck: Bools
+    hazard: Hazard
+
+    def cases(self, start: int) -> int:
+        return self.rows.patients(self.struck & (self.last >= start))
+
+    def excess(self, columns: Floats) -> list[Excess]:
+        """Return the excess in each of the `columns`, which have rows last. A NaN is taken to be its arm's mean."""
+        order = np.argsort(-self.last, kind="stable")  # so that each risk set is a slice
+        rows, last, struck, columns = self.rows[order], self.last[order], self.struck[order], columns[:, order]
+        units, patient = np.unique(rows.unit, return_inverse=True)
+        relative, known, values = self.hazard.relative(rows), ~np.isnan(columns), np.nan_to_num(columns)
+        by_arm = np.eye(self.hazard.baseline.shape[2])[rows.arm] * rows.mass[:, None]
+        sums = np.zeros((len(columns), 3, len(self.hazard.period)))
+        for cell in np.unique(last[struck]).tolist():
+            at = slice(np.count_nonzero(last >= cell))
+            hazard, mass = self.hazard.in_cell(cell, rows, relative)[at], rows.mass[at]
+            means = values[:, at] @ by_arm[at] / np.maximum(known[:, at] @ by_arm[at], 1e-300)
+            centred = (values[:, at] - means[:, rows.arm[at]]) * known[:, at] * mass
+            terms = centred * ((struck[at] & (last[at] == cell)) - hazard)
+            if len(units) < len(rows):
+                terms = np.array([np.bincount(patient[at], each) for each in terms])
+            sums[:, :, cell].T[:] = terms.sum(axis=1), centred**2 @ (hazard * (1 - hazard)), (terms**2).sum(axis=1)
+        return [Excess(*each) for each in sums]
+
+    def blanks_ended(self, blank: Bools) -> int:
+        """Return the cell before which most of those who were struck have a blank, unlike all who left later, or 0."""
+        cells = len(self.hazard.period)
+
+        def counts(chosen: Bools) -> Floats:
+            """Return the blanks and the rest, through each cell."""
+            return np.cumsum([np.bincount(self.last[chosen & each], minlength=cells) for each in (blank, ~blank)], 1)
+
+        def fit(pair: Floats) -> Floats:
+            return 2 * xlogy(pair, pair / np.maximum(pair.sum(axis=0), 1)).sum(axis=0)
+
+        before, everyone = counts(self.struck), counts(self.last >= 0)
+        after = everyone[:, -1:] - everyone
+        is_drop = (before[0] > before[1]) & (before[0] * after[1] > before[1] * after[0])
+        gains = (fit(before) + fit(after) - fit(before + after)) * is_drop
+        return int(gains.argmax()) + 1 if gains.max() > _BLANKS_END else 0
+
+
+def find_landmarks(
+    trainer: Trainer, events: RiskSets, censorings: RiskSets, stated: Mapping[str, int | None], *, is_adjusted: bool
+) -> tuple[list[Landmark], list[str]]:
+    """Return the landmarks of the intermediates to use, and the names of those left out as the censored differ in them.
+
+    `stated` has every intermediate, with its landmark's cell if the user gave one. `is_adjusted` says whether the
+    hazard of censoring is given the covariates.
+    """
+    landmarks, unclear = [], []
+    for place, (name, cell) in enumerate(stated.items()):
+        column = events.rows.m[:, place]
+        start, blank = cell, np.isnan(column)
+        if start is None:  # whoever had the event in a landmark's own cell is no longer at risk at its end
+            start = max(censorings.blanks_ended(blank), events.blanks_ended(blank) - 1)
+        reached = column[~blank & (censorings.last >= start)]
+        if not (_are_enough(events, censorings, start) and len(np.unique(reached)) > 1):
+            continue
+        level, spread = _shape(column, censorings.last >= start)
+        fitted = trainer.means("intermediates", events.rows, level)
+        adjusted = level - at_given_arm([fitted], events.rows)[:, 0]
+        harm, bend = (each.z(start + 1) for each in events.excess(np.array([adjusted, spread])))
+        if abs(harm) < _PREDICTS and abs(bend) < _STANDS_OUT:
+            continue
+        excess, *others = censorings.excess(np.array([adjusted if is_adjusted else level, blank, spread]))
+        if cell is not None:
+            landmarks.append(Landmark(name, place, cell, max(abs(excess.z(cell)), abs(others[1].z(cell))) > _DIFFERS))
+            continue
+        found, drives = _landmark(excess, others[: 1 + (abs(bend) > _STANDS_OUT)], start, harm * is_adjusted)
+        if found is not None and _are_enough(events, censorings, found):
+            landmarks.append(Landmark(name, place, found, drives))
+        elif abs(excess.z(start)) > _DIFFERS:
+            unclear.append(name)
+    return landmarks, unclear
+
+
+def _landmark(excess: Excess, others: list[Excess], start: int, harm: float) -> tuple[int | None, bool]:
+    """Return the landmark's cell if there is one, and whether the column drives censoring.
+
+    `others` are the excesses in blanks and in anything else that matters. `harm` is the column's z for the event.
+    """
+    lower_ended = excess.ended(start, (-1,), _DIFFERS)
+    # A column such as "no response so far" is too high in the censored, but the more so the earlier they left.
+    may_drive = harm > _PREDICTS and (lower_ended > 0 or not excess.fades())
+    cell = lower_ended if may_drive else excess.ended(start, (-1, 1), _DIFFERS)
+    drives = may_drive and excess.z(cell) > _DIFFERS
+    for other in others[:1] if drives else others:
+        cell = other.ended(cell, (-1, 1), _STANDS_OUT)
+    shown = excess.variances[start:].sum()
+    later = excess.variances[cell:].cumsum()
+    if not len(later) or later[-1] <= _LEAST_LEFT * shown * (not drives):
+        return None, False
+    return cell + int(np.argmax(later > _MARGIN * later[-1] * (not drives))), drives
+
+
+def _are_enough(events: RiskSets, censorings: RiskSets, cell: int) -> bool:
+    return min(events.cases(cell + 1), censorings.cases(cell)) >= FEWEST_CASES
+
+
+def _shape(column: Floats, reached: Bools) -> tuple[Floats, Floats]:
+    """Return the column's ranks in those who `reached` a time, and how far each is out, less its trend in the rank."""
+    level = pd.Series(column).where(reached).rank(pct=True).to_numpy()
+    known = level[~np.isnan(level)]
+    if len(np.unique(known)) <= 2:
+        return level, np.zeros(len(level))
+    return level, (level - 0.5) ** 2 - np.polyval(np.polyfit(known, (known - 0.5) ** 2, 1), level)
