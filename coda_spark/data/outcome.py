@@ -34,6 +34,11 @@ class RecordedOutcome:
     keeps_missing = False  # whether rows that lack the outcome or the treatment are adjusted for, and not dropped
 
     @property
+    def reads_intermediates(self) -> bool:
+        """Whether the intermediates inform it, and so are read even where no source lends them."""
+        return False
+
+    @property
     def columns(self) -> dict[str, str]:
         """The user's name for each of its columns, by inner name."""
         return {}

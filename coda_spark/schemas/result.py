@@ -182,13 +182,16 @@ class OutcomeWords(Record):
 
     In each text, $name stands for the outcome's label, $with_unit for that and its unit, $unit for the unit as it
     follows a number, and $one for the label of the value 1. For a time to an event, $time and $event name those, and
-    $for and $within go before a time. `quantity` follows both "mean" and "the average of".
+    $for and $within go before a time, and $early lists the `intermediates`. `quantity` follows both "mean" and "the
+    average of".
     """
 
     quantity: Annotated[str, doc("What a value is the mean of, or the whole name of a chance.")] = "$with_unit"
     is_chance: Annotated[bool, doc("Whether `quantity` names a chance.")] = False
     event: Annotated[str, doc('The end of "10 in 100 patients have".')] = "$name\u00a0=\u00a0$one"
     assumption: Annotated[str, doc("What is assumed of outcomes that were not seen in full.")] = ""
+    intermediates: Annotated[list[str], doc("The intermediates that informed the primary's censored times.")] = []
+    censored_by: Annotated[list[str], doc("Those of them that censoring was found to depend on.")] = []
     states: Annotated[dict[str, str], doc("A heading for each state in `follow_up`.")] = {"recorded": "Recorded"}
 
 

@@ -161,7 +161,7 @@ class Censoring:
     calibration: WeightCalibration | None = None
     stages: tuple[Stage, ...] = ()
     landmarks: tuple[Landmark, ...] = ()  # of the intermediates that are used
-    unclear: tuple[str, ...] = ()  # those left out, for the censored differ in them and it is not known why
+    warnings: tuple[str, ...] = ()
 
     @staticmethod
     def of(trainer: Trainer, rows: Rows, horizon: float, measure: str | None, *, censors: bool) -> Censoring:
@@ -185,7 +185,7 @@ class Censoring:
         is_decided = is_often_unlikely(_spared(of_censoring(some, of_censoring.relative(some)))[-1], some.mass)
         if is_decided:
             of_censoring = Hazard.of(trainer, None, rows, exits.last_spared, exits.censored, len(ends))
-        landmarks, unclear = find_landmarks(
+        landmarks, warnings = find_landmarks(
             trainer,
             RiskSets(rows, exits.last, exits.event, of_event),
             RiskSets(rows, exits.last_spared, exits.censored, of_censoring),
@@ -193,7 +193,7 @@ class Censoring:
             is_adjusted=not is_decided,
         )
         stages = tuple(Stage.of(trainer, self.timeline, rows, cell, landmarks) for cell in _stage_cells(landmarks))
-        return replace(self, stages=stages, landmarks=tuple(landmarks), unclear=tuple(unclear))
+        return replace(self, stages=stages, landmarks=tuple(landmarks), warnings=tuple(warnings))
 
     def __call__(self, rows: Rows) -> Completed:
         """Return Y* for each row, or NaN for one that lacks its time or its event."""

@@ -1,7 +1,7 @@
 """The kinds of outcome: observed, censored, and either of those where it may be missing."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -32,6 +32,7 @@ from coda_spark.estimation.outcomes.follow_up import (
     refuse_times_blank_by_event,
     thin_follow_up_warnings,
 )
+from coda_spark.estimation.outcomes.landmarks import Landmark
 from coda_spark.estimation.outcomes.outcome import Completion, Outcome, OutcomeScale
 from coda_spark.estimation.outcomes.statuses import (
     Statuses,
@@ -89,6 +90,7 @@ class CensoredOutcome(Outcome):
     event_values: tuple[str, ...] | None
     horizon: float
     measure: str
+    landmarks: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def columns(self) -> dict[str, str]:
@@ -99,7 +101,15 @@ class CensoredOutcome(Outcome):
         return EVENT, CENSORED, REACHED
 
     @property
+    def reads_intermediates(self) -> bool:
+        return True
+
+    @property
     def words(self) -> OutcomeWords:
+        return self._words(())
+
+    def _words(self, used: Sequence[Landmark]) -> OutcomeWords:
+        like = "characteristics, treatment and early outcomes ($early)" if used else "characteristics and treatment"
         horizon = f"{self.horizon:,.12g}$unit"
         quantities = {
             "restricted_mean": f"$time, counted up to {horizon},",
@@ -111,7 +121,11 @@ class CensoredOutcome(Outcome):
             is_chance=self._is_chance,
             event=f"$event $within {horizon}" if self.measure == "risk" else f"been free of $event $for {horizon}",
             assumption=f"The outcome is a time to an event, up to a horizon of {horizon}. Patients whose follow-up "
-            "ended earlier are taken to fare as others with the same characteristics and treatment do.",
+            f"ended earlier are taken to fare as others with the same {like} do."
+            + " An early outcome counts only for those who were followed long enough to have it."
+            * bool(used),
+            intermediates=[each.name for each in used],
+            censored_by=[each.name for each in used if each.drives_censoring],
             states={EVENT: "Had the event", CENSORED: "Censored earlier", REACHED: "Followed to the horizon"},
         )
 
@@ -150,7 +164,11 @@ class CensoredOutcome(Outcome):
     def why_unshown(self, profile: Profile) -> str:
         arms, states = profile.labels["a"].levels, profile.recording.states
         if any(states[arm, REACHED] < min(MIN_PATIENTS, states[arm, CENSORED]) for arm in arms):
-            return "too few of its patients are followed to the horizon. Check that its times have the primary's unit."
+            return (
+                "too few of its patients are followed to the horizon. Check that its times have the primary's unit. "
+                "If these are the primary's own recent patients, put them in its table with their censored times: "
+                "there their follow-up and their intermediates both count."
+            )
         if not profile.recording.total(EVENT):
             return "nobody has the event by the horizon. Check the unit of its times, and which value is the event."
         return super().why_unshown(profile)
@@ -188,7 +206,9 @@ class CensoredOutcome(Outcome):
         with stage("training"):
             refuse_times_blank_by_event(primary, trainer)
             censoring = Censoring.of(trainer, rows, self.horizon, self.measure, censors=censors)
-            return Completion(rows).then(censoring, "being followed to the horizon")
+            censoring = censoring.informed(trainer, rows, primary.encoding.intermediates, self.landmarks)
+            completion = Completion(rows, warnings=censoring.warnings, words=self._words(censoring.landmarks))
+            return completion.then(censoring, "being followed to the horizon")
 
     def unseen_rows(self, profile: Profile) -> int:
         return profile.recording.total(CENSORED)
@@ -242,6 +262,10 @@ class MissingOutcome(Outcome):
     @property
     def words(self) -> OutcomeWords | None:
         return self.recorded.words
+
+    @property
+    def reads_intermediates(self) -> bool:
+        return self.recorded.reads_intermediates
 
     def decoder(self, source: Source) -> Decoder | None:
         return self.recorded.decoder(source)

@@ -10,6 +10,7 @@ why they left, and the censoring model takes the column. Any other difference mi
 
 from __future__ import annotations
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -34,6 +35,17 @@ _BLANKS_END = 12.0  # in deviance
 # Shares of what the censorings can show:
 _LEAST_LEFT = 0.25  # a difference that lasts longer than this leaves is taken never to end
 _MARGIN = 0.05  # is passed over after a landmark, since a difference in so few would not be seen
+
+_LEFT_OUT = (
+    "primary: the censored differ in {name!r} from like patients who were followed on, so it does not inform their "
+    "times. That is right if it was kept up to date for as long as each was followed. If it was settled by some "
+    "time, and bears on who left, the result is biased until you state that time: {setting}."
+)
+_TAKEN = (
+    "primary: patients with a higher {name!r} were censored sooner, and the result allows for that. This is wrong if "
+    'it is high merely because follow-up was short, as "no response so far" is. State the time by which it is '
+    "settled, or the horizon if it never is: {setting}."
+)
 
 
 class Landmark(NamedTuple):
@@ -60,6 +72,9 @@ class Excess:
 
     def z(self, start: int) -> float:
         return float(self.running(start)[-1]) if start < len(self.scores) else 0.0
+
+    def weighted(self, weights: Floats) -> Excess:
+        return Excess(self.scores * weights, self.variances * weights**2, self.squares * weights**2)
 
     def fades(self) -> bool:
         """Return whether the excess is clearly greater before some time than after it."""
@@ -93,6 +108,10 @@ class RiskSets:
     struck: Bools
     hazard: Hazard
 
+    @property
+    def cells(self) -> int:
+        return len(self.hazard.period)
+
     def cases(self, start: int) -> int:
         return self.rows.patients(self.struck & (self.last >= start))
 
@@ -103,7 +122,7 @@ class RiskSets:
         units, patient = np.unique(rows.unit, return_inverse=True)
         relative, known, values = self.hazard.relative(rows), ~np.isnan(columns), np.nan_to_num(columns)
         by_arm = np.eye(self.hazard.baseline.shape[2])[rows.arm] * rows.mass[:, None]
-        sums = np.zeros((len(columns), 3, len(self.hazard.period)))
+        sums = np.zeros((len(columns), 3, self.cells))
         for cell in np.unique(last[struck]).tolist():
             at = slice(np.count_nonzero(last >= cell))
             hazard, mass = self.hazard.in_cell(cell, rows, relative)[at], rows.mass[at]
@@ -117,11 +136,11 @@ class RiskSets:
 
     def blanks_ended(self, blank: Bools) -> int:
         """Return the cell before which most of those who were struck have a blank, unlike all who left later, or 0."""
-        cells = len(self.hazard.period)
 
         def counts(chosen: Bools) -> Floats:
             """Return the blanks and the rest, through each cell."""
-            return np.cumsum([np.bincount(self.last[chosen & each], minlength=cells) for each in (blank, ~blank)], 1)
+            by_cell = [np.bincount(self.last[chosen & each], minlength=self.cells) for each in (blank, ~blank)]
+            return np.cumsum(by_cell, axis=1)
 
         def fit(pair: Floats) -> Floats:
             return 2 * xlogy(pair, pair / np.maximum(pair.sum(axis=0), 1)).sum(axis=0)
@@ -136,64 +155,72 @@ class RiskSets:
 def find_landmarks(
     trainer: Trainer, events: RiskSets, censorings: RiskSets, stated: Mapping[str, int | None], *, is_adjusted: bool
 ) -> tuple[list[Landmark], list[str]]:
-    """Return the landmarks of the intermediates to use, and the names of those left out as the censored differ in them.
+    """Return the landmarks of the intermediates to use, and a warning for each whose meaning had to be guessed.
 
     `stated` has every intermediate, with its landmark's cell if the user gave one. `is_adjusted` says whether the
     hazard of censoring is given the covariates.
     """
-    landmarks, unclear = [], []
-    for place, (name, cell) in enumerate(stated.items()):
+    landmarks, warnings = [], []
+    for place, (name, given) in enumerate(stated.items()):
         column = events.rows.m[:, place]
-        start, blank = cell, np.isnan(column)
+        start, blank = given, np.isnan(column)
         if start is None:  # whoever had the event in a landmark's own cell is no longer at risk at its end
             start = max(censorings.blanks_ended(blank), events.blanks_ended(blank) - 1)
-        reached = column[~blank & (censorings.last >= start)]
-        if not (_are_enough(events, censorings, start) and len(np.unique(reached)) > 1):
+        reached = censorings.last >= start
+        if not (_are_enough(events, censorings, start) and len(np.unique(column[reached & ~blank])) > 1):
             continue
-        level, spread = _shape(column, censorings.last >= start)
-        fitted = trainer.means("intermediates", events.rows, level)
-        adjusted = level - at_given_arm([fitted], events.rows)[:, 0]
-        harm, bend = (each.z(start + 1) for each in events.excess(np.array([adjusted, spread])))
+        level, spread = _shape(np.where(reached, column, np.nan))
+        adjusted = level - at_given_arm([trainer.means("intermediates", events.rows, level)], events.rows)[:, 0]
+        # An event matters by the number who were censored before it.
+        unseen = np.bincount(censorings.last[censorings.struck & reached] + 1, minlength=censorings.cells).cumsum(
+            dtype=float
+        )
+        harm, bend = (each.weighted(unseen).z(0) for each in events.excess(np.array([adjusted, spread])))
         if abs(harm) < _PREDICTS and abs(bend) < _STANDS_OUT:
             continue
         excess, *others = censorings.excess(np.array([adjusted if is_adjusted else level, blank, spread]))
-        if cell is not None:
-            landmarks.append(Landmark(name, place, cell, max(abs(excess.z(cell)), abs(others[1].z(cell))) > _DIFFERS))
+        if given is not None:
+            landmarks.append(
+                Landmark(name, place, given, any(abs(each.z(given)) > _DIFFERS for each in (excess, *others)))
+            )
             continue
-        found, drives = _landmark(excess, others[: 1 + (abs(bend) > _STANDS_OUT)], start, harm * is_adjusted)
-        if found is not None and _are_enough(events, censorings, found):
-            landmarks.append(Landmark(name, place, found, drives))
-        elif abs(excess.z(start)) > _DIFFERS:
-            unclear.append(name)
-    return landmarks, unclear
+        may_drive = is_adjusted and harm > _PREDICTS
+        cell, drives = _landmark(excess, others[: 1 + (abs(bend) > _STANDS_OUT)], start, may_drive=may_drive)
+        setting = f"landmarks = {{ {json.dumps(name, ensure_ascii=False)} = ... }}"
+        if cell is not None and _are_enough(events, censorings, cell):
+            landmarks.append(Landmark(name, place, cell, drives))
+            warnings += [_TAKEN.format(name=name, setting=setting)] * (drives and excess.z(cell) > _STANDS_OUT)
+        elif abs(excess.z(start)) > _STANDS_OUT:
+            warnings.append(_LEFT_OUT.format(name=name, setting=setting))
+    return landmarks, warnings
 
 
-def _landmark(excess: Excess, others: list[Excess], start: int, harm: float) -> tuple[int | None, bool]:
+def _landmark(excess: Excess, others: list[Excess], start: int, *, may_drive: bool) -> tuple[int | None, bool]:
     """Return the landmark's cell if there is one, and whether the column drives censoring.
 
-    `others` are the excesses in blanks and in anything else that matters. `harm` is the column's z for the event.
+    `others` are the excesses in blanks, and then in anything else that matters.
     """
     lower_ended = excess.ended(start, (-1,), _DIFFERS)
     # A column such as "no response so far" is too high in the censored, but the more so the earlier they left.
-    may_drive = harm > _PREDICTS and (lower_ended > 0 or not excess.fades())
+    may_drive = may_drive and (lower_ended > 0 or not excess.fades())
     cell = lower_ended if may_drive else excess.ended(start, (-1, 1), _DIFFERS)
     drives = may_drive and excess.z(cell) > _DIFFERS
     for other in others[:1] if drives else others:
         cell = other.ended(cell, (-1, 1), _STANDS_OUT)
-    shown = excess.variances[start:].sum()
+    least, margin = (0.0, 0.0) if drives else (_LEAST_LEFT, _MARGIN)
     later = excess.variances[cell:].cumsum()
-    if not len(later) or later[-1] <= _LEAST_LEFT * shown * (not drives):
+    if not len(later) or later[-1] <= least * excess.variances[start:].sum():
         return None, False
-    return cell + int(np.argmax(later > _MARGIN * later[-1] * (not drives))), drives
+    return cell + int(np.argmax(later > margin * later[-1])), drives
 
 
 def _are_enough(events: RiskSets, censorings: RiskSets, cell: int) -> bool:
     return min(events.cases(cell + 1), censorings.cases(cell)) >= FEWEST_CASES
 
 
-def _shape(column: Floats, reached: Bools) -> tuple[Floats, Floats]:
-    """Return the column's ranks in those who `reached` a time, and how far each is out, less its trend in the rank."""
-    level = pd.Series(column).where(reached).rank(pct=True).to_numpy()
+def _shape(column: Floats) -> tuple[Floats, Floats]:
+    """Return the column's ranks, and how far each is from the middle, less the trend of that in the rank."""
+    level = pd.Series(column).rank(pct=True).to_numpy()
     known = level[~np.isnan(level)]
     if len(np.unique(known)) <= 2:
         return level, np.zeros(len(level))

@@ -41,6 +41,7 @@ class Completion:
     rows: Rows
     steps: tuple[Step, ...] = ()
     warnings: tuple[str, ...] = ()
+    words: OutcomeWords | None = None  # if the data settled what is assumed, these replace the outcome's own
 
     def then(self, step: Step, seeing: str) -> Completion:
         """Return this with one more step. `seeing` ends the phrase "a chance of", for a warning where that is low."""
@@ -51,7 +52,8 @@ class Completion:
                 f"primary: about {share:.0%} of patients have under a {UNLIKELY:.0%} chance of {seeing}, by the fitted "
                 "model. The intervals take what was seen in the other patients to carry over to them.",
             )
-        return Completion(replace(self.rows, y=done.y, seen=done.seen, curve=done.curve), (*self.steps, step), warnings)
+        rows = replace(self.rows, y=done.y, seen=done.seen, curve=done.curve)
+        return replace(self, rows=rows, steps=(*self.steps, step), warnings=warnings)
 
 
 class OutcomeScale(NamedTuple):

@@ -75,7 +75,7 @@ def _gaps(view: ResultView) -> Iterator[str]:
     if "censored" in states:
         yield (
             "Censored times were replaced by a doubly robust transformation (Rubin and van der Laan, 2007), assuming "
-            "independent censoring given the covariates and the treatment."
+            f"independent censoring given the covariates and the treatment{_given_early_outcomes(view)}."
         )
     if "unknown" in states:
         given = "the covariates, the treatment and the intermediate outcomes"
@@ -90,6 +90,14 @@ def _gaps(view: ResultView) -> Iterator[str]:
         given = "the covariates" + " and the outcomes" * (settings.missing_treatment == "by_outcome")
         weights = f", and the others weighted by the inverse of the chance that it was recorded, given {given}"
         yield f"Patients with no recorded treatment were excluded{weights * is_weighted}."
+
+
+def _given_early_outcomes(view: ResultView) -> str:
+    if not (words := view.result.outcome) or not words.intermediates:
+        return ""
+    early = listed(view.names(words.intermediates))
+    models = "the models of the event and of censoring" if words.censored_by else "the model of the event"
+    return f", and given early outcomes ({early}), each of which entered {models} from its landmark time on"
 
 
 def _scores(view: ResultView) -> Iterator[str]:

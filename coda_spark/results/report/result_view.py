@@ -9,6 +9,7 @@ from typing import TypeVar
 from coda_spark.cells import Label, label_text
 from coda_spark.results.report.drawing.canvas import colour_of
 from coda_spark.results.report.masking import Count, Mask
+from coda_spark.results.report.numbers import listed
 from coda_spark.rules.rule import Rule
 from coda_spark.rules.stored import rule_from_json
 from coda_spark.schemas.glossary import TRUTHS, Glossary, read_glossary
@@ -153,6 +154,7 @@ class OutcomeText:
             "with_unit": glossary.measure(column),
             "unit": glossary.amount(column, ""),
             "one": glossary.value(column, "1"),
+            "early": listed([glossary.name(name) for name in words.intermediates]),
         } | _of_a_time(column, glossary)
         self.quantity, self.event, self.assumption = (
             Template(text).safe_substitute(labels) for text in (words.quantity, words.event, words.assumption)

@@ -1,0 +1,156 @@
+"""Censored times with an intermediate, in each way that people record one, beside the same fit without it."""
+
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from replications import interval, print_ratio, run
+from scipy.special import expit
+
+from coda_spark import Coda
+
+COLON = Path(__file__).parents[3] / "shared/data/colon/colon.csv"
+ROWS, LANDMARK, HORIZON = 800, 2.0, 5.0
+COLUMNS = {"covariates": ["x1", "x2", "x3"], "treatment": "a", "outcome": "y", "event": "died", "horizon": HORIZON}
+
+
+def rule(x):
+    return (x.x2 > 0).astype(int)
+
+
+def lives(rng, rows, treat=None):
+    """Patients may respond, and may relapse, after which they die much sooner."""
+    x = pd.DataFrame(rng.uniform(-1, 1, (rows, 3)), columns=COLUMNS["covariates"])
+    x["a"] = treat(x) if treat else (rng.random(rows) < expit(0.5 * x.x1)).astype(int)
+    response = rng.exponential(3, rows)
+    response[rng.random(rows) < 0.3] = np.inf
+    rate = 0.25 * np.exp(0.6 * x.x1 - 0.6 * x.a * x.x2) * np.where(response < 3, 0.3, 1.5)
+    relapse = rng.exponential(size=rows) / rate
+    death = np.minimum(relapse + rng.gamma(2, 1, rows), rng.exponential(30, rows))
+    return x.assign(response=response, relapse=relapse, death=death)
+
+
+@cache
+def truth():
+    return float((lives(np.random.default_rng(2**31), 2_000_000, rule).death > HORIZON).mean())
+
+
+def cut(rng, x):
+    return np.where(rng.random(len(x)) < 0.6, LANDMARK, np.inf)
+
+
+def staggered(rng, x):
+    return rng.uniform(0, 8, len(x))
+
+
+def relapsed_leave(rng, x):
+    """Few leave before the landmark. After it, those who have relapsed leave five times as fast."""
+    early, rate = rng.exponential(12, len(x)), np.where(x.relapse <= LANDMARK, 0.5, 0.1)
+    return np.where(early < LANDMARK, early, LANDMARK + rng.exponential(size=len(x)) / rate)
+
+
+def well_are_discharged(rng, x):
+    return np.where(rng.random(len(x)) < np.where(x.relapse <= LANDMARK, 0.3, 0.7), LANDMARK, np.inf)
+
+
+# Each takes the patients, with `y` the time for which they were seen.
+def zero_so_far(x):
+    return x.relapse <= np.minimum(x.y, LANDMARK)
+
+
+def blank_before(x):
+    return (1.0 * (x.relapse <= LANDMARK)).where(x.y >= LANDMARK)
+
+
+def blank_unless_seen(x):
+    return (1.0 * zero_so_far(x)).where(zero_so_far(x) | (x.y >= LANDMARK) | (x.died == 1))
+
+
+def death_counts(x):
+    return zero_so_far(x) | ((x.died == 1) & (x.y <= LANDMARK))
+
+
+def ever(x):
+    return x.relapse <= x.y
+
+
+def free_so_far(x):
+    return x.relapse > x.y
+
+
+def time_to_relapse(x):
+    return np.minimum(x.relapse, x.y)
+
+
+def ever_responded(x):
+    return x.response <= x.y
+
+
+def no_response_so_far(x):
+    return x.response > x.y
+
+
+def last_value(x):
+    return x.x3 + np.maximum(x.y - x.relapse, 0)
+
+
+def compared(frame, arms, settings, stated, true):
+    figures = {}
+    for name, more in (("with", {"intermediates": ["m"]} | stated), ("without", {})):
+        result = Coda(**settings | more, measure="survival").evaluate(arms, frame)
+        figures |= {"used": bool(result.to_json()["outcome"].get("intermediates"))} if more else {}
+        for what, (value, target) in true(result).items():
+            figures |= interval(value, target, f"{name}: {what}".strip(": "))
+            figures[f"{name}: {what} squared error"] = (value.estimate - target) ** 2
+    return figures
+
+
+def simulated(leave, record, stated, rng):
+    x = lives(rng, ROWS)
+    leaving = leave(rng, x)
+    x = x.assign(y=np.minimum(x.death, leaving), died=(x.death <= leaving).astype(int))
+    return compared(x.assign(m=1.0 * record(x)), rule, COLUMNS, stated, lambda result: {"": (result.value, truth())})
+
+
+@cache
+def colon_trial():
+    table = pd.read_csv(COLON).set_index("id")
+    deaths, recurrences = table.query("etype == 2"), table.query("etype == 1")
+    frame = deaths.assign(relapse=recurrences.time.where(recurrences.status == 1))
+    covariates = ["sex", "age", "obstruct", "perfor", "adhere", "nodes", "differ", "extent", "surg", "node4"]
+    settings = {"covariates": covariates, "treatment": "rx", "outcome": "time", "event": "status", "horizon": 1826}
+    return frame, settings, Coda(**settings, measure="survival").evaluate("'Lev+5FU'", frame)
+
+
+def colon(by, rng):
+    """Patients are drawn afresh only in who is cut, so errors are about the uncut trial's estimates."""
+    frame, settings, uncut = colon_trial()
+    is_cut = (rng.random(len(frame)) < 0.6) & (frame.time > 730)
+    frame = frame.assign(time=frame.time.mask(is_cut, 730), status=frame.status.mask(is_cut, 0))
+
+    def true(result):
+        gains = result.gains.one_arm["Obs"], uncut.gains.one_arm["Obs"].estimate
+        return {"survival": (result.value, uncut.value.estimate), "gain": gains}
+
+    return compared(frame.assign(m=frame.relapse <= np.minimum(frame.time, by)), "'Lev+5FU'", settings, {}, true)
+
+
+def cases():
+    by_landmark = zero_so_far, blank_before, blank_unless_seen, death_counts
+    running = ever, free_so_far, time_to_relapse, ever_responded, no_response_so_far, last_value
+    designs = [(cut, zero_so_far), *((staggered, each) for each in by_landmark)]
+    designs += [(leave, each) for leave in (cut, staggered) for each in running]
+    designs += [(relapsed_leave, zero_so_far), (relapsed_leave, blank_before), (well_are_discharged, zero_so_far)]
+    listed = {f"{leave.__name__}, {each.__name__}": partial(simulated, leave, each, {}) for leave, each in designs}
+    stated = {"landmarks": {"m": LANDMARK}}
+    listed["well_are_discharged, stated"] = partial(simulated, well_are_discharged, zero_so_far, stated)
+    if COLON.exists():
+        listed |= {"colon, by two years": partial(colon, 730), "colon, ever": partial(colon, np.inf)}
+    return listed
+
+
+if __name__ == "__main__":
+    for case, records in run(cases()).items():
+        for figure in records.filter(regex="^with:.*squared error"):
+            print_ratio(f"{case}, {figure} over without", records[figure], records[figure.replace("with", "without")])
