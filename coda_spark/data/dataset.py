@@ -11,6 +11,7 @@ from coda_spark.data.profile import Profile
 from coda_spark.data.rows import Rows
 from coda_spark.data.source import Source
 from coda_spark.engine.interface import Decode, Kept
+from coda_spark.schemas.result import OutcomeWords
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,7 @@ class Dataset:
     untreated: Rows | None = None  # a sample of the rows without a treatment, if they are to be adjusted for
     numbered: bool = False  # whether the rows that share a key have the column COPY
     amendments: tuple[Decode, ...] = ()  # what `amended` has done to each encoded batch, in order
+    words: OutcomeWords | None = None  # once outcomes are completed, if the data settled what that assumes
     unvalued_sites: Bools | None = None  # if it holds several sites: as `sites_lacking_an_arm` gives them
 
     def amended(self, amend: Decode, training: Rows) -> "Dataset":

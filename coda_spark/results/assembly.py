@@ -280,7 +280,7 @@ class ResultBuilder:
             **averages.fields(as_permitted=bool(self.eligibility.exceptions)),
             "leaves": leaf_reports(valuation, self.inference, self._encoding.labels, optimism, in_sample=in_sample),
             "baseline": baseline_of(*inspection.baseline, self._encoding, mask_below),
-            "outcome": self.outcome.words,
+            "outcome": self.scores.scored[0].dataset.words or self.outcome.words,
             "binary_outcome": self.inference.scale.two_values == (0, 1),
             "labels": self._glossary.to_json(),
             "settings": self.settings.to_json(),

@@ -88,6 +88,12 @@ Alpha = Annotated[Number, Field(gt=0, lt=1), expecting("a number between 0 and 1
 _Share = Annotated[_Amount, Field(ge=0, le=1), expecting("a share from 0 to 1: 0.2 for 20%")]
 _Shift = Annotated[_Amount, Field(ge=0), expecting("a number of 0 or more, in the intermediate's units")]
 Shifts = Converted[dict[StrictStr, _Shift]]
+Landmarks = Annotated[
+    Converted[
+        dict[StrictStr, Annotated[_Amount, Field(ge=0), expecting("a time of 0 or more, in the outcome's units")]]
+    ],
+    expecting("a table of intermediates and the time by which each is settled, such as { relapse = 730 }"),
+]
 
 _ByArm = Annotated[Converted[dict[Any, T]], AfterValidator(_keyed_by_label)]
 Costs = Annotated[

@@ -39,7 +39,8 @@ class Settings(Schema):
     treatment: Column
     """The column of the treatment, with 2 to 20 labels of any type."""
     intermediates: Columns = ()
-    """Numeric or boolean columns that were measured after treatment. A source without the outcome lends these."""
+    """Numeric or boolean columns that were measured after treatment. A source without the outcome lends these, and
+    they inform censored and missing outcomes."""
     outcome: Column
     """A numeric or boolean column of the primary, and of any source that has it."""
     id: Column | None = None
@@ -59,6 +60,9 @@ class Settings(Schema):
     measure: Converted[Literal["restricted_mean", "survival", "risk"] | None] = None
     """With `event`: what is valued. `"restricted_mean"`, the default, is the mean time up to the horizon. `"survival"`
     and `"risk"` are the shares of patients without and with the event by then."""
+    landmarks: kinds.Landmarks = Field(default={})
+    """With `event`: the time by which an intermediate is settled, as in `{ relapse = 730 }`. It informs censored times
+    from then on, and censoring may depend on it. For one that is not listed, this is worked out from the data."""
     missing_outcome: Converted[Literal["adjust", "drop"]] = "adjust"
     """Whether rows without an outcome or a treatment are adjusted for (`"adjust"`), or just left out (`"drop"`)."""
     missing_treatment: Converted[Literal["by_arm", "by_outcome"] | None] = None
@@ -289,6 +293,11 @@ def _check_roles(settings: Settings) -> None:
     for name in settings.missing_codes:
         if name not in used:
             raise InputError(f"missing_codes lists {name!r}, which the job does not use. {nearest(name, used)}")
+    for name in settings.landmarks:
+        if name not in settings.intermediates:
+            raise InputError(
+                f"landmarks lists {name!r}, which is no intermediate. {nearest(name, settings.intermediates)}"
+            )
     for name in settings.learners.propensity_columns.values():
         if (role := taken.get(name, "covariates")) != "covariates":
             raise InputError(f"The column {name!r} is in both {role} and learners.propensity. Name another column.")
@@ -314,8 +323,8 @@ def _check_combinations(settings: Settings) -> None:
         raise InputError("The setting 'event_values' needs 'event'. Name the column that holds those values.")
     if settings.event is not None and settings.horizon is None:
         raise InputError("The setting 'event' needs 'horizon'. Give the time up to which follow-up counts.")
-    for name in ("horizon", "measure") if settings.event is None else ():
-        if getattr(settings, name) is not None:
+    for name in ("horizon", "measure", "landmarks") if settings.event is None else ():
+        if getattr(settings, name):
             raise InputError(
                 f"The setting {name!r} is for a time to an event. Name the column that tells an event from a "
                 f"censoring in 'event', or leave {name} out."

@@ -44,7 +44,8 @@ def complete_outcomes(
         with stage("scoring"):
             warnings += completion_bias_warnings(ResidualScreen(models, [primary], settings.folds).screened(), encoding)
     complete = partial(_complete, encoding=encoding, steps=completion.steps)
-    return [primary.amended(complete, completion.rows), *sources], list(dict.fromkeys(warnings))
+    completed = replace(primary.amended(complete, completion.rows), words=completion.words)
+    return [completed, *sources], list(dict.fromkeys(warnings))
 
 
 @dataclass(frozen=True)

@@ -54,7 +54,12 @@ def outcome_of(settings: Settings) -> Outcome:
     outcome: Outcome = ObservedOutcome(settings.outcome)
     if settings.event is not None and settings.horizon:
         outcome = CensoredOutcome(
-            settings.outcome, settings.event, settings.event_values, settings.horizon, str(settings.measure)
+            settings.outcome,
+            settings.event,
+            settings.event_values,
+            settings.horizon,
+            str(settings.measure),
+            settings.landmarks,
         )
     return MissingOutcome(outcome) if settings.missing_outcome == "adjust" else outcome
 
