@@ -87,8 +87,8 @@ def test_the_report_holds_the_figures_and_masks_small_counts(model):
     page = Page(result)
     assert "counted up to 2" in page["values"]
     assert f"{result['follow_up']['1']['censored']}" in page["recording"]
-    assert f"{model.allocation.net_value.estimate:.2f}" in page["limits"]
-    assert all(f"{point.value.estimate:.2f}" in page["by-share"] for point in model.allocation.curve.points)
+    assert f"{model.allocation.net_value.estimate:.3f}" in page["limits"]
+    assert all(f"{point.value.estimate:.3f}" in page["by-share"] for point in model.allocation.curve.points)
     assert f"{model.sensitivity.one_arm['0'].confounding.estimate:.1%}" in page["sensitivity"]
     assert "hold for any shift up to 0.02" in page["sensitivity"]
 
