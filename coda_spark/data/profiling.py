@@ -54,16 +54,16 @@ def profile_sources(
     The settings then spell each arm as the primary does. `has_sites` says that further sources keep their rows.
     `at_sources` is the kind of outcome that a source may have. No later pass reads the users' own tables.
     """
-    borrowing = len(sources) > 1 or has_sites
+    are_read = len(sources) > 1 or has_sites or outcome.reads_intermediates
     for name in settings.intermediates:  # a misspelling is an error even where nothing is borrowed
         position(sources[0].table.columns, name, PRIMARY)
-    layout = Layout.of(settings, outcome, sources[0], with_intermediates=borrowing)
+    layout = Layout.of(settings, outcome, sources[0], with_intermediates=are_read)
     if not settings.intermediates:
         _refuse_idle_sources(sources[1:], layout, at_sources, has_sites=has_sites)
     respelt, profiled = _profile_all(settings, sources, layout, at_sources, cleanup)
     primary = profiled[0].profile
     # The intermediates may be needed after all, to tell who is missing.
-    needs_more = not borrowing and bool(settings.intermediates) and outcome.keeps_missing and primary.has_gaps
+    needs_more = not are_read and bool(settings.intermediates) and outcome.keeps_missing and primary.has_gaps
     # Stated propensities are those of all patients, and may not be those of the ones whose arm was recorded.
     is_selected = primary.missing_treatment >= max(MIN_PATIENTS, _FEW_BLANK * primary.used)
     if is_selected and settings.learners.knows_propensity and not trusts_stated_propensity:
@@ -72,7 +72,7 @@ def profile_sources(
         return respelt, profiled
     for each in profiled:
         each.raw.release()
-    layout = Layout.of(settings, outcome, sources[0], with_intermediates=borrowing or needs_more)
+    layout = Layout.of(settings, outcome, sources[0], with_intermediates=are_read or needs_more)
     return _profile_all(settings, sources, layout, at_sources, cleanup)
 
 

@@ -72,7 +72,9 @@ def test_with_no_covariates_it_is_kaplan_and_meier_within_each_value_of_the_inte
     frame = patients("well", rows=6000).assign(x1=0.0, x2=0.0, patient=range(6000))
     arm = frame.query("a == 1")
     later = arm[arm.y >= LANDMARK]
-    by_value = [len(each) * KaplanMeierFitter().fit(each.y, each.died).predict(HORIZON) for _, each in later.groupby("m")]
+    by_value = [
+        len(each) * KaplanMeierFitter().fit(each.y, each.died).predict(HORIZON) for _, each in later.groupby("m")
+    ]
     value = evaluated(frame, landmarks={"m": LANDMARK}, id="patient").value
     assert value.estimate == pytest.approx(sum(by_value) / len(arm), abs=0.3 * value.se)
 
@@ -94,7 +96,7 @@ def test_a_column_with_no_landmark_or_no_news_changes_nothing(record):
     result = evaluated(frame)
     assert_same_value(result.value, evaluated(frame, []).value)
     assert "intermediates" not in words(result)
-    assert warned(result, "'m'", "landmarks") == (record in ("ever", "time to it"))
+    assert warned(result, "'m'", "landmarks") == (record == "time to it")
 
 
 def test_a_landmark_must_be_of_an_intermediate_of_a_time():
@@ -119,7 +121,7 @@ def test_the_bias_goes_where_those_who_relapse_leave(measure):
     assert errors_off(result.value, TRUTH[measure]) < 3
     assert words(result)["censored_by"] == ["m"]
     curve = result._json()["survival"]
-    for time, point in zip(curve["times"], curve["arms"]["1"], strict=True):
+    for time, point in zip(curve["times"], curve["curves"]["1"], strict=True):
         assert abs(point["estimate"] - np.mean(time < DEATHS)) < 3.5 * point["se"]
     if measure == "survival":
         assert errors_off(evaluated(frame, []).value, TRUTH[measure]) > 4
