@@ -37,7 +37,7 @@ def truth():
 
 
 def cut(rng, x):
-    return np.where(rng.random(len(x)) < 0.6, LANDMARK, np.inf)
+    return np.where(rng.random(len(x)) < 0.6, LANDMARK, 6)
 
 
 def staggered(rng, x):
@@ -99,7 +99,7 @@ def compared(frame, arms, settings, stated, true):
     figures = {}
     for name, more in (("with", {"intermediates": ["m"]} | stated), ("without", {})):
         result = Coda(**settings | more, measure="survival").evaluate(arms, frame)
-        figures |= {"used": bool(result.to_json()["outcome"].get("intermediates"))} if more else {}
+        figures |= {"used": bool(result._json()["outcome"].get("intermediates"))} if more else {}
         for what, (value, target) in true(result).items():
             figures |= interval(value, target, f"{name}: {what}".strip(": "))
             figures[f"{name}: {what} squared error"] = (value.estimate - target) ** 2
@@ -129,9 +129,11 @@ def colon(by, rng):
     is_cut = (rng.random(len(frame)) < 0.6) & (frame.time > 730)
     frame = frame.assign(time=frame.time.mask(is_cut, 730), status=frame.status.mask(is_cut, 0))
 
+    def of(result):
+        return {"survival": result.value, "gain": result.gains.one_arm["Obs"]}
+
     def true(result):
-        gains = result.gains.one_arm["Obs"], uncut.gains.one_arm["Obs"].estimate
-        return {"survival": (result.value, uncut.value.estimate), "gain": gains}
+        return {name: (value, of(uncut)[name].estimate) for name, value in of(result).items()}
 
     return compared(frame.assign(m=frame.relapse <= np.minimum(frame.time, by)), "'Lev+5FU'", settings, {}, true)
 

@@ -16,7 +16,7 @@ from tests.samples import assert_same_fit, assert_same_value, warned
 LANDMARK, HORIZON = 2.0, 5.0
 COLUMNS = {"covariates": ["x1", "x2"], "treatment": "a", "outcome": "y", "event": "died", "horizon": HORIZON}
 LEAVING = {
-    "cut": lambda x, rng: np.where(rng.random(len(x)) < 0.6, LANDMARK, np.inf),
+    "cut": lambda x, rng: np.where(rng.random(len(x)) < 0.6, LANDMARK, 6),
     "staggered": lambda x, rng: rng.uniform(0, 8, len(x)),
     "by entry": lambda x, rng: np.where(x.x2 > 0, LANDMARK, np.inf),
     "relapsed": lambda x, rng: LANDMARK + rng.exponential(np.where(x.relapse <= LANDMARK, 2, 10)),
@@ -96,7 +96,7 @@ def test_a_column_with_no_landmark_or_no_news_changes_nothing(record):
     result = evaluated(frame)
     assert_same_value(result.value, evaluated(frame, []).value)
     assert "intermediates" not in words(result)
-    assert warned(result, "'m'", "landmarks") == (record == "time to it")
+    assert warned(result, "'m'", "landmarks") == (record in ("ever", "time to it"))
 
 
 def test_a_landmark_must_be_of_an_intermediate_of_a_time():
