@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from replications import interval, print_ratio, run
+from replications import interval, run
 from scipy.special import expit
 
 from coda_spark import Coda
@@ -95,22 +95,21 @@ def last_value(x):
     return x.x3 + np.maximum(x.y - x.relapse, 0)
 
 
-def compared(frame, arms, settings, stated, true):
-    figures = {}
-    for name, more in (("with", {"intermediates": ["m"]} | stated), ("without", {})):
-        result = Coda(**settings | more, measure="survival").evaluate(arms, frame)
-        figures |= {"used": bool(result._json()["outcome"].get("intermediates"))} if more else {}
-        for what, (value, target) in true(result).items():
-            figures |= interval(value, target, f"{name}: {what}".strip(": "))
-            figures[f"{name}: {what} squared error"] = (value.estimate - target) ** 2
-    return figures
+def figures(result, values):
+    """`values` has each estimate with its target."""
+    found = {"used": bool(result._json()["outcome"].get("intermediates"))}
+    for name, (value, target) in values.items():
+        found |= interval(value, target, name) | {f"{name} squared error": (value.estimate - target) ** 2}
+    return found
 
 
 def simulated(leave, record, stated, rng):
     x = lives(rng, ROWS)
     leaving = leave(rng, x)
     x = x.assign(y=np.minimum(x.death, leaving), died=(x.death <= leaving).astype(int))
-    return compared(x.assign(m=1.0 * record(x)), rule, COLUMNS, stated, lambda result: {"": (result.value, truth())})
+    coda = Coda(**COLUMNS | stated, measure="survival", intermediates=["m"] if record else [])
+    result = coda.evaluate(rule, x.assign(m=1.0 * record(x)) if record else x)
+    return figures(result, {"survival": (result.value, truth())})
 
 
 @cache
@@ -124,35 +123,35 @@ def colon_trial():
 
 
 def colon(by, rng):
-    """Patients are drawn afresh only in who is cut, so errors are about the uncut trial's estimates."""
+    """The intermediate is recurrence `by` this day. Only the cut is drawn, so errors are about the uncut trial."""
     frame, settings, uncut = colon_trial()
     is_cut = (rng.random(len(frame)) < 0.6) & (frame.time > 730)
     frame = frame.assign(time=frame.time.mask(is_cut, 730), status=frame.status.mask(is_cut, 0))
 
-    def of(result):
-        return {"survival": result.value, "gain": result.gains.one_arm["Obs"]}
-
-    def true(result):
-        return {name: (value, of(uncut)[name].estimate) for name, value in of(result).items()}
-
-    return compared(frame.assign(m=frame.relapse <= np.minimum(frame.time, by)), "'Lev+5FU'", settings, {}, true)
+    frame["m"] = frame.relapse <= np.minimum(frame.time, by)
+    result = Coda(**settings, measure="survival", intermediates=["m"] if by else []).evaluate("'Lev+5FU'", frame)
+    gains = result.gains.one_arm["Obs"], uncut.gains.one_arm["Obs"].estimate
+    return figures(result, {"survival": (result.value, uncut.value.estimate), "gain": gains})
 
 
 def cases():
-    by_landmark = zero_so_far, blank_before, blank_unless_seen, death_counts
     running = ever, free_so_far, time_to_relapse, ever_responded, no_response_so_far, last_value
-    designs = [(cut, zero_so_far), *((staggered, each) for each in by_landmark)]
-    designs += [(leave, each) for leave in (cut, staggered) for each in running]
-    designs += [(relapsed_leave, zero_so_far), (relapsed_leave, blank_before), (well_are_discharged, zero_so_far)]
-    listed = {f"{leave.__name__}, {each.__name__}": partial(simulated, leave, each, {}) for leave, each in designs}
+    records = {
+        cut: (zero_so_far, *running),
+        staggered: (zero_so_far, blank_before, blank_unless_seen, death_counts, *running),
+        relapsed_leave: (zero_so_far, blank_before),
+        well_are_discharged: (zero_so_far,),
+    }
+    listed = {
+        f"{leave.__name__}, {record.__name__ if record else 'none'}": partial(simulated, leave, record, {})
+        for leave in records
+        for record in (None, *records[leave])
+    }
     stated = {"landmarks": {"m": LANDMARK}}
     listed["well_are_discharged, stated"] = partial(simulated, well_are_discharged, zero_so_far, stated)
-    if COLON.exists():
-        listed |= {"colon, by two years": partial(colon, 730), "colon, ever": partial(colon, np.inf)}
-    return listed
+    days = {"none": 0, "by one year": 365, "by two years": 730, "ever": np.inf}
+    return listed | {f"colon, {name}": partial(colon, by) for name, by in days.items() if COLON.exists()}
 
 
 if __name__ == "__main__":
-    for case, records in run(cases()).items():
-        for figure in records.filter(regex="^with:.*squared error"):
-            print_ratio(f"{case}, {figure} over without", records[figure], records[figure.replace("with", "without")])
+    run(cases())

@@ -26,14 +26,14 @@ from coda_spark.nuisance.cross_fitting import Trainer, at_given_arm
 
 # In standard errors:
 _DIFFERS = 2.0  # over all of the time after a landmark
-_DIFFERS_STILL = 1.0  # the same, in a column that is known to differ earlier
+_DIFFERS_STILL = 1.5  # the same, in the way that a column is known to differ earlier
 _STANDS_OUT = 3.0  # in the worst of many comparisons
 _PREDICTS = 2.5
 
 _FADED = 0.25  # of a difference's mean size, where it is taken to have ended
 _BLANKS_END = 12.0  # in deviance
 # Shares of what the censorings can show:
-_LEAST_LEFT = 0.25  # a difference that lasts longer than this leaves is taken never to end
+_LEAST_LEFT = 0.15  # a difference that lasts longer than this leaves is taken never to end
 _MARGIN = 0.05  # is passed over after a landmark, since a difference in so few would not be seen
 
 _LEFT_OUT = (
@@ -86,16 +86,17 @@ class Excess:
 
     def ended(self, start: int, signs: tuple[int, ...], overall: float) -> int:
         """Return the first cell from which no excess of these `signs` is seen. `overall` is the z that all may have."""
+        earlier = 0.0  # the sign of the excess that was last passed over
         while start < len(self.scores):
             running = self.running(start)
             sizes = np.max(np.outer(signs, running), axis=0)
-            if sizes[-1] < overall and sizes.max() < _STANDS_OUT:
+            if sizes[-1] < overall and sizes.max() < _STANDS_OUT and earlier * running[-1] < _DIFFERS_STILL:
                 break
             worst = int(sizes.argmax())
-            sums, variances = np.sign(running[worst]) * self.scores[start:].cumsum(), self.variances[start:].cumsum()
+            earlier = np.sign(running[worst])
+            sums, variances = earlier * self.scores[start:].cumsum(), self.variances[start:].cumsum()
             drift = _FADED * sums[worst] / variances[worst] if variances[worst] else 0.0
             start += int(np.argmax(sums - drift * variances)) + 1
-            overall = min(overall, _DIFFERS_STILL)
         return start
 
 
@@ -114,6 +115,12 @@ class RiskSets:
 
     def cases(self, start: int) -> int:
         return self.rows.patients(self.struck & (self.last >= start))
+
+    def cases_before(self, start: int) -> Floats:
+        """Return the number who were struck before each cell, counting from `start`."""
+        return np.cumsum(
+            np.bincount(self.last[self.struck & (self.last >= start)] + 1, minlength=self.cells), dtype=float
+        )
 
     def excess(self, columns: Floats) -> list[Excess]:
         """Return the excess in each of the `columns`, which have rows last. A NaN is taken to be its arm's mean."""
@@ -166,43 +173,40 @@ def find_landmarks(
         start, blank = given, np.isnan(column)
         if start is None:  # whoever had the event in a landmark's own cell is no longer at risk at its end
             start = max(censorings.blanks_ended(blank), events.blanks_ended(blank) - 1)
-        reached = censorings.last >= start
-        if not (_are_enough(events, censorings, start) and len(np.unique(column[reached & ~blank])) > 1):
+        if not _can_inform(column, events, censorings, start):
             continue
-        level, spread = _shape(np.where(reached, column, np.nan))
+        level, spread = _shape(np.where(censorings.last >= start, column, np.nan))
         adjusted = level - at_given_arm([trainer.means("intermediates", events.rows, level)], events.rows)[:, 0]
-        # An event matters by the number who were censored before it.
-        unseen = np.bincount(censorings.last[censorings.struck & reached] + 1, minlength=censorings.cells).cumsum(
-            dtype=float
-        )
+        unseen = censorings.cases_before(start)  # an event matters by the number who were censored before it
         harm, bend = (each.weighted(unseen).z(0) for each in events.excess(np.array([adjusted, spread])))
         if abs(harm) < _PREDICTS and abs(bend) < _STANDS_OUT:
             continue
-        excess, *others = censorings.excess(np.array([adjusted if is_adjusted else level, blank, spread]))
+        excess, crude, *others = censorings.excess(np.array([adjusted if is_adjusted else level, level, blank, spread]))
+        others = others[: 1 + (abs(bend) > _STANDS_OUT)]
         if given is not None:
-            landmarks.append(
-                Landmark(name, place, given, any(abs(each.z(given)) > _DIFFERS for each in (excess, *others)))
-            )
+            drives = any(abs(each.z(given)) > _DIFFERS for each in (excess, *others))
+            landmarks.append(Landmark(name, place, given, drives))
             continue
-        may_drive = is_adjusted and harm > _PREDICTS
-        cell, drives = _landmark(excess, others[: 1 + (abs(bend) > _STANDS_OUT)], start, may_drive=may_drive)
+        cell, drives = _landmark(excess, crude, others, start, may_drive=is_adjusted and harm > _PREDICTS)
         setting = f"landmarks = {{ {json.dumps(name, ensure_ascii=False)} = ... }}"
-        if cell is not None and _are_enough(events, censorings, cell):
+        if cell is None:
+            warnings += [_LEFT_OUT.format(name=name, setting=setting)] * (abs(excess.z(start)) > _STANDS_OUT)
+        elif _can_inform(column, events, censorings, cell):
             landmarks.append(Landmark(name, place, cell, drives))
             warnings += [_TAKEN.format(name=name, setting=setting)] * (drives and excess.z(cell) > _STANDS_OUT)
-        elif abs(excess.z(start)) > _STANDS_OUT:
-            warnings.append(_LEFT_OUT.format(name=name, setting=setting))
     return landmarks, warnings
 
 
-def _landmark(excess: Excess, others: list[Excess], start: int, *, may_drive: bool) -> tuple[int | None, bool]:
+def _landmark(
+    excess: Excess, crude: Excess, others: list[Excess], start: int, *, may_drive: bool
+) -> tuple[int | None, bool]:
     """Return the landmark's cell if there is one, and whether the column drives censoring.
 
-    `others` are the excesses in blanks, and then in anything else that matters.
+    `crude` is the `excess` with the covariates' part left in. `others` are those in blanks, and in what else matters.
     """
     lower_ended = excess.ended(start, (-1,), _DIFFERS)
     # A column such as "no response so far" is too high in the censored, but the more so the earlier they left.
-    may_drive = may_drive and (lower_ended > 0 or not excess.fades())
+    may_drive = may_drive and (lower_ended > 0 or not crude.fades())
     cell = lower_ended if may_drive else excess.ended(start, (-1, 1), _DIFFERS)
     drives = may_drive and excess.z(cell) > _DIFFERS
     for other in others[:1] if drives else others:
@@ -214,8 +218,10 @@ def _landmark(excess: Excess, others: list[Excess], start: int, *, may_drive: bo
     return cell + int(np.argmax(later > margin * later[-1])), drives
 
 
-def _are_enough(events: RiskSets, censorings: RiskSets, cell: int) -> bool:
-    return min(events.cases(cell + 1), censorings.cases(cell)) >= FEWEST_CASES
+def _can_inform(column: Floats, events: RiskSets, censorings: RiskSets, cell: int) -> bool:
+    """Return whether the column still varies after this cell, and enough events and censorings are to come."""
+    varies = len(np.unique(column[(censorings.last >= cell) & ~np.isnan(column)])) > 1
+    return varies and min(events.cases(cell + 1), censorings.cases(cell)) >= FEWEST_CASES
 
 
 def _shape(column: Floats) -> tuple[Floats, Floats]:

@@ -109,9 +109,25 @@ def _recording_sentences(view: ResultView) -> list[str]:
     if any(states.get("unknown") for states in view.result.follow_up.values()):
         like = "characteristics" + (", treatment and early outcomes" if settings.intermediates else " and treatment")
         sentences.append(f"Patients with no outcome are kept, and are taken to fare as others with the same {like} do.")
+    if view.result.survival and settings.intermediates:
+        sentences += _early_outcomes_at_sources(view)
     if weight := settings.weight:
         sentences.append(
             f"Values and gains are for the population that the weights in “{weight}” stand for. "
             "Counts, and the descriptions of patients, are of the rows as they are."
+        )
+    return sentences
+
+
+def _early_outcomes_at_sources(view: ResultView) -> list[str]:
+    """Return what the early outcomes do for the sources' censored times, and what they could do for the primary's."""
+    result, sentences = view.result, []
+    if any(each.has_outcome for each in result.sources.values()):
+        sentences.append("A source's censored times are informed by its own early outcomes, where its data allow.")
+    at_hand = [each for name, each in result.sources.items() if name in result.counts and name not in result.sites]
+    if not all(each.has_outcome or each.unused_outcome for each in at_hand):
+        sentences.append(
+            "If a source holds the primary's own recent patients, put them in its table with their censored times: "
+            "there their follow-up and their early outcomes both count."
         )
     return sentences

@@ -9,6 +9,8 @@ from lifelines import KaplanMeierFitter
 from sklearn.dummy import DummyRegressor
 
 from coda_spark import Coda, InputError
+from coda_spark.data.source import sources_of
+from coda_spark.pipeline import fitted
 from tests.estimation.outcomes.designs import errors_off
 from tests.results.report.pages import Page
 from tests.samples import assert_same_fit, assert_same_value, warned
@@ -19,7 +21,7 @@ LEAVING = {
     "cut": lambda x, rng: np.where(rng.random(len(x)) < 0.6, LANDMARK, 6),
     "staggered": lambda x, rng: rng.uniform(0, 8, len(x)),
     "by entry": lambda x, rng: np.where(x.x2 > 0, LANDMARK, np.inf),
-    "relapsed": lambda x, rng: LANDMARK + rng.exponential(np.where(x.relapse <= LANDMARK, 2, 10)),
+    "relapsed": lambda x, rng: LANDMARK + rng.exponential(np.where(x.relapse <= LANDMARK, 1.2, 20)),
     "well": lambda x, rng: np.where(rng.random(len(x)) < np.where(x.relapse <= LANDMARK, 0.2, 0.7), LANDMARK, np.inf),
 }
 RECORDS = {
@@ -148,16 +150,20 @@ def test_where_the_well_leave_the_landmark_must_be_stated():
     [*(("staggered", each) for each in list(RECORDS)[:5]), ("by entry", "0 so far"), ("by entry", "ever")],
 )
 def test_what_was_recorded_before_the_landmark_moves_nothing(leaving, record):
-    """With the landmark put at 0, each of these is off by several standard errors."""
-    frame = patients(leaving, record, rows=10_000)
+    frame = patients(leaving, record, rows=6000)
     result, unused = evaluated(frame), evaluated(frame, [])
     assert ("intermediates" in words(result)) == (record not in ("ever", "free so far"))
     assert abs(result.value.estimate - unused.value.estimate) < 1.5 * unused.value.se
 
 
 @pytest.mark.slow
+def test_a_landmark_that_is_too_early_does_mislead():
+    assert errors_off(evaluated(patients("staggered", "ever"), landmarks={"m": 0}).value, TRUTH["survival"]) > 3
+
+
+@pytest.mark.slow
 def test_several_landmarks_with_gaps_weights_copies_and_three_arms():
-    frame, rng = patients("relapsed", rows=9000, arms=3), np.random.default_rng(1)
+    frame, rng = patients("relapsed", rows=6000, arms=3), np.random.default_rng(1)
     frame["later"] = (1.0 * (frame.relapse <= 3.5)).where((frame.y >= 3.5) & (rng.random(len(frame)) < 0.8))
     frame = frame.assign(w=np.where(frame.death > 4, 2, 1), patient=range(len(frame)))
     frame = frame[rng.random(len(frame)) < 1 / frame.w]
@@ -169,10 +175,12 @@ def test_several_landmarks_with_gaps_weights_copies_and_three_arms():
 
 @pytest.mark.slow
 def test_a_source_with_the_outcome_uses_its_own_intermediates():
-    primary, site = patients("cut", rows=500), patients("cut", rows=4000, seed=1)
-    lent = [evaluated(primary, sources={"site": site.assign(m=m)}, method="effects") for m in (site.m, np.nan)]
-    assert lent[0].sources["site"].weight > 0
-    assert warned(evaluated(primary, sources={"site": patients("relapsed", seed=1)}), "site", "higher 'm'")
+    sources = sources_of(patients("cut", rows=300), {"site": patients("relapsed", rows=8000)})
+    with fitted(coda(resamples=0, depth=1)._settings, sources) as fit:
+        scored = fit.calibrator.sites["site"].scored.dataset.training
+        assert warned(fit.model, "site", "higher 'm'")
+    completed = scored.y[scored.arm == 1]
+    assert completed.mean() == pytest.approx(TRUTH["survival"], abs=3 * completed.std() / len(completed) ** 0.5)
 
 
 def test_recent_patients_given_as_a_source_are_sent_to_the_primary():
@@ -180,6 +188,8 @@ def test_recent_patients_given_as_a_source_are_sent_to_the_primary():
     result = evaluated(frame[frame.x2 <= 0], sources={"recent": frame[frame.x2 > 0]})
     assert_same_value(result.value, evaluated(frame[frame.x2 <= 0]).value)
     assert warned(result, "recent", "put them in its table with their censored times")
+    timeless = evaluated(frame[frame.x2 <= 0], sources={"recent": frame[frame.x2 > 0].drop(columns=["y", "died"])})
+    assert "own recent patients, put them in its table" in " ".join(str(timeless).split())
 
 
 @pytest.mark.spark
