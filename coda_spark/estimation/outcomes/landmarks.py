@@ -78,11 +78,11 @@ class Excess:
 
     def fades(self) -> bool:
         """Return whether the excess is clearly greater before some time than after it."""
-        scores, before = self.scores.cumsum(), np.maximum(self.variances, self.squares).cumsum()
+        scores, before = self.scores.cumsum(), self.variances.cumsum()
         if not before[-1]:
             return False
-        share = before / before[-1]
-        return bool((scores - share * scores[-1] > _STANDS_OUT * np.sqrt(before * (1 - share)) + 1e-9).any())
+        share, variance = before / before[-1], max(before[-1], self.squares.sum())
+        return bool((scores - share * scores[-1] > _STANDS_OUT * np.sqrt(variance * share * (1 - share)) + 1e-9).any())
 
     def ended(self, start: int, signs: tuple[int, ...], overall: float) -> int:
         """Return the first cell from which no excess of these `signs` is seen. `overall` is the z that all may have."""
