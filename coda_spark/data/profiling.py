@@ -14,6 +14,7 @@ from coda_spark.cells import position
 from coda_spark.data import refusals
 from coda_spark.data.code_refusals import refuse_codes
 from coda_spark.data.codes import Codes, distinct_arms, with_arms_as_held, with_numeric_text
+from coda_spark.data.eligible import refuse_unfit_for_criterion, with_criterion
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.labelling import glossary_of
 from coda_spark.data.layout import Layout
@@ -98,7 +99,7 @@ def _profile_all(
     at_sources: RecordedOutcome | None,
     cleanup: ExitStack,
 ) -> tuple[Settings, list[ProfiledSource]]:
-    layout = with_numeric_text(layout, sources[0])
+    layout = with_criterion(with_numeric_text(layout, sources[0]), sources[0], settings)
     table = layout.select(sources[0])
     for source in sources[1:]:  # so that a missing column is told before any pass
         layout.at(source, at_sources).select(source)
@@ -175,6 +176,7 @@ def _profiled(
     cleanup.callback(kept.release)
     if profile is None:
         raise InputError(f"{source.name}: there are no rows. Check the table and any filter on it.")
+    refuse_unfit_for_criterion(source, profile, layout)
     labels = profile.labels["a"].levels
     if not arms and len(distinct := distinct_arms(labels)) < len(labels):  # read again, with one spelling for each
         kept.release()

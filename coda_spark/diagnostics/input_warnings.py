@@ -8,7 +8,7 @@ from typing import Any
 
 from scipy.special import chdtrc
 
-from coda_spark.data.code_refusals import loosely
+from coda_spark.cells import loosely
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.limits import MIN_PATIENTS
@@ -33,8 +33,9 @@ def counts(dataset: Dataset) -> dict[str, Any]:
     profile = dataset.profile
     layout, copies = dataset.encoding.layout, sum(dataset.copies.values())
     return {
-        "read": profile.read + dataset.source.filtered + copies,
+        "read": profile.read + profile.ineligible + dataset.source.filtered + copies,
         "filtered": dataset.source.filtered,
+        **({"ineligible": profile.ineligible} if layout.eligible else {}),
         "missing_treatment": profile.missing_treatment,
         "missing_outcome": profile.missing_outcome,
         **({"zero_weight": profile.zero_weight} if "w" in layout.names else {}),

@@ -48,6 +48,7 @@ class RowCounts(Record):
 
     rows_read: Annotated[int, Field(alias="read"), doc("The rows left out, and those used.")]
     filtered: Annotated[int, doc("Rows left out by `where`.")]
+    ineligible: Annotated[int, doc("Rows left out by `eligible`, if it is set.")] = 0
     missing_treatment: Annotated[int, doc("Rows left out for a missing treatment.")]
     missing_outcome: Annotated[int, doc("Rows left out for a missing outcome. Those that are adjusted for are used.")]
     zero_weight: Annotated[int | None, doc("Rows left out for a weight of 0. Only with `weight`.")] = None

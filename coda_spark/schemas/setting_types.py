@@ -107,6 +107,7 @@ Contraindications = Annotated[
     expecting('a table of arms and who must not get each, such as { drug = "egfr < 30 OR pregnant" }'),
 ]
 _Worded = Annotated[StrictStr, Field(pattern=r"\S")]
+Eligible = Annotated[_Worded, expecting('a condition in quotes, such as "age >= 18"')]
 Subgroups = Annotated[
     Converted[dict[_Worded, _Worded] | tuple[_Worded, ...]],
     expecting('a list of covariates, such as ["sex", "age"], or a table, such as { old = "age >= 65" }', _has_order),

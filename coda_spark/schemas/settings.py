@@ -73,6 +73,9 @@ class Settings(Schema):
     list says that all its values are real."""
     weight: Column | None = None
     """A column of sampling weights."""
+    eligible: kinds.Eligible | None = None
+    """Who is eligible, as a condition like those of `never`: `"age >= 18 AND NOT pregnant"`. Other rows are left out of
+    every source, and by every site that keeps its rows."""
 
     costs: kinds.Costs = Field(default={})
     """For each arm, its cost in the units of the outcome."""

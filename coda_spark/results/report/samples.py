@@ -9,6 +9,7 @@ from coda_spark.results.report.result_view import ResultView
 
 _REASONS = {
     "filtered": "Kept by the job's filter",
+    "ineligible": "Eligible",
     "missing_treatment": "With a recorded treatment",
     "missing_outcome": "With a recorded outcome",
     "zero_weight": "With a weight above 0",
