@@ -45,6 +45,7 @@ nav:
       - how-to/outcomes.md
       - how-to/costs-and-caps.md
       - how-to/contraindications.md
+      - how-to/network.md
       - how-to/federation.md
       - how-to/own-site.md
       - how-to/clusters.md

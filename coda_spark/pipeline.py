@@ -35,11 +35,13 @@ from coda_spark.results.averages import by_subgroup
 from coda_spark.results.gate import Gate, refuse_idle_gate
 from coda_spark.results.honest_value import Honest, has_honest_value, rule_requests
 from coda_spark.results.model import Evaluation, Model
+from coda_spark.results.network import NetworkAnswer
 from coda_spark.results.search_report import Search, measure_search
 from coda_spark.schemas.settings import Settings
 from coda_spark.sources import borrowing
 from coda_spark.sources.auxiliary import Network
 from coda_spark.sources.calibrator import Calibrator
+from coda_spark.sources.site_samples import SiteSamples
 from coda_spark.sources.with_outcome import score_sites, train_sites
 from coda_spark.stages import stage
 from coda_spark.threads import meanwhile
@@ -101,9 +103,11 @@ def fitted(
             rule = learn_rule(learner, scored, datasets, scores.scorer, trusted, effect_models, sites)
             is_honest = has_honest_value(recorded[0], settings)
             requests = rule_requests(rule, gains=is_honest)
+            across = SiteSamples.of(scores, inference, sites, auxiliary, settings, rule) if is_honest else None
             # A source that keeps its rows can be judged only now that there is a rule to ask it about.
             against_gate = gate.requests(requests[0]) if gate else []
-            scores = borrowing.check_likeness(auxiliary, scores, [*requests, *against_gate], settings)
+            asked = across.asked(requests) if across else requests
+            scores = borrowing.check_likeness(auxiliary, scores, [*asked, *against_gate], settings)
             resampling = partial(measure_search, rule, inference, honest=is_honest)
             search = meanwhile(resampling, worth_a_thread=not datasets[0].complete)
             effects = fit_patient_effects(rule, datasets, scores.scorer, inference.scale, effect_models)
@@ -111,7 +115,7 @@ def fitted(
         # 5. Value the rule, calibrating on the controls of the sources that are like the primary, less its optimism.
         calibrator = Calibrator(scores, auxiliary, sites, inference, exceptions, settings)
         (final, baseline), by_arm, net, at_caps, for_gate = calibrator.values(
-            by_subgroup(requests, scores, inference),
+            by_subgroup(across.summed(requests) if across else requests, scores, inference),
             arm_requests(len(inference.arms)),
             net_requests(requests, settings) if is_honest else [],
             curve_requests(rule) if is_honest else [],
@@ -122,7 +126,8 @@ def fitted(
 
         # 6. Write the result, and compare the new rule with any guideline, or rule in service.
         result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, by_arm, warnings)
-        model = result.model(search(), final, baseline, honest, effects)
+        answer = NetworkAnswer.of(across, requests, final, honest.optimism) if across and honest else None
+        model = result.model(search(), final, baseline, honest, effects, answer)
         if gate:
             ours, optimism = Assignment.of(model.rule), honest and honest.optimism
             model = gate.judged(model, ours, for_gate, optimism, inference, eligibility, settings)
@@ -163,18 +168,20 @@ def evaluated(
         sites = score_sites(trained, eligibility, None, settings, cleanup)
         borrowing.pass_on_warnings(auxiliary, sites)
         requests = value_requests(rule, ours)
+        across = SiteSamples.of(scores, inference, sites, auxiliary, settings)
         against_gate = gate.requests(requests[0]) if gate else []
         scores = borrowing.check_likeness(auxiliary, scores, [*requests, *against_gate], settings)
 
         calibrator = Calibrator(scores, auxiliary, sites, inference, eligibility.exceptions, settings)
         (final, baseline), by_arm, net, for_gate = calibrator.values(
-            by_subgroup(requests, scores, inference),
+            by_subgroup(across.summed(requests) if across else requests, scores, inference),
             arm_requests(len(inference.arms)),
             net_requests(requests, settings),
             against_gate,
         )
         result = ResultBuilder(settings, outcome, eligibility, recorded, auxiliary, scores, inference, by_arm, warnings)
-        evaluation = result.evaluation(rule, final, baseline, net[0] if net else None, unseen_levels)
+        answer = NetworkAnswer.of(across, requests, final, None) if across else None
+        evaluation = result.evaluation(rule, final, baseline, net[0] if net else None, unseen_levels, answer)
         if gate:
             evaluation = gate.judged(evaluation, ours, for_gate, None, inference, eligibility, settings)
         return evaluation, final

@@ -128,7 +128,7 @@ def _parser() -> argparse.ArgumentParser:
     sizes = "in the two cohorts (default: the paper's, {} {})".format(*PAPER_PATIENTS)
     sub.add_argument("--patients", nargs=2, type=int, default=PAPER_PATIENTS, metavar="N", help=sizes)
     sub.add_argument(
-        "--sites", type=int, metavar="N", help="play N sites that keep their rows, and share the second cohort"
+        "--sites", type=int, nargs="?", const=4, metavar="N", help="play N sites that keep their rows (4 if left out)"
     )
     sub = command(
         "cohort", "turn raw health records into a study's cohorts", job="STUDY", out="folder for a table a source"

@@ -66,7 +66,7 @@ path = "cohorts/eicu"
 """
 _NOTE = "# Generated patients. Each demo writes this folder afresh, so edit a copy.\n"
 _LEAD = f'{_NOTE}{_ROLES}\n[primary]\npath = "patients.csv"\n'
-_SITE = f'{_NOTE}min_count = 11\nrecord = "answered"\n\n[source]\npath = "patients.csv"\n'
+_SITE = f'{_NOTE}min_count = 11\nshare_outcome = true\nrecord = "answered"\n\n[source]\npath = "patients.csv"\n'
 
 
 def demo(out: str, patients: Sequence[int], master: str | None) -> str:
@@ -155,6 +155,7 @@ def demo_network(out: str, patients: Sequence[int], sites: int, master: str | No
     return (
         f"{model}\n\n{sepsis.compare_with_best(model.rule.predict)}\n"
         f"Each hospital's files are in {network}, and all that crossed is in its folder exchange.\n"
+        f"The forest plot of the hospitals' gains is {Path(out, 'report-figures', 'network.svg')}.\n"
         f"Open {Path(out, 'report.html')}, and a reviewer's page: {network / 'exchange' / names[0] / 'reply-1.html'}."
     )
 
@@ -173,9 +174,9 @@ def _play(network: Path, names: Sequence[str], out: str, master: str | None) -> 
 
 
 def _generate_network(target: Folder, patients: Sequence[int], names: Sequence[str]) -> None:
-    rng, shared = np.random.default_rng(0), [*COVARIATES, "vasopressor", *INTERMEDIATES]
+    rng, shared = np.random.default_rng(0), [*COVARIATES, "vasopressor", *INTERMEDIATES, "survived"]
     sections = "".join(f'\n[auxiliary.{name}]\nexchange = "../exchange/{name}"\n' for name in names)
-    rows = sepsis.draw(rng, patients[0], primary=True)[[*shared, "survived"]]
+    rows = sepsis.draw(rng, patients[0], primary=True)[shared]
     files = {
         "lead": {
             "job.toml": f"{_LEAD}{sections}\n{dictionary_text('labels')}",

@@ -38,6 +38,7 @@ from coda_spark.results.baseline import baseline_of
 from coda_spark.results.effects.writing import effects_to_json
 from coda_spark.results.honest_value import HONEST_FROM, Honest
 from coda_spark.results.model import Evaluation, Model
+from coda_spark.results.network import NetworkAnswer
 from coda_spark.results.rule_reference import with_codes, with_reference
 from coda_spark.results.search_report import Search
 from coda_spark.rules.rule import Rule
@@ -76,6 +77,7 @@ class ResultBuilder:
         baseline: Valuation,
         honest: Honest | None,
         effects: FittedEffects | None,
+        across: NetworkAnswer | None,
     ) -> Model:
         learned, primary, mask_below = search.rule.final, self.datasets[0], self.settings.mask_below
         rule, alone = (self.eligibility.exceptions.on(each)._pruned() for each in (learned.rule, learned.baseline))
@@ -105,15 +107,23 @@ class ResultBuilder:
             findings=[
                 *self._findings(decisive, search.firmness),
                 *responder_findings(self._heterogeneity, self.settings),
+                *(across.findings if across else ()),
             ],
-            warnings=warnings,
+            warnings=[*warnings, *(across.warnings if across else ())],
+            network=across.network if across else None,
             **self._estimates(by_method, final, decisive, honest and honest.curve),
             **self._description(final, honest and honest.optimism, in_sample=not honest),
         )
         return Model(result)
 
     def evaluation(
-        self, rule: GivenRule, final: Valuation, baseline: Valuation, net: Valuation | None, warnings: Sequence[str]
+        self,
+        rule: GivenRule,
+        final: Valuation,
+        baseline: Valuation,
+        net: Valuation | None,
+        warnings: Sequence[str],
+        across: NetworkAnswer | None,
     ) -> Evaluation:
         decisive, stored = net or final, self._stored(rule) if isinstance(rule, Rule) else None
         result = EvaluationResult(
@@ -129,7 +139,9 @@ class ResultBuilder:
                 *unvalued_row_warnings(final, self.eligibility, "The rule"),
                 *self._interval_warnings(final, "the rule"),
                 *borrowing_warnings(final, "the value"),
+                *(across.warnings if across else ()),
             ],
+            network=across.network if across else None,
             **self._estimates(self._by_method(final, baseline, None, has_gains=True), final, decisive, None),
             **self._description(final, None, in_sample=False),
         )

@@ -40,6 +40,7 @@ from coda_spark.schemas.estimates import (
 from coda_spark.schemas.heterogeneity import Heterogeneity
 from coda_spark.schemas.json_files import Json, check_version, json_text, read_json
 from coda_spark.schemas.migrations.result import migrate
+from coda_spark.schemas.network import Network
 from coda_spark.schemas.result import RESULT_FORMAT, FitResult, Result
 
 
@@ -154,6 +155,11 @@ class Evaluation:
     def heterogeneity(self) -> Heterogeneity | None:
         """Whether the effect varies (`p`), with what (`covariates`), and RATE (`targeting`). None if nothing could."""
         return self._result.heterogeneity
+
+    @property
+    def network(self) -> Network | None:
+        """The `gains` over all sites, at each and at a new one. None unless two sites have the outcome."""
+        return self._result.network
 
     @property
     def findings(self) -> list[str]:

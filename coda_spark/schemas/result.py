@@ -23,6 +23,7 @@ from coda_spark.schemas.estimates import (
 )
 from coda_spark.schemas.heterogeneity import Heterogeneity
 from coda_spark.schemas.json_files import Json
+from coda_spark.schemas.network import Network
 
 RESULT_FORMAT = 3  # the newest that this release reads
 
@@ -212,6 +213,7 @@ class Result(Record):
     subgroups: Annotated[list[Grouping], doc("The effects, and the rule's gains, in groups of patients.")] = []
     against: Annotated[Comparison | None, doc("The comparison with a rule in service or a guideline.")] = None
     heterogeneity: Annotated[Heterogeneity | None, doc("Whether the effect varies, and with what.")] = None
+    network: Annotated[Network | None, doc("The gains by site, if more than one has the outcome.")] = None
     findings: Annotated[list[str], doc("What the data show, in sentences.")]
     warnings: Annotated[list[str], doc("Reasons for doubt, in sentences.")]
     sources: Annotated[dict[str, SourceReport], doc("What each auxiliary source gave.")]

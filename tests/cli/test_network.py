@@ -111,10 +111,11 @@ def test_a_name_in_a_request_stays_text_in_the_reviewers_page(tmp_path):
 
 @pytest.mark.slow
 def test_the_demo_plays_a_network_and_can_be_run_again(tmp_path, capsys):
-    for sites in (2, 1):
-        assert run("demo", "--out", tmp_path, "--sites", sites, "--patients", 400, 1200) == 0
+    for stated, sites in (([], 4), ([1], 1)):
+        assert run("demo", "--out", tmp_path, "--sites", *stated, "--patients", 400, 1200) == 0
         assert "the truth is known" in capsys.readouterr().out
-        assert list(load(tmp_path).sources) == ["site_1", "site_2"][:sites]
+        assert list(load(tmp_path).network.sites) == ["primary", *(f"site_{at + 1}" for at in range(sites))]
+        assert "site_1" in (tmp_path / "report-figures/network.svg").read_text()
     assert load(tmp_path).sources["site_1"].checks
 
 

@@ -7,6 +7,7 @@ from coda_spark.results.report.average_effects import average_effects
 from coda_spark.results.report.covariates import covariates_section
 from coda_spark.results.report.exhibits import Figure, Section, Table
 from coda_spark.results.report.methods import methods_section
+from coda_spark.results.report.network import network_section
 from coda_spark.results.report.overlap import overlap_section
 from coda_spark.results.report.patients import patients_section
 from coda_spark.results.report.provenance import settings_section
@@ -35,6 +36,7 @@ SECTIONS: list[Callable[[ResultView], Section | None]] = [
     against_section,
     limits_section,
     gains_by_group,
+    network_section,
     # What the treatments do, and for whom
     average_effects,
     responders,
