@@ -1,4 +1,4 @@
-"""Learn readable treatment rules from health records, borrowing from samples that lack the outcome."""
+"""Learn readable treatment rules from health records, borrowing from samples with or without the outcome."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

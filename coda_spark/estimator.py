@@ -56,7 +56,7 @@ def _described_settings() -> str:
 
 
 class Coda(Parameters):
-    """Learns a treatment rule from a primary sample, and borrows from auxiliary ones through shared intermediates.
+    """Learns a treatment rule from a primary sample, and borrows from others through their outcomes or intermediates.
 
     The settings are also the keys of a job file, whose spelling of tables is used below. None stands for the default.
 
@@ -92,8 +92,8 @@ class Coda(Parameters):
         primary : pandas, polars, Arrow or Spark frame
             The sample that has the outcome.
         auxiliary : frame, or dict of names and frames, optional
-            Samples that have the intermediates and lack the outcome. A `Remote` stands for the frame of a site that
-            keeps its rows.
+            Samples that have the outcome, the intermediates or both. A column with the outcome's name is used, so drop
+            it to withhold it. A `Remote` stands for the frame of a site that keeps its rows.
         against : Rule, Model, str or callable, optional
             The rule in service or a guideline, which `model.against` compares the new rule with. It takes any form
             that the `rule` of `evaluate` does.

@@ -25,6 +25,7 @@ from coda_spark.pipeline import profile_inputs
 from coda_spark.policy.exceptions.contraindications import eligibility_in
 from coda_spark.policy.learners.kinds import learner_for
 from coda_spark.results.printing import warning_section
+from coda_spark.results.report.like_warnings import merged
 from coda_spark.rules.text import shown
 from coda_spark.schemas.settings import Settings
 
@@ -40,11 +41,14 @@ def check(job: Job, master: str | None) -> str:
         learner_for(datasets, eligibility, settings)
         warnings = list(input_warnings.data_warnings(datasets, outcome, settings))
     warnings = list(dict.fromkeys([*(note for dataset in datasets for note in dataset.source.notes), *warnings]))
+    names = [dataset.name for dataset in datasets[1:]]
     sections = [*map(_describe, datasets), *map(shown, exception_findings(eligibility))]
     sections += [
         f"{name}: keeps its rows, and is asked through {shown(str(site.folder))}" for name, site in sites.items()
     ]
-    return "\n\n".join([*sections, *([warning_section(warnings)] if warnings else []), _verdict(datasets, settings)])
+    return "\n\n".join(
+        [*sections, *([warning_section(merged(warnings, names))] if warnings else []), _verdict(datasets, settings)]
+    )
 
 
 def _verdict(datasets: Sequence[Dataset], settings: Settings) -> str:

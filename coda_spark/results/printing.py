@@ -12,13 +12,17 @@ from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.samples import recording
 from coda_spark.results.report.search import firmness, leaf_agreements, screened, searched_on
 from coda_spark.results.report.sensitivity import sensitivity_tables
+from coda_spark.results.report.source_table import SourceTable, outcomes_used, source_table
 from coda_spark.results.report.sources import contributions
 from coda_spark.results.report.values import arm_limits, assumptions, point_name
 from coda_spark.rules.text import shown
 from coda_spark.schemas.estimates import Gains, Value
 from coda_spark.schemas.result import FitResult
+from coda_spark.schemas.settings import PRIMARY
 
 _WIDTH = 110
+_MOST_SOURCES = 15
+_TO_WITHHOLD = "To withhold a source's, drop the column, or give that source outcome = false in a job file."
 
 
 def section(title: str, *lines: object) -> str:
@@ -38,6 +42,16 @@ def _wrapped(*paragraphs: str) -> list[str]:
     return [line for paragraph in paragraphs for line in textwrap.wrap(paragraph, _WIDTH)]
 
 
+def _aligned(table: SourceTable) -> list[str]:
+    """Return the table's lines, which stop short where the sources are very many."""
+    rows = table.rows if len(table.rows) <= _MOST_SOURCES + 1 else table.rows[:_MOST_SOURCES]
+    cells = [list(map(shown, row)) for row in (table.columns, *rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    lines = ["   ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
+    more = len(table.rows) - len(rows)
+    return lines + [f"and {more:,} more in model.sources and result.json"] * bool(more)
+
+
 class Printout:
     """Its `str` is the printout. Each method returns one section, or empty text if there is nothing to say."""
 
@@ -52,7 +66,7 @@ class Printout:
     def _of_evaluation(self) -> list[str]:
         rule = self.view.rule or self.view.sql
         return [
-            self._sentences("Warnings", self.result.warnings),
+            self._sentences("Warnings", self.view.warnings),
             section("Rule", rule) if rule else "",
             self._value("Value", "It holds if these rows did not choose the rule."),
             self._gains(),
@@ -71,7 +85,7 @@ class Printout:
             self._allocation(),
             self._against(),
             self._sentences("Findings", fit.findings),
-            self._sentences("Warnings", fit.warnings),
+            self._sentences("Warnings", self.view.warnings),
             section("Rule", self.view.rule),
             self._average_effects(),
             self._responders(),
@@ -223,7 +237,12 @@ class Printout:
         """It is printed only where there is more to say than the rows do."""
         sources = self.result.sources.values()
         read = [name for name in self.result.sources if name in self.result.counts]
-        if not read or not (self.view.searched_on or any(source.informs or source.lacks for source in sources)):
+        used = [outcomes_used(self.view), _TO_WITHHOLD] if self.view.with_outcome else []
+        opening = _wrapped(shown(" ".join(used)))
+        if table := source_table(self.view):
+            return section("What each source gave", *opening, *_aligned(table), *_wrapped(table.note))
+        has_more = used or (self.view.borrowed and self.settings.method == "effects") or self.view.searched_on
+        if not read or not (has_more or any(source.informs or source.lacks for source in sources)):
             return ""
         blocks = [
             section(shown(name), *(shown(f"{title}: {text}") for title, text in contributions(self.view, name)))
@@ -231,9 +250,13 @@ class Printout:
         ]
         if any(source.informs for source in sources):
             blocks.append("A weight is in units of the outcome, for each unit of the source's effect.")
-        return section("What each source gave", *blocks)
+        return section("What each source gave", *opening, *blocks)
 
     def _rows(self) -> str:
+        if source_table(self.view):
+            ours = self.result.rows[PRIMARY]
+            theirs = f"{len(self.result.sources):,} sources: {sum(self.result.rows.values()) - ours:,}"
+            return section("Rows", f"{PRIMARY}: {ours:,}", theirs)
         lines = (
             f"{name}: {count:,}" + (f" ({self._status(name)})" if name in self.result.sources else "")
             for name, count in self.result.rows.items()
@@ -247,7 +270,9 @@ class Printout:
         if not self.view.helped_value(name):
             if self.view.helped_rule(name):
                 return "used for the rule only"
-            return "not used for the rule or the quoted value" if source.used else "not used"
+            return "not used for the rule or the quoted value" if source.used or source.has_outcome else "not used"
+        if self.settings.method == "effects":
+            return "lends by degrees"
         if not source.checks:
             return "used unchecked"
         passed = all(check.passed for check in source.checks.values())

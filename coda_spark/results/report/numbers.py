@@ -28,7 +28,11 @@ def estimate_and_interval(value: Value, decimals: int, *, signed: bool) -> tuple
 
 def width_change(value: Value, reference: Value) -> str:
     """Return how the interval compares with the reference's, such as "12% narrower". Empty if they are alike."""
-    change = (value.high - value.low) / width - 1 if (width := reference.high - reference.low) else 0
+    return change_in(value.high - value.low, reference.high - reference.low)
+
+
+def change_in(width: float, reference: float) -> str:
+    change = width / reference - 1 if reference else 0
     return f"{abs(change):.0%} {'narrower' if change < 0 else 'wider'}" if abs(change) >= 0.005 else ""
 
 

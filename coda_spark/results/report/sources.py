@@ -3,11 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from coda_spark.results.report.exhibits import Html, Section
+from coda_spark.results.report.exhibits import Html, Part, Section, table_of
 from coda_spark.results.report.masking import Count
 from coda_spark.results.report.numbers import listed
 from coda_spark.results.report.redacting import Redactor
 from coda_spark.results.report.result_view import ResultView
+from coda_spark.results.report.source_table import outcomes_used, share_text, source_table
 from coda_spark.schemas.estimates import Check, SourceReport
 from coda_spark.schemas.settings import PRIMARY
 
@@ -29,7 +30,20 @@ class SourceWords(NamedTuple):
 
 def sources_section(view: ResultView) -> Section | None:
     words = [_source(view, name, source) for name, source in view.result.sources.items()]
-    return Section("sources", "Sources", [Html("sources.html", words)]) if words else None
+    if not words:
+        return None
+    table = None
+    if many := source_table(view):
+        table = table_of("sources", "What each source gave", many.columns, many.rows, many.note)
+        words = [each for each in words if each.checks or _has_more(view, each.name)]
+    parts: list[Part] = [Html("sources.html", outcomes_used(view)), table, Html("source_details.html", words)]
+    return Section("sources", "Sources", parts)
+
+
+def _has_more(view: ResultView, name: str) -> bool:
+    """Return whether there is more to say of a source than its row in the table does."""
+    source = view.result.sources[name]
+    return bool(source.informs or source.lacks or source.unused_outcome or name in view.result.sites)
 
 
 def _source(view: ResultView, name: str, source: SourceReport) -> SourceWords:
@@ -41,6 +55,13 @@ def _source(view: ResultView, name: str, source: SourceReport) -> SourceWords:
     if source.used and not view.helped_value(name):
         status, tone, reason = "Not used", "plain", "Its early results did not make the estimates more precise."
         reason = "The quoted intervals assume nothing of it." if source.lent else reason
+    if view.settings.method == "effects":
+        status, tone, reason = _by_degrees(source)
+    elif (
+        source.has_outcome and not view.helped_value(name) and not (source.checks and view.settings.method != "robust")
+    ):
+        status, tone, reason = "Not used for the value", "plain", "The quoted intervals assume nothing of it."
+    reason = "It has the outcome, which was used. " * source.has_outcome + reason
     if site:
         reason = "It did not answer the second request." if site.silent else reason
         reason += f" It kept its rows, and sent only summaries of {site.min_count} patients or more."
@@ -48,7 +69,16 @@ def _source(view: ResultView, name: str, source: SourceReport) -> SourceWords:
         status, tone = "Used for the rule only", "plain"
     redact = Redactor(view, name)
     checks = [_check(subject, check, view.glossed(redact(check.detail))) for subject, check in source.checks.items()]
+    if view.settings.method == "effects":
+        checks = [(asked, answer, f'{gap} It matters only under method = "he".') for asked, answer, gap in checks]
     return SourceWords(name, status, tone, reason, view.rows(name), contributions(view, name), checks)
+
+
+def _by_degrees(source: SourceReport) -> tuple[str, str, str]:
+    """Return what `_guard_verdict` does, under "effects", where the guard has no say."""
+    if source.weight:
+        return "Used", "good", "Its effects count as far as the sites agree, and its levels may differ."
+    return "Not used", "plain", "It shows no effect of treatment that would make the estimates more precise."
 
 
 def _guard_verdict(source: SourceReport) -> tuple[str, str, str]:
@@ -87,32 +117,45 @@ def contributions(view: ResultView, name: str) -> list[tuple[str, str]]:
         "To the rule": _to_rule(view, name, source.informs) if view.searched_on or source.informs else "",
         "To the value": _to_value(view, source),
         "It lacks": _lacked(view, source.lacks),
+        "Its outcome": source.unused_outcome and f"not used, since {source.unused_outcome.rstrip('.')}",
     }
     return [(title, text) for title, text in texts.items() if text]
 
 
 def _to_rule(view: ResultView, name: str, weights: Mapping[str, float]) -> str:
-    if not weights:
+    if not (weights or view.outcome_helped_rule(name)):
         return "less noise in the search, but nothing about who responds" if view.reduced_noise(name) else "nothing"
     withheld = view.too_few(name) or view.too_few(PRIMARY)
     effects = [
         f"{view.glossary.measure(column)} (weight {'withheld' if withheld else format(weight, '.3g')})"
         for column, weight in weights.items()
     ]
+    effects = ["the outcome"] * view.outcome_helped_rule(name) + effects
     return f"who responds, by the effect of treatment on {listed(effects)}"
 
 
 def _to_value(view: ResultView, source: SourceReport) -> str:
+    """Return what it gave to the quoted value or, if that is nothing, what it would under each other method."""
+    response = "the outcome" if source.has_outcome else "its intermediates"
+    share = f"a share of {share_text(source.weight)}, by the effect of treatment on {response}"
+    by_method = {view.controls_method: _controls(view, source), "effects": share if source.weight else ""}
+    if quoted := by_method.get(view.settings.method):
+        return quoted
+    if others := [f'under method = "{method}", {text}' for method, text in by_method.items() if text]:
+        return "; ".join(["nothing to the quoted one", *others])
+    return "nothing, as its intermediates took no noise off the estimates" if source.used else "nothing"
+
+
+def _controls(view: ResultView, source: SourceReport) -> str:
     if not source.lent:
-        return "nothing, as its intermediates took no noise off the estimates" if source.used else "nothing"
+        return ""
     arms_of: dict[tuple[str, ...], list[str]] = {}
     for arm, intermediates in source.lends.items():
         arms_of.setdefault(tuple(view.names(intermediates)), []).append(view.arm_name(arm))
-    lent = "; ".join(
+    return "; ".join(
         f"{listed(names) or 'nothing'} for {'every treatment' if len(arms_of) == 1 else listed(arms)}"
         for names, arms in arms_of.items()
     )
-    return lent if view.borrowed else f'nothing to the quoted one; under method = "he", {lent}'
 
 
 def _lacked(view: ResultView, lacks: Mapping[str, list[str]]) -> str:

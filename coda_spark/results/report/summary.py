@@ -7,6 +7,8 @@ from coda_spark.results.report.against import comparison
 from coda_spark.results.report.numbers import decimals_for, estimate_and_interval, listed
 from coda_spark.results.report.redacting import redacted, without_group_size
 from coda_spark.results.report.result_view import ResultView
+from coda_spark.results.report.source_table import outcomes_used
+from coda_spark.results.report.values import ON_AVERAGE
 from coda_spark.results.report.wording import rule_sentences
 from coda_spark.rules.exceptions import RuleWithExceptions
 from coda_spark.schemas.estimates import Value
@@ -48,7 +50,7 @@ def summary(view: ResultView) -> Summary:
         supported,
         headlines,
         _caveat(view, has_value=bool(headlines)),
-        redacted(view, result.warnings),
+        redacted(view, view.warnings),
     )
 
 
@@ -56,6 +58,7 @@ def _basis(view: ResultView) -> str:
     text = f"{'Learned from' if view.fit else 'Measured on'} {view.rows(PRIMARY)} {view.unit} in the primary data"
     text += ", less those for whom the rule cannot be valued" * view.has_unvalued_rows
     text += f", with help from {listed(view.helpers)}." if view.helpers else "."
+    text += f" {outcomes_used(view)}".rstrip()
     if view.stored_rule and "column" in view.stored_rule.get("tree", ()):
         text += " The tree below says where a missing value leads."
     return text + (f" Run on {view.result.started[:10]}." if view.result.started else "")
@@ -79,6 +82,8 @@ def _caveat(view: ResultView, *, has_value: bool) -> str:
     elif not view.estimates_withheld:
         why = "There are too few patients for one." if view.settings.honest else "This run did not measure one."
         text = f"An honest value is one that allows for the rule having been chosen on the same patients. {why} "
+    if has_value and view.borrowed and view.settings.method == "effects":
+        text += f"The treatment's effects are taken to vary alike at all sites. {ON_AVERAGE} "
     if view.knows_propensity:
         return f"{text}Each patient's chance of each treatment was stated, as in a randomised trial."
     return (

@@ -21,7 +21,7 @@ from coda_spark.results.report.exhibits import (
 from coda_spark.results.report.numbers import decimals_for, width_change
 from coda_spark.results.report.redacting import redacted
 from coda_spark.results.report.result_view import ResultView
-from coda_spark.results.report.values import arm_limits, assumptions, point_name, rests_on_few
+from coda_spark.results.report.values import ON_AVERAGE, arm_limits, assumptions, point_name, rests_on_few
 from coda_spark.schemas.estimates import Curve, Gains, Value
 
 _FAVOURS = "To the right of 0 favours the rule"
@@ -81,7 +81,9 @@ def _what_is_borrowed(view: ResultView) -> str:
     without = "“Primary data only” is the same analysis without them."
     if view.borrowed:
         text += f"“With borrowing” is calibrated with the other sources, which can narrow the interval. {without}"
-        if view.settings.max_shift:
+        if view.settings.method == "effects":
+            text += f" {ON_AVERAGE}"
+        elif view.settings.max_shift:
             text += " The intervals allow for an unseen difference at those sources, up to the size that was stated."
     elif view.helped:
         text += f"Other sources helped to choose the rule, and its value rests on the primary data alone. {without}"

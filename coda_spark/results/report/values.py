@@ -2,10 +2,13 @@
 
 from typing import NamedTuple
 
-from coda_spark.results.report.numbers import plain, width_change
+from coda_spark.results.report.numbers import change_in, plain, width_change
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.schemas.estimates import Allocation, Gains, Point, Value
 from coda_spark.schemas.result import ASSUMPTIONS
+
+ON_AVERAGE = "The intervals hold on average over sites, and miss more often where the primary alone differs."
+_VISIBLE = 0.02  # standard errors, by which an end of an interval moves
 
 
 class Assumption(NamedTuple):
@@ -17,26 +20,52 @@ class Assumption(NamedTuple):
 
 
 def assumptions(view: ResultView) -> list[Assumption]:
-    """Return the value and gains under each method. Empty if no source lent, for they are then all the same."""
-    by_method, any_lent = view.result.assuming, any(source.lent for source in view.result.sources.values())
-    if len(by_method) < 2 or not any_lent or view.estimates_withheld:
-        return []
-    caution = "A difference too small for the checks to see can make it miss."
-    if any(view.settings.max_shift.values()):
-        caution = "It allows for a difference up to max_shift."
+    """Return the value and gains under "robust", and each method that differs from it. Empty if there is none."""
     rows: list[Assumption] = []
-    for method, intervals in by_method.items():  # "robust" comes first
+    differing = 0
+    for method, intervals in view.result.assuming.items():  # "robust" comes first
         value = intervals.honest_value if view.fit else intervals.value
-        if not (value and intervals.gains):
+        if not (value and intervals.gains) or view.estimates_withheld:
             return []
         is_quoted, meaning = method == view.settings.method, ASSUMPTIONS[method]
-        if rows:
-            change = width_change(value, rows[0].value) or "no narrower"
-            subject = "That makes" if is_quoted else "Stating that would make"
-            meaning += f" {subject} the value's interval {change}. {caution}"
-        title = f'method = "{method}"' + (", quoted here" if is_quoted else "")
-        rows.append(Assumption(title, meaning, is_quoted, value, intervals.gains))
-    return rows
+        row = Assumption(
+            f'method = "{method}"' + ", quoted here" * is_quoted, meaning, is_quoted, value, intervals.gains
+        )
+        if not rows:
+            rows.append(row)
+        elif (differs := _differs(view, method, row, rows[0])) or is_quoted:
+            differing += differs
+            rows.append(row._replace(meaning=f"{meaning} {_bought(view, row, rows[0])} {_caution(view, method)}"))
+    return rows if differing else []
+
+
+def _differs(view: ResultView, method: str, row: Assumption, robust: Assumption) -> bool:
+    if method != "effects":
+        return any(source.lent for source in view.result.sources.values())
+    pairs = zip(*([each.value, *_shown_gains(view, each.gains)] for each in (row, robust)), strict=True)
+    return any(max(abs(ours.low - its.low), abs(ours.high - its.high)) > _VISIBLE * its.se for ours, its in pairs)
+
+
+def _shown_gains(view: ResultView, gains: Gains) -> list[Value]:
+    return [*filter(None, view.shown_gains(gains.one_arm).values()), gains.given_care]
+
+
+def _bought(view: ResultView, row: Assumption, robust: Assumption) -> str:
+    """Return how the assumption changes the width of the value's interval, and of the gains' taken together."""
+    subject = "That makes" if row.is_quoted else "Stating that would make"
+    text = f"{subject} the value's interval {width_change(row.value, robust.value) or 'no narrower'}"
+    if not view.shares_effects:
+        return f"{text}."
+    widths = (sum(gain.high - gain.low for gain in _shown_gains(view, each.gains)) for each in (row, robust))
+    return f"{text}, and the gains' {change_in(*widths) or 'no narrower'}."
+
+
+def _caution(view: ResultView, method: str) -> str:
+    if method == "effects":
+        return ON_AVERAGE
+    if any(view.settings.max_shift.values()):
+        return "It allows for a difference up to max_shift."
+    return "A difference too small for the checks to see can make it miss."
 
 
 def arm_limits(view: ResultView, allocation: Allocation) -> list[tuple[str, str, str, str]]:
