@@ -42,7 +42,7 @@ def open_job(reader: Reader, spark: SparkSession | None, job: Job) -> tuple[Job,
     for place, (source, spec) in enumerate(zip(others, job.sources[1:], strict=False)):
         if timed.settings.outcome in source.table.columns:
             fault = _follow_up_fault(job.settings, spec, attrition(source), is_timed=bool(timed.settings.event))
-            others[place] = replace(source, outcome_fault=fault)
+            others[place] = replace(source, outcome_fault=source.outcome_fault or fault)
     return timed, [primary, *others]
 
 

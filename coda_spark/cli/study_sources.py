@@ -21,6 +21,7 @@ from coda_spark.cli.building import (
     refuse_both_mimics,
     tuned,
 )
+from coda_spark.cohorts.attrition_file import Counts
 from coda_spark.cohorts.queries import refuse_unbuildable
 from coda_spark.cohorts.roles import roles_of
 from coda_spark.cohorts.source import RawSource, read_source
@@ -164,6 +165,13 @@ def _refuse_repeat(spec: StudySpec, earlier: Sequence[SourceSpec]) -> None:
             )
 
 
+def _unfound_concept(study: Study, names: Collection[str], counts: Counts) -> str:
+    """Return a concept behind the columns of these lower-case names that matched no row, or empty text."""
+    columns = (each for each in study.columns.values() if any(name.lower() in names for name in each.outputs))
+    measures = (each for column in columns for each in column.measures if not (each.part_of or each.concept.parts))
+    return next((each.concept.name for each in measures if not counts["concepts"].get(each.name, {}).get("found")), "")
+
+
 def _is_raw(section: Toml) -> bool:
     return "layout" in section or "mapping" in section
 
@@ -210,6 +218,12 @@ class StudyReader:
                 raise
             study, fault = spec.study_for(required), f"it could not be built. {refusal}"
             self._built[spec.name] = self._build(spec, study)
+        built, spare = self._built[spec.name], set(map(str.lower, wanted.spare))
+        # An outcome of stroke or death is another outcome where strokes are not recorded.
+        if not fault and (unfound := _unfound_concept(study, spare, built.counts)):
+            fault = f"no record there is of the concept {unfound}. If some should be, check its codes and tables."
+            others = [each for each in built.warnings if f"The concept {unfound} matches nothing" not in each]
+            self._built[spec.name] = replace(built, warnings=others)
         self._studies[spec.name] = study, fault
 
     def _build(self, spec: StudySpec, study: Study) -> BuiltCohort:

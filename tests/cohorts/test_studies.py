@@ -155,6 +155,7 @@ def test_a_job_goes_from_raw_tables_to_the_rule_and_a_site_answers_from_its_own(
     model = load(tmp_path / "model")
     assert model.rule.predict(pd.DataFrame({"lab": [9, 11], "age": 50, "male": 1})).tolist() == ["b", "a"]
     assert model.sources["theirs"].used
+    assert "no record there is of the concept x" in model.sources["theirs"].unused_outcome
     assert not [warning for warning in model.warnings if "matches nothing" in warning]
     assert "mg/dL" in str(model.rule)
     report = (tmp_path / "model/report.html").read_text()
@@ -177,3 +178,21 @@ def test_a_time_to_an_event_goes_from_raw_tables_to_the_rule(spark, tmp_path):
     model = load(tmp_path / "model")
     assert model.rule.predict(pd.DataFrame({"lab": [9, 11], "age": 50, "male": 1})).tolist() == ["b", "a"]
     assert model.honest_value.estimate == pytest.approx(0.9, abs=3 * model.honest_value.se)
+
+
+def test_a_source_has_its_outcome_built_where_its_tables_allow(spark, tmp_path, capsys):
+    names = ["ours", "whole", "without", "withheld"]
+    for seed, name in enumerate(names):
+        tables = omop_tables(list(patients(80, seed)))
+        write(
+            tmp_path / name, {key: rows for key, rows in tables.items() if name != "without" or "condition" not in key}
+        )
+    question = QUESTION.replace("x = { omop = [13]", 'x = { omop = [{ table = "condition_occurrence", codes = [131] }]')
+    (tmp_path / "study.toml").write_text(question + "".join(OURS.replace("ours", name) for name in names))
+    sources = "[auxiliary.whole]\n[auxiliary.without]\n[auxiliary.withheld]\noutcome = false"
+    (tmp_path / "job.toml").write_text(f'study = "study.toml"\n{sources}')
+    assert run("check", tmp_path / "job.toml") == 0
+    whole, without, withheld = (line for line in capsys.readouterr().out.splitlines() if "outcome: " in line[:12])
+    assert "will be used, and 80 rows have it" in whole
+    assert "could not be built" in without
+    assert "none was read" in withheld
