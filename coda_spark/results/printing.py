@@ -22,7 +22,7 @@ from coda_spark.schemas.settings import PRIMARY
 
 _WIDTH = 110
 _MOST_SOURCES = 15
-_TO_WITHHOLD = "To withhold a source's, drop the column, or give that source outcome = false in a job file."
+_TO_WITHHOLD = "To withhold it, drop a source's column, or give the source outcome = false in a job file."
 
 
 def section(title: str, *lines: object) -> str:

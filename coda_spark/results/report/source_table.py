@@ -40,7 +40,7 @@ def source_table(view: ResultView) -> SourceTable | None:
     if view.fit:
         by_column["To the rule"] = [_to_rule(view, name) for name in names]
     by_column['Share under "effects"'] = [share_text(result.sources[name].weight) for name in names]
-    if any(source.checks or source.lent for source in result.sources.values()):
+    if method != "effects" and any(source.checks or source.lent for source in result.sources.values()):
         by_column[f'Under "{view.controls_method}"'] = [_controls(view, name) for name in names]
     note = "A share is the source's largest weight in the value or in a gain."
     note += " The quoted intervals take nothing from the sources." * (not view.borrowed)

@@ -35,7 +35,7 @@ def sources_section(view: ResultView) -> Section | None:
     table = None
     if many := source_table(view):
         table = table_of("sources", "What each source gave", many.columns, many.rows, many.note)
-        words = [each for each in words if each.checks or _has_more(view, each.name)]
+        words = [each for each in words if _has_more(view, each.name)]
     parts: list[Part] = [Html("sources.html", outcomes_used(view)), table, Html("source_details.html", words)]
     return Section("sources", "Sources", parts)
 
@@ -43,7 +43,8 @@ def sources_section(view: ResultView) -> Section | None:
 def _has_more(view: ResultView, name: str) -> bool:
     """Return whether there is more to say of a source than its row in the table does."""
     source = view.result.sources[name]
-    return bool(source.informs or source.lacks or source.unused_outcome or name in view.result.sites)
+    is_checked = source.checks and view.settings.method != "effects"
+    return bool(is_checked or source.informs or source.lacks or source.unused_outcome or name in view.result.sites)
 
 
 def _source(view: ResultView, name: str, source: SourceReport) -> SourceWords:
