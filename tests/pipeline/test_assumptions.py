@@ -19,7 +19,7 @@ def patients(rng, count, shift=0.0):
 
 @pytest.mark.slow
 def test_the_default_covers_where_an_unseen_shift_breaks_the_papers_interval():
-    covered = {"robust": 0, "he": 0}
+    covered = {"robust": 0, "effects": 0, "he": 0}
     for rng in map(np.random.default_rng, range(40)):
         result = Coda(**ROLES).evaluate(lambda _: 1, patients(rng, 400), patients(rng, 2000, 0.11))
         assert result.value == result.assuming["robust"].value == result.primary_only.value
@@ -52,7 +52,7 @@ def test_stating_a_method_only_chooses_which_interval_is_quoted(limits, tmp_path
 def test_a_source_that_passes_the_checks_and_lends_nothing_gets_no_credit(tmp_path):
     rng = np.random.default_rng(1)
     primary, source = (patients(rng, count).assign(m=rng.normal(size=count)) for count in (500, 1000))
-    model = Coda(**ROLES, method="he").fit(primary, {"north": source})
+    model = Coda(**ROLES, method="he").fit(primary, {"north": source.drop(columns="y")})
     assert model.sources["north"].used
     assert not model.sources["north"].lent
     assert "took no noise off" in repr(model)

@@ -19,6 +19,7 @@ LABELS = {"lactate": {"name": "serum lactate", "unit": "mmol/L"}, "urine": {"nam
 def fitted():
     """A split on lactate. North lends to the value, and the guard refuses south."""
     others = {"north": clinic(500, 1), "south": clinic(300, 2, shift=2)}
+    others = {name: each.drop(columns="score") for name, each in others.items()}
     model = coda(depth=1, labels=LABELS, rewards="scores", resamples=0).fit(clinic(400), others)
     return model._with(**effects_record(2))
 
@@ -29,7 +30,7 @@ def amended(model, key, **fields):
 
 def with_south(**fields):
     """With no source that lends to the value."""
-    return fitted()._with(sources={"south": replace(fitted().sources["south"], **fields)})
+    return fitted()._with(sources={"south": replace(fitted().sources["south"], weight=0.0, **fields)})
 
 
 def shown(model):

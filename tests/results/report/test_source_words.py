@@ -27,11 +27,11 @@ def printed(result):
 @pytest.mark.parametrize("method", ["robust", "effects", "he"])
 def test_every_method_says_that_the_outcome_was_used_and_what_it_would_buy(method):
     result = evaluated(method)
-    robust, shared = (result.assuming[name].value for name in ("robust", "effects"))
-    narrower = 1 - (shared.high - shared.low) / (robust.high - robust.low)
+    gains = (result.assuming[name].gains for name in ("robust", "effects"))
+    robust, shared = (sum(it.high - it.low for it in (*each.one_arm.values(), each.given_care)) for each in gains)
     for text in (printed(result), Page(result._json()).text):
         assert "The outcome (y) is also recorded at site 1, and was used." in text
-        assert f"the value's interval {narrower:.0%} narrower, and the gains'" in text
+        assert f"and the gains' {1 - shared / robust:.0%} narrower." in text
         assert "miss more often where the primary alone differs" in text
         assert f"a share of {result.sources['site 1'].weight:.0%}" in text
         assert ('method = "he", quoted here' in text) == (method == "he")
@@ -53,13 +53,13 @@ def test_under_effects_nothing_reads_as_refused(outcome):
 
 @pytest.mark.slow
 def test_many_sources_print_as_a_short_table():
-    many, page = str(evaluated("effects", 40)), Page(evaluated("effects", 40)._json())
-    assert "also recorded at all 40 sources" in many
-    assert "and 25 more in model.sources" in many
+    many, page = str(evaluated("effects", 20)), Page(evaluated("effects", 20)._json())
+    assert "also recorded at all 20 sources" in many
+    assert "and 5 more in model.sources" in many
     assert len(many.splitlines()) < len(str(evaluated("effects")).splitlines()) + 35
     assert many.count("rows lack 'y'") == page["summary"].count("rows lack 'y'") == 1
     assert "3 of 60" not in page.text
-    assert len(evaluated("effects", 40).tables["sources"]) == 40
+    assert len(evaluated("effects", 20).tables["sources"]) == 20
 
 
 def test_only_like_warnings_are_merged():

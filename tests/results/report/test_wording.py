@@ -33,7 +33,8 @@ def coda(**settings):
 
 
 def test_a_flag_is_no_or_yes_a_year_has_no_comma_and_the_stored_rule_has_neither(tmp_path):
-    model = coda(intermediates=["m"]).fit(patients(), patients().sample(frac=0.5, random_state=0).assign(m=0.0))
+    source = patients().drop(columns="y").sample(frac=0.5, random_state=0).assign(m=0.0)
+    model = coda(intermediates=["m"]).fit(patients(), source)
     page = Page(stored(model))
     assert "Give diclofenac if ulcer is no." in page["summary"]
     assert "if ulcer is yes" in str(model)
