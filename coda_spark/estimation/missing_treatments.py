@@ -19,6 +19,7 @@ from coda_spark.data.dataset import Dataset
 from coda_spark.data.encoding import Encoding
 from coda_spark.data.rows import Rows
 from coda_spark.data.source import PRIMARY
+from coda_spark.data.source_outcomes import offering_to_withhold
 from coda_spark.errors import InputError
 from coda_spark.estimation.outcomes.drop_out import Wave, depends_on, waves
 from coda_spark.estimation.outcomes.weight_calibration import is_often_unlikely
@@ -61,7 +62,8 @@ class _RecordingModel:
         names = [*dataset.encoding.intermediates, *dataset.encoding.layout.outcome.columns.values()]
         both = Rows.join([treated, dataset.untreated])
         if settings.missing_treatment is None:
-            _refuse_doubt(dataset, trainer, both, len(treated), {place: names[place] for place in later})
+            with offering_to_withhold(dataset.source, dataset.encoding.layout):
+                _refuse_doubt(dataset, trainer, both, len(treated), {place: names[place] for place in later})
         later = later if settings.missing_treatment == "by_outcome" else []
         rows = _as_drop_out(both, later)
         rows.y[len(treated) :] = np.nan

@@ -1,7 +1,8 @@
 """Sources that have the outcome. Each takes the primary's steps on its own: completing, training and scoring."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from itertools import compress
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from coda_spark.data.eligibility import Eligibility
 from coda_spark.data.source import PRIMARY
 from coda_spark.data.source_outcomes import offering_to_withhold
 from coda_spark.diagnostics.checked_scores import score_and_check
+from coda_spark.diagnostics.inspection import Inspection
+from coda_spark.diagnostics.overlap import overlap_warnings
 from coda_spark.estimation.inference import Inference
 from coda_spark.estimation.model_bias import bias_to_allow_for
 from coda_spark.estimation.nuisance_training import train
@@ -63,9 +66,22 @@ def _scored(
     inference = Inference.of(outcome_of(settings), site.dataset, scores.scorer.nuisances.outcome_centre, settings)
     bias = bias_to_allow_for(scores.remaining_bias, site.dataset.name) + scores.inspection.small_level_bias
     # These steps take any sample for a primary, and some call it so.
-    name, told = site.dataset.name, [*site.warnings, *scores.inspection.warnings]
+    name, told = site.dataset.name, [*site.warnings, *_scoring_warnings(site.dataset, scores.inspection, settings)]
     warnings = [f"{name}: {each.removeprefix(f'{PRIMARY}: ').removeprefix(f'{name}: ')}" for each in told]
     return ScoredSite(scores.scored[0], scores.scorer, inference, bias, warnings)
+
+
+def _scoring_warnings(site: Dataset, inspection: Inspection, settings: Settings) -> Iterator[str]:
+    """No overlap is asked of an arm for which the site lends nothing."""
+    if all(site.outcome_arms):
+        yield from inspection.warnings
+        return
+    overlap = inspection.overlap[site.name]
+    shown = {arm: overlap[arm] for arm in compress(site.encoding.arms, site.outcome_arms)}
+    others = " or ".join(repr(arm) for arm in overlap if arm not in shown)
+    yield f"its outcome says nothing of arm {others}, in which too few patients show it. The other arms are used."
+    yield from overlap_warnings(site, shown, max(each["clipped_propensities"] for each in shown.values()), settings)
+    yield from (each for each in inspection.warnings if each not in inspection.poor_overlap.values())
 
 
 def lacks_overlap(site: TrainedSite, eligibility: Eligibility) -> bool:

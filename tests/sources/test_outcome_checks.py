@@ -137,6 +137,14 @@ def test_a_site_whose_covariates_decide_the_arm_lends_nothing():
     assert warned(evaluated(B.assign(a=1 * (B.x1 + B.m / 2 > 0))), "b: overlap is poor")
 
 
+def test_an_arm_that_a_site_never_gives_is_no_fault_of_overlap():
+    primary = PRIMARY.assign(a=PRIMARY.a.mask(PRIMARY.index % 3 == 0, 2))
+    result = Coda(**COLUMNS, method="effects").evaluate(lambda x: 1 * (x.x2 > 0), primary, {"b": B})
+    assert result.sources["b"].weight > 0
+    assert warned(result, "b: its outcome says nothing of arm '2'")
+    assert not warned(result, "overlap")
+
+
 def test_require_sources_asks_for_what_the_method_takes():
     shifted, only_outcome = B.assign(m=B.m + 2), B.drop(columns="m")
     assert not evaluated(shifted.drop(columns="y"), require_sources=True).warnings
