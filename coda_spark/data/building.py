@@ -118,8 +118,7 @@ class _Builder:
             return
         if layout.reads_outcome:
             with offering_to_withhold(self.source, layout):
-                if name == PRIMARY:
-                    layout.outcome.refuse_rows(rows, layout)
+                layout.outcome.refuse_rows(name, rows, layout)
                 refuse_outcomes_on_other_rows(name, rows, layout)
         if self.settings.id is None:
             refuse_repeats(name, rows, profile.used)

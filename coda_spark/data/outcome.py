@@ -83,5 +83,5 @@ class RecordedOutcome:
     def refuse_values(self, source: Source, profile: Profile, layout: Layout) -> None:
         """Refuse values that cannot be analysed, once the columns and the arms are known to be sound."""
 
-    def refuse_rows(self, rows: Rows, layout: Layout) -> None:
+    def refuse_rows(self, source: str, rows: Rows, layout: Layout) -> None:
         """Refuse a table whose rows are not patients. `rows` is a sample that has all rows of each of its patients."""

@@ -66,7 +66,7 @@ def refuse_times_blank_by_event(primary: Dataset, trainer: Trainer) -> None:
         )
 
 
-def refuse_periods(rows: Rows, layout: Layout, source: str = PRIMARY) -> None:
+def refuse_periods(source: str, rows: Rows, layout: Layout) -> None:
     """Refuse a table in start-stop form, where a row is one period of a patient's follow-up."""
     assert rows.event is not None
     timed, baseline = ~np.isnan(rows.y + rows.event), row_keys(rows.x, rows.arm)

@@ -190,8 +190,8 @@ class CensoredOutcome(Outcome):
         if source.name == PRIMARY:  # any other would simply lack the outcome
             refuse_bad_times(profile, layout, self.horizon)
 
-    def refuse_rows(self, rows: Rows, layout: Layout) -> None:
-        refuse_periods(rows, layout)
+    def refuse_rows(self, source: str, rows: Rows, layout: Layout) -> None:
+        refuse_periods(source, rows, layout)
 
     def scale(self, profile: Profile) -> OutcomeScale:
         bounds, events = self.bounds(profile), profile.recording.total(EVENT)
@@ -293,8 +293,8 @@ class MissingOutcome(Outcome):
     def refuse_coding(self, source: Source, profile: Profile, layout: Layout) -> None:
         self.recorded.refuse_coding(source, profile, layout)
 
-    def refuse_rows(self, rows: Rows, layout: Layout) -> None:
-        self.recorded.refuse_rows(rows, layout)
+    def refuse_rows(self, source: str, rows: Rows, layout: Layout) -> None:
+        self.recorded.refuse_rows(source, rows, layout)
 
     def scale(self, profile: Profile) -> OutcomeScale:
         return self.recorded.scale(profile)

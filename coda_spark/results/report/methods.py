@@ -160,7 +160,13 @@ def _sources(view: ResultView) -> Iterator[str]:
     if not (read := [name for name in view.result.sources if name in view.result.counts]):
         return
     early, result = listed(view.names(view.settings.intermediates)), view.result
-    yield f"Auxiliary data without the outcome ({listed(read)}) were considered, through early outcomes ({early})."
+    if having := view.with_outcome:
+        yield (
+            f"Auxiliary data with the outcome ({listed(having)}) were scored in the same way, each source by models "
+            "of its own."
+        )
+    if (others := [name for name in read if name not in having]) and early:
+        yield f"Auxiliary data without the outcome ({listed(others)}) were considered, through early outcomes ({early})."
     if sites := [name for name in read if name in result.sites]:
         yield f"{listed(sites)} shared only summaries."
     if informing := [name for name in read if view.helped_rule(name)]:
@@ -170,6 +176,13 @@ def _sources(view: ResultView) -> Iterator[str]:
         yield "The rule's value and gains borrow nothing from these data."
         if result.average_effects and result.average_effects.borrowed:
             yield f"The average effects were calibrated on them (Cai et al., 2021), which {assumption}"
+        return
+    if view.settings.method == "effects":
+        yield (
+            f"Values were calibrated on the contrasts between treatments in {listed(lenders)}, which {assumption} The "
+            "variance of the effects between sites was integrated over its posterior distribution, so that the "
+            "intervals hold on average over sites."
+        )
         return
     checks = [result.sources[name].checks.values() for name in lenders]
     tests = "No test found these sources unlike the primary data."

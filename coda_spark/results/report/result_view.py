@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from coda_spark.cells import Label, label_text
 from coda_spark.results.report.drawing.canvas import colour_of
+from coda_spark.results.report.like_warnings import merged
 from coda_spark.results.report.masking import Count, Mask
 from coda_spark.results.report.numbers import listed
 from coda_spark.rules.rule import Rule
@@ -77,10 +78,35 @@ class ResultView:
         return bool(self.fit and ours and alone and not math.isclose(ours.estimate, alone.estimate, abs_tol=1e-12))
 
     def helped_value(self, source: str) -> bool:
-        return self.settings.method != "robust" and self.result.sources[source].lent
+        report, method = self.result.sources[source], self.settings.method
+        return report.weight > 0 if method == "effects" else method != "robust" and report.lent
 
     def helped_rule(self, source: str) -> bool:
-        return bool(self.result.sources[source].informs) or self.reduced_noise(source)
+        informs = bool(self.result.sources[source].informs)
+        return informs or self.outcome_helped_rule(source) or self.reduced_noise(source)
+
+    def outcome_helped_rule(self, source: str) -> bool:
+        return self.result.sources[source].has_outcome and self.searched_on == "effects"
+
+    @property
+    def with_outcome(self) -> list[str]:
+        """The sources whose outcome was used."""
+        return [name for name, source in self.result.sources.items() if source.has_outcome]
+
+    @property
+    def shares_effects(self) -> bool:
+        """Whether there are intervals under "effects", which the paper's preset and earlier releases lack."""
+        return "effects" in self.result.assuming
+
+    @property
+    def controls_method(self) -> str:
+        """The method that the guard speaks of."""
+        return "ho" if self.settings.method == "ho" else "he"
+
+    @property
+    def warnings(self) -> list[str]:
+        """The result's warnings, with those that many sources share told once."""
+        return merged(self.result.warnings, self.result.sources if self.shares_effects else ())
 
     def reduced_noise(self, source: str) -> bool:
         """Return whether the source took noise off the search's rewards, and the rule differs from the primary's."""
