@@ -166,7 +166,8 @@ def _sources(view: ResultView) -> Iterator[str]:
             "of its own."
         )
     if (others := [name for name in read if name not in having]) and early:
-        yield f"Auxiliary data without the outcome ({listed(others)}) were considered, through early outcomes ({early})."
+        through = f"through early outcomes ({early})"
+        yield f"Auxiliary data without the outcome ({listed(others)}) were considered, {through}."
     if sites := [name for name in read if name in result.sites]:
         yield f"{listed(sites)} shared only summaries."
     if informing := [name for name in read if view.helped_rule(name)]:
