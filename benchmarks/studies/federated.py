@@ -34,7 +34,8 @@ def federated(settings, primary, sites):
                     return super()._replies(requests)
                 except Waiting as waiting:
                     for name in waiting.sites:
-                        answer(f"{folder}/{name}", sites[name], record=repeatable(f"{folder}/record of {name}"))
+                        record = repeatable(f"{folder}/record of {name}")
+                        answer(f"{folder}/{name}", sites[name], record=record, share_outcome=True)
                     return super()._replies(requests)
 
         lead = Answered(settings, {name: Remote(f"{folder}/{name}") for name in sites})

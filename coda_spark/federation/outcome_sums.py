@@ -33,7 +33,8 @@ _PATIENTS_PER_SUM = 5
 _MOST_SUMS = 600
 _MOST_GROUPS = 10  # of one covariate
 _FOR_SINGLES = 0.7  # of the sums. Pairs have the rest
-_MOST_PAIRED = 12  # covariates
+_FINE_SINGLE, _FINE_PAIR = 6, 4  # groups of a likely covariate, and of each in a likely pair
+_MOST_PAIRED = 20  # covariates
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,7 @@ def _effect(outcome: SiteOutcome, enough: Bools, grid: Grid, covariates: Ints, n
     design = np.column_stack([data.exposure, *_explained(formula.terms(), data, values)])
     sizes = np.linalg.lstsq(design, data.response, rcond=1e-8)[0]
     left = replace(data, response=data.response - design @ sizes)
+    varying = replace(data, response=data.less_constants(data.response))
     tabler = _Tabler.of(grid, cells, rows, enough, kinds, effect.noise, noise)
     if not tabler.is_safe(np.zeros(len(rows), np.int64), data):
         return None
@@ -130,7 +132,7 @@ def _effect(outcome: SiteOutcome, enough: Bools, grid: Grid, covariates: Ints, n
         float(f"{np.square(data.exposure).sum() / effect.noise:.3g}"),
         sizes[: len(enough)],
         formula.times(sizes[len(enough) :]),
-        list(tabler.tables(covariates.tolist(), data, left)),
+        tabler.tables(covariates.tolist(), varying, left),
     )
 
 
@@ -157,33 +159,43 @@ class _Tabler:
         flags = (given[:, :, None] & kinds[:, None]).reshape(len(rows), -1)[counted]
         return _Tabler(grid, cells, rows.unit, counted, flags, contrasts_of(enough), variance, noise)
 
-    def tables(self, covariates: Sequence[int], data: Residualised, left: Residualised) -> Iterator[Table]:
-        """Yield sums of what is `left` of the `data`, for as many covariates and pairs as the patients can hide.
+    def tables(self, covariates: Sequence[int], data: Residualised, left: Residualised) -> list[Table]:
+        """Return sums of what is `left` of the `data`, for as many covariates and pairs as the patients can hide.
 
         Those along which the effect seems to vary most come first.
         """
         # Where arms are unequal, the rarer one's patients make up most of each sum.
         squares = np.bincount(np.unique(self.unit, return_inverse=True)[1], np.square(data.exposure).sum(axis=1))
         room = min(squares.sum() ** 2 / (squares @ squares) / _PATIENTS_PER_SUM, _MOST_SUMS) // len(self.contrasts)
-        groups = int(np.clip(1 + _FOR_SINGLES * room / len(covariates), 3, _MOST_GROUPS))
-        singles = [each for covariate in covariates if (each := self._grouping(covariate, groups)).size > 1]
-        singles.sort(key=lambda each: -self._evidence(each, data))
+        singles = list(self._singles(covariates, int(_FOR_SINGLES * room), data, left))
+        room -= sum(table.by[0].size - 1 for table in singles)
+        return [*singles, *self._pairs([table.by[0] for table in singles[:_MOST_PAIRED]], int(room), data, left)]
 
-        sent: list[Grouping] = []
-        for each in singles:
-            while each.size > 2 and not self.is_safe(group_of([each], self.cells), left):
-                each = self._merged(each, each.size // 2 + 1)
-            if each.size - 1 <= room and (table := self._table([each], left)):
-                room -= each.size - 1
-                sent.append(each)
-                yield table
-        pairs = sorted(combinations(range(len(sent[:_MOST_PAIRED])), 2), key=lambda pair: pair[::-1])
-        finest = 3 if 4 * len(pairs) <= room else 2
+    def _singles(self, covariates: Sequence[int], room: int, data: Residualised, left: Residualised) -> Iterator[Table]:
+        """The likeliest covariates have fine groups even if there is then no room for the least likely."""
+        usual = int(np.clip(1 + room / len(covariates), 2, _MOST_GROUPS)) // 2 * 2  # so that one cut is the median
+        varying = [each for covariate in covariates if (each := self._grouping(covariate, _FINE_PAIR)).size > 1]
+        for_fine = room // 3
+        for each in sorted(varying, key=lambda each: -self._evidence([each], data)):
+            for groups in range(max(usual, _FINE_SINGLE * (for_fine > 0)), 1, -2):
+                by = self._grouping(each.covariate, groups)
+                if 0 < by.size - 1 <= room and (table := self._table([by], left)):
+                    room, for_fine = room - (by.size - 1), for_fine - (by.size - 1)
+                    yield table
+                    break
+
+    def _pairs(self, singles: Sequence[Grouping], room: int, data: Residualised, left: Residualised) -> Iterator[Table]:
+        """A pair's groups are unions of the `singles`', so that no sliver of patients lies between the two."""
+        halved = [self._merged(each, 2) for each in singles]
+        pairs = sorted(
+            combinations(range(len(singles)), 2), key=lambda pair: -self._evidence([halved[at] for at in pair], data)
+        )
+        for_fine = max(room - len(pairs), room // 3)
         for pair in pairs:
-            for size in range(finest, 1, -1):
-                by = [self._merged(sent[at], size) for at in pair]
-                if 0 < (more := (by[0].size - 1) * (by[1].size - 1)) <= room and (table := self._table(by, left)):
-                    room -= more
+            for groups in range(_FINE_PAIR if for_fine > 0 else 2, 1, -1):
+                by = [self._merged(singles[at], groups) for at in pair]
+                if 0 < (sums := (by[0].size - 1) * (by[1].size - 1)) <= room and (table := self._table(by, left)):
+                    room, for_fine = room - sums, for_fine - (sums - 1)
                     yield table
                     break
 
@@ -218,18 +230,18 @@ class _Tabler:
         return data.exposure @ self.contrasts.T * data.response[:, None]
 
     def _in_errors(self, group: Ints, data: Residualised) -> Floats:
-        data = replace(data, response=data.less_constants(data.response))
         sums = [np.bincount(group, each) for each in self._products(data).T]
         squares = [np.bincount(group, each**2) for each in self.contrasts @ data.exposure.T]
         return np.transpose(sums / np.sqrt(np.maximum(squares, 1e-12) * self.variance))
 
-    def _evidence(self, by: Grouping, data: Residualised) -> float:
-        freedom = (by.size - 1) * len(self.contrasts)
-        return float(np.square(self._in_errors(group_of([by], self.cells), data)).sum() - freedom) / freedom**0.5
+    def _evidence(self, by: Sequence[Grouping], data: Residualised) -> float:
+        """Return how far the groups' effects differ beyond chance, in standard deviations of chi-squared."""
+        freedom = max(np.prod([each.size for each in by]) - 1, 1) * len(self.contrasts)
+        return float((np.square(self._in_errors(group_of(by, self.cells), data)).sum() - freedom) / freedom**0.5)
 
     def _table(self, by: list[Grouping], left: Residualised) -> Table | None:
         """Each has its own draw as well, since two covariates may divide all but a few patients alike."""
         weights = self.noise.about([(each.covariate, each.by_cell.tolist()) for each in by]).weights(self.unit)
-        group, drawn = group_of(by, self.cells), replace(left, response=left.response * weights)
+        group, drawn = group_of(by, self.cells), replace(left, response=left.less_constants(left.response * weights))
         is_safe = self.is_safe(group, drawn, int(np.prod([each.size for each in by])))
         return Table(by, self._in_errors(group, drawn).round(2)) if is_safe else None
