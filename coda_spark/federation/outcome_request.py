@@ -31,6 +31,7 @@ class OutcomeRequest(Part):
     event_values: tuple[str, ...] | None
     horizon: Number | None
     measure: Literal["restricted_mean", "survival", "risk"] | None
+    landmarks: dict[str, Number] = Field(default_factory=dict)
     missing_codes: dict[str, tuple[str, ...]] = Field(default_factory=dict)
 
     @staticmethod
@@ -42,6 +43,7 @@ class OutcomeRequest(Part):
             event_values=settings.event_values,
             horizon=settings.horizon,
             measure=settings.measure,
+            landmarks=settings.landmarks,
             missing_codes={name: codes for name, codes in settings.missing_codes.items() if codes and name in columns},
         )
 
@@ -63,7 +65,7 @@ class OutcomeRequest(Part):
     @property
     def settings(self) -> Json:
         """What a site's own `Settings` take from it. A patient without the outcome is adjusted for."""
-        names = {"outcome", "event", "event_values", "horizon", "measure"}
+        names = {"outcome", "event", "event_values", "horizon", "measure", "landmarks"}
         return self.model_dump(include=names, exclude_none=True) | {"missing_outcome": "adjust"}
 
     def added_to(self, layout: Layout, settings: Settings) -> Layout:

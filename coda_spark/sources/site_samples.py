@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from coda_spark.arrays import Floats
 from coda_spark.data.limits import fewest_shown
 from coda_spark.data.site_table import OTHER_SITES
 from coda_spark.data.source import PRIMARY
@@ -83,16 +84,14 @@ class SiteSamples:
         return [replace(ours, at_sites=passes), *others]
 
     def _pass(self, name: str, site: ScoredSite, request: Request) -> SitePass:
-        dataset, nuisances = site.scored.dataset, site.scorer.nuisances
-        is_known = site.scorer.known_propensity or dataset.training.chances is not None
-        most_weight = math.inf if is_known else _NEAR_THE_CLIP / clip_for(nuisances.arm_share)
+        dataset = site.scored.dataset
         return SitePass(
             (len(dataset.encoding.sites) + 1) * dataset.source.mixes_sites,
             request.assignment.arms,
             self.left_out.arms.get(name),
             site.inference.centre,
             self.settings.sign * dataset.encoding.by_arm(self.settings.costs, 0),
-            np.where(np.logical_or(name == PRIMARY, dataset.outcome_arms), most_weight, 0),
+            np.where(np.logical_or(name == PRIMARY, dataset.outcome_arms), most_weight(site), 0),
         )
 
     def samples(
@@ -133,6 +132,12 @@ class SiteSamples:
             others = OTHER_SITES + " (small or blank)" * (OTHER_SITES in labels)
             named[others] = gains_of([sums.of_sites(rest) for sums in by_rule])
         return Sample(replace(whole, patients=int(valued.sum())), named, list(each.values()), joined)
+
+
+def most_weight(site: ScoredSite) -> Floats | float:
+    """Return `SitePass.most_weight`. Known propensities have no such limit."""
+    is_known = site.scorer.known_propensity or site.scored.dataset.training.chances is not None
+    return math.inf if is_known else _NEAR_THE_CLIP / clip_for(site.scorer.nuisances.arm_share)
 
 
 def _as_quoted(alone: Valuation, inference: Inference, sums: SiteSums) -> list[Gain | None]:
