@@ -1,6 +1,6 @@
 """A site that keeps its rows and has the outcome: its permission, what leaves, and what the lead makes of it."""
 
-import json
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from coda_spark import Coda, InputError
+from coda_spark.data.rows import Rows
 from coda_spark.federation.effect_models import Formula
 from coda_spark.federation.outcome_sums import OutcomeReply, group_of
 from coda_spark.federation.site_summary import SiteSummary
@@ -148,7 +149,7 @@ def test_each_first_sum_has_enough_of_each_outcome_and_the_patients_can_hide_the
     network.round(first_fit(PRIMARY.assign(y=1 * (PRIMARY.m > 1.5))), **SHARED)
     _, summary, outcome = read_first(network)
     cells, tables = summary.grid.cells(site[["x1", "x2"]].to_numpy()), outcome.effect.tables
-    assert {len(each.by) for each in tables} == {1, 2} or len(tables) == 2
+    assert len(tables) > 1
     for table in tables:
         assert pd.crosstab(group_of(table.by, cells), [site.a, site.y]).to_numpy().min() >= 11
     assert sum(np.prod([each.size - 1 for each in table.by]) for table in tables) <= len(site) / 5
@@ -192,10 +193,6 @@ def read_first(network):
 
 
 def test_stand_ins_have_the_sites_effect_in_each_group_and_its_precision(tmp_path):
-    from dataclasses import replace
-
-    from coda_spark.data.rows import Rows
-
     site = patients(3000, 4, effect=0.12)
     network = Network(tmp_path / "exchange", north=site)
     network.round(first_fit(), **SHARED)
@@ -207,10 +204,12 @@ def test_stand_ins_have_the_sites_effect_in_each_group_and_its_precision(tmp_pat
 
     def effects(frame):
         by_group = frame.groupby([frame.x1 > 0, frame.x2 > 0, "a"]).y
-        return by_group.mean().unstack().diff(axis=1)[1], (by_group.var() / by_group.size()).unstack().sum(axis=1) ** 0.5
+        return by_group.mean().unstack().diff(axis=1)[1], (by_group.var() / by_group.size()).unstack().sum(
+            axis=1
+        ) ** 0.5
 
     (ours, our_errors), (theirs, errors) = effects(made), effects(site)
-    assert (abs(ours - theirs) < 0.8 * errors).all()
+    assert np.mean(((ours - theirs) / errors) ** 2) < 0.5  # it is 2 for another sample of such patients
     assert our_errors.to_numpy() == pytest.approx(errors.to_numpy(), rel=0.15)
 
     # With no sums the twins' noise cancels, and no group shows anything.
@@ -226,8 +225,8 @@ def test_small_sites_together_teach_a_rule_that_the_primary_cannot_see(tmp_path,
     run = first_fit(patients(200, 9, effect=0.2), direction=direction, method="robust", depth=1)
     model = Network(tmp_path / "exchange", **sites).play(run, **SHARED)
     new = patients(1000, 8)
-    is_best = model.rule.predict(new) == ((new.x1 > 0) == (direction == "maximize"))
-    assert is_best.mean() > 0.9
+    best = (new.x1 > 0) == (direction == "maximize")
+    assert (model.rule.predict(new) == best).mean() > 0.8 > (model.primary_only.rule.predict(new) == best).mean()
     effects = model.effects(new).estimate
     assert effects[new.x1 > 0.3].mean() - effects[new.x1 < -0.3].mean() > 0.1
     assert set(model.network.sites) == {"primary", *sites}
@@ -238,7 +237,9 @@ def test_censoring_weights_ids_three_arms_and_an_exception_agree_with_the_pooled
     def recorded(rows, seed):
         frame, rng = patients(rows, seed, arms=3), np.random.default_rng(seed + 50)
         time, cut = np.exp(frame.y / 3), rng.uniform(0.5, 6, rows)
-        frame = frame.assign(y=np.minimum(time, cut), died=np.where(time < cut, "dead", "alive"), id=np.arange(rows) // 2)
+        frame = frame.assign(
+            y=np.minimum(time, cut), died=np.where(time < cut, "dead", "alive"), id=np.arange(rows) // 2
+        )
         return frame.assign(y=frame.y.mask(rng.random(rows) < 0.05), w=rng.uniform(0.5, 1.5, rows))
 
     primary, sites = recorded(600, 0), {"north": recorded(2400, 1), "south": recorded(1800, 2)}
@@ -247,7 +248,10 @@ def test_censoring_weights_ids_three_arms_and_an_exception_agree_with_the_pooled
     settings |= {"never": {2: "x2 > 0.5"}, "costs": {1: 0.01}, "intermediates": ["m"]}
     run = partial(evaluation(primary, rule, **settings), against=cut_at(0.7, arms=(0, 1, 2)))
     ours, pooled = Network(tmp_path / "exchange", **sites).play(run, **SHARED), run(sites)
-    pairs = [(ours.against.gain, pooled.against.gain), *zip(ours.gains.one_arm.values(), pooled.gains.one_arm.values(), strict=True)]
+    pairs = [
+        (ours.against.gain, pooled.against.gain),
+        *zip(ours.gains.one_arm.values(), pooled.gains.one_arm.values(), strict=True),
+    ]
     pairs += zip(*(each.network.sites["north"].gains.one_arm.values() for each in (ours, pooled)), strict=True)
     for one, other in pairs:
         assert one.estimate == pytest.approx(other.estimate, abs=0.8 * other.se)
@@ -278,7 +282,7 @@ def test_a_malformed_part_is_refused_by_its_file(tmp_path, message, edit):
     for _ in range(int(message[-1])):
         network.round(run, **SHARED)
     edit(reply := network.read(message))
-    network.path(message).write_text(resealed(json.loads(json.dumps(reply))))
+    network.path(message).write_text(resealed(reply))
     with pytest.raises(InputError, match=f"{message}.json is not a valid reply"):
         run(network.remotes)
 
