@@ -27,6 +27,7 @@ def repeatable(record):
 def federated(settings, primary, sites):
     """Through the files. The sites answer while the lead waits, which spares it two more starts."""
     with tempfile.TemporaryDirectory() as folder:
+        own = {"share_outcome": True, "missing_codes": settings.missing_codes}
 
         class Answered(Lead):
             def _replies(self, requests):
@@ -35,7 +36,7 @@ def federated(settings, primary, sites):
                 except Waiting as waiting:
                     for name in waiting.sites:
                         record = repeatable(f"{folder}/record of {name}")
-                        answer(f"{folder}/{name}", sites[name], record=record, share_outcome=True)
+                        answer(f"{folder}/{name}", sites[name], record=record, **own)
                     return super()._replies(requests)
 
         lead = Answered(settings, {name: Remote(f"{folder}/{name}") for name in sites})

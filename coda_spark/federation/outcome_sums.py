@@ -7,6 +7,7 @@ arms and hold no level. The lead turns them into rows again (stand_ins.py).
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
@@ -87,7 +88,7 @@ class OutcomeReply(Part):
             for table in effect.tables:
                 has_cells = (len(each.by_cell) == len(grid.by_covariate[each.covariate].patients) for each in table.by)
                 require(all(has_cells), "a table has other cells")
-                shape = np.prod([each.size for each in table.by]), len(contrasts_of(reply.enough))
+                shape = math.prod(each.size for each in table.by), len(contrasts_of(reply.enough))
                 require(table.sums.shape == shape, "a table has the wrong shape")
         return reply
 
@@ -236,12 +237,12 @@ class _Tabler:
 
     def _evidence(self, by: Sequence[Grouping], data: Residualised) -> float:
         """Return how far the groups' effects differ beyond chance, in standard deviations of chi-squared."""
-        freedom = max(np.prod([each.size for each in by]) - 1, 1) * len(self.contrasts)
+        freedom = max(math.prod(each.size for each in by) - 1, 1) * len(self.contrasts)
         return float((np.square(self._in_errors(group_of(by, self.cells), data)).sum() - freedom) / freedom**0.5)
 
     def _table(self, by: list[Grouping], left: Residualised) -> Table | None:
         """Each has its own draw as well, since two covariates may divide all but a few patients alike."""
         weights = self.noise.about([(each.covariate, each.by_cell.tolist()) for each in by]).weights(self.unit)
         group, drawn = group_of(by, self.cells), replace(left, response=left.less_constants(left.response * weights))
-        is_safe = self.is_safe(group, drawn, int(np.prod([each.size for each in by])))
+        is_safe = self.is_safe(group, drawn, math.prod(each.size for each in by))
         return Table(by, self._in_errors(group, drawn).round(2)) if is_safe else None
