@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import astuple
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from scipy.stats import chi2
 from coda_spark import load
 from coda_spark.estimation.across_sites import RandomEffects
 from coda_spark.estimation.site_gains import Gain
+from tests.federation.network import Network
 from tests.samples import assert_same_value, warned
 from tests.sites import EVEN, at_sites, best, coda
 
@@ -131,6 +133,16 @@ def test_many_tiny_sites_have_a_scatter_and_no_rows():
 
 
 @pytest.mark.slow
+def test_a_site_that_keeps_its_rows_joins_a_table_of_sites(tmp_path):
+    remote = at_sites({"west": 600}, 1, levels={"west": -3}).drop(columns="site")
+    at_hand = coda().fit(TABLE, {"west": remote}).network
+    network = Network(tmp_path / "exchange", west=remote).play(partial(coda().fit, TABLE), share_outcome=True).network
+    assert list(network.sites) == [*SIZES, "west"]
+    assert_same_value(network.gains.given_care, at_hand.gains.given_care, tolerance=at_hand.gains.given_care.se / 2)
+    assert network.sites["west"].without_it.given_care.low > 0
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("primary", [None, 0])
 def test_a_rule_of_noise_gains_nothing_once_its_optimism_is_taken_off(primary):
     found = []
@@ -148,7 +160,8 @@ def test_a_rule_of_noise_gains_nothing_once_its_optimism_is_taken_off(primary):
 def test_spark_gives_the_same_network(spark, primary):
     table = at_sites({"north": 300, "south": 200, "east": 60, "west": 50}, chances={"west": 1})
     estimator = coda(primary_site=primary)
-    here, there = (estimator.fit(each).network for each in (table, spark.createDataFrame(table).repartition(3)))
+    tables = table, spark.createDataFrame(table).repartition(3)
+    here, there = (estimator.fit(each, against="IF(x2 > 0, 1, 0)").network for each in tables)
     pd.testing.assert_frame_equal(here.frame, there.frame)
     assert_same_value(here.gains.given_care, there.gains.given_care)
     assert astuple(here.spread.given_care) == pytest.approx(astuple(there.spread.given_care))
