@@ -7,6 +7,7 @@ from dataclasses import astuple
 from coda_spark.estimation.intervals import p_text
 from coda_spark.results.report.against import comparison
 from coda_spark.results.report.average_effects import main_contrasts, needed_text, notes, pair_name, ratio_text
+from coda_spark.results.report.network import network_lines
 from coda_spark.results.report.responders import responder_lines
 from coda_spark.results.report.result_view import ResultView
 from coda_spark.results.report.samples import recording
@@ -72,6 +73,7 @@ class Printout:
             self._gains(),
             self._allocation(),
             self._against(),
+            self._network(),
             self._average_effects(),
             self._responders(),
             self._sentences("Findings", self.result.findings),
@@ -84,6 +86,7 @@ class Printout:
             self._gains(),
             self._allocation(),
             self._against(),
+            self._network(),
             self._sentences("Findings", fit.findings),
             self._sentences("Warnings", self.view.warnings),
             section("Rule", self.view.rule),
@@ -104,6 +107,10 @@ class Printout:
 
     def _responders(self) -> str:
         lines = responder_lines(self.view, self._table)
+        return section(*lines) if lines else ""
+
+    def _network(self) -> str:
+        lines = network_lines(self.view, self._table)
         return section(*lines) if lines else ""
 
     def _sentences(self, title: str, sentences: list[str]) -> str:

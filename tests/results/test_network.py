@@ -83,6 +83,7 @@ def test_a_rule_learned_without_a_site_is_shown_to_do_badly_there(primary, tmp_p
     assert load(tmp_path).network == network
     assert "&lt;b&gt;east" in model.figures["network"].svg
     assert "<b>east" not in (tmp_path / "report.html").read_text()
+    assert f"{network.new_site.given_care.high:.3f}" in str(model).split("a new site")[-1].splitlines()[0]
 
 
 def test_the_rule_that_is_left_out_never_saw_the_site():

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from coda_spark.data.limits import MIN_PATIENTS
 from coda_spark.results.report.exhibits import Bullets, Section
+from coda_spark.results.report.network import network_methods
 from coda_spark.results.report.numbers import listed, plain
 from coda_spark.results.report.patients import baseline_in
 from coda_spark.results.report.references import REFERENCES
@@ -203,6 +204,7 @@ def _value(view: ResultView) -> Iterator[str]:
         yield "Patients for whom the rule could not be valued were left out of its value."
     if view.result.gains:
         yield "The rule was compared with giving each treatment to all, and with the care that was given."
+    yield from network_methods(view)
     if costs := [f"{plain(cost)} for {view.arm_name(arm)}" for arm, cost in view.settings.costs.items()]:
         yield f"Net values count a cost, in units of the outcome, of {listed(costs)}."
     if against := view.result.against:
