@@ -11,6 +11,7 @@ from coda_spark.arrays import Floats
 from coda_spark.estimation.controls import Pair
 from coda_spark.nuisance.link import Link
 
+LINK_EVIDENCE = 2  # entries that a link adds to the guard's sums, after the intermediates'
 _FARTHEST = 4  # standard deviations: an outlier must not hide a difference in spread
 
 

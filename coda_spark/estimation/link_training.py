@@ -55,7 +55,7 @@ class LinkTrainer:
     trainer: Trainer
     primary: Rows
     unshifted: Bools  # for each intermediate. A bound on the shift of its mean would bound nothing of a curve
-    sums: bool = True  # as in `fit_curve`
+    fewest: int = 0  # as in `Sample`
     _fitted: dict[bytes, list[Curve]] = field(default_factory=dict)
 
     @cached_property
@@ -80,7 +80,8 @@ class LinkTrainer:
     def _sample(self, chosen: Bools) -> Sample:
         rows, x = self.rows, Standardised(*(take_rows(each, np.flatnonzero(chosen)) for each in self._x))
         y = (rows.y - rows.y.mean()) / rows.y.std()
-        return Sample(rows.m[chosen], x, rows.arm[chosen], len(self.trainer.arms), y[chosen], rows.patients(chosen))
+        arms, patients = len(self.trainer.arms), rows.patients(chosen)
+        return Sample(rows.m[chosen], x, rows.arm[chosen], arms, y[chosen], patients, self.fewest)
 
     def _trains(self, rows: Rows, fold: int) -> Bools:
         return (rows.fold(self.trainer.folds) != fold) | (self.trainer.folds == 1)
@@ -103,7 +104,7 @@ class LinkTrainer:
         everyone = np.ones(len(self.rows), bool)
         if not usable.any() or self.rows.patients(everyone) < _FROM or not self.rows.y.std():
             return []
-        fit, whole = partial(fit_curve, usable=usable, sums=self.sums), self._sample(everyone)
+        fit, whole = partial(fit_curve, usable=usable), self._sample(everyone)
         curve, pays = fit(whole, curved=True)
         is_curved = pays and bool(curve.bends.any())
         if not is_curved:
@@ -136,13 +137,14 @@ class LinkTrainer:
             if not len(training):
                 return source
             own = theta(training.in_fold(fold))[np.arange(len(training)), training.arm]
+            training = replace(training, y=curve(training.m, training.arm))
             means.append(mean_of(curve, training, own))
-            left.append(replace(training, y=curve(training.m, training.arm) - means[-1](own, training.arm)))
+            left.append(replace(training, y=training.y - means[-1](own, training.arm)))
         models = LinkModels(curves, means)
         if models.bends.any() and self._depends_on_covariates(left[0]):
             whole = replace(self.trainer, folds=1, learners=self.trainer.learners.replaced(intermediates="auto"))
             models = replace(models, remainders=[whole.means("intermediates", each, each.y) for each in left])
-        return replace(source, link=link_between(models, source.shared, samples, list(map(theta, samples))))
+        return replace(source, link=_link_between(models, source.shared, samples, list(map(theta, samples))))
 
     def _depends_on_covariates(self, rows: Rows) -> bool:
         """Return whether `y` does. A curve's mean turns on the spread of M too, and that may vary with X."""
@@ -151,14 +153,13 @@ class LinkTrainer:
         return bool(select(x, groups, rows.y, len(np.unique(rows.unit)), np.zeros(x.full.shape[1], bool)))
 
 
-def mean_of(curve: Curve, rows: Rows, theta: Floats) -> Curve:
-    """Return E(g | X, A) as a function of `theta`, which is in each row's own arm."""
+def mean_of(curve: Curve, rows: Rows, theta: Floats, fewest: int = 0) -> Curve:
+    """Return E(g | X, A) as a function of `theta`, which is in each row's own arm. The rows' `y` is g."""
     no_covariates, arms = Standardised(theta[:, :0], theta[:, :0]), curve.by_arm.shape[1]
-    g, patients = curve(rows.m, rows.arm), len(np.unique(rows.unit))
-    return fit_mean(curve, Sample(theta, no_covariates, rows.arm, arms, g, patients))
+    return fit_mean(curve, Sample(theta, no_covariates, rows.arm, arms, rows.y, len(np.unique(rows.unit)), fewest))
 
 
-def link_between(
+def _link_between(
     models: LinkModels, shared: SharedIntermediates, samples: Sequence[Rows], thetas: Sequence[Floats]
 ) -> Link | None:
     """Return the link of the primary and a source, from rows of each, or None if no arm can lend it."""
@@ -168,8 +169,7 @@ def link_between(
         coverage.append(IntermediateCoverage.of(count, replace(rows, m=g[:, None]), arms))
         residual = (g - models.mean(rows, theta)[np.arange(len(rows)), rows.arm])[~np.isnan(g)]
         variances.append([residual @ residual / max(len(residual), 1)])
-    acts = np.all([curve.by_arm[1:].any(axis=0) for curve in models.curves], axis=0)
-    lends = (acts & shared.lends[:, models.reads].all(axis=1))[:, None] & coverage[0].enough & coverage[1].enough
+    lends = (models.acts & shared.lends[:, models.reads].all(axis=1))[:, None] & coverage[0].enough & coverage[1].enough
     if not lends.any():
         return None
 

@@ -10,6 +10,8 @@ refuses a newer format, and says to upgrade, but passes over any key that it doe
   offered. A request that lacks the key is older, and still holds.
 - **Words**, such as labels. They stand beside `study` too, raise no format, and are never compared.
 
+The lead's models may hold an offer too, such as the link. Other models make another second request, and void nothing.
+
 A change to a demand or an offer voids the earlier requests, and the site is asked again.
 """
 

@@ -239,10 +239,7 @@ class Lead:
         for request in self._sites[name].following(first):
             with request.understood():
                 stored = request.content["models"]
-                if (
-                    stored
-                    and LeadModels.from_json(stored, study, summary.grid).method == estimator_of(self._settings).name
-                ):
+                if stored and LeadModels.from_json(stored, study, summary.grid).serves(self._settings):
                     break
         else:
             if (fitted := LeadModels.of(self._settings, primary, coverage, coder, summary)) is None:

@@ -14,9 +14,11 @@ from coda_spark.data.rows import Rows, one_row_each
 from coda_spark.data.shared_intermediates import IntermediateCoverage, SharedIntermediates, variances
 from coda_spark.diagnostics.guard.comparisons import PAIRED, GuardBasis, column_name
 from coda_spark.estimation.estimators import KINDS, estimator_of
+from coda_spark.estimation.link_training import unshifted
 from coda_spark.federation.cell_models import CellModel, CellModelFitter
 from coda_spark.federation.fields import Count, Part, flags, numbers, require
 from coda_spark.federation.grid import Grid
+from coda_spark.federation.link_message import LinkMessage, theta_at
 from coda_spark.federation.sampling_model import Coarsener, sampling_model
 from coda_spark.federation.site_rows import TRAINING_ROWS, centre_of
 from coda_spark.federation.site_summary import SiteSummary
@@ -42,6 +44,7 @@ class LeadModels(Part):
     propensity: CellModel
     outcome: CellModel  # zero under "he", whose controls do not use it
     sampling: CellModel  # of (primary, site); constant under "ho"
+    link: LinkMessage | None = None
 
     @staticmethod
     def of(
@@ -70,7 +73,8 @@ class LeadModels(Part):
             sampling = sampling_model(grid, np.array(site.correlations, float), patients, odds, settings.mask_below)
 
         lends = coverage.enough & site.coverage.enough
-        theta = np.array([each.model.at(alike.cells)[np.arange(len(arm)), arm] for each in site.intermediates]).T
+        theta = theta_at(site, alike.cells, arm)
+        shared = SharedIntermediates.between("", coverage, site.coverage, site.residual_variance)
         squares = np.where(lends[arm], (rows.m[inside] - site.centres - theta) ** 2, np.nan)
         return LeadModels(
             method=estimator.name,
@@ -81,7 +85,16 @@ class LeadModels(Part):
             propensity=alike.chances(arm, arms),
             outcome=outcome,
             sampling=sampling,
+            link=LinkMessage.of(settings, primary, rows[inside], theta, shared, site),
         )
+
+    def to_json(self) -> Json:
+        return {key: held for key, held in super().to_json().items() if held is not None}
+
+    def serves(self, settings: Settings) -> bool:
+        """Return whether models that were sent may be used again under these settings."""
+        is_shifted = self.link is not None and (self.link.models().reads & ~unshifted(settings)).any()
+        return self.method == estimator_of(settings).name and not is_shifted
 
     @staticmethod
     def from_json(stored: Json, study: Study, grid: Grid) -> LeadModels:
@@ -108,8 +121,9 @@ def control_models(name: str, study: Study, lead: LeadModels, site: SiteSummary,
     shared = SharedIntermediates.between(name, coverage, site.coverage, lead.variance)
     noise = np.array([lead.residual_variance, site.residual_variance])
     models = SourceModels(shared, tuple(each.model for each in site.intermediates), site.propensity, sampling, noise)
+    link = lead.link.link(shared, site) if lead.link else None
     return ControlModels(
-        replace(models, stand_in=StandIn(nuisances, coarsen)), _guard_basis(study, site.grid, lead.method)
+        replace(models, stand_in=StandIn(nuisances, coarsen), link=link), _guard_basis(study, site.grid, lead.method)
     )
 
 

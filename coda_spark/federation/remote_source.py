@@ -10,9 +10,11 @@ import numpy as np
 from coda_spark.arrays import Floats
 from coda_spark.data.dataset import Dataset
 from coda_spark.diagnostics.descriptions import describe
+from coda_spark.diagnostics.guard.link_check import is_link_refused, with_link_verdict
 from coda_spark.diagnostics.guard.verdicts import judge
 from coda_spark.diagnostics.inspection import Inspection
 from coda_spark.diagnostics.overlap import overlap_warnings
+from coda_spark.errors import InputError
 from coda_spark.estimation.estimators import estimator_of
 from coda_spark.estimation.site_contrasts import Contrasts
 from coda_spark.estimation.site_gains import SiteGains
@@ -80,13 +82,19 @@ class RemoteSource(AuxiliarySource):
             return None, list(self._about_contrasts())
         asked = [request for request in requests if request.subject]
         (models, basis), (ours, distances) = self.control_models, inspection.unjudged[self.name]
-        report, warnings = judge(
-            [self.primary], models.shared, basis, reply.released(ours), reply.evidence, self.settings
-        )
+        count, theirs = len(reply.guard.compared), reply.evidence  # without the link's, if the site passed it over
+        if count > len(ours.gaps):
+            raise InputError(f"{self.name}'s second reply has sums that were not asked for. Have it answer again.")
+        ours = reply.released(replace(ours, compared=ours.compared[:count], gaps=ours.gaps[:count]))
+        report, warnings = judge([self.primary], models.shared, basis, ours, theirs, self.settings)
+        link = models.link if count > len(self.study.intermediates) else None
+        report, about_link = with_link_verdict(report, self.name, link, ours, theirs, self.settings)
+        warnings += about_link
+        refused = estimator_of(self.settings).link_count * is_link_refused(report)
         if report.used and estimator_of(self.settings).quotes_controls:
             warnings += overlap_warnings(self, self._overlap(), int(self.summary.overlap.clipped[-1]), self.settings)
         for request, answer in zip(asked, reply.answers, strict=True) if report.used else ():
-            self._moments[request.subject] = answer.summaries()
+            self._moments[request.subject] = answer.summaries(without_last=refused)
             warnings += [
                 f"{self.name} withheld {what} for {request.subject}, because {why}. That only widens the interval."
                 for what, why in withheld(answer.withheld, self.study, reply.min_count)

@@ -44,10 +44,11 @@ _FIELDS = {
     "arm, and the uncertainty of that. It is given for each group to which the rule gives one arm.",
     "guard": "In each arm, weighted totals of how far each early outcome lies from its formula: plain, and along each "
     "covariate and pair of measurements. Where the lead assumes the same mix of patients, also totals of the steps and "
-    "of its own formula. With these the lead tests whether the sites are comparable.",
+    "of its own formula. With these the lead tests whether the sites are comparable. If the lead sent a "
+    "formula for the outcome from the early ones, also totals of that, and of the early ones' squared distances.",
     "answers": "For each rule, a weighted average of how far each early outcome lies from its formula among the "
     "patients who were treated as the rule says, and its spread. Where gains are asked for, the same for the "
-    "difference between the rule and each arm.",
+    "difference between the rule and each arm. The lead's formula for the outcome counts as one more early outcome.",
 }
 
 

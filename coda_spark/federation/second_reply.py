@@ -19,6 +19,7 @@ from coda_spark.diagnostics.guard.comparisons import Evidence, GuardBasis
 from coda_spark.diagnostics.guard.wald_tests import Gaps, Totals
 from coda_spark.estimation.doubly_robust import Scorer, Scores
 from coda_spark.estimation.estimators import KINDS, ValueEstimator
+from coda_spark.estimation.link_controls import LINK_EVIDENCE
 from coda_spark.estimation.moments import Summary
 from coda_spark.estimation.valuation import Summarised, Sums
 from coda_spark.estimation.value_pass import Request
@@ -60,8 +61,8 @@ class _Totals(Totals):
 
 
 class _GuardSums(Part):
-    compared: Annotated[Ints, counts("intermediates")]
-    shown: Annotated[Bools, flags("intermediates", "arms", "directions")]
+    compared: Annotated[Ints, counts("evidence")]  # each intermediate, and then any link's
+    shown: Annotated[Bools, flags("evidence", "arms", "directions")]
     shows_outcome: StrictBool
     intermediates: list[_Gaps]
     covariates: _Totals
@@ -78,14 +79,15 @@ class _Answer(Part):
     withheld: list[Literal["thin", "near_arm", "near_rule", "near_models", None]]  # "near" is from sites without noise
     moments: list[_Moments]  # of the value, and then of its gain over each arm
 
-    def summaries(self) -> list[Summarised]:
+    def summaries(self, without_last: int = 0) -> list[Summarised]:
         """Return the moments as calibration takes them. The gain over the care given has the value's controls."""
         summaries = []
         for each in self.moments:
             # A site's groups of patients are too small to send one by one, so each gets an equal share.
             shares = dict.fromkeys(range(GROUPS), np.pad(each.covariance, (1, 0)) / GROUPS)
             summary = Summary(max(self.patients, 1), np.append(0, each.mean), shares)
-            summaries.append(Summarised(summary, each.sent * self.patients))
+            is_used = each.sent & (np.arange(len(each.sent)) < len(each.sent) - without_last)
+            summaries.append(Summarised(summary, is_used * self.patients))
         return summaries + summaries[:1] * (len(summaries) > 1)
 
 
@@ -100,14 +102,16 @@ class SecondReply(Part):
         cls, stored: Json, study: Study, basis: GuardBasis, estimator: ValueEstimator, requests: Sequence[Request]
     ) -> Self:
         arms, intermediates = len(study.arms), len(study.intermediates)
+        has_link = len(stored["guard"]["intermediates"]) == intermediates + LINK_EVIDENCE
         reply = cls.parse(
             stored,
-            controls=estimator.control_count(intermediates),
+            controls=estimator.control_count(intermediates + has_link),
+            evidence=intermediates + LINK_EVIDENCE * has_link,
             directions=3 + len(basis.names) + basis.pairs.shape[1],
             functions=1 + (2 * len(basis.names) + arms + 2) * basis.like_covariates,
             **study.sizes,
         )
-        require(len(reply.guard.intermediates) == intermediates, "it has other intermediates")
+        require(len(reply.guard.intermediates) == len(reply.guard.compared), "it has other intermediates")
         for gaps in reply.guard.intermediates:
             require(((gaps.lever[:, 0] > 0) | (gaps.squares[:, 0] == 0)).all(), "a square is wrong")
         for answer, request in zip(reply.answers, requests, strict=True):
@@ -166,7 +170,8 @@ class SitePass:
         """Return the rows' controls and evidence, under the weights of the guard's draw."""
         mass, models = self.scale * rows.mass * self.noise.about("guard").weights(rows.unit), self.models.nuisances
         assert models.stand_in is not None
-        return Scorer(models.stand_in.nuisances, KINDS[self.method], False)(replace(rows, weight=mass), models)
+        nuisances = replace(models.stand_in.nuisances, sources=(models,))
+        return Scorer(nuisances, KINDS[self.method], False)(replace(rows, weight=mass), models)
 
     def __call__(self, batch: pd.DataFrame) -> SiteSums:
         rows = self.suppression(self.repeats(self.encoding.rows(batch)))
@@ -178,7 +183,7 @@ class SitePass:
 
         blurred = self.bounds.blurred(ours.rows, capped, self.noise.about("lever"))
         covariates, block = Columns(decoded(rows.x, self.encoding)), block_of(rows.lot)
-        arms, intermediates = range(z.shape[1]), range(rows.m.shape[1])
+        arms, intermediates = range(z.shape[1]), range(evidence.shape[2])
         return SiteSums(
             basis(ours.rows, ours.trained_outcome, blurred, units),
             [
@@ -205,10 +210,9 @@ class SitePass:
 
 
 def second_reply(
-    sums: SiteSums, grid: Grid, basis: GuardBasis, noise: Noise, rows: str, *, shows_outcome: bool
+    sums: SiteSums, grid: Grid, basis: GuardBasis, noise: Noise, rows: str, *, shows_outcome: bool, has_link: bool
 ) -> SecondReply:
     """Return what may be sent of the sums. `shows_outcome` is false if the lead's outcome model sets a few apart."""
-    width, intermediates = len(sums.questions[0][0].contributions.patients), len(sums.guard)
     min_count = noise.min_count
     directions = np.array(
         [
@@ -221,9 +225,14 @@ def second_reply(
     # An arm of many patients that the guard cannot see must not be lent.
     many = np.array([[each.whole.patients[0] >= min_count for each in by_arm] for by_arm in sums.guard])
     unchecked = (many & ~directions[:, :, 0]).any(axis=1)
-    barred = unchecked if width == intermediates else np.array([*unchecked, *unchecked, not shows_outcome])
     held = many.sum(axis=1) > 0
-    lent = held if width == intermediates else np.array([*held, *held, held.any()])
+    count, twice = len(held) - LINK_EVIDENCE * has_link, basis.like_covariates
+
+    def by_control(flags: Bools, of_outcome: bool) -> Bools:
+        plain = [*flags[:count], *flags[:count], of_outcome] if twice else flags[:count]
+        return np.array([*plain, *[flags[count:].any()] * has_link * (1 + twice)])
+
+    barred, lent = by_control(unchecked, not shows_outcome), by_control(held, bool(held.any()))
 
     whole = [whole_gaps(gaps, by_arm, min_count) for gaps, by_arm in zip(sums.evidence.gaps, sums.guard, strict=True)]
     evidence = Released(directions, shows_outcome)(replace(sums.evidence, gaps=whole))
@@ -256,7 +265,9 @@ def _answer(targets: Sequence[ControlSums], barred: Bools, lent: Bools, noise: N
 
 def withheld(reasons: Sequence[str | None], study: Study, min_count: int) -> Iterator[tuple[str, str]]:
     """Yield, in words, what an answer withholds and why. `reasons` has an entry for each control."""
-    names = [*map(repr, study.intermediates * 2), "the modelled outcome"]
+    names = list(map(repr, study.intermediates))
+    names = [*names, *names, "the modelled outcome"] if len(reasons) > len(names) + 1 else names
+    names += ["the outcome that the intermediates predict"] * 2
     for reason in dict.fromkeys(filter(None, reasons)):
         its_names = dict.fromkeys(name for name, given in zip(names, reasons, strict=False) if given == reason)
         subject = "they" if reason == "thin" else "their difference from other sums"

@@ -398,12 +398,18 @@ def _controls(
     noise: Noise,
 ) -> SecondReply:
     """Return the evidence of likeness, and the moments of the controls for "he" or "ho"."""
+    if lead.link:
+        rows = suppression(site.training[noise.about("link").keeps(site.training.unit)])
+        cells = summary.grid.cells(site.study.coder(site.encoding)(rows.x))
+        if not len(rows) or lead.link.sets_few_apart(rows, cells, summary, noise.min_count):
+            lead = lead.model_copy(update={"link": None})
     models, grid = control_models(SITE, site.study, lead, summary, site.study.coder(site.encoding)), summary.grid
     with stage("valuing"), np.errstate(over="ignore", invalid="ignore"):
         summing = SitePass(site, suppression, summary, lead.method, models, questions, noise)
         sums = site.dataset.table.reduce(summing, operator.add)
     shows_outcome = not _sets_few_apart(lead.outcome, site, suppression, grid, noise.about("outcome"))
-    return second_reply(sums, grid, models.guard_basis, noise, summary.rows, shows_outcome=shows_outcome)
+    basis, has_link = models.guard_basis, lead.link is not None
+    return second_reply(sums, grid, basis, noise, summary.rows, shows_outcome=shows_outcome, has_link=has_link)
 
 
 def _follows(request: Message) -> str:

@@ -32,6 +32,11 @@ class LinkModels:
     def bends(self) -> Bools:
         return np.any([curve.bends for curve in self.curves], axis=0)
 
+    @property
+    def acts(self) -> Bools:
+        """For each arm, whether every fold's g varies in it."""
+        return np.all([curve.by_arm[1:].any(axis=0) for curve in self.curves], axis=0)
+
     def _folds(self, rows: Rows) -> Iterator[tuple[int, Ints]]:
         folds = rows.fold(len(self.curves))
         return ((fold, at) for fold in range(len(self.curves)) if len(at := np.flatnonzero(folds == fold)))

@@ -6,7 +6,7 @@ The terms are the automatic learner's. Their knots are placed finely, since a th
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -51,6 +51,11 @@ class Curve:
         by_arm = evaluate(Standardised(z, z), self.terms) @ self.by_arm[1:] + self.by_arm[0]
         return by_arm[np.arange(len(m)), arm]
 
+    def with_terms(self, terms: Sequence[Term], by_arm: Floats) -> Curve:
+        """Return the curve of these terms, on those of its axes that they read."""
+        used, terms = renumbered(terms)
+        return Curve(self.centre, self.axes[:, used], self.limits[:, used], tuple(terms), by_arm)
+
     @property
     def reads(self) -> Bools:
         return np.asarray(self.axes.any(axis=1))
@@ -72,18 +77,20 @@ class Sample:
     arms: int
     y: Floats
     patients: int
+    fewest: int = 0  # for a curve that is sent out: the fewest of an arm's patients between two knots
 
     @property
     def groups(self) -> list[Ints]:
         return [np.flatnonzero(self.arm == arm) for arm in range(self.arms)]
 
 
-def fit_curve(sample: Sample, usable: Bools, *, curved: bool, sums: bool = True) -> tuple[Curve, bool]:
+def fit_curve(sample: Sample, usable: Bools, *, curved: bool) -> tuple[Curve, bool]:
     """Return the curve in the `usable` intermediates, and whether it clearly beats one slope for each of them.
 
-    Unless `curved` it has only lines, which may differ by arm. With `sums` it may also bend along their best sum.
+    Unless `curved` it has only lines, which may differ by arm. Otherwise it may also bend along their best sum,
+    unless it is to be sent out.
     """
-    blank = _axes(sample, usable, curved=curved, sums=sums and curved)
+    blank = _axes(sample, usable, curved=curved, sums=curved and not sample.fewest)
     along, groups = blank.along(sample.m), sample.groups
     gaps = np.isnan(sample.m[:, usable])
     z = Standardised(*(np.hstack([along, each, gaps[:, gaps.any(axis=0)]]) for each in sample.x))
@@ -178,7 +185,26 @@ def _near(term: Term, along: Floats) -> list[Term]:
 
 def _select(sample: Sample, z: Standardised, terms: Sequence[Term], competitors: int) -> list[Choice]:
     none_rare = np.zeros(z.full.shape[1], bool)
-    return forward(z, sample.groups, sample.y, sample.patients, none_rare, terms, competitors)[0]
+    chosen = forward(z, sample.groups, sample.y, sample.patients, none_rare, terms, competitors)[0]
+    if not sample.fewest:
+        return chosen
+    kept: list[Choice] = []
+    for choice in chosen:
+        by_arm = (
+            fewest_between_knots([each.term for each in (*kept, choice) if each.arm in (EVERY_ARM, arm)], z.trimmed[at])
+            for arm, at in enumerate(sample.groups)
+        )
+        kept += [choice] * (min(by_arm) * sample.patients >= sample.fewest * len(sample.y))
+    return kept
+
+
+def fewest_between_knots(terms: Sequence[Term], along: Floats) -> int:
+    """Return the fewest rows that the terms' knots set apart on any axis."""
+    fewest = len(along)
+    for axis in {term.column for term in terms}:
+        knots = sorted({term.knot for term in terms if term.column == axis and term.shape in ("bend", "step")})
+        fewest = min(fewest, np.bincount(np.searchsorted(knots, along[:, axis]), minlength=len(knots) + 1).min())
+    return int(fewest)
 
 
 def _acts(chosen: Sequence[Choice], arms: int) -> Floats:
@@ -194,6 +220,5 @@ def _least_squares(sample: Sample, z: Standardised, chosen: Sequence[Choice]) ->
 
 
 def _with_terms(blank: Curve, chosen: Sequence[Choice], sizes: Floats, arms: int) -> Curve:
-    used, terms = renumbered([each.term for each in chosen])
     by_arm = np.vstack([sizes[:arms], sizes[arms:, None] * _acts(chosen, arms)])
-    return replace(blank, axes=blank.axes[:, used], limits=blank.limits[:, used], terms=tuple(terms), by_arm=by_arm)
+    return blank.with_terms([each.term for each in chosen], by_arm)
