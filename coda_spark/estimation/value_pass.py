@@ -75,7 +75,7 @@ class SampleSums(NamedTuple):
     at_sites: Sequence[Any] = ()  # what the sample's entry in `Request.at_sites` gave, if it has one
 
 
-def shift_responses(primary: Scored, request: Request, intermediates: int) -> list[Floats]:
+def shift_responses(primary: Scored, request: Request, units: Callable[[str], Floats]) -> list[Floats]:
     """Return L of `allowing_for_shifts`, for the value and each gain. A shift may differ in sign between arms."""
     leaf = request.assignment.leaf(primary.held)
     rows, arm = primary.held[leaf >= 0], np.array(request.assignment.arms)[leaf[leaf >= 0]]
@@ -89,7 +89,7 @@ def shift_responses(primary: Scored, request: Request, intermediates: int) -> li
     targets = [own if request.rival is None else against(request.rival.arm(rows))]
     if request.gains:
         targets += [*map(against, range(shift_response.shape[1])), own]
-    of_intermediate = np.vstack([np.eye(len(run), intermediates) for run in primary.columns.controls.values()])
+    of_intermediate = np.vstack([units(name) for name in primary.columns.controls])
     return [(rows.mass @ target / rows.mass.sum())[:, None] * of_intermediate for target in targets]
 
 

@@ -129,7 +129,7 @@ class Calibrator:
             fits = [fit.without_controls() for fit in fits]
         if any(fit.beta.any() for fit in fits):
             sizes = np.array([settings.max_shift.get(name, 0.0) for name in settings.intermediates])
-            by_fit = zip(fits, shift_responses(self.scored[0], request, len(sizes)), strict=True)
+            by_fit = zip(fits, shift_responses(self.scored[0], request, self.scores.scorer.shift_units), strict=True)
             fits = [allowing_for_shifts(fit, shift_response, sizes, settings.alpha) for fit, shift_response in by_fit]
         model_bias = bias_to_allow_for(self.scores.remaining_bias) + self.scores.inspection.small_level_bias
         return _valuation(request, sums, fits, model_bias)
