@@ -28,7 +28,10 @@ from coda_spark.schemas.network import Network
 RESULT_FORMAT = 3  # the newest that this release reads
 
 # What each key of `Result.assuming` takes for granted.
-_ALIKE = "like patients on the same treatment have the same mean intermediates at each source as in the primary"
+_ALIKE = (
+    "like patients on the same treatment have the same mean intermediates at each source as in the primary, and the "
+    "same distribution of any that the outcome follows by a curve"
+)
 ASSUMPTIONS = {
     "robust": "Assumes nothing of the sources, and holds however they differ.",
     "effects": "Assumes that the treatment's effects at the sources and in the primary scatter alike about one mean, "
