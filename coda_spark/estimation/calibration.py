@@ -87,16 +87,15 @@ def calibrate_with_last(
     They count only if something else is borrowed too. `in_primary` says which controls the primary has enough of.
     """
     held = in_primary & np.isin(np.arange(len(usable)), np.cumsum([len(each.mean) - 1 for each in auxiliary]) - 1)
-    plain = calibrate(primary, auxiliary, usable)
-    if not (held.any() and plain.beta.any()):
-        return plain
     change = np.eye(len(primary.mean))
-    change[0, 1:] = -(held / held.sum())
+    change[0, 1:] = -(held / max(held.sum(), 1))
     shares = {group: change @ share @ change.T for group, share in primary.shares.items()}
     fit = calibrate(Summary(primary.count, change @ primary.mean, shares), auxiliary, usable)
-    if not fit.beta.any() or fit.se >= plain.alone[1]:
-        return plain
-    return replace(fit, rho=plain.rho, beta=fit.beta - change[0, 1:], alone=plain.alone)
+    own = primary.covariance[0]
+    alone = float(primary.mean[0]), float(np.sqrt(max(own[0], 0.0) / primary.count))
+    if not fit.beta.any() or fit.se >= alone[1]:
+        return calibrate(primary, auxiliary, usable)
+    return replace(fit, rho=own[1:], beta=fit.beta - change[0, 1:], alone=alone)
 
 
 def _wald_test(gap: Floats, covariance: Floats) -> float:

@@ -20,6 +20,7 @@ from coda_spark.estimation.controls import Pair
 from coda_spark.nuisance.predictions import TINY, Predictions
 
 _PATIENTS_EACH = 30  # for each intermediate's slope, and in each fold's training rows
+_ROUNDING = 1e-9
 _PAYS = 0.01  # of the variance that the intermediates leave
 
 
@@ -56,7 +57,9 @@ class PooledOutcome:
             trains, both = fold != each, np.zeros((own.shape[1], 2))
             both[0, 0], both[1 + telling, 1] = 1, _slopes(early[trains][:, telling], residual[trains])
             left = residual - early @ both[1:, 1]
-            of_mu, of_index = _slopes(own[trains] @ both, left[trains])
+            columns = own[trains] @ both
+            varies = np.linalg.norm(columns, axis=0) > _ROUNDING * np.linalg.norm(residual)
+            of_mu, of_index = _slopes(columns * varies, left[trains])
             slopes[each] = both @ [np.clip(of_mu, -1, 0), np.clip(of_index, 0, 2)]
             before += np.sum(left[~trains] ** 2)
             after += np.sum((left - own @ slopes[each])[~trains] ** 2)
