@@ -58,7 +58,7 @@ def test_depth_is_a_ceiling_and_each_level_shows_its_gain(direction):
 
 @pytest.mark.parametrize(("recorded", "weight"), [("m", 1), ("m + 5", 1), ("-10 * m", -0.1)])
 def test_a_source_informs_the_rule_whether_or_not_it_lends_to_the_value(recorded, weight):
-    model = fit(patients(pocket, 250), patients(pocket, 4000, 1).eval(f"m = {recorded}"))
+    model = fit(patients(pocket, 250), patients(pocket, 4000, 1).drop(columns="y").eval(f"m = {recorded}"))
     source = model.sources["auxiliary"]
     assert source.used == (recorded == "m")
     assert source.informs["m"] == pytest.approx(weight, rel=0.5)
@@ -66,12 +66,12 @@ def test_a_source_informs_the_rule_whether_or_not_it_lends_to_the_value(recorded
 
 
 def test_the_weight_is_in_units_of_the_outcome_when_that_is_minimised():
-    model = fit(patients(pocket, 500).eval("y = -3 * y"), patients(pocket, 4000, 1), direction="minimize")
+    model = fit(patients(pocket, 500).eval("y = -3 * y"), patients(pocket, 4000, 1).drop(columns="y"), direction="minimize")
     assert model.sources["auxiliary"].informs["m"] == pytest.approx(-3, rel=0.4)
 
 
 def test_a_source_that_lacks_a_covariate_still_informs_the_rule():
-    model = fit(patients(pocket, 250), patients(pocket, 4000, 1).drop(columns="x4"))
+    model = fit(patients(pocket, 250), patients(pocket, 4000, 1).drop(columns="y").drop(columns="x4"))
     source = model.sources["auxiliary"]
     assert (source.used, source.lacks, list(source.informs)) == (False, {"covariates": ["x4"]}, ["m"])
     assert share_right(model, pocket) > 0.98
@@ -142,7 +142,7 @@ def test_the_rule_of_a_half_has_seen_none_of_the_other_outcomes(settings, monkey
 
 
 def test_of_pooled_sources_only_those_that_show_the_effect_are_credited():
-    others = {"good": patients(pocket, 4000, 1), "noise": patients(lambda x: 0, 4000, 2).eval("m = m / 100")}
+    others = {"good": patients(pocket, 4000, 1).drop(columns="y"), "noise": patients(lambda x: 0, 4000, 2).eval("m = m / 100")}
     model = fit(patients(pocket, 500), others)
     assert model.sources["good"].informs["m"] == pytest.approx(1, abs=0.4)
     assert model.sources["noise"].informs == {}
