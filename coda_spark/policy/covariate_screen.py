@@ -41,7 +41,7 @@ def screen_covariates(
 
 def _kept(rows: EffectRows, categories: Collection[int], count: int) -> list[int]:
     """Returns `count` features: half are the outcome's strongest, and the rest the strongest there or at any source."""
-    ours = modifier_strengths(rows.outcome, categories, count // 3)
+    ours = modifier_strengths(rows.sharpened, categories, count // 3)
     anywhere = np.max([ours, *(modifier_strengths(each, categories, count // 3) for each in _at_sources(rows))], axis=0)
     anywhere[np.argsort(-ours, kind="stable")[: count // 2]] = np.inf
     return sorted(np.argsort(-anywhere, kind="stable")[:count].tolist())

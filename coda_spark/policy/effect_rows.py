@@ -24,11 +24,13 @@ from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.effects.stand_in_rows import StandInRows
 from coda_spark.policy.halves import cell_of
 from coda_spark.policy.learners.base import PolicyLearner
+from coda_spark.policy.prognosis import missed_prognosis
 
 
 @dataclass(frozen=True)
 class EffectRows:
     outcome: Residualised  # larger is better
+    prognosis: Floats  # in its responses, that the sources' models of the outcome predict
     intermediates: Mapping[int, Residualised]  # the primary's, by place
     sources: Mapping[str, Mapping[int, Residualised]]  # for the intermediates that each has
     outcomes: Mapping[str, Residualised]  # of the sources that have it, or their stand-ins; larger is better
@@ -37,6 +39,7 @@ class EffectRows:
     categories: Collection[int]  # the places of the features that hold unordered codes
     of_sites: SiteEffectModels
     site_models: Sequence[AuxiliaryEffectModel] = ()  # those of `of_sites` that go with these rows
+    is_resample: bool = False  # one of many, which must be quick
 
     @staticmethod
     def of(
@@ -50,7 +53,7 @@ class EffectRows:
         with_controls: bool = True,
     ) -> EffectRows:
         """Returns the driver's rows, on all candidate features. Unless `with_controls`, no control variates."""
-        settings, encoding = learner.settings, datasets[0].encoding
+        settings, encoding, sign = learner.settings, datasets[0].encoding, learner.settings.sign
         trainer = trainer_for(settings, encoding)
 
         def read(rows: Rows | StandInRows) -> Floats:
@@ -69,18 +72,20 @@ class EffectRows:
         if is_enough and with_controls:
             intermediates = _by_intermediate(trainer, rows, x, own.get(datasets[0].name), ours.own_propensity)
         samples = own_samples([each.dataset for each in sites.values()])
-        outcomes = {name: outcome_at(sites[name], each, read(each)) for name, each in samples.items()}
+        outcomes = {name: _among_sites(name, sites, each, read(each)) for name, each in samples.items()}
         outcomes |= {name: each.residualised(read(each)) for name, each in of_sites.stand_ins.items()}
-        outcomes = {name: each.times(settings.sign) for name, each in outcomes.items()}
+        outcomes = {name: each.times(sign) for name, each in outcomes.items()}
+        prognosis = sign * missed_prognosis(datasets[0].name, outcome, rows, ours.outcome, sites)
         if of_sites.of_all or learner.eligibility.exceptions:
             outcome = replace(outcome, covariates=rows.x)
             covariates = {name: each.x for kind in (samples, of_sites.stand_ins) for name, each in kind.items()}
             outcomes = {name: replace(each, covariates=covariates[name]) for name, each in outcomes.items()}
             intermediates = {place: replace(each, covariates=rows.x) for place, each in intermediates.items()}
-        outcome, categories = outcome.times(settings.sign), learner.candidates.categories
+        outcome, categories = outcome.times(sign), learner.candidates.categories
         groups = outcome_groups(outcomes, categories)
         return EffectRows(
             outcome,
+            prognosis,
             intermediates,
             sources,
             outcomes,
@@ -112,14 +117,20 @@ class EffectRows:
         outcome, intermediates = kept(self.outcome), each_kept(self.intermediates)
         outcomes = {name: kept(each) for name, each in self.outcomes.items()}
         half = replace(self, outcome=outcome, intermediates=intermediates, sources=sources, outcomes=outcomes)
-        return replace(half, site_models=of_sites[turn % len(of_sites)])
+        prognosis = self.prognosis[np.isin(cell_of(lot_of(self.outcome.unit)), cells)]
+        return replace(half, prognosis=prognosis, is_resample=True, site_models=of_sites[turn % len(of_sites)])
 
     def without(self, name: str) -> EffectRows:
         """Returns all but one source. A model from sites that keep their rows goes with any site that it rests on."""
         sources = {other: each for other, each in self.sources.items() if other != name}
         outcomes = {other: each for other, each in self.outcomes.items() if other != name}
         site_models = [model for model in self.site_models if name not in model.sources]
-        return replace(self, sources=sources, outcomes=outcomes, site_models=site_models)
+        return replace(self, sources=sources, outcomes=outcomes, site_models=site_models, is_resample=True)
+
+    @cached_property
+    def sharpened(self) -> Residualised:
+        """The primary's outcome less that prognosis."""
+        return self.outcome.less(self.prognosis) if self.prognosis.any() else self.outcome
 
     @property
     def models(self) -> list[AuxiliaryEffectModel]:
@@ -131,12 +142,18 @@ class EffectRows:
 
     @cached_property
     def outcome_models(self) -> list[AuxiliaryEffectModel]:
-        return fit_outcome_models(self.outcomes, self.groups, self.categories)
+        return fit_outcome_models(self.outcomes, self.groups, self.categories, steady=not self.is_resample)
 
 
 def _sharing_the_prior(*kinds: Sequence[AuxiliaryEffectModel]) -> list[AuxiliaryEffectModel]:
     """Returns the models of the sources at hand and of the sites, which share the prior equally."""
     return [model._replace(share=model.share / sum(map(bool, kinds))) for kind in kinds for model in kind]
+
+
+def _among_sites(name: str, sites: Mapping[str, TrainedSite], rows: Rows, features: Floats) -> Residualised:
+    """Returns a source's residualised outcome, less the prognosis that the others know of."""
+    own, data = sites[name].scorer.predictions(rows).trained_outcome, outcome_at(sites[name], rows, features)
+    return data.less(missed_prognosis(name, data, rows, own, sites))
 
 
 def outcome_at(site: TrainedSite, rows: Rows, features: Floats, among: Bools | bool = True) -> Residualised:

@@ -38,9 +38,10 @@ def learn_on_effects(learner: PolicyLearner, scored: Sequence[Scored], rows: Eff
     def on_effects() -> Learned:
         features, models = learner.from_candidates(rows.outcome.features), rows.models
         most_rows = primary.rows if primary.complete else affordable_rows(learner, features, _SECONDS)
-        outcome, used = with_control_variates(rows.outcome, rows.intermediates, models, rows.trusted, rows.categories)
+        outcome, used = with_control_variates(rows.sharpened, rows.intermediates, models, rows.trusted, rows.categories)
         search = EffectSearch(learner, len(rows.outcome), primary.rows, most_rows)
-        return replace(search.learn(rows.outcome, outcome if used else None, models), variance_reduced_by=sorted(used))
+        quieter = None if outcome is rows.outcome else outcome
+        return replace(search.learn(rows.outcome, quieter, models), variance_reduced_by=sorted(used))
 
     incumbent = meanwhile(on_effects, worth_a_thread=not primary.complete)
     challenger, learned = learn_on_scores(learner, alone, curve=False), incumbent()

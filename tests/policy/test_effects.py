@@ -66,7 +66,9 @@ def test_a_source_informs_the_rule_whether_or_not_it_lends_to_the_value(recorded
 
 
 def test_the_weight_is_in_units_of_the_outcome_when_that_is_minimised():
-    model = fit(patients(pocket, 500).eval("y = -3 * y"), patients(pocket, 4000, 1).drop(columns="y"), direction="minimize")
+    model = fit(
+        patients(pocket, 500).eval("y = -3 * y"), patients(pocket, 4000, 1).drop(columns="y"), direction="minimize"
+    )
     assert model.sources["auxiliary"].informs["m"] == pytest.approx(-3, rel=0.4)
 
 
@@ -142,7 +144,10 @@ def test_the_rule_of_a_half_has_seen_none_of_the_other_outcomes(settings, monkey
 
 
 def test_of_pooled_sources_only_those_that_show_the_effect_are_credited():
-    others = {"good": patients(pocket, 4000, 1).drop(columns="y"), "noise": patients(lambda x: 0, 4000, 2).eval("m = m / 100")}
+    others = {
+        "good": patients(pocket, 4000, 1).drop(columns="y"),
+        "noise": patients(lambda x: 0, 4000, 2).eval("m = m / 100"),
+    }
     model = fit(patients(pocket, 500), others)
     assert model.sources["good"].informs["m"] == pytest.approx(1, abs=0.4)
     assert model.sources["noise"].informs == {}

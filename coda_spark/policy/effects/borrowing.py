@@ -20,12 +20,16 @@ from scipy.special import chdtrc
 from coda_spark.arrays import Floats
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel
 from coda_spark.policy.effects.candidates import ExternalEffect
+from coda_spark.policy.effects.curves import effect_of
 from coda_spark.policy.effects.regression import Effect, clearly_varies, fit_effect
 from coda_spark.policy.effects.residualised import Residualised
-from coda_spark.policy.effects.shared_average import share_average
+from coda_spark.policy.effects.shared_average import LentEffect, doubt_of_others, share_average
 
 _EXTERNAL_ODDS = 1.0  # the prior odds that any source's effect is in the outcome's
-_AS_IT_IS = 1.0  # the further odds that the sources' effect on the outcome varies just as the primary's does
+_AS_IT_IS, _BY_A_MULTIPLE = 0.7, 0.5  # those that a source's effect on the outcome is in the primary's in each way
+# How far the sources may move the average effect, in its standard errors, if nothing shows them to be like the primary.
+# The choice of one arm for all turns on it, and each step that helps where they are right costs where they are wrong.
+_UNCONFIRMED_MOVE = 0.25
 _WHOLE = 0.7  # of a model's odds are on its whole effect, and the rest on its parts
 _NOTABLE = 0.25  # of the spread of the outcome's effect
 
@@ -47,6 +51,15 @@ class InformedEffect:
     effect: Effect
     weights: dict[str, dict[int, float]]  # by source and intermediate, in units of the outcome for each of its own
     outcome_shares: dict[str, OutcomeShares]  # by source
+    models: Sequence[AuxiliaryEffectModel]  # that were offered
+
+    def at(self, rows: Residualised) -> Floats:
+        """Returns the effect on other patients, as rows x arms."""
+        effect = self.effect
+        own = effect_of([term for part in effect.parts for term in part.terms], rows.features, len(effect.constant))
+        offered = [each.values for model in self.models for each in _external_effects(model.predict_parts(rows), model)]
+        taken = sum((part.external for part in effect.parts), np.zeros(len(offered)))
+        return effect.constant + own + (np.tensordot(taken, offered, 1) if offered else 0)
 
 
 def fit_with_auxiliary_models(
@@ -62,10 +75,10 @@ def fit_with_auxiliary_models(
     offered = [
         (place, external) for place, model in enumerate(models) for external in _external_effects(parts[place], model)
     ]
-    effect = fit_effect(outcome, categories, [external for _, external in offered], first_odds, like)
-    taken = np.zeros(len(offered))
-    for part in effect.parts:
-        taken += part.external
+    lent = [LentEffect.of(model, own, outcome) for model, own in zip(models, parts, strict=True) if model.is_of_outcome]
+    externals, doubt = [external for _, external in offered], doubt_of_others(outcome, lent)
+    effect = fit_effect(outcome, categories, externals, first_odds, like, doubt)
+    taken = sum((part.external for part in effect.parts), np.zeros(len(offered)))
     weights: dict[str, dict[int, float]] = {}
     multiples = np.zeros(len(models))
     for place, model in enumerate(models):
@@ -80,25 +93,28 @@ def fit_with_auxiliary_models(
                 by_intermediate = weights.setdefault(name, {})
                 weight = float(gave @ whole / (whole @ whole)) / unit
                 by_intermediate[model.intermediate] = by_intermediate.get(model.intermediate, 0) + weight
-    if not (places := [place for place, model in enumerate(models) if model.is_of_outcome]):
-        return InformedEffect(effect, weights, {})
+    if not lent:
+        return InformedEffect(effect, weights, {}, models)
 
-    of_outcome = [models[place] for place in places]
-    wholes = [sum(parts[place], np.tile(models[place].constant, (len(outcome), 1))) for place in places]
-    shift, by_model = share_average(outcome, effect.noise, of_outcome, wholes)
+    shift, by_model = share_average(outcome, effect.noise, lent, _UNCONFIRMED_MOVE)
     effect = replace(effect, constant=effect.constant + shift, values=effect.values + shift)
-    names = list(dict.fromkeys(name for model in of_outcome for name in model.units))
-    shares = np.array([[model.units.get(name, 0) for model in of_outcome] for name in names])
-    by_source = map(OutcomeShares, (shares @ by_model).tolist(), (shares @ multiples[places]).tolist())
-    return InformedEffect(effect, weights, dict(zip(names, by_source, strict=True)))
+    names = list(dict.fromkeys(name for each in lent for name in each.model.units))
+    shares = np.array([[each.model.units.get(name, 0) for each in lent] for name in names])
+    multiples = multiples[[model.is_of_outcome for model in models]]
+    by_source = map(OutcomeShares, (shares @ by_model).tolist(), (shares @ multiples).tolist())
+    return InformedEffect(effect, weights, dict(zip(names, by_source, strict=True)), models)
 
 
 def _external_effects(parts: Sequence[Floats], model: AuxiliaryEffectModel) -> list[ExternalEffect]:
     """Returns a model's whole effect and each of its parts as candidates, with its share of the prior among them."""
     if not parts:
         return []
-    whole, *rest = map(ExternalEffect, [np.sum(parts, axis=0), *parts], prior_odds(len(parts), model.share))
-    return [whole._replace(odds_as_it_is=_AS_IT_IS * model.share * model.is_of_outcome), *rest]
+    offered = list(map(ExternalEffect, [np.sum(parts, axis=0), *parts], prior_odds(len(parts), model.share)))
+    if not model.is_of_outcome:
+        return offered
+    # A part may be all but absent from the primary's patients, and then any multiple of it would be wild.
+    whole, *rest = (ExternalEffect(values, 0, _AS_IT_IS * odds) for values, odds, _ in offered)
+    return [whole._replace(odds=_BY_A_MULTIPLE * model.share), *rest]
 
 
 def prior_odds(parts: int, share: float) -> list[float]:

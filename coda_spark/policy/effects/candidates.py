@@ -206,7 +206,8 @@ class ExternalEffects:
         regressors = self.regressors[usable]
         cross, squares, scales = regressors @ rest.residual, (regressors**2).sum(axis=1), self.scales[usable]
         log_factors, means = bayes_factors(cross, squares, rest.noise)
-        log_odds = log_factors + np.log([self.effects[at].odds * self.contrasts for at in usable.tolist()])
+        with np.errstate(divide="ignore"):  # some are offered only as they are
+            log_odds = log_factors + np.log([self.effects[at].odds * self.contrasts for at in usable.tolist()])
         odds = np.array([self.effects[at].odds_as_it_is * self.contrasts for at in usable.tolist()])
         alike = np.flatnonzero(odds)
         whole = 1 / (scales[alike] * self.unit)  # the coefficient of the effect as it is

@@ -14,6 +14,7 @@ import numpy as np
 
 from coda_spark.arrays import Floats
 from coda_spark.policy.effects.auxiliary_models import OUTCOME, AuxiliaryEffectModel, arm_variants
+from coda_spark.policy.effects.curves import Term, effect_of
 from coda_spark.policy.effects.regression import Effect, fit_effect, noise_about_constants
 from coda_spark.policy.effects.residualised import Residualised
 
@@ -23,6 +24,7 @@ _MOVED = 4.0  # the chi-squared of a change in the sources' deviations that is w
 _SEEDS = 4  # the largest sources, whose own effects may each gather a group
 _AGAINST = 2.0  # the log likelihood ratio by which a source's rows must reject an effect, to be left out of its group
 _MOST_GROUPS = 5
+_INTRICATE, _REFITS = 3, 4  # parts, from which an effect is fitted so many more times
 
 Group = tuple[str, ...]
 
@@ -92,8 +94,8 @@ class Pool(NamedTuple):
     def _order(self) -> np.ndarray:
         return np.argsort(np.concatenate([each.unit for each in self.sources.values()]), kind="stable")
 
-    def models(self, share: float, categories: Collection[int]) -> list[AuxiliaryEffectModel]:
-        """Returns the model of these sources together, once for each of its `arm_variants`."""
+    def models(self, share: float, categories: Collection[int], *, steady: bool = False) -> list[AuxiliaryEffectModel]:
+        """Returns the model of these sources together, once for each of its `arm_variants`. See `_steadying`."""
         before = self.average()
         effect = fit_effect(joined := self.joined(before), categories)
         average = self.average(self._by_source(effect))
@@ -102,8 +104,14 @@ class Pool(NamedTuple):
         if sum(np.square(each.exposure @ change).sum() for each, change in moved) > _MOVED * self.noise:
             effect = fit_effect(self.joined(average), categories, like=effect)
             average = self.average(self._by_source(effect))
+        parts = [list(part.terms) for part in effect.parts]
+        if steady and len(parts) >= _INTRICATE:
+            parts.append(_steadying(self.joined(average), effect, categories))
+            values = sum(effect_of(terms, joined.features, len(effect.constant)) for terms in parts)
+            effect = replace(effect, values=effect.constant + values)
+            average = self.average(self._by_source(effect))
         names, rows, variants = tuple(self.sources), int(joined.observed.sum()), arm_variants(joined.given)
-        shares, parts = dict(zip(names, average.shares.tolist(), strict=True)), [list(p.terms) for p in effect.parts]
+        shares = dict(zip(names, average.shares.tolist(), strict=True))
         constant, share = effect.constant + average.mean, share / len(variants)
         return [
             AuxiliaryEffectModel(OUTCOME, names, shares, share, rows, constant, parts, arms, None, average.precision)
@@ -124,6 +132,18 @@ class Pool(NamedTuple):
         return tuple(name for name, each in self.sources.items() if not model.parts or log_ratio(each) > -_AGAINST)
 
 
+def _steadying(data: Residualised, effect: Effect, categories: Collection[int]) -> list[Term]:
+    """Returns what turns the effect into the mean of several fits, each of which leaves out some patients.
+
+    Parts are chosen one at a time, so an effect of many is one of several that the rows support alike.
+    """
+    turn, weight = np.unique(data.unit, return_inverse=True)[1] % _REFITS, 1 / (_REFITS + 1)
+    parts = [part.times(weight - 1) for part in effect.parts]
+    for left_out in range(_REFITS):
+        parts += [part.times(weight) for part in fit_effect(data[turn != left_out], categories).parts]
+    return [term for part in parts for term in part.terms]
+
+
 def outcome_groups(sources: Mapping[str, Residualised], categories: Collection[int]) -> list[Group]:
     """Returns the sets of sources to fit together: all of them and, if they disagree on who responds, like ones.
 
@@ -140,10 +160,10 @@ def outcome_groups(sources: Mapping[str, Residualised], categories: Collection[i
 
 
 def fit_outcome_models(
-    sources: Mapping[str, Residualised], groups: Sequence[Group], categories: Collection[int]
+    sources: Mapping[str, Residualised], groups: Sequence[Group], categories: Collection[int], *, steady: bool = True
 ) -> list[AuxiliaryEffectModel]:
     """Returns a model for each group, of those of its sources that are here. They share the prior equally."""
     pool = Pool.of(sources)
     present = dict.fromkeys(tuple(name for name in group if name in pool.sources) for group in groups)
     pools = [pool.only(names) for names in present if names]
-    return [model for each in pools for model in each.models(1 / len(pools), categories)]
+    return [model for each in pools for model in each.models(1 / len(pools), categories, steady=steady)]

@@ -45,16 +45,17 @@ def fit_effect(
     external: Sequence[ExternalEffect] = (),
     first_odds: float | None = None,
     like: Effect | None = None,
+    doubt: float = 1.0,
 ) -> Effect:
     """Returns the posterior mean of the effect. The features at the places in `categories` hold unordered codes.
 
     `first_odds` are the posterior odds that the first parts need. `like` was fitted to the same features and exposure,
-    and spares making the candidates again.
+    and spares making the candidates again. A part that is not an external effect has its prior odds divided by `doubt`.
     """
     scale = float(np.abs(data.response).max(initial=0)) or 1.0  # sums are taken in single precision
     data = data.centred().times(1 / scale)
     candidates = like.candidates if like else None
-    fit = _Fit(data, first_odds or _FIRST_ODDS)
+    fit = _Fit(data, first_odds or _FIRST_ODDS, doubt)
     if data.observed.sum() >= _FEWEST_ROWS and len(data.contrasts()):
         candidates = candidates or Candidates(data, categories)
         from_sources = [ExternalEffects(external, data, fit.constants, scale)] if external else []
@@ -68,9 +69,9 @@ def fit_effect(
 
 
 class _Fit:
-    def __init__(self, data: Residualised, first_odds: float) -> None:
+    def __init__(self, data: Residualised, first_odds: float, doubt: float) -> None:
         self.data = data
-        self._first_odds = first_odds
+        self._first_odds, self._log_doubt = first_odds, float(np.log(doubt))
         self.parts: list[Part] = []
         spectrum, rotation = np.linalg.eigh(data.exposure.T @ data.exposure)
         kept = spectrum > 1e-9 * spectrum.max()
@@ -152,7 +153,11 @@ class _Fit:
         """Returns the mixture of all families' proposals for this part or a new one, if its odds are high enough."""
         residual = self.residual(place)
         rest = PartialResidual(residual, self.noise(), self._varying(self.data.response) - residual)
-        proposals = [each for family in families for each in family.propose(rest)]
+        proposals = [
+            each if isinstance(family, ExternalEffects) else each._replace(log_odds=each.log_odds - self._log_doubt)
+            for family in families
+            for each in family.propose(rest)
+        ]
         proposals = [each for each in proposals if whole_trees or not each.pieces]
         if not proposals:
             return None

@@ -69,6 +69,9 @@ class Residualised:
     def times(self, scale: float) -> Residualised:
         return replace(self, response=scale * self.response)
 
+    def less(self, response: Floats) -> Residualised:
+        return replace(self, response=self.response - response)
+
     def weighted(self, weight: float) -> Residualised:
         """Returns the rows with their weight in least squares multiplied. The effect keeps its units."""
         return replace(self, exposure=weight**0.5 * self.exposure, response=weight**0.5 * self.response)
