@@ -127,6 +127,16 @@ class EffectRows:
         site_models = [model for model in self.site_models if name not in model.sources]
         return replace(self, sources=sources, outcomes=outcomes, site_models=site_models, is_resample=True)
 
+    def as_searched(self, learner: PolicyLearner) -> EffectRows:
+        """Returns the outcomes alone, on just the features that scored rows hold."""
+
+        def narrowed(data: Residualised) -> Residualised:
+            return replace(data, features=learner.from_candidates(data.features))
+
+        outcomes = {name: narrowed(each) for name, each in self.outcomes.items()}
+        rows = replace(self, outcome=narrowed(self.outcome), outcomes=outcomes, intermediates={}, sources={})
+        return replace(rows, categories=learner.features.categories)
+
     @cached_property
     def sharpened(self) -> Residualised:
         """The primary's outcome less that prognosis."""

@@ -1,9 +1,9 @@
 """The search on fitted effects: model who responds, and take the simplest good rule."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from coda_spark.estimation.scored_rows import Scored, borrowing_from
 from coda_spark.policy.challenge import compare
 from coda_spark.policy.effect_rows import EffectRows
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel
-from coda_spark.policy.effects.borrowing import fit_with_auxiliary_models, with_control_variates
+from coda_spark.policy.effects.borrowing import InformedEffect, fit_with_auxiliary_models, with_control_variates
 from coda_spark.policy.effects.outcome_models import Pool
 from coda_spark.policy.effects.regression import Effect, fit_effect
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.learned import Learned
 from coda_spark.policy.learners.base import PolicyLearner
+from coda_spark.policy.like_patients import like_patients
 from coda_spark.policy.rewards import FittedRewards, SearchRows
 from coda_spark.policy.score_search import learn_on_scores
 from coda_spark.rules.rule import Rule
@@ -41,7 +42,8 @@ def learn_on_effects(learner: PolicyLearner, scored: Sequence[Scored], rows: Eff
         outcome, used = with_control_variates(rows.sharpened, rows.intermediates, models, rows.trusted, rows.categories)
         search = EffectSearch(learner, len(rows.outcome), primary.rows, most_rows)
         quieter = None if outcome is rows.outcome else outcome
-        return replace(search.learn(rows.outcome, quieter, models), variance_reduced_by=sorted(used))
+        more = partial(like_patients, learner, rows.outcome, rows.outcomes) if primary.complete else None
+        return replace(search.learn(rows.outcome, quieter, models, more), variance_reduced_by=sorted(used))
 
     incumbent = meanwhile(on_effects, worth_a_thread=not primary.complete)
     challenger, learned = learn_on_scores(learner, alone, curve=False), incumbent()
@@ -88,7 +90,11 @@ class EffectSearch:
     most_rows: int  # that are searched
 
     def learn(
-        self, alone: Residualised, quieter: Residualised | None, models: Sequence[AuxiliaryEffectModel]
+        self,
+        alone: Residualised,
+        quieter: Residualised | None,
+        models: Sequence[AuxiliaryEffectModel],
+        more_patients: Callable[[], Residualised | None] | None = None,
     ) -> Learned:
         """Returns the rules without the sources' help and with it. `quieter` is `alone` less any control variates."""
         learner, categories = self.learner, self.learner.candidates.categories
@@ -102,11 +108,13 @@ class EffectSearch:
             outcome = alone if quieter is None else quieter
             informed = fit_with_auxiliary_models(outcome, categories, models, like=effect)
             fitted = self._rewards(outcome, informed.effect, models, every_depth=True)
+            if more_patients and informed.effect.parts and (more := more_patients()) is not None:
+                fitted = fitted._replace(searched=self._with_more(fitted.searched, outcome, informed, more))
             unconstrained = learner.simplest(fitted)
             rule, levels = learner.constrain_choice(unconstrained, fitted)
             informs = informed.weights if rule._pruned()._columns or rule != baseline else {}
             learned = Learned(baseline, rule, residualised=outcome, levels=levels, informs=informs)
-            learned = replace(learned, outcome_shares=informed.outcome_shares)
+            learned = replace(learned, outcome_shares=informed.shares)
         others = [other.constrain_choice(unconstrained, fitted).rule for other in learner.at_other_caps()]
         return replace(learned, at_other_caps=others)
 
@@ -139,6 +147,27 @@ class EffectSearch:
         searched = first(self.most_rows, effect) if self.most_rows < len(outcome) else all_rows()
         price = _PRICE * math.sqrt(effect.noise / max(len(outcome), 1))
         return FittedRewards(searched, price, every_depth, all_rows, cache(ranked_rows))
+
+    def _with_more(
+        self, rows: SearchRows, primary: Residualised, informed: InformedEffect, more: Residualised
+    ) -> SearchRows:
+        """Returns the primary's rows, and as many more as can be afforded. They count for no cap and no leaf's size."""
+        learner, known = self.learner, informed.effect.values
+        features = np.vstack([rows.features, learner.from_candidates(more.features)])
+        count = affordable_rows(learner, features, _SECONDS)
+        if count <= len(primary):
+            return rows
+        more = more[np.arange(count - len(primary))]
+        # Beyond what it is for any of the primary's patients, the effect is a guess.
+        effect = informed.at(more).clip(known.min(axis=0), known.max(axis=0))
+        rewards, permitted = (effect - learner.costs) * more.mass[:, None], rows.permitted
+        if permitted is not None and (theirs := learner.eligibility.permitted(more.covariates)) is not None:
+            rewards, permitted = np.take_along_axis(rewards, theirs, axis=1), np.vstack([permitted, theirs])
+        rewards = np.vstack([rows.rewards, rewards]) * count * rows.mass.mean() / (rows.mass.sum() + more.mass.sum())
+        both = SearchRows.of_rewards(
+            features[:count], rewards, np.pad(rows.mass, (0, len(more))), permitted, rows.min_leaf
+        )
+        return replace(both, primary=np.arange(count) < len(primary))
 
     def _min_leaf(self, searched: int, rows: int) -> int:
         """Returns `min_leaf` for a sample, with a margin so that the leaf is large enough among all its `rows` too."""

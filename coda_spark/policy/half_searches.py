@@ -11,6 +11,7 @@ import numpy as np
 from coda_spark.arrays import Floats, Ints
 from coda_spark.data.rows import lot_of
 from coda_spark.estimation.scored_rows import Scored
+from coda_spark.policy.blended_scores import Blend
 from coda_spark.policy.effect_rows import EffectRows
 from coda_spark.policy.effect_search import RESAMPLE_SECONDS, EffectSearch, affordable_rows
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel
@@ -58,7 +59,7 @@ def search_halves(
     # the half that it was not shown, so only the halves with a screen of their own can serve.
     if_always_split = THOROUGH if learner.screened else _ALWAYS_SPLIT
     if effects is None or final.residualised is None:
-        return enough(_on_scores(learner, scored, final, honest), if_always_split)
+        return enough(_on_scores(learner, scored, effects, final, honest), if_always_split)
 
     search = _OnEffects.of(learner, scored[0], effects, final, honest)
     # The driver's rows are a sample already. A rule that comes back from a few of them would come back from all.
@@ -120,22 +121,28 @@ class _OnEffects:
                 yield Learned(rule, rule)
 
 
-def _on_scores(learner: PolicyLearner, scored: Sequence[Scored], final: Learned, honest: bool) -> Iterator[Learned]:
+def _on_scores(
+    learner: PolicyLearner, scored: Sequence[Scored], effects: EffectRows | None, final: Learned, honest: bool
+) -> Iterator[Learned]:
     """Yields the rules at the fit's own beta. Scores are too noisy to spare a row, so the features are coarsened."""
     primary, held = scored[0].dataset, [scored[0].held.only([0])]
     if borrows := final.adjustment.beta.any():
         held = [each.held.only(each.columns.places) for each in learner.searched(scored)]
     coarsened, restored = learner.coarsening(final.rule, held[0].features)
-    held = [replace(rows, features=coarsened(rows.features)) for rows in held]
+    exact, held = held[0], [replace(rows, features=coarsened(rows.features)) for rows in held]
+    lending = effects.as_searched(learner) if effects and final.outcome_shares else None
     min_leaf = max(round(learner.settings.min_leaf * len(held[0]) / primary.rows / 2), 1)
     scale = reward_scale(primary) * learner.settings.sign
     for turn, cells in enumerate(halves_of(learner.settings.seed)):
         own, half = learner.on_half(turn), [rows[in_half(rows, cells)] for rows in held]
-        rows = SearchRows.of_scores(half, final.adjustment, scale, min_leaf)
+        ours = half[0]
+        if blend := lending and Blend.of(learner, lending.half(turn, cells), primary.rows / 2):
+            ours = replace(blend(exact[in_half(exact, cells)]), features=ours.features)
+        rows = SearchRows.of_scores([ours, *half[1:]], final.adjustment, scale, min_leaf)
         unconstrained = own.search(rows)
         rule = baseline = own.constrain(unconstrained, rows)
         is_thorough = honest and turn < THOROUGH
-        if is_thorough and borrows:
+        if is_thorough and (borrows or blend):
             baseline = own.best(SearchRows.of_scores([half[0].only([0])], UNCALIBRATED, scale, min_leaf))
         others = [each.constrain(unconstrained, rows) for each in own.at_other_caps()] if is_thorough else []
         yield Learned(restored(baseline), restored(rule), at_other_caps=list(map(restored, others)))

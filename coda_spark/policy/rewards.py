@@ -130,14 +130,14 @@ class Objective(NamedTuple):
 
 def to_search(scored: Sequence[Scored], costs: Floats) -> list[Scored]:
     """Returns the scores as a search adds them up: less each arm's signed cost, after exceptions, and weighted."""
-    return _mapped(scored, partial(_net_scores, costs=costs))
+    return _mapped(scored, partial(net_scores, costs=costs))
 
 
 def _mapped(scored: Sequence[Scored], change: Callable[[ScoredRows], ScoredRows]) -> list[Scored]:
     return [replace(each, table=each.table.mapped(change), held=change(each.held)) for each in scored]
 
 
-def _net_scores(rows: ScoredRows, costs: Floats) -> ScoredRows:
+def net_scores(rows: ScoredRows, costs: Floats) -> ScoredRows:
     return rows.less(costs).as_permitted().weighted()
 
 

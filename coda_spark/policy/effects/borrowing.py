@@ -9,7 +9,7 @@ noise, which the outcome shares. Each side is in its own standard deviations and
 records the intermediate on another scale serves too.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import NamedTuple
@@ -20,7 +20,7 @@ from scipy.special import chdtrc
 from coda_spark.arrays import Floats
 from coda_spark.policy.effects.auxiliary_models import AuxiliaryEffectModel
 from coda_spark.policy.effects.candidates import ExternalEffect
-from coda_spark.policy.effects.curves import effect_of
+from coda_spark.policy.effects.curves import Term, effect_of
 from coda_spark.policy.effects.regression import Effect, clearly_varies, fit_effect
 from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.effects.shared_average import LentEffect, doubt_of_others, share_average
@@ -50,16 +50,26 @@ class OutcomeShares(NamedTuple):
 class InformedEffect:
     effect: Effect
     weights: dict[str, dict[int, float]]  # by source and intermediate, in units of the outcome for each of its own
-    outcome_shares: dict[str, OutcomeShares]  # by source
+    shares: dict[str, OutcomeShares]  # by source
     models: Sequence[AuxiliaryEffectModel]  # that were offered
+    lent: Sequence[LentEffect] = ()  # those of the outcome
+
+    def terms(self) -> Iterator[tuple[list[Term], Callable[[Floats], Floats] | None]]:
+        """Yields the whole effect as lists of terms, each with any `recode` of the covariates that it reads."""
+        effect = self.effect
+        yield [Term(effect.constant, ()), *(term for part in effect.parts for term in part.terms)], None
+        if not np.ndim(taken := sum(part.external for part in effect.parts)):
+            return
+        models = [model for model in self.models if model.parts]
+        ends = np.cumsum([len(prior_odds(len(model.parts), 1)) for model in models])
+        for model, own in zip(models, np.split(np.asarray(taken), ends[:-1]), strict=True):
+            pairs = zip(own[0] + (own[1:] if len(own) > 1 else np.zeros(1)), model.parts, strict=True)
+            yield [Term(size * by_arm[model.arms], of) for size, part in pairs for by_arm, of in part], model.recode
 
     def at(self, rows: Residualised) -> Floats:
         """Returns the effect on other patients, as rows x arms."""
-        effect = self.effect
-        own = effect_of([term for part in effect.parts for term in part.terms], rows.features, len(effect.constant))
-        offered = [each.values for model in self.models for each in _external_effects(model.predict_parts(rows), model)]
-        taken = sum((part.external for part in effect.parts), np.zeros(len(offered)))
-        return effect.constant + own + (np.tensordot(taken, offered, 1) if offered else 0)
+        read = ((terms, recode(rows.covariates) if recode else rows.features) for terms, recode in self.terms())
+        return np.sum([effect_of(terms, features, len(self.effect.constant)) for terms, features in read], axis=0)
 
 
 def fit_with_auxiliary_models(
@@ -102,7 +112,7 @@ def fit_with_auxiliary_models(
     shares = np.array([[each.model.units.get(name, 0) for each in lent] for name in names])
     multiples = multiples[[model.is_of_outcome for model in models]]
     by_source = map(OutcomeShares, (shares @ by_model).tolist(), (shares @ multiples).tolist())
-    return InformedEffect(effect, weights, dict(zip(names, by_source, strict=True)), models)
+    return InformedEffect(effect, weights, dict(zip(names, by_source, strict=True)), models, lent)
 
 
 def _external_effects(parts: Sequence[Floats], model: AuxiliaryEffectModel) -> list[ExternalEffect]:

@@ -1,7 +1,9 @@
 """What a fit keeps of the posterior of the effects, and each patient's estimate and interval from it."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -44,6 +46,13 @@ class Surface:
             if self.envelope:
                 found[chunk] *= self.envelope(extended)[:, None]
         return found if self.limit is None else found.clip(-self.limit, self.limit)
+
+    def shifted(self, shift: Floats) -> Surface:
+        """Returns it with each arm's effect moved. That may be a move away from the truth, so intervals widen by it."""
+        constants = [at for at, product in enumerate(self.products) if not product]
+        by_arm, sizes = self.contrasts[self.contrast[constants]], self.sizes.copy()
+        sizes[constants] += np.linalg.lstsq((by_arm - by_arm[:, :1]).T, shift - shift[0], rcond=None)[0]
+        return replace(self, sizes=sizes, remainder=self.remainder + np.subtract.outer(shift, shift) ** 2)
 
 
 def with_scores(features: Floats, scores: Sequence[Sequence[Term]]) -> Floats:
