@@ -26,10 +26,10 @@ from coda_spark.policy.effects.residualised import Residualised
 from coda_spark.policy.effects.shared_average import LentEffect, doubt_of_others, share_average
 
 _EXTERNAL_ODDS = 1.0  # the prior odds that any source's effect is in the outcome's
-_AS_IT_IS, _BY_A_MULTIPLE = 0.7, 0.5  # those that a source's effect on the outcome is in the primary's in each way
-# How far the sources may move the average effect, in its standard errors, if nothing shows them to be like the primary.
-# The choice of one arm for all turns on it, and each step that helps where they are right costs where they are wrong.
-_UNCONFIRMED_MOVE = 0.25
+_AS_IT_IS, _BY_A_MULTIPLE = 0.7, 0.3  # those that a source's effect on the outcome is in the primary's in each way
+# How far the sources may move the average effect, in its standard errors. The choice of an arm turns on it, and the
+# primary cannot tell a source that is a little biased from one that is right, so each step helps and harms alike.
+_MOST_MOVE = 0.25
 _WHOLE = 0.7  # of a model's odds are on its whole effect, and the rest on its parts
 _NOTABLE = 0.25  # of the spread of the outcome's effect
 
@@ -106,7 +106,7 @@ def fit_with_auxiliary_models(
     if not lent:
         return InformedEffect(effect, weights, {}, models)
 
-    shift, by_model = share_average(outcome, effect.noise, lent, _UNCONFIRMED_MOVE)
+    shift, by_model = share_average(outcome, effect.noise, lent, _MOST_MOVE)
     effect = replace(effect, constant=effect.constant + shift, values=effect.values + shift)
     names = list(dict.fromkeys(name for each in lent for name in each.model.units))
     shares = np.array([[each.model.units.get(name, 0) for each in lent] for name in names])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import expit
 
 from coda_spark.arrays import Floats, Ints, chunks
 from coda_spark.policy.effects.basis import Basis
@@ -216,6 +217,8 @@ class ExternalEffects:
         total, places = float(log_sum_exp(log_odds)), np.append(usable, usable[alike])
         weights = np.zeros(len(self.effects))
         np.add.at(weights, places, np.exp(log_odds - total) * means * self.scales[places])
+        # An outcome's effect may be large and wrong, so it enters only as far as it is likely to be there at all.
+        weights[usable[alike]] *= expit(total - np.log(self.contrasts))
 
         def mean() -> Part:
             return Part(np.tensordot(weights, [external.values for external in self.effects], 1), (), weights)

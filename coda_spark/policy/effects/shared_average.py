@@ -21,8 +21,7 @@ from coda_spark.policy.effects.residualised import Residualised
 # each against its being unrelated.
 _GAPS, _ODDS = np.array([0.02, 0.15]), np.array([0.7, 0.3])
 _UNRELATED = 0.4
-_CONFIRMED_MOVE = 1.0  # of the average, in its standard errors
-_DOUBT = 0.5, 0.9  # how much less likely an effect is that the sources lack: if they may be like the primary, and are
+_DOUBT = 0.3, 0.9  # how much less likely an effect is that the sources lack: if they may be like the primary, and are
 _OUTNUMBER = 2.0  # times the primary's patients: from there, the sources would have shown any effect that it can
 
 
@@ -47,11 +46,6 @@ class LentEffect(NamedTuple):
         otherwise = np.logaddexp(by_a_multiple, 0) - np.log(2)
         return LentEffect(model, predicted, float(alike - np.logaddexp(alike, otherwise)))
 
-    @property
-    def confirmation(self) -> float:
-        """From 0 if the primary's rows do not favour it, to 1 if they leave no doubt."""
-        return max(2 * float(np.exp(self.log_likeness)) - 1, 0.0)
-
 
 def doubt_of_others(data: Residualised, lent: Sequence[LentEffect]) -> float:
     """Returns by how much less likely it is that the primary's effect varies in a way that the sources' does not."""
@@ -68,10 +62,11 @@ class SharedAverage(NamedTuple):
     weights: Floats  # of each model: the share of the way to its average that the primary's went
 
 
-def share_average(
-    data: Residualised, noise: float, lent: Sequence[LentEffect], unconfirmed_move: float = _CONFIRMED_MOVE
-) -> SharedAverage:
-    """Returns the move from the primary's own average to the posterior mean, within a limit (Efron and Morris, 1971)."""
+def share_average(data: Residualised, noise: float, lent: Sequence[LentEffect], limit: float) -> SharedAverage:
+    """Returns the move from the primary's own average to the posterior mean, or `limit` standard errors towards it.
+
+    Such a limit bounds the harm that a wrong prior can do (Efron and Morris, 1971).
+    """
     data = data.centred()
     information = data.exposure.T @ data.exposure / noise
     covariance = np.linalg.pinv(information, 1e-9, hermitian=True)
@@ -93,8 +88,6 @@ def share_average(
             weights.append(np.eye(len(lent))[place] * np.trace(np.linalg.solve(variance, own)) / len(gap))
     posterior = np.exp(np.array(log_odds) - log_sum_exp(np.array(log_odds)))
     shift, by_model = posterior @ shifts, posterior @ weights
-    confirmation = by_model @ [each.confirmation for each in lent] / (by_model.sum() or 1)
-    limit = unconfirmed_move + confirmation * (_CONFIRMED_MOVE - unconfirmed_move)
     allowed = limit / max(float(shift @ information @ shift), limit**2) ** 0.5
     return SharedAverage(allowed * shift, allowed * by_model)
 
