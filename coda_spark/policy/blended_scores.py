@@ -11,12 +11,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from coda_spark.arrays import Floats
-from coda_spark.estimation.scored_rows import Scored, ScoredRows
+from coda_spark.estimation.scored_rows import Scored, ScoredRows, borrowing_from
 from coda_spark.policy.effect_rows import EffectRows
 from coda_spark.policy.effects.borrowing import OutcomeShares, fit_with_auxiliary_models
 from coda_spark.policy.effects.curves import Term, effect_of
+from coda_spark.policy.learned import Learned
 from coda_spark.policy.learners.base import PolicyLearner
 from coda_spark.policy.rewards import net_scores
+from coda_spark.policy.score_search import learn_on_scores
+
+
+def learn_on_blended_scores(learner: PolicyLearner, scored: Sequence[Scored], rows: EffectRows) -> Learned:
+    """Returns the rule on the blended scores. Its baseline is from the primary's as they are."""
+    if not (blend := Blend.of(learner, rows.as_searched(learner), scored[0].dataset.rows)):
+        return learn_on_scores(learner, scored)
+    baseline = learn_on_scores(learner, borrowing_from(scored, ()), curve=False).baseline
+    return replace(learn_on_scores(learner, blend.on(scored)), baseline=baseline, outcome_shares=blend.shares)
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from coda_spark.data.dataset import Dataset
 from coda_spark.estimation.doubly_robust import Scorer
 from coda_spark.estimation.scored_rows import Scored
 from coda_spark.estimation.scored_site import ScoredSite, TrainedSite
+from coda_spark.policy.blended_scores import learn_on_blended_scores
 from coda_spark.policy.effect_rows import EffectRows
 from coda_spark.policy.effect_search import (
     RESAMPLE_SECONDS,
@@ -75,10 +76,10 @@ def learn_rule(
     costs = learner.settings.sign * learner.costs
     scored, own = to_search(scored, costs), {name: to_search([each.scored], costs)[0] for name, each in sites.items()}
     on_scores = learner.settings.rewards == "scores"
-    if on_scores and not (sites or datasets[0].source.mixes_sites):
+    if on_scores and not (sites or of_sites.stand_ins or datasets[0].source.mixes_sites):
         return LearnedRule(learn_on_scores(learner, scored), learner, scored, None, own)
     trained = {name: TrainedSite(each.scored.dataset, each.scorer) for name, each in sites.items()}
     effects = EffectRows.of(learner, datasets, scorer, trusted, of_sites, trained, with_controls=not on_scores)
     if on_scores:
-        return LearnedRule(learn_on_scores(learner, scored), learner, scored, effects, own)
+        return LearnedRule(learn_on_blended_scores(learner, scored, effects), learner, scored, effects, own)
     return LearnedRule(learn_on_effects(learner, scored, effects), learner, scored, effects, own)

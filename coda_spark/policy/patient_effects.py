@@ -20,12 +20,15 @@ from coda_spark.policy.effects.curves import Term
 from coda_spark.policy.effects.patients.fitting import EARLY_ROWS, OutcomeFacts, fit_surface
 from coda_spark.policy.effects.patients.scores import SourceEffect
 from coda_spark.policy.effects.patients.surface import Surface
+from coda_spark.policy.effects.regression import noise_about_constants
 from coda_spark.policy.effects.residualised import Residualised
+from coda_spark.policy.effects.shared_average import LentEffect, share_average
 from coda_spark.policy.learning import LearnedRule
 from coda_spark.policy.rule_features import Features, Reading, seen_in_training
 from coda_spark.rules.features import Feature
 
 _MOST_LEVELS = 150  # of a category that have effects of their own, over all contrasts
+_MOST_MOVE = 1.0  # of the average effect towards the sources', in its standard errors
 
 
 class FittedEffects(NamedTuple):
@@ -44,6 +47,7 @@ def fit_patient_effects(
 
     The sources' effects are candidates, which cannot bias it. Their control variates are not used: those would carry
     the error of a source's model into the effects, where no residual shows it, and the intervals would not cover.
+    The average effect does move towards that of the sources' outcomes, and the intervals widen by as much.
     """
     learner, primary = rule.learner, datasets[0]
     settings, rows, covariates = learner.settings, primary.training, primary.encoding.layout.covariates
@@ -55,13 +59,12 @@ def fit_patient_effects(
     if not data.given.all():
         return None
 
-    sources = []
+    sources, shift = [], None
     if len(datasets) > 1 or of_sites.of_all or of_sites.stand_ins:
-        models = (
-            rule.effects or EffectRows.of(learner, datasets, scorer, (), of_sites, {}, with_controls=False)
-        ).models
-        sources = [each for model in models for each in _source_effects(model, learner.candidates, primary)]
-        data = replace(data, covariates=rows.x)
+        shown = rule.effects or EffectRows.of(learner, datasets, scorer, (), of_sites, {}, with_controls=False)
+        sources = [each for model in shown.models for each in _source_effects(model, learner.candidates, primary)]
+        data = replace(data, covariates=rows.x).less(settings.sign * shown.prognosis)
+        shift = settings.sign * _shift_of_average(shown) if shown.outcome_models else None
 
     ends, is_timed = scale.two_values or scale.like_two_values, rows.event is not None
     bounds = scale.bounds if is_timed else scale.two_values  # any others are patients' values
@@ -74,7 +77,13 @@ def fit_patient_effects(
     unordered = (each for each in enumerate(features.named) if each[1].kind == "text" and not each[1].ordered)
     categories = {place: len(feature.levels) for place, feature in unordered}
     surface = fit_surface(data, categories, outcome, sources, fewest=fewest, alpha=settings.alpha, seed=settings.seed)
-    return FittedEffects(surface, features.named)
+    return FittedEffects(surface if shift is None else surface.shifted(shift), features.named)
+
+
+def _shift_of_average(rows: EffectRows) -> Floats:
+    data = rows.sharpened.centred()
+    lent = [LentEffect.of(model, model.predict_parts(data), data) for model in rows.outcome_models]
+    return share_average(data, noise_about_constants(data), lent, _MOST_MOVE).shift
 
 
 def _readings(primary: Dataset, fewest: int) -> Iterator[Reading]:

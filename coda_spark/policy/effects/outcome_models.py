@@ -68,7 +68,7 @@ class Pool(NamedTuple):
     @staticmethod
     def of(sources: Mapping[str, Residualised]) -> Pool:
         usable = {name: each.centred() for name, each in sources.items() if len(each.contrasts())}
-        noises = {name: noise for name, each in usable.items() if (noise := noise_about_constants(each)) > 1e-12}
+        noises = {name: noise_about_constants(each) for name, each in usable.items() if each.response.any()}
         rows = [usable[name].observed.sum() for name in noises]
         usual = float(np.exp(np.average(np.log(list(noises.values())), weights=rows))) if noises else 1.0
         return Pool({name: usable[name].weighted(min(usual / noises[name], _HEAVIEST)) for name in noises}, usual)

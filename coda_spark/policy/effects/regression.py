@@ -179,7 +179,7 @@ def noise_about_constants(data: Residualised) -> float:
     """Returns the variance of a response if the effect were constant, widened where a patient's rows go together."""
     residual = data.less_constants(data.response)
     plain = float(residual @ residual) / max(int(data.observed.sum()) - 2, 1)
-    return plain * _design_effect(data, residual) * weighting_effect(data.mass)
+    return max(plain * _design_effect(data, residual) * weighting_effect(data.mass), 1e-100)
 
 
 def _design_effect(data: Residualised, residual: Floats) -> float:

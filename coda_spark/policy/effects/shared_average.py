@@ -36,7 +36,7 @@ class LentEffect(NamedTuple):
     def of(model: AuxiliaryEffectModel, parts: Sequence[Floats], data: Residualised) -> LentEffect:
         data = data.centred()
         predicted = data.explained(sum(parts, np.tile(model.constant, (len(data), 1))))
-        varying, noise = data.less_constants(predicted), max(noise_about_constants(data), 1e-12)
+        varying, noise = data.less_constants(predicted), noise_about_constants(data)
         step, size = float(np.linalg.norm(data.exposure)) / 8**0.5, float(np.linalg.norm(varying))
         if size <= 1e-8 * step * noise**0.5:
             return LentEffect(model, predicted, float(np.log(0.5)))
