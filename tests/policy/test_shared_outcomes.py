@@ -130,7 +130,7 @@ def test_a_source_may_lack_an_arm_and_most_outcomes_while_caps_and_exceptions_ho
     source.loc[::2, "y"] = np.nan
     primary = patients(450, 0, arms=(0, 1, 2))
     assert share_right(fit(primary, source).rule) > 0.9
-    advice = fit(primary, source, caps={1: 0.2}, never={1: "x3 > 1"}).rule.predict(primary)
+    advice = fit(primary, source, cap={1: 0.2}, never={1: "x3 > 1"}).rule.predict(primary)
     assert 0.1 < np.mean(advice == 1) <= 0.2
     assert not np.any((advice == 1) & (primary.x3 > 1))
     assert np.mean(primary.x2[advice == 1] > 0.25) > 0.9

@@ -52,7 +52,7 @@ def doubt_of_others(data: Residualised, lent: Sequence[LentEffect]) -> float:
 
     def share_ruled_out(each: LentEffect) -> float:
         power = min(each.model.rows / (_OUTNUMBER * max(int(data.observed.sum()), 1)), 1) * each.model.has_every_arm
-        return power * float(np.interp(np.exp(each.log_likeness), [0, 0.5, 0.75], [0, *_DOUBT]))
+        return power * float(np.interp(np.exp(each.log_likeness), [0, 0.5, 1], [0, *_DOUBT]))
 
     return 1 / (1 - max(map(share_ruled_out, lent), default=0))
 
