@@ -42,7 +42,9 @@ class Blend:
         if not rows.outcome_models:
             return None
         informed = fit_with_auxiliary_models(rows.sharpened, rows.categories, rows.outcome_models)
-        weight = max(np.exp(like) * model.rows / (model.rows + primary_rows) for model, _, like in informed.lent)
+        # A source's patients count in full unless the primary's have made it less likely that they are alike.
+        worth = max(model.rows * min(2 * float(np.exp(likeness)), 1) ** 2 for model, _, likeness in informed.lent)
+        weight = worth / (worth + primary_rows)
         sign, terms = learner.settings.sign, [term for each, _ in informed.terms() for term in each]
         shares = {name: OutcomeShares(*(weight * np.array(each)).tolist()) for name, each in informed.shares.items()}
         return Blend([Term(sign * by_arm, curves) for by_arm, curves in terms], weight, sign * learner.costs, shares)

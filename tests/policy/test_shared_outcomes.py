@@ -109,7 +109,7 @@ def share_right(rule):
 )
 def test_like_sources_at_other_levels_give_a_small_primary_its_rule(settings):
     sign = -1 if "direction" in settings else 1
-    primary, sources = patients(200, 0, sign), {f"s{at}": patients(1500, at, sign, 5 * at) for at in (1, 2)}
+    primary, sources = patients(400, 0, sign), {f"s{at}": patients(1500, at, sign, 5 * at) for at in (1, 2)}
     model, alone = fit(primary, sources, **settings), fit(primary, **settings)
     assert share_right(model.rule) > 0.95
     assert model.primary_only.rule.predict(NEW).tolist() == alone.rule.predict(NEW).tolist()

@@ -21,6 +21,7 @@ _MOST_PARTS = 10  # in each round
 _FIRST_ODDS = 1.0
 _LATER_ODDS = 3.0
 _CLEAR_ODDS = 30.0
+_SOURCES_FIRST = 3.0  # the doubt of other parts from which an external effect is tried before any
 _NEGLIGIBLE = 0.01  # of the posterior
 
 
@@ -59,6 +60,8 @@ def fit_effect(
     if data.observed.sum() >= _FEWEST_ROWS and len(data.contrasts()):
         candidates = candidates or Candidates(data, categories)
         from_sources = [ExternalEffects(external, data, fit.constants, scale)] if external else []
+        if doubt > _SOURCES_FIRST:  # or many small slopes could take their place, and hide what the sources lack
+            fit.grow(from_sources, most=1)
         for _ in range(2 if len(candidates.places) > PAIRED else 1):  # other features may show in what is left
             if not fit.grow([*candidates.families(fit.residual()), *from_sources]):
                 break
@@ -116,10 +119,10 @@ class _Fit:
         freedom = max(self._counted.sum() - 1 - len(self.parts), 1)
         return max(float(residual @ residual) / freedom * self._design_effect, 1e-12)
 
-    def grow(self, families: Sequence[Family]) -> bool:
+    def grow(self, families: Sequence[Family], most: int = _MOST_PARTS) -> bool:
         """Adds parts while the odds favour one more, and returns whether any was added."""
         start = len(self.parts)
-        for _ in range(_MOST_PARTS):
+        for _ in range(most):
             if not (found := self._best(families, None)):
                 break
             if not found.pieces:
