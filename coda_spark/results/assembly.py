@@ -28,6 +28,7 @@ from coda_spark.estimation.model_bias import bias_warnings
 from coda_spark.estimation.outcomes.outcome import Outcome
 from coda_spark.estimation.supplied_rule import GivenRule
 from coda_spark.estimation.valuation import Valuation
+from coda_spark.policy.effects.borrowing import OutcomeShares
 from coda_spark.policy.heterogeneity.analysis import heterogeneity_in
 from coda_spark.policy.learned import Learned
 from coda_spark.policy.optimism import Optimism
@@ -103,7 +104,7 @@ class ResultBuilder:
             search=search.report,
             firmness=search.firmness,
             patient_effects=effects and effects_to_json(effects, self.eligibility.exceptions, primary, mask_below),
-            sources=self._sources(learned.informs, final),
+            sources=self._sources(final, learned),
             findings=[
                 *self._findings(decisive, search.firmness),
                 *responder_findings(self._heterogeneity, self.settings),
@@ -131,7 +132,7 @@ class ResultBuilder:
             kind="evaluation",
             sql=rule if isinstance(rule, str) else None,
             primary_only=PrimaryOnlyResult(rule=stored, value=self.inference.value(baseline)),
-            sources=self._sources({}, final),
+            sources=self._sources(final),
             findings=self._findings(decisive if len(advised(final)) > 1 else None, None),
             warnings=[
                 *warnings,
@@ -253,13 +254,16 @@ class ResultBuilder:
         findings = decisive and personalising_findings(decisive, firmness, self.inference, self.settings, varies=varies)
         return [*(findings or ()), *exception_findings(self.eligibility)]
 
-    def _sources(self, informs: Mapping[str, Mapping[int, float]], valuation: Valuation) -> dict[str, SourceReport]:
+    def _sources(self, valuation: Valuation, learned: Learned | None = None) -> dict[str, SourceReport]:
+        informs, shares = (learned.informs, learned.outcome_shares) if learned else ({}, {})
         lent, shared = self._lent_to(valuation.rungs[self._estimator.name]), valuation.rungs.get(EFFECTS, valuation)
         by_fit = [fit.lent for fit in (shared.value, *shared.differences)]
         return {
             name: replace(
                 report,
                 informs=self._by_name(informs.get(name, {})),
+                informs_variation=shares.get(name, OutcomeShares()).variation,
+                informs_average=shares.get(name, OutcomeShares()).average,
                 lent=name in lent,
                 weight=max(each.get(name, 0.0) for each in by_fit),
             )

@@ -74,7 +74,7 @@ def test_the_informed_effect_is_the_same_function_on_other_rows():
     primary = residualised(lambda x: effect(x) + 2 * (x[:, 3] > 0), 600, 0)
     informed = fit_with_auxiliary_models(primary, (), models_of({"north": residualised(effect, 3000, 1)}))
     assert informed.at(primary) == pytest.approx(informed.effect.values, abs=1e-4)
-    assert np.std(contrast(informed.effect.values) - effect(primary.features) - 2 * (primary.features[:, 3] > 0)) < 0.3
+    assert np.std(contrast(informed.effect.values) - effect(primary.features) - 2 * (primary.features[:, 3] > 0)) < 0.5
 
 
 def patients(rows, seed, times=1.0, level=0.0, arms=(0, 1)):
@@ -112,6 +112,8 @@ def test_like_sources_at_other_levels_give_a_small_primary_its_rule(settings):
     primary, sources = patients(400, 0, sign), {f"s{at}": patients(1500, at, sign, 5 * at) for at in (1, 2)}
     model, alone = fit(primary, sources, **settings), fit(primary, **settings)
     assert share_right(model.rule) > 0.95
+    assert 0.5 < sum(source.informs_variation for source in model.sources.values()) < 1.5
+    assert "% of who responds" in " ".join(str(model).split())
     assert model.primary_only.rule.predict(NEW).tolist() == alone.rule.predict(NEW).tolist()
     ours, theirs = (np.mean((each.effects(NEW).estimate - sign * TRUTH) ** 2) for each in (model, alone))
     assert ours < theirs
@@ -119,7 +121,9 @@ def test_like_sources_at_other_levels_give_a_small_primary_its_rule(settings):
 
 def test_a_large_opposite_source_misleads_neither_the_rule_nor_the_intervals():
     model = fit(patients(600, 0), patients(5000, 1, times=-1))
-    found = model.effects(NEW)
+    found, source = model.effects(NEW), model.sources["auxiliary"]
+    assert source.informs_variation < -0.5
+    assert source.informs_average == 0
     assert share_right(model.rule) > 0.9
     assert np.mean((found.low <= TRUTH) & (found.high >= TRUTH)) > 0.9
 

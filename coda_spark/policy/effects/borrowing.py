@@ -111,7 +111,7 @@ def fit_with_auxiliary_models(
     names = list(dict.fromkeys(name for each in lent for name in each.model.units))
     shares = np.array([[each.model.units.get(name, 0) for each in lent] for name in names])
     multiples = multiples[[model.is_of_outcome for model in models]]
-    by_source = map(OutcomeShares, (shares @ by_model).tolist(), (shares @ multiples).tolist())
+    by_source = map(OutcomeShares, *((shares @ each).round(4).tolist() for each in (by_model, multiples)))
     return InformedEffect(effect, weights, dict(zip(names, by_source, strict=True)), models, lent)
 
 

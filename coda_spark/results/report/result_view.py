@@ -86,7 +86,8 @@ class ResultView:
         return informs or self.outcome_helped_rule(source) or self.reduced_noise(source)
 
     def outcome_helped_rule(self, source: str) -> bool:
-        return self.result.sources[source].has_outcome and self.searched_on == "effects"
+        report = self.result.sources[source]
+        return bool(report.informs_variation or report.informs_average)
 
     @property
     def with_outcome(self) -> list[str]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from coda_spark.results.report.numbers import listed
 from coda_spark.results.report.result_view import ResultView
+from coda_spark.schemas.settings import PRIMARY
 
 _TOLD_IN_FULL = 3  # sources
 
@@ -26,6 +27,18 @@ def share_text(share: float) -> str:
     return "none" if not share else "under 1%" if share < 0.005 else f"{share:.0%}"
 
 
+def outcome_shares(view: ResultView, name: str) -> str:
+    """Return how far a source's outcome informed the rule."""
+    source = view.result.sources[name]
+    shares = {"who responds": source.informs_variation, "the average effect": source.informs_average}
+    if view.too_few(name) or view.too_few(PRIMARY):
+        return listed([f"a share in {what}" for what, share in shares.items() if share])
+    told = (
+        f"{share_text(abs(share))} of {what}" + " (reversed)" * (share < 0) for what, share in shares.items() if share
+    )
+    return listed(list(told))
+
+
 def source_table(view: ResultView) -> SourceTable | None:
     """Return a row for each source, or None if they are few enough to be told of one by one."""
     result, method = view.result, view.settings.method
@@ -43,6 +56,8 @@ def source_table(view: ResultView) -> SourceTable | None:
     if method != "effects" and any(source.checks or source.lent for source in result.sources.values()):
         by_column[f'Under "{view.controls_method}"'] = [_controls(view, name) for name in names]
     note = "A share is the source's largest weight in the value or in a gain."
+    if any(map(view.outcome_helped_rule, names)):
+        note += " That in the rule is of who responds or of the average effect, whichever is larger."
     note += " The quoted intervals take nothing from the sources." * (not view.borrowed)
     return SourceTable(list(by_column), [list(row) for row in zip(*by_column.values(), strict=True)], note)
 
@@ -53,7 +68,10 @@ def _outcome(view: ResultView, name: str) -> str:
 
 
 def _to_rule(view: ResultView, name: str) -> str:
-    given = ["outcome"] * view.outcome_helped_rule(name) + ["intermediates"] * bool(view.result.sources[name].informs)
+    source = view.result.sources[name]
+    share = max(abs(source.informs_variation), source.informs_average)
+    outcome = "outcome" if view.too_few(name) or view.too_few(PRIMARY) else f"outcome ({share_text(share)})"
+    given = [outcome] * view.outcome_helped_rule(name) + ["intermediates"] * bool(source.informs)
     return ", ".join(given) or ("less noise" if view.reduced_noise(name) else "nothing")
 
 
