@@ -63,7 +63,8 @@ class InformedEffect:
         models = [model for model in self.models if model.parts]
         ends = np.cumsum([len(prior_odds(len(model.parts), 1)) for model in models])
         for model, own in zip(models, np.split(np.asarray(taken), ends[:-1]), strict=True):
-            pairs = zip(own[0] + (own[1:] if len(own) > 1 else np.zeros(1)), model.parts, strict=True)
+            whole, *of_parts = own.tolist()
+            pairs = zip([whole + each for each in of_parts or [0]], model.parts, strict=True)
             yield [Term(size * by_arm[model.arms], of) for size, part in pairs for by_arm, of in part], model.recode
 
     def at(self, rows: Residualised) -> Floats:
