@@ -63,8 +63,8 @@ class InformedEffect:
         models = [model for model in self.models if model.parts]
         ends = np.cumsum([len(prior_odds(len(model.parts), 1)) for model in models])
         for model, own in zip(models, np.split(np.asarray(taken), ends[:-1]), strict=True):
-            whole, *of_parts = own.tolist()
-            pairs = zip([whole + each for each in of_parts or [0]], model.parts, strict=True)
+            sizes = (own[1:] + own[0] if len(own) > 1 else own).tolist()  # the first is that of the whole
+            pairs = zip(sizes, model.parts, strict=True)
             yield [Term(size * by_arm[model.arms], of) for size, part in pairs for by_arm, of in part], model.recode
 
     def at(self, rows: Residualised) -> Floats:
@@ -89,7 +89,7 @@ def fit_with_auxiliary_models(
     lent = [LentEffect.of(model, own, outcome) for model, own in zip(models, parts, strict=True) if model.is_of_outcome]
     externals, doubt = [external for _, external in offered], doubt_of_others(outcome, lent)
     effect = fit_effect(outcome, categories, externals, first_odds, like, doubt)
-    taken = sum((part.external for part in effect.parts), np.zeros(len(offered)))
+    taken = np.zeros(len(offered)) + sum(part.external for part in effect.parts)
     weights: dict[str, dict[int, float]] = {}
     multiples = np.zeros(len(models))
     for place, model in enumerate(models):
