@@ -32,9 +32,10 @@ from coda_spark.policy.effects.residualised import Residualised, contrasts_of
 
 _PATIENTS_PER_SUM = 5
 _MOST_SUMS = 600
-_MOST_GROUPS = 10  # of one covariate
+_GROUPS = (12, 8, 6, 4, 2)  # of one covariate. These divide evenly again, for pairs
+_SHAPES = ((4, 4), (3, 3), (4, 2), (2, 4), (2, 2))  # of a likely pair's groups
 _FOR_SINGLES = 0.7  # of the sums. Pairs have the rest
-_FINE_SINGLE, _FINE_PAIR = 6, 4  # groups of a likely covariate, and of each in a likely pair
+_FINE = 6  # groups of a likely covariate, at least
 _MOST_PAIRED = 20  # covariates
 
 
@@ -174,11 +175,11 @@ class _Tabler:
 
     def _singles(self, covariates: Sequence[int], room: int, data: Residualised, left: Residualised) -> Iterator[Table]:
         """The likeliest covariates have fine groups even if there is then no room for the least likely."""
-        usual = int(np.clip(1 + room / len(covariates), 2, _MOST_GROUPS)) // 2 * 2  # so that one cut is the median
-        varying = [each for covariate in covariates if (each := self._grouping(covariate, _FINE_PAIR)).size > 1]
+        usual = max(1 + room / len(covariates), 2)
+        varying = [each for covariate in covariates if (each := self._grouping(covariate, 4)).size > 1]
         for_fine = room // 3
         for each in sorted(varying, key=lambda each: -self._evidence([each], data)):
-            for groups in range(max(usual, _FINE_SINGLE * (for_fine > 0)), 1, -2):
+            for groups in (groups for groups in _GROUPS if groups <= max(usual, _FINE * (for_fine > 0))):
                 by = self._grouping(each.covariate, groups)
                 if 0 < by.size - 1 <= room and (table := self._table([by], left)):
                     room, for_fine = room - (by.size - 1), for_fine - (by.size - 1)
@@ -193,8 +194,11 @@ class _Tabler:
         )
         for_fine = max(room - len(pairs), room // 3)
         for pair in pairs:
-            for groups in range(_FINE_PAIR if for_fine > 0 else 2, 1, -1):
-                by = [self._merged(singles[at], groups) for at in pair]
+            shapes = _SHAPES if for_fine > 0 else _SHAPES[-1:]
+            finest, *others = (
+                [self._merged(singles[at], size) for at, size in zip(pair, shape, strict=True)] for shape in shapes
+            )
+            for by in (finest, *sorted(others, key=lambda by: -self._evidence(by, data))):
                 if 0 < (sums := (by[0].size - 1) * (by[1].size - 1)) <= room and (table := self._table(by, left)):
                     room, for_fine = room - sums, for_fine - (sums - 1)
                     yield table
