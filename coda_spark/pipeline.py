@@ -221,7 +221,7 @@ def profile_inputs(
             outcome,
             cleanup,
             at_sources=at_sources,
-            has_sites=has_sites and bool(settings.intermediates),
+            has_sites=has_sites,
             trusts_stated_propensity=trusts,
         )
     return settings, outcome, profiled

@@ -60,7 +60,7 @@ def profile_sources(
         position(sources[0].table.columns, name, PRIMARY)
     layout = Layout.of(settings, outcome, sources[0], with_intermediates=are_read)
     if not settings.intermediates:
-        _refuse_idle_sources(sources[1:], layout, at_sources, has_sites=has_sites)
+        _refuse_idle_sources(sources[1:], layout, at_sources)
     respelt, profiled = _profile_all(settings, sources, layout, at_sources, cleanup)
     primary = profiled[0].profile
     # The intermediates may be needed after all, to tell who is missing.
@@ -77,9 +77,7 @@ def profile_sources(
     return _profile_all(settings, sources, layout, at_sources, cleanup)
 
 
-def _refuse_idle_sources(
-    sources: Sequence[Source], layout: Layout, at_sources: RecordedOutcome | None, *, has_sites: bool
-) -> None:
+def _refuse_idle_sources(sources: Sequence[Source], layout: Layout, at_sources: RecordedOutcome | None) -> None:
     """With no intermediates, a source that has no outcome has nothing to lend."""
     words = "without the outcome lend through intermediates, and none is named. Set intermediates, or"
     for source in sources if at_sources else ():
@@ -88,7 +86,7 @@ def _refuse_idle_sources(
                 f"{source.name} lacks the outcome {layout.names['y']!r}. Auxiliary sources {words} give it that "
                 f"column (rename, in a job file), or leave it out.{own.about_unused}"
             )
-    if has_sites or (sources and not at_sources):
+    if sources and not at_sources:
         raise InputError(f'Auxiliary sources {words} set method = "primary".')
 
 

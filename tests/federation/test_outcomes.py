@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from coda_spark import Coda, InputError
+from coda_spark.cli.arguments import main
 from coda_spark.data.rows import Rows
 from coda_spark.federation.effect_models import Formula
 from coda_spark.federation.outcome_sums import OutcomeReply, group_of
@@ -266,6 +267,19 @@ def test_a_site_that_the_guard_refuses_still_lends_its_intermediates_contrasts(t
     assert not any(each.used for each in ours.sources.values())
     assert all(each.weight > 0 for each in ours.sources.values())
     assert ours.gains.one_arm["0"].se == pytest.approx(pooled.gains.one_arm["0"].se, rel=0.05)
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_a_sites_file_allows_its_outcome_by_one_key(tmp_path, capsys, form):
+    network, table = Network(tmp_path / "exchange", north=None), tmp_path / f"patients.{form}"
+    getattr(SITE.rename(columns={"y": "score"}), f"to_{form}")(table, index=False)
+    network.waits(evaluation(intermediates=["m"]))
+    for allows in (False, True):
+        keys = f'share_outcome = {str(allows).lower()}\nrecord = "record"'
+        (tmp_path / "site.toml").write_text(f'{keys}\n[source]\npath = "{table.name}"\nrename = {{ score = "y" }}')
+        assert not main(["answer", str(tmp_path / "site.toml"), str(tmp_path / "exchange/north")])
+        assert ("share_outcome = true" in " ".join("".join(capsys.readouterr()).split())) != allows
+        assert bool(network.read("reply-1")["outcome"]) == allows
 
 
 @pytest.mark.parametrize(
