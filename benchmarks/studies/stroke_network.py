@@ -38,9 +38,8 @@ def main(folder):
     )
     play(folder, "he", list(sites), {"intermediates": INTERMEDIATES}, "patients.csv", shares_outcome=False)
     play(folder, "effects", list(sites), {}, "600.csv", shares_outcome=True)
-    print(
-        f"The largest reply has {max(path.stat().st_size for path in folder.glob('exchange/*/*/reply-*.json')):,} bytes."
-    )
+    largest = max(path.stat().st_size for path in folder.glob("exchange/*/*/reply-*.json"))
+    print(f"The largest reply has {largest:,} bytes.")
 
 
 def play(folder, method, sites, settings, primary, *, shares_outcome):
