@@ -62,7 +62,7 @@ def by_files(link, method, rng):
         figures[f"{way.__name__} fall"] = model.assuming["robust"].value.se ** 2 - model.value.se**2
         figures[f"{way.__name__} curve used"] = bool(model.sources["site"].curved)
     population = partial(sample, np.random.default_rng(0), 200_000, link)
-    return figures | interval(model.value, population(follows=model.rule.predict).y.mean(), "federated")
+    return figures | interval(model.honest_value, population(follows=model.rule.predict).y.mean(), "federated")
 
 
 def cases():

@@ -283,6 +283,8 @@ class Printout:
         if not source.checks:
             return "used unchecked"
         passed = all(check.passed for check in source.checks.values())
+        if passed and source.curve and not source.curve.passed:
+            return "used, but failed a check" if source.curved else "used, but not for the outcome's curve"
         return "passed the checks, which cannot see small differences" if passed else "used, but failed a check"
 
     def _named(self, gains: Gains, prefix: str = "") -> dict[str, Value]:
