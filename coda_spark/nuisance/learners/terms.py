@@ -191,8 +191,6 @@ def forward(
     norm = alone.copy()  # of each candidate, once the chosen terms are projected out
     moment = (acts @ cross).ravel()
     floor = 1e-12 * residual
-    if arms == 1 and len(y) <= _PILOT_ROWS:
-        usable &= _is_spread(z, terms, units)
     lines = z.full.shape[1]
     prices = np.log(units) + np.where(np.arange(len(norm)) < lines, 0, 2 * np.log(len(acts) * competitors / lines))
     # Among many rare flags some fit by chance, and would give their patients a propensity near 0 or 1.
@@ -216,19 +214,6 @@ def forward(
         directions = np.vstack([directions, direction])
         chosen.append(Choice(terms[term], scope - 1 if scope else EVERY_ARM, float(prices[best])))
     return chosen, gram
-
-
-def _is_spread(z: Standardised, terms: Sequence[Term], units: int) -> Bools:
-    """Returns whether enough patients carry each term. A product of two uncommon flags is vast for the few with both.
-
-    In a model of who got what, a chance slope on it would give the next such patient a vast weight.
-    """
-    products = [at for at, term in enumerate(terms) if term.shape == "product"]
-    values = evaluate(z, [terms[at] for at in products])
-    squares = (values - values.mean(axis=0)) ** 2
-    is_spread = np.ones(len(terms), bool)
-    is_spread[products] = squares.sum(axis=0) ** 2 * units / len(values) >= _MIN_SUPPORT * (squares**2).sum(axis=0)
-    return is_spread
 
 
 def is_wide(rows: int, columns: int) -> bool:
