@@ -9,6 +9,7 @@ from coda_spark.policy.effects.borrowing import fit_with_auxiliary_models
 from coda_spark.policy.effects.outcome_models import Average, fit_outcome_models, outcome_groups
 from coda_spark.policy.effects.regression import fit_effect
 from coda_spark.policy.effects.residualised import Residualised
+from coda_spark.policy.learners import tree
 
 COVARIATES = ["x0", "x1", "x2", "x3"]
 
@@ -138,3 +139,21 @@ def test_a_source_may_lack_an_arm_and_most_outcomes_while_caps_and_exceptions_ho
     assert 0.1 < np.mean(advice == 1) <= 0.2
     assert not np.any((advice == 1) & (primary.x3 > 1))
     assert np.mean(primary.x2[advice == 1] > 0.25) > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rewards", ["effects", "scores"])
+def test_a_screen_keeps_what_the_sources_show_on_any_engine_and_in_any_order(rewards, engine, monkeypatch):
+    monkeypatch.setitem(tree._CHEAP, 2, 0.0)
+    others = [f"w{at}" for at in range(40)]
+
+    def wide(frame):
+        return frame.join(pd.DataFrame(np.random.default_rng(len(frame)).normal(size=(len(frame), 40)), columns=others))
+
+    primary, source = wide(patients(600, 0, times=0.7)), wide(patients(4000, 1, times=0.7, level=2))
+    settings = {"covariates": [*COVARIATES, *others], "rewards": rewards, "row_limit": 3000, "resamples": 2}
+    shuffled = [each.sample(frac=1, random_state=0) for each in (primary, source)]
+    model = fit(*(map(engine.createDataFrame, shuffled) if engine else shuffled), **settings)
+    assert "x2" in model._json()["search"]["screened"]["kept"]
+    assert np.mean(model.rule.predict(wide(NEW)) == (TRUTH > 0)) > 0.85
+    assert model.rule == fit(primary, source, **settings).rule
