@@ -86,8 +86,10 @@ class SourceReport:
         field(default_factory=list)
     )
     has_outcome: Annotated[bool, doc("Whether it has the outcome, which was then used.")] = False
-    informs_variation: Annotated[float, doc("Its outcome's share in who responds. It is negative if reversed.")] = 0.0
-    informs_average: Annotated[float, doc("Its outcome's share in the average effect that the rule rests on.")] = 0.0
+    informs_variation: Annotated[float, doc("Its outcome's weight in who responds. Like sources' add to about 1.")] = (
+        0.0
+    )
+    informs_average: Annotated[float, doc("Its outcome's weight in the average effect that the rule rests on.")] = 0.0
     unused_outcome: Annotated[str, doc("Why its outcome was not used, if it has one or seems to.")] = ""
     weight: Annotated[float, doc('Its largest share in any gain or value under "effects", from 0 to 1.')] = 0.0
 

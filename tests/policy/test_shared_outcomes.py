@@ -114,7 +114,7 @@ def test_like_sources_at_other_levels_give_a_small_primary_its_rule(settings):
     model, alone = fit(primary, sources, **settings), fit(primary, **settings)
     assert share_right(model.rule) > 0.95
     assert 0.5 < sum(source.informs_variation for source in model.sources.values()) < 1.5
-    assert "% of who responds" in " ".join(str(model).split())
+    assert "To the rule: who responds (weight 0." in " ".join(str(model).split())
     assert model.primary_only.rule.predict(NEW).tolist() == alone.rule.predict(NEW).tolist()
     ours, theirs = (np.mean((each.effects(NEW).estimate - sign * TRUTH) ** 2) for each in (model, alone))
     assert ours < theirs

@@ -27,16 +27,12 @@ def share_text(share: float) -> str:
     return "none" if not share else "under 1%" if share < 0.005 else f"{share:.0%}"
 
 
-def outcome_shares(view: ResultView, name: str) -> str:
+def outcome_weights(view: ResultView, name: str) -> str:
     """Return how far a source's outcome informed the rule."""
-    source = view.result.sources[name]
-    shares = {"who responds": source.informs_variation, "the average effect": source.informs_average}
-    if view.too_few(name) or view.too_few(PRIMARY):
-        return listed([f"a share in {what}" for what, share in shares.items() if share])
-    told = (
-        f"{share_text(abs(share))} of {what}" + " (reversed)" * (share < 0) for what, share in shares.items() if share
-    )
-    return listed(list(told))
+    source, withheld = view.result.sources[name], view.too_few(name) or view.too_few(PRIMARY)
+    weights = {"who responds": source.informs_variation, "the average effect": source.informs_average}
+    told = {what: "withheld" if withheld else f"{weight:.2g}" for what, weight in weights.items() if weight}
+    return listed([f"{what} (weight {weight})" for what, weight in told.items()])
 
 
 def source_table(view: ResultView) -> SourceTable | None:
@@ -57,7 +53,9 @@ def source_table(view: ResultView) -> SourceTable | None:
         by_column[f'Under "{view.controls_method}"'] = [_controls(view, name) for name in names]
     note = "A share is the source's largest weight in the value or in a gain."
     if any(map(view.outcome_helped_rule, names)):
-        note += " That in the rule is of who responds or of the average effect, whichever is larger."
+        note += (
+            " An outcome's weight in the rule is that in who responds or in the average effect, whichever is larger."
+        )
     note += " The quoted intervals take nothing from the sources." * (not view.borrowed)
     return SourceTable(list(by_column), [list(row) for row in zip(*by_column.values(), strict=True)], note)
 
@@ -69,8 +67,8 @@ def _outcome(view: ResultView, name: str) -> str:
 
 def _to_rule(view: ResultView, name: str) -> str:
     source = view.result.sources[name]
-    share = max(abs(source.informs_variation), source.informs_average)
-    outcome = "outcome" if view.too_few(name) or view.too_few(PRIMARY) else f"outcome ({share_text(share)})"
+    weight = max(source.informs_variation, source.informs_average, key=abs)
+    outcome = "outcome" if view.too_few(name) or view.too_few(PRIMARY) else f"outcome ({weight:.2g})"
     given = [outcome] * view.outcome_helped_rule(name) + ["intermediates"] * bool(source.informs)
     return ", ".join(given) or ("less noise" if view.reduced_noise(name) else "nothing")
 

@@ -8,7 +8,7 @@ from coda_spark.results.report.masking import Count
 from coda_spark.results.report.numbers import listed
 from coda_spark.results.report.redacting import Redactor
 from coda_spark.results.report.result_view import ResultView
-from coda_spark.results.report.source_table import outcome_shares, outcomes_used, share_text, source_table
+from coda_spark.results.report.source_table import outcome_weights, outcomes_used, share_text, source_table
 from coda_spark.schemas.estimates import Check, SourceReport
 from coda_spark.schemas.settings import PRIMARY
 
@@ -131,7 +131,7 @@ def _to_rule(view: ResultView, name: str, weights: Mapping[str, float]) -> str:
         f"{view.glossary.measure(column)} (weight {'withheld' if withheld else format(weight, '.3g')})"
         for column, weight in weights.items()
     ]
-    by_outcome = f"by the effect of treatment on the outcome, {outcome_shares(view, name)}"
+    by_outcome = f"{outcome_weights(view, name)}, by the effect of treatment on the outcome"
     by_intermediates = [f"who responds, by the effect of treatment on {listed(effects)}"] if effects else []
     return "; ".join([by_outcome] * view.outcome_helped_rule(name) + by_intermediates)
 
