@@ -22,7 +22,8 @@ _SCATTERS = np.array([0, 0.03, 0.06, 0.12, 0.25, 0.5, 1, 2])  # of the average e
 _HEAVIEST = 4.0  # times a usual row's weight: a source with next to no noise more likely has next to no events
 _MOVED = 4.0  # the chi-squared of a change in the sources' deviations that is worth another fit
 _SEEDS = 4  # the largest sources, whose own effects may each gather a group
-_AGAINST = 2.0  # the log likelihood ratio by which a source's rows must reject an effect, to be left out of its group
+_LEAST_SEED = 0.1  # of the sources' rows: a smaller one's own effect is mostly noise
+_AGAINST = 3.0  # the log likelihood ratio by which a source's rows must reject an effect, to be left out of its group
 _MOST_GROUPS = 5
 _INTRICATE, _REFITS = 3, 4  # parts, from which an effect is fitted so many more times
 
@@ -152,7 +153,9 @@ def outcome_groups(sources: Mapping[str, Residualised], categories: Collection[i
     pool = Pool.of(sources)
     if len(names := tuple(pool.sources)) < 2:
         return [names] if names else []
-    largest = sorted(names, key=lambda name: (-pool.sources[name].observed.sum(), name))[:_SEEDS]
+    rows = {name: int(each.observed.sum()) for name, each in pool.sources.items()}
+    large = (name for name in names if rows[name] >= _LEAST_SEED * sum(rows.values()))
+    largest = sorted(large, key=lambda name: (-rows[name], name))[:_SEEDS]
     with_all = pool.agreeing(pool.models(1, categories)[0])
     groups = [names, with_all, *(pool.agreeing(pool.only([name]).models(1, categories)[0]) for name in largest)]
     groups.append(tuple(name for name in names if name not in with_all))
