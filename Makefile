@@ -8,7 +8,7 @@ STUDIES := efficiency other_designs honest_value guard linear_rules hidden_outco
 	binning sampled_models rare_levels categories planted_sepsis mismatched_sources regret peer_regret growth \
 	real_patients stroke_sites federated site_year stroke_network service recorded_outcomes repeated_rows caps \
 	confounding unlike_sources exceptions patient_effects seeds heterogeneity average_effects shared_effects \
-	network_gains shared_effects_trials learned_link relapse federated_outcomes
+	network_gains shared_effects_trials learned_link relapse federated_outcomes shared_rules
 # What can differ between versions of Spark: the engine, the readers and writers, and the SQL of rules and cohorts.
 PER_VERSION ?= tests/engine tests/io/readers tests/io/csv tests/io/expressions tests/io/publishing/test_targets.py \
 	tests/rules tests/results/test_input_check.py tests/cli/test_commands.py tests/cohorts/test_studies.py \
