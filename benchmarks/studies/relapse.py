@@ -8,7 +8,7 @@ import pandas as pd
 from replications import interval, run
 from scipy.special import expit
 
-from coda_spark import Coda
+from coda_spark import Coda, InputError
 
 COLON = Path(__file__).parents[3] / "shared/data/colon/colon.csv"
 ROWS, LANDMARK, HORIZON = 800, 2.0, 5.0
@@ -48,6 +48,10 @@ def relapsed_leave(rng, x):
     """Few leave before the landmark. After it, those who have relapsed leave five times as fast."""
     early, rate = rng.exponential(12, len(x)), np.where(x.relapse <= LANDMARK, 0.5, 0.1)
     return np.where(early < LANDMARK, early, LANDMARK + rng.exponential(size=len(x)) / rate)
+
+
+def relapsed_are_cut(rng, x):
+    return np.where(rng.random(len(x)) < np.where(x.relapse <= LANDMARK, 0.7, 0.4), LANDMARK, np.inf)
 
 
 def well_are_discharged(rng, x):
@@ -108,8 +112,11 @@ def simulated(leave, record, stated, rng):
     leaving = leave(rng, x)
     x = x.assign(y=np.minimum(x.death, leaving), died=(x.death <= leaving).astype(int))
     coda = Coda(**COLUMNS | stated, measure="survival", intermediates=["m"] if record else [])
-    result = coda.evaluate(rule, x.assign(m=1.0 * record(x)) if record else x)
-    return figures(result, {"survival": (result.value, truth())})
+    try:
+        result = coda.evaluate(rule, x.assign(m=1.0 * record(x)) if record else x)
+    except InputError:
+        return {"refused": True}
+    return {"refused": False} | figures(result, {"survival": (result.value, truth())})
 
 
 @cache
@@ -140,6 +147,7 @@ def cases():
         cut: (zero_so_far, *running),
         staggered: (zero_so_far, blank_before, blank_unless_seen, death_counts, *running),
         relapsed_leave: (zero_so_far, blank_before),
+        relapsed_are_cut: (zero_so_far,),
         well_are_discharged: (zero_so_far,),
     }
     listed = {

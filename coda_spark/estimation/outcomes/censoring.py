@@ -175,7 +175,9 @@ class Censoring:
         calibration = _calibration(trainer, timeline, of_event, of_censoring, rows[:_ROWS_TO_CALIBRATE])
         return Censoring(timeline, (of_event, of_censoring), calibration)
 
-    def informed(self, trainer: Trainer, rows: Rows, names: Sequence[str], stated: Mapping[str, float]) -> Censoring:
+    def informed(
+        self, source: str, trainer: Trainer, rows: Rows, names: Sequence[str], stated: Mapping[str, float]
+    ) -> Censoring:
         """Return the step with the intermediates that it can safely use. `stated` has any landmarks that are known."""
         if not (self.hazards and names):
             return self
@@ -186,6 +188,7 @@ class Censoring:
         if is_decided:
             of_censoring = Hazard.of(trainer, None, rows, exits.last_spared, exits.censored, len(ends))
         landmarks, warnings = find_landmarks(
+            source,
             trainer,
             RiskSets(rows, exits.last, exits.event, of_event),
             RiskSets(rows, exits.last_spared, exits.censored, of_censoring),

@@ -211,7 +211,7 @@ class CensoredOutcome(Outcome):
         with stage("training"):
             refuse_times_blank_by_event(primary, trainer)
             censoring = Censoring.of(trainer, rows, self.horizon, self.measure, censors=censors)
-            censoring = censoring.informed(trainer, rows, primary.encoding.intermediates, self.landmarks)
+            censoring = censoring.informed(primary.name, trainer, rows, primary.encoding.intermediates, self.landmarks)
             completion = Completion(rows, warnings=censoring.warnings, words=self._words(censoring.landmarks))
             return completion.then(censoring, "being followed to the horizon")
 

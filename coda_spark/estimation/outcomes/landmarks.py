@@ -6,6 +6,8 @@ column is used only after the last time at which they differ.
 
 Short follow-up can hide a bad event, and cannot add one. So if the censored have more of something that is bad, that is
 why they left, and the censoring model takes the column. Any other difference might be either, and the data cannot tell.
+"No response so far" is bad too, and is higher the shorter the follow-up. If all were censored at about one time, that
+cannot be seen, so the column must then be shown to build up with time, or the fit is refused.
 """
 
 from __future__ import annotations
@@ -21,6 +23,7 @@ from scipy.special import xlogy
 
 from coda_spark.arrays import Bools, Floats, Ints
 from coda_spark.data.rows import Rows
+from coda_spark.errors import InputError
 from coda_spark.estimation.outcomes.hazards import FEWEST_CASES, Hazard
 from coda_spark.nuisance.cross_fitting import Trainer, at_given_arm
 
@@ -29,9 +32,11 @@ _DIFFERS = 2.0  # over all of the time after a landmark
 _DIFFERS_STILL = 1.5  # the same, in the way that a column is known to differ earlier
 _STANDS_OUT = 3.0  # in the worst of many comparisons
 _PREDICTS = 2.5
+_BUILDS_UP = 1.5
 
 _FADED = 0.25  # of a difference's mean size, where it is taken to have ended
 _BLANKS_END = 12.0  # in deviance
+_AT_ONCE = 0.2  # of the events: fewer than this fall between the first and the last tenth of the censorings
 # Shares of what the censorings can show:
 _LEAST_LEFT = 0.15  # a difference that lasts longer than this leaves is taken never to end
 _MARGIN = 0.05  # is passed over after a landmark, since a difference in so few would not be seen
@@ -45,6 +50,11 @@ _TAKEN = (
     "primary: patients with a higher {name!r} were censored sooner, and the result allows for that. This is wrong if "
     'it is high merely because follow-up was short, as "no response so far" is. State the time by which it is '
     "settled, or the horizon if it never is: {setting}."
+)
+_IN_DOUBT = (
+    "{source}, column {name!r}: it is higher in the censored, who all left at about one time. The data cannot tell "
+    'whether that is why they left, or whether it is high because follow-up was short, as "no response so far" is. '
+    "State the time by which it is settled, or the horizon if it never is: {setting}."
 )
 
 
@@ -160,7 +170,13 @@ class RiskSets:
 
 
 def find_landmarks(
-    trainer: Trainer, events: RiskSets, censorings: RiskSets, stated: Mapping[str, int | None], *, is_adjusted: bool
+    source: str,
+    trainer: Trainer,
+    events: RiskSets,
+    censorings: RiskSets,
+    stated: Mapping[str, int | None],
+    *,
+    is_adjusted: bool,
 ) -> tuple[list[Landmark], list[str]]:
     """Return the landmarks of the intermediates to use, and a warning for each whose meaning had to be guessed.
 
@@ -192,9 +208,25 @@ def find_landmarks(
         if cell is None:
             warnings += [_LEFT_OUT.format(name=name, setting=setting)] * (abs(excess.z(start)) > _STANDS_OUT)
         elif _can_inform(column, events, censorings, cell):
-            landmarks.append(Landmark(name, place, cell, drives))
-            warnings += [_TAKEN.format(name=name, setting=setting)] * (drives and excess.z(cell) > _STANDS_OUT)
+            stands_out = drives and excess.z(cell) > _STANDS_OUT
+            if not (drives and _may_be_unsettled(adjusted, excess, events, cell)):
+                landmarks.append(Landmark(name, place, cell, drives))
+                warnings += [_TAKEN.format(name=name, setting=setting)] * stands_out
+            elif stands_out:
+                raise InputError(_IN_DOUBT.format(source=source, name=name, setting=setting))
     return landmarks, warnings
+
+
+def _may_be_unsettled(column: Floats, excess: Excess, events: RiskSets, cell: int) -> bool:
+    """Return whether the censored left at about one time, and the earlier events do not show the column rising."""
+    shown = excess.variances[cell:].cumsum()
+    first, last = cell + np.searchsorted(shown, shown[-1] * np.array([0.1, 0.9]))
+    struck_in = events.last[events.struck]
+    if np.mean((first < struck_in) & (struck_in <= last)) >= _AT_ONCE:
+        return False
+    earlier = events.struck & (events.last <= first) & ~np.isnan(column)
+    time, held = (each[earlier] - each[earlier].sum() / max(earlier.sum(), 1) for each in (events.last, column))
+    return bool(time @ held <= _BUILDS_UP * np.linalg.norm(time * held))
 
 
 def _landmark(

@@ -157,6 +157,16 @@ def test_what_was_recorded_before_the_landmark_moves_nothing(leaving, record):
 
 
 @pytest.mark.slow
+def test_no_response_so_far_is_not_taken_for_the_reason_that_patients_were_cut():
+    rng = np.random.default_rng(0)
+    x = lives(2000, rng).assign(response=rng.exponential(4, 2000))
+    death, left = x.death + 3 * (x.response < 3), LEAVING["cut"](x, rng)
+    x = x.assign(y=np.minimum(death, left), died=1 * (death <= left)).eval("m = response > y")
+    with pytest.raises(InputError, match=r"primary, column 'm'.*landmarks"):
+        evaluated(x)
+    assert_same_value(evaluated(x, landmarks={"m": HORIZON}).value, evaluated(x, intermediates=()).value)
+
+
 def test_a_landmark_that_is_too_early_does_mislead():
     assert errors_off(evaluated(patients("staggered", "ever"), landmarks={"m": 0}).value, TRUTH["survival"]) > 3
 
