@@ -101,6 +101,12 @@ def test_an_outcome_that_cannot_be_used_is_set_aside(source, settings, words):
     assert words in why_unused(read(source, **settings))
 
 
+def test_start_and_stop_rows_are_refused_by_the_sources_name():
+    with pytest.raises(InputError, match=r"^b, column 't'.*periods of follow-up.*outcome = false"):
+        read(pd.concat([B.assign(t=0.9 * B.t, e=0), B]), **TIMED)
+
+
+@pytest.mark.slow
 def test_the_checks_hold_on_both_engines(engine):
     assert "the same in every row" in why_unused(read(B.assign(y="pending"), engine))
     assert "other way round" in why_unused(read(B.assign(y=-B.y), engine))
