@@ -137,7 +137,9 @@ class NetworkAnswer:
         if len(gains) == 1:
             return self._of_primary(place) if len(self.samples[PRIMARY].each) > 1 else None
         optimism = np.average([self._optimism[name][place] for name in gains], weights=patients)
-        return self._value(mean_gain(list(gains.values()), patients), optimism)
+        # A small site's error is understated by the noise of its models, and that does not average out over sites.
+        widened = [gain._replace(se=self._value(gain).se) for gain in gains.values()]
+        return self._value(mean_gain(widened, patients), optimism)
 
     def _scatter(self, place: int) -> tuple[Value | None, Spread | None]:
         """Return the range at a new site, and how much the sites differ."""

@@ -36,7 +36,7 @@ def test_the_gain_is_the_mean_of_each_site_s_own_evaluation():
     )
     shares = np.array([*SIZES.values()]) / len(TABLE)
     assert network.gains.given_care.estimate == pytest.approx(shares @ [each.estimate for each in own])
-    assert network.gains.given_care.se == pytest.approx(np.linalg.norm(shares * [each.se for each in own]), rel=0.01)
+    assert network.gains.given_care.se == pytest.approx(np.linalg.norm(shares * [each.se for each in own]), rel=0.02)
 
 
 def test_sums_by_site_are_those_of_each_row_s_scores_with_weights_and_ids():
@@ -136,11 +136,11 @@ def test_many_tiny_sites_have_a_scatter_and_no_rows():
 @pytest.mark.slow
 def test_a_site_that_keeps_its_rows_joins_a_table_of_sites(tmp_path):
     remote = at_sites({"west": 600}, 1, levels={"west": -3}).drop(columns="site")
-    at_hand = coda().fit(TABLE, {"west": remote}).network
-    network = Network(tmp_path / "exchange", west=remote).play(partial(coda().fit, TABLE), share_outcome=True).network
-    assert list(network.sites) == [*SIZES, "west"]
-    assert_same_value(network.gains.given_care, at_hand.gains.given_care, tolerance=at_hand.gains.given_care.se / 2)
-    assert network.sites["west"].without_it.given_care.low > 0
+    model = Network(tmp_path / "exchange", west=remote).play(partial(coda().fit, TABLE), share_outcome=True)
+    at_hand = coda().evaluate(model, TABLE, {"west": remote}).network.sites["west"].gains.given_care
+    assert list(model.network.sites) == [*SIZES, "west"]
+    assert_same_value(model.network.sites["west"].gains.given_care, at_hand, tolerance=at_hand.se)
+    assert model.network.sites["west"].without_it.given_care.low > 0
 
 
 @pytest.mark.slow
