@@ -104,7 +104,8 @@ def _describe(dataset: Dataset) -> str:
             *_origin(dataset.source.origin),
             f"left out: {counts['filtered']:,} by where, {counts['missing_treatment']:,} with no treatment, "
             f"{counts['missing_outcome']:,} with no outcome"
-            + (f", {profile.zero_weight:,} with a weight of 0" if profile.zero_weight else ""),
+            + (f", {profile.zero_weight:,} with a weight of 0" if profile.zero_weight else "")
+            + (f", {profile.ineligible:,} not eligible" if layout.eligible else ""),
             "arms: " + ", ".join(f"{arm!r} ({rows:,})" for arm, rows in counts["arms"].items()),
             *([f"sites: {len(profile.labels['s'].levels):,}"] if "s" in profile.labels else []),
             *_outcome(dataset),
