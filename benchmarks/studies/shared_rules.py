@@ -99,10 +99,10 @@ def stroke(rng):
 
 
 def main():
-    records = run({f"Steps, {name}": partial(simulated, each) for name, each in NETWORKS.items()}, replications=100)
+    records = run({f"Steps, {name}": partial(simulated, each) for name, each in NETWORKS.items()}, replications=20)
     if stroke_sites.TABLE.exists():
         cases = {f"ACIC, {relation}": partial(acic, relation) for relation in RELATIONS}
-        records |= run(cases | {"ACIC, by age": partial(acic, "alike", by_age=True)}, replications=20)
+        records |= run(cases | {"ACIC, by age": partial(acic, "alike", by_age=True)}, replications=4)
         run({"Stroke trial": stroke}, replications=100)
     for name, record in records.items():
         print_ratio(f"{name}: regret, shared over alone", record["shared"], record["alone"])
