@@ -81,7 +81,11 @@ class ContrastRequest(Part):
 
 
 def _comparison(request: Request) -> _Comparison | None:
-    if (rule := request.rule) is None or not request.borrow or (request.rival and not request.rival_rule):
+    if (
+        (rule := request.rule) is None
+        or not (request.borrow or request.contrasts)
+        or (request.rival and not request.rival_rule)
+    ):
         return None
     return _Comparison(rule=rule_json(rule), rival=rule_json(request.rival_rule) if request.rival_rule else None)
 
@@ -140,9 +144,9 @@ class SentContrasts:
             require(each.mean.shape * 2 == each.covariance.shape == (count, count), "a contrast has the wrong shape")
             require((each.covariance.diagonal() > 0).all(), "a variance is not positive")
 
-    def read(self, study: Study) -> Contrasts:
-        """Return them as a sample at hand gives them. Zero stands for the score, and for any other response."""
-        width, at, strata = 2 + len(study.intermediates), 1 + self.responses, {}
+    def read(self) -> Contrasts:
+        """Return them as a sample at hand gives them. Zero stands for the score, and for a response that is not sent."""
+        width, at, strata = 2 + self.responses.max(initial=0), 1 + self.responses, {}
         for each in self.strata:
             mean, covariance = np.zeros(width), np.zeros((width, width))
             mean[at], covariance[np.ix_(at, at)] = each.mean, each.covariance
@@ -175,9 +179,9 @@ class ContrastReply(Part):
                 each.check(study)
         return reply
 
-    def contrasts(self, place: int, study: Study, *, gains: bool) -> list[Contrasts]:
+    def contrasts(self, place: int, *, gains: bool) -> list[Contrasts]:
         """Return them as `contrast_sums` lays them out. The gain over the care given has the value's contrast."""
-        value, *over_arms = (each.read(study) for each in self.comparisons[place])
+        value, *over_arms = (each.read() for each in self.comparisons[place])
         return [value, *over_arms, value] if gains else [value]
 
     def own_gains(self, place: int, asked: ContrastRequest, sign: int, min_count: int) -> list[Gain | None]:

@@ -115,7 +115,7 @@ class RemoteSource(AuxiliarySource):
             return [[] for _ in requests]
         places = (self._answers.asked.place_of(each) if each.contrasts else None for each in requests)
         by_place = zip(places, requests, strict=True)
-        return [[] if at is None else reply.contrasts(at, self.study, gains=each.gains) for at, each in by_place]
+        return [[] if at is None else reply.contrasts(at, gains=each.gains) for at, each in by_place]
 
     def gains(self, requests: Sequence[Request], at_hand: Mapping[str, SiteGains]) -> SiteGains | None:
         if self._answers is None or (reply := self._answers.contrasts) is None or self._answers.asked is None:

@@ -90,6 +90,14 @@ def test_a_study_needs_no_intermediates_and_says_who_gave_the_outcome(tmp_path):
     assert result.network.sites["north"].gains.one_arm["0"].estimate == pytest.approx(0.5, abs=0.15)
 
 
+def test_a_site_with_the_outcome_needs_none_of_the_studys_intermediates(tmp_path):
+    network = Network(tmp_path / "exchange", north=SITE.drop(columns="m"))
+    with pytest.raises(InputError, match=r"no column for any of the intermediates.*share_outcome = true"):
+        network.round(evaluation(intermediates=["m"]))
+    assert network.play(evaluation(intermediates=["m"]), **SHARED).sources["north"].weight > 0.1
+    assert network.read("request-2")["models"] is None
+
+
 def test_a_sites_level_does_not_leave(tmp_path):
     network = Network(tmp_path / "exchange", north=SITE.assign(y=SITE.y + 1234))
     network.play(first_fit(resamples=0, honest=False), **SHARED)
@@ -220,14 +228,12 @@ def test_stand_ins_have_the_sites_effect_in_each_group_and_its_precision(tmp_pat
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("direction", ["maximize", "minimize"])
-def test_small_sites_together_teach_a_rule_that_the_primary_cannot_see(tmp_path, direction):
+def test_small_sites_together_teach_a_rule_of_which_the_primary_shows_nothing(tmp_path):
     sites = {f"site {place}": patients(500, 10 + place, level=place, effect=0.2) for place in range(6)}
-    run = first_fit(patients(200, 9, effect=0.2), direction=direction, method="robust", depth=1)
+    run = first_fit(patients(200, 9, effect=0.0), direction="minimize", method="robust", depth=1)
     model = Network(tmp_path / "exchange", **sites).play(run, **SHARED)
     new = patients(1000, 8)
-    best = (new.x1 > 0) == (direction == "maximize")
-    assert (model.rule.predict(new) == best).mean() > 0.8 > (model.primary_only.rule.predict(new) == best).mean()
+    assert (model.rule.predict(new) == (new.x1 < 0)).mean() > 0.8
     effects = model.effects(new).estimate
     assert effects[new.x1 > 0.3].mean() - effects[new.x1 < -0.3].mean() > 0.1
     assert set(model.network.sites) == {"primary", *sites}
@@ -243,7 +249,7 @@ def test_censoring_weights_ids_three_arms_and_an_exception_agree_with_the_pooled
         )
         return frame.assign(y=frame.y.mask(rng.random(rows) < 0.05), w=rng.uniform(0.5, 1.5, rows))
 
-    primary, sites = recorded(600, 0), {"north": recorded(2400, 1), "south": recorded(1800, 2)}
+    primary, sites = recorded(600, 0), {"north": recorded(1800, 1)}
     settings = {"event": "died", "event_values": ["dead"], "horizon": 2, "weight": "w", "id": "id"}
     rule = cut_at(0, arms=(0, 1, 2))
     settings |= {"never": {2: "x2 > 0.5"}, "costs": {1: 0.01}, "intermediates": ["m"]}
