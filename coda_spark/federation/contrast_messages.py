@@ -145,7 +145,7 @@ class SentContrasts:
             require((each.covariance.diagonal() > 0).all(), "a variance is not positive")
 
     def read(self) -> Contrasts:
-        """Return them as a sample at hand gives them. Zero stands for the score, and for a response that is not sent."""
+        """Return them as a sample at hand gives them. Zero stands for the score, and for all that is not sent."""
         width, at, strata = 2 + self.responses.max(initial=0), 1 + self.responses, {}
         for each in self.strata:
             mean, covariance = np.zeros(width), np.zeros((width, width))
