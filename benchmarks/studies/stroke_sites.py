@@ -36,11 +36,14 @@ def countries():
 def main():
     sites = countries()
     primary = sites.pop("UK")
-    for rewards in ("effects", "scores"):
-        coda = Coda(**COLUMNS, intermediates=INTERMEDIATES, labels=LABELS, method="he", rewards=rewards)
-        model = coda.fit(primary, sites)
-        print(f"rewards = {rewards!r}", model, sep="\n")
-        print(f"Denied aspirin: {(model.rule.predict(primary) == 'N').mean():.1%}\n")
+    early = {country: patients.drop(columns="independent") for country, patients in sites.items()}
+    fits = {
+        "The first two weeks alone": Coda(**COLUMNS, intermediates=INTERMEDIATES, labels=LABELS).fit(primary, early),
+        "The outcome": Coda(**COLUMNS, labels=LABELS, method="effects").fit(primary, sites),
+        "One rule for all countries": Coda(**COLUMNS, labels=LABELS, site="COUNTRY").fit(trial()),
+    }
+    for name, model in fits.items():
+        print(name, model, f"Denied aspirin in the UK: {(model.rule.predict(primary) == 'N').mean():.1%}\n", sep="\n")
 
 
 if __name__ == "__main__":

@@ -49,13 +49,15 @@ class Optimism:
     others: Sequence[Rule]  # from each of `halves_of(seed)` in turn
     share: float  # as in `HalfSamples`
     lent: Mapping[str, float] = field(default_factory=dict)  # the sources' shares, if the estimate pools their outcomes
+    choosers: Mapping[str, float] = field(default_factory=dict)  # their shares in the average effect that was searched
 
     @staticmethod
     def of(search: LearnedRule, halves: HalfSamples, pick: Callable[[Learned], Rule] | None = None) -> Optimism:
         """Returns the optimism of the printed rule, or of another that `pick` takes from a search's findings."""
         if pick is None or pick(search.final) == search.final.rule:
             others = [each.rule for each in halves.learned[: halves.for_optimism]]
-            return Optimism(search, search.final.rule, others, halves.share)
+            choosers = {name: each.average for name, each in search.final.outcome_shares.items() if pick is None}
+            return Optimism(search, search.final.rule, others, halves.share, choosers=choosers)
         return Optimism(search, pick(search.final), list(map(pick, halves.learned[:THOROUGH])), halves.share)
 
     def corrected(self, valuation: Valuation, rival: Callable[[ScoredRows], Ints] | None = None) -> Valuation:
@@ -221,7 +223,8 @@ class Optimism:
             earned = np.array([self._earned(by_half[turn]) for turn in turns]).reshape(-1, len(rows))
             return _Choices(earned, sides[turns].astype(np.int8)[:, cell], np.ones(len(turns)), turns)
         arms = np.union1d(np.flatnonzero(learner.caps == 1), self._arms[:1])
-        by_cell = np.array([np.bincount(cell, self._scores[:, arm], CELLS) for arm in arms])
+        chooser = (replace(self, lent={}) if self.lent else self).pooling(self.choosers)  # as the search weighed them
+        by_cell = np.array([np.bincount(cell_of_scored(chooser.rows), chooser._scores[:, arm], CELLS) for arm in arms])
         chose = (by_cell @ (sides > 0).T).argmax(axis=0) == np.arange(len(arms))[:, None]
         return _Choices(self._scores[:, arms].T, (chose @ sides)[:, cell], chose.sum(axis=1))
 

@@ -11,7 +11,6 @@ import numpy as np
 from coda_spark.arrays import Floats
 from coda_spark.data.limits import fewest_shown
 from coda_spark.data.source import PRIMARY
-from coda_spark.diagnostics.findings import advised
 from coda_spark.diagnostics.subgroups import widening
 from coda_spark.estimation.across_sites import RandomEffects, mean_gain
 from coda_spark.estimation.estimators import ROBUST
@@ -116,8 +115,6 @@ class NetworkAnswer:
             np.array([self.inference.sign * fit.optimism for fit in each.corrected(self.alone).differences])
             for each in (self.optimism, self.optimism.pooling(lent))
         )
-        if len(advised(self.alone)) == 1:  # no site chose among the arms for all on its own
-            return dict.fromkeys(self.samples, of_all)
         share = sum(lent.values())
         return dict.fromkeys(lent, np.maximum(ours + (of_all - ours) / (share or 1), 0)) | {PRIMARY: ours}
 

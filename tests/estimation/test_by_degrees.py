@@ -141,6 +141,13 @@ def test_both_engines_and_any_order_of_rows_agree(engine):
     assert_same_value(here.value, there.value)
 
 
+def test_the_choice_of_an_arm_for_all_costs_an_estimate_that_borrows_less():
+    primary, sources = site(0, effect=0.2), sites(2, effect=0.2)
+    given, learned = evaluated(primary, sources), Coda(**COLUMNS, depth=1, resamples=0).fit(primary, sources)
+    alone, shared = (gain(given, rung).estimate - gain(learned, rung).estimate for rung in ("robust", "effects"))
+    assert 0 < shared < 0.8 * alone
+
+
 @pytest.mark.slow
 def test_the_gate_and_the_curve_of_a_capped_rule_borrow_too():
     primary, sources = site(0, effect=-0.5, step=1.5), sites(effect=-0.5, step=1.5)
