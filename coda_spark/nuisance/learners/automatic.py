@@ -33,6 +33,7 @@ from coda_spark.nuisance.learners.terms import (
 
 _BOOST_FROM = 500  # patients
 _LEAST_STEP = 0.01
+_PRIOR_LOG_ODDS = 2.5  # the standard deviation of what one term does to the patient whom it moves most
 _RIDGE_PRICE = 4  # in deviance, in a large sample: a ridge reads every column of every row that is scored
 
 
@@ -214,10 +215,13 @@ def effective_rows(z: Floats, y: Floats, patient: Ints) -> int:
 
 def _pruned_logistic(basis: Floats, y: Floats, intercepts: int, prices: Sequence[float]) -> tuple[Ints, Floats]:
     """Returns the columns that also pay their price in logistic deviance, and their coefficients."""
-    kept = list(range(intercepts))
-    fitted, deviance = _logistic(basis[:, kept], y, np.zeros(intercepts))
+    kept, penalties = list(range(intercepts)), np.full(basis.shape[1], LOGISTIC_PENALTY)
+    if intercepts == 1:
+        # Ten patients who by chance all got one arm must not give the next one a vast weight (Gelman et al., 2008).
+        penalties[1:] = (np.abs(basis[:, 1:] - np.median(basis[:, 1:], axis=0)).max(axis=0) / _PRIOR_LOG_ODDS) ** 2
+    fitted, deviance = _logistic(basis[:, kept], y, np.zeros(intercepts), penalties[kept])
     for term, price in enumerate(prices, intercepts):
-        trial, lower = _logistic(basis[:, [*kept, term]], y, np.append(fitted, 0.0))
+        trial, lower = _logistic(basis[:, [*kept, term]], y, np.append(fitted, 0.0), penalties[[*kept, term]])
         if deviance - lower > price:
             kept.append(term)
             fitted = trial
@@ -225,9 +229,8 @@ def _pruned_logistic(basis: Floats, y: Floats, intercepts: int, prices: Sequence
     return np.array(kept), fitted
 
 
-def _logistic(basis: Floats, y: Floats, start: Floats) -> tuple[Floats, float]:
+def _logistic(basis: Floats, y: Floats, start: Floats, penalty: Floats) -> tuple[Floats, float]:
     """Returns the coefficients and their penalised deviance, by Newton's method from a warm start."""
-    penalty = LOGISTIC_PENALTY
 
     def deviance(at: Floats) -> float:
         return float(deviances(basis @ at, y, binary=True).sum() + penalty * at @ at)
@@ -236,7 +239,7 @@ def _logistic(basis: Floats, y: Floats, start: Floats) -> tuple[Floats, float]:
     least = deviance(start)
     for _ in range(50):
         mean = expit(basis @ fitted)
-        curvature = basis.T @ (basis * (mean * (1 - mean))[:, None]) + penalty * np.eye(len(fitted))
+        curvature = basis.T @ (basis * (mean * (1 - mean))[:, None]) + np.diag(penalty)
         gradient = basis.T @ (y - mean) - penalty * fitted
         step = np.linalg.solve(curvature, gradient)
         if gradient @ step < 1e-6:
