@@ -62,7 +62,8 @@ class Dataset:
     def outcome_arms(self) -> tuple[bool, ...]:
         """Whether each arm shows enough of the outcome for its mean to be estimated."""
         layout, profile = self.encoding.layout, self.profile
-        return tuple(layout.reads_outcome and layout.outcome.is_shown(profile, arm) for arm in self.encoding.arms)
+        is_real = layout.reads_outcome and bool(layout.eventless or layout.outcome.varies(profile))
+        return tuple(is_real and layout.outcome.is_shown(profile, arm) for arm in self.encoding.arms)
 
     @property
     def has_outcome(self) -> bool:

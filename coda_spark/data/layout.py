@@ -38,6 +38,7 @@ class Layout:
     unread: frozenset[str] = frozenset()  # the inner names that are not read from the source at hand
     eligible: Criterion | None = None  # None lets every row in
     unused: str = ""  # why an auxiliary source's outcome is not used, if it has one or seems to. It ends a sentence
+    eventless: tuple[float, float] | None = None  # the outcome's bounds, at a source that may lack events by chance
 
     @staticmethod
     def of(settings: Settings, outcome: RecordedOutcome, source: Source, *, with_intermediates: bool) -> Layout:

@@ -67,7 +67,18 @@ class RecordedOutcome:
     def is_shown(self, profile: Profile, arm: str) -> bool:
         """Return whether a source has enough of the outcome in this arm to lend it."""
         known = sum(profile.recording.states[arm, state] for state in self.states if state != UNKNOWN)
-        return known >= MIN_PATIENTS and profile.numbers["y"].low < profile.numbers["y"].high
+        return known >= MIN_PATIENTS
+
+    def varies(self, profile: Profile) -> bool:
+        """Return whether a source's patients differ in it."""
+        return profile.numbers["y"].low < profile.numbers["y"].high
+
+    def events_lacked(self, profile: Profile, primary: Profile) -> float:
+        """Return how many events a source that has none would have at the primary's rate. For any other, infinity."""
+        ours, theirs = primary.numbers["y"].tails, profile.numbers["y"]
+        if len(ours.values) != 2 or theirs.unreadable or theirs.values != {ours.values[ours.counts.argmax()]}:
+            return np.inf
+        return float(theirs.count * ours.counts.min() / ours.counts.sum())
 
     def why_placeholder(self, profile: Profile) -> str:
         """Return why a source's columns hold no outcome although y varies, or empty text."""

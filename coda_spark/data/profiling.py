@@ -23,7 +23,7 @@ from coda_spark.data.outcome import RecordedOutcome
 from coda_spark.data.profile import Profile
 from coda_spark.data.site_table import refuse_bad_sites
 from coda_spark.data.source import PRIMARY, Source
-from coda_spark.data.source_outcomes import offering_to_withhold, why_placeholder
+from coda_spark.data.source_outcomes import allowing_no_events, offering_to_withhold, why_placeholder
 from coda_spark.engine.interface import Kept, Table
 from coda_spark.errors import InputError
 from coda_spark.schemas.settings import Settings
@@ -114,7 +114,7 @@ def _profile_all(
 
     read = [(kept, primary, layout)]
     for source in sources[1:]:
-        kept, profile, own = profile_auxiliary(source, layout.at(source, at_sources), cleanup, held)
+        kept, profile, own = profile_auxiliary(source, layout.at(source, at_sources), cleanup, held, primary)
         refusals.refuse_bad_weights(source.name, profile, layout)
         refusals.refuse_unlike_answers(source.name, profile, primary, layout)
         refusals.refuse_unknown_arms(source.name, profile.labels["a"], sorted(held), settings)
@@ -140,10 +140,11 @@ def _profile_all(
 
 
 def profile_auxiliary(
-    source: Source, layout: Layout, cleanup: ExitStack, arms: Collection[str]
+    source: Source, layout: Layout, cleanup: ExitStack, arms: Collection[str], primary: Profile | None = None
 ) -> tuple[Kept[pd.DataFrame], Profile, Layout]:
     """Return what `profile_source` does, and the layout, which leaves the outcome unread if it is a placeholder."""
     kept, profile = _profiled(source, layout.select(source), layout, cleanup, arms)
+    layout = allowing_no_events(profile, primary, layout) if primary else layout
     if layout.reads_outcome and (unused := why_placeholder(kept, profile, layout)):
         kept.release()
         return profile_auxiliary(source, layout.without_outcome(unused), cleanup, arms)

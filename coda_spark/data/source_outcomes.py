@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 
 import pandas as pd
 
@@ -15,7 +16,17 @@ from coda_spark.engine.interface import Kept
 from coda_spark.errors import InputError
 
 BLANK = "it is missing in every row."
+_BY_CHANCE = 10  # events at the primary's rate. At half that rate, a source would lack them under once in 100 times
 _WITHHOLD = "To go on without this source's outcome, drop the column, or give the source outcome = false in a job file."
+
+
+def allowing_no_events(profile: Profile, primary: Profile, layout: Layout) -> Layout:
+    """Return the layout, marked if the source may have had no event by chance.
+
+    Its outcome is then no placeholder. To count only the sources that had events would overstate every gain.
+    """
+    is_eventless = layout.reads_outcome and layout.outcome.events_lacked(profile, primary) <= _BY_CHANCE
+    return replace(layout, eventless=layout.outcome.bounds(primary) if is_eventless else None)
 
 
 def why_placeholder(raw: Kept[pd.DataFrame], profile: Profile, layout: Layout) -> str:
@@ -27,6 +38,8 @@ def why_placeholder(raw: Kept[pd.DataFrame], profile: Profile, layout: Layout) -
         return BLANK
     if numbers.count + numbers.unreadable < 2 * MIN_PATIENTS:
         return f"it needs {MIN_PATIENTS} patients in each of two arms."
+    if layout.eventless:
+        return ""
     if numbers.unreadable:
         is_constant = len(raw.reduce(lambda batch: Labels.of(batch["y"]), operator.add).levels) == 1
     else:

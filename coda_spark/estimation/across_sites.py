@@ -35,9 +35,9 @@ class RandomEffects(NamedTuple):
     i_squared: float
 
     @staticmethod
-    def of(gains: Sequence[Gain], patients: Floats, alpha: float) -> RandomEffects:
-        """Return it for two or more sites, of which some have a standard error."""
-        estimates, variances = np.array([each.estimate for each in gains]), _steadied(gains, patients)
+    def of(gains: Sequence[Gain], patients: Floats, alpha: float, risk: float | None = None) -> RandomEffects:
+        """Return it for two or more sites, of which some have a standard error. `risk` is as in `by_degrees`."""
+        estimates, variances = np.array([each.estimate for each in gains]), _steadied(gains, patients, risk)
         scatter = Scatter.of(estimates, variances, float(np.median(variances)) ** 0.5)
         weights, of_mean = pooling_weights(variances, scatter.taus)
         at_one_more = Mixture(weights @ estimates, of_mean + scatter.taus**2, scatter.chances)
@@ -51,10 +51,12 @@ class RandomEffects(NamedTuple):
         return RandomEffects(Value(mean, se, mean - margin, mean + margin), limits, p, 1 - freedom / max(q, freedom))
 
 
-def _steadied(gains: Sequence[Gain], patients: Floats) -> Floats:
+def _steadied(gains: Sequence[Gain], patients: Floats, risk: float | None) -> Floats:
     """Return the variances, each drawn towards a typical site's, so that none is tiny by chance and so dominates."""
     _, errors, effective, informing, _ = np.array(gains, float).T
     variances, known = errors**2, errors > 0
     typical, by_size = (np.median(variances[known] * count[known]) / count for count in (effective, patients))
+    if risk is not None:  # only events inform a variance, and weights that follow them would shrink the gain
+        informing = informing * np.minimum(2 * risk * np.maximum(variances / typical, 1), 1)
     steadied = (informing * variances + _AS_TYPICAL * typical) / (informing + _AS_TYPICAL)
     return np.maximum(steadied, _LEAST_NOISE * np.maximum(typical, by_size))

@@ -24,6 +24,7 @@ from coda_spark.estimation.site_contrasts import Contrasts
 _DRAWS = 128  # quantiles of each group's tau
 _STRIDE = 47  # to the power of a group's place, it pairs that group's quantiles evenly with the others'
 _LEAST_NOISE = 0.5  # of the primary's, for each effective patient: few events or little overlap only look precise
+_AS_TYPICAL = 30  # events, for which the sources' common variance counts beside one's own
 
 
 class _Group(NamedTuple):
@@ -36,18 +37,24 @@ class _Group(NamedTuple):
 
 
 def by_degrees(
-    alone: Calibration, guarded_se: float, primary: Contrasts, sources: Mapping[str, Contrasts], alpha: float
+    alone: Calibration,
+    guarded_se: float,
+    primary: Contrasts,
+    sources: Mapping[str, Contrasts],
+    alpha: float,
+    risk: float | None = None,
 ) -> Calibration:
     """Return the primary's estimate, `alone`, calibrated on the sources' contrasts.
 
-    `guarded_se` is its standard error, raised if events are few.
+    `guarded_se` is its standard error, raised if events are few. `risk` is the share of patients who have one, if the
+    outcome is a yes or no, or like one.
     """
     mix = primary.mix
     if not alone.se or (ours := primary.in_mix(mix, fewest=0)) is None or not ours[1][0, 0]:
         return alone
     # The strata's variance can exceed the whole's only by rounding, or if a patient's rows are in several.
     mean, covariance = ours[0], ours[1] * min(1, alone.se**2 / ours[1][0, 0]) * (guarded_se / alone.se) ** 2
-    if not (groups := _groups(primary, covariance, sources)):
+    if not (groups := _groups(primary, covariance, sources, risk)):
         return alone
     directions = np.array([each.direction for each in groups])
     own, rho = directions @ covariance @ directions.T, directions @ covariance[0]
@@ -79,7 +86,9 @@ def _pooled(place: int, group: _Group, ours: float, variance: float) -> tuple[Fl
     return taus, ours - weights @ group.estimates, of_pool, weights
 
 
-def _groups(primary: Contrasts, covariance: Floats, sources: Mapping[str, Contrasts]) -> list[_Group]:
+def _groups(
+    primary: Contrasts, covariance: Floats, sources: Mapping[str, Contrasts], risk: float | None
+) -> list[_Group]:
     """Return the sources that can lend, grouped by their responses. `covariance` is that of the primary's means."""
     by_responses: dict[tuple[int, ...], dict[str, tuple[Floats, Floats]]] = {}
     mix = primary.mix
@@ -95,9 +104,25 @@ def _groups(primary: Contrasts, covariance: Floats, sources: Mapping[str, Contra
             cut = [(direction[: len(mean)], mean, of_mean) for mean, of_mean in members.values()]
             effective = np.array([sources[name].effective_patients for name in members])
             least = _LEAST_NOISE * own * primary.effective_patients / effective
-            variances = np.maximum([its @ of_mean @ its for its, _, of_mean in cut], least)
+            variances = np.array([its @ of_mean @ its for its, _, of_mean in cut])
+            if risk is not None and responses == (0,):
+                at_stake = [
+                    sum(each.patients for key, each in sources[name].strata.items() if key in mix) for name in members
+                ]
+                variances = _steadied(variances, effective, risk * np.array(at_stake))
+            variances = np.maximum(variances, least)
             groups.append(_Group(direction, list(members), np.array([its @ mean for its, mean, _ in cut]), variances))
     return groups
+
+
+def _steadied(variances: Floats, effective: Floats, events: Floats) -> Floats:
+    """Return the variances, each drawn towards that of all the sources for its size, unless it has many `events`.
+
+    A variance grows with the events, and so does the contrast. Weights by its own would shrink the mean towards zero.
+    """
+    typical = np.average(variances * effective, weights=effective) / effective
+    events = events * np.maximum(variances / np.maximum(typical, 1e-300), 1)
+    return (events * variances + _AS_TYPICAL * typical) / (events + _AS_TYPICAL)
 
 
 def _direction(covariance: Floats, places: np.ndarray, patients: float) -> Floats:

@@ -156,7 +156,8 @@ class NetworkAnswer:
         common = float(np.average(optimism, weights=patients))
         excess = np.array(optimism) - common  # a search may fit the primary's noise more than the others'
         levelled = [gain._replace(estimate=gain.estimate - more) for gain, more in zip(gains, excess, strict=True)]
-        found = RandomEffects.of(levelled, np.array(patients, float), self.inference.alpha)
+        risk = self.inference.scale.rarer_share
+        found = RandomEffects.of(levelled, np.array(patients, float), self.inference.alpha, risk)
         new_site = found.new_site.less(common)
         if ends := self.inference.scale.two_values:
             most = ends[1] - ends[0]

@@ -143,7 +143,9 @@ class Calibrator:
         for place, fit in enumerate([alone.value, *alone.differences]):
             guarded = self.inference.guarded_se(fit.se, float(alone.effective_patients[place]))
             sources = {name: each[place] for name, each in theirs.items()}
-            fits.append(by_degrees(fit, guarded, ours[place], sources, self.settings.alpha))
+            fits.append(
+                by_degrees(fit, guarded, ours[place], sources, self.settings.alpha, self.inference.scale.rarer_share)
+            )
         return replace(alone, value=fits[0], differences=fits[1:])
 
 

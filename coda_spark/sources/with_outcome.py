@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -64,6 +65,8 @@ def _scored(
 ) -> ScoredSite:
     scores = score_and_check([site.dataset], site.scorer, eligibility, [], features, settings, cleanup, None)
     inference = Inference.of(outcome_of(settings), site.dataset, scores.scorer.nuisances.outcome_centre, settings)
+    if (ends := site.dataset.encoding.layout.eventless) and settings.event is None:  # its rows show only one of them
+        inference = replace(inference, scale=inference.scale._replace(bounds=ends, two_values=ends))
     bias = bias_to_allow_for(scores.remaining_bias, site.dataset.name) + scores.inspection.small_level_bias
     # These steps take any sample for a primary, and some call it so.
     name, told = site.dataset.name, [*site.warnings, *_scoring_warnings(site.dataset, scores.inspection, settings)]

@@ -164,3 +164,28 @@ def test_require_sources_asks_for_what_the_method_takes():
 def test_the_primarys_scores_owe_nothing_to_a_sources_outcome():
     coda = Coda(**COLUMNS | {"intermediates": None})
     pd.testing.assert_frame_equal(coda.scores(PRIMARY, {"b": B}), coda.scores(PRIMARY))
+
+
+@pytest.mark.parametrize("settings", [DIED, TIMED | {"measure": "risk"}])
+def test_sources_without_events_count_where_events_are_rare(settings):
+    def with_deaths(rows, deaths):
+        died = 1 * ((rows.a == 0) & (rows.groupby("a").cumcount() < deaths))
+        return rows.assign(died=died, e=died, t=np.where(died, 1 + rows.index / 1000, 13 + rows.index / 1000))
+
+    # One in 50 dies without the drug, in the primary and over all the sources, and nobody with it.
+    primary = with_deaths(site(0, 1000).assign(a=[0, 1] * 500), 10)
+    sources = {
+        f"s{place}": with_deaths(site(1 + place, 100).assign(a=[0, 1] * 50), deaths)
+        for place, deaths in enumerate([0, 0, 0, 1, 2, 3])
+    }
+    table = pd.concat([rows.assign(site=name) for name, rows in {"P": primary, **sources}.items()], ignore_index=True)
+    stated = {"method": "effects", "site": "site", "primary_site": "P", "learners": {"propensity": {0: 0.5, 1: 0.5}}}
+    result = Coda(**COLUMNS | settings | stated, direction="minimize").evaluate("1", table)
+    assert all(each.has_outcome for each in result.sources.values())
+    for gains in (result.gains, result.network.gains, result.network.new_site):
+        assert gains.one_arm["0"].estimate == pytest.approx(0.02, rel=0.08)
+    assert result.network.sites["s0"].gains.one_arm["0"].high > 0.02
+
+
+def test_a_source_without_events_is_a_placeholder_where_events_are_common():
+    assert "the same in every row" in why_unused(read(B.assign(died=0), **DIED))

@@ -160,7 +160,16 @@ class CensoredOutcome(Outcome):
     def is_shown(self, profile: Profile, arm: str) -> bool:
         states = profile.recording.states
         is_followed = states[arm, REACHED] >= min(MIN_PATIENTS, states[arm, CENSORED])
-        return is_followed and profile.recording.total(EVENT) > 0 and super().is_shown(profile, arm)
+        return is_followed and super().is_shown(profile, arm)
+
+    def varies(self, profile: Profile) -> bool:
+        return profile.recording.total(EVENT) > 0 and super().varies(profile)
+
+    def events_lacked(self, profile: Profile, primary: Profile) -> float:
+        if profile.recording.total(EVENT) or profile.numbers["e"].unreadable or profile.numbers["y"].unreadable:
+            return np.inf
+        events, reached = (primary.recording.total(state) for state in (EVENT, REACHED))
+        return (profile.recording.total(REACHED) + profile.recording.total(CENSORED)) * events / (events + reached)
 
     def why_placeholder(self, profile: Profile) -> str:
         is_vacant = len(profile.outcome_tally.values) <= 1 and profile.numbers["e"].high < 1
@@ -283,6 +292,12 @@ class MissingOutcome(Outcome):
 
     def is_shown(self, profile: Profile, arm: str) -> bool:
         return self.recorded.is_shown(profile, arm)
+
+    def varies(self, profile: Profile) -> bool:
+        return self.recorded.varies(profile)
+
+    def events_lacked(self, profile: Profile, primary: Profile) -> float:
+        return self.recorded.events_lacked(profile, primary)
 
     def why_placeholder(self, profile: Profile) -> str:
         return self.recorded.why_placeholder(profile)

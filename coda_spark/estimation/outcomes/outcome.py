@@ -67,6 +67,12 @@ class OutcomeScale(NamedTuple):
     event_is_zero: bool = False  # the outcome is 1 for those who were spared an event, so a risk is 1 less its mean
     times: tuple[float, ...] = ()  # of the columns of `Rows.curve`
 
+    @property
+    def rarer_share(self) -> float | None:
+        """The share of patients with the rarer of two values, if the outcome has two, or is like one that has."""
+        ends = self.two_values or self.like_two_values
+        return min(self.crude_mean - ends[0], ends[1] - self.crude_mean) / (ends[1] - ends[0]) if ends else None
+
 
 class Outcome(RecordedOutcome, ABC):
     """One kind of outcome. `RecordedOutcome` has the methods for reading it, and these are for estimating its mean.

@@ -70,6 +70,8 @@ class Pool(NamedTuple):
     def of(sources: Mapping[str, Residualised]) -> Pool:
         usable = {name: each.centred() for name, each in sources.items() if len(each.contrasts())}
         noises = {name: noise_about_constants(each) for name, each in usable.items() if each.response.any()}
+        rounding = 1e-12 * max(noises.values(), default=0)  # all that a source without events may have
+        noises = {name: noise for name, noise in noises.items() if noise > rounding}
         rows = [usable[name].observed.sum() for name in noises]
         usual = float(np.exp(np.average(np.log(list(noises.values())), weights=rows))) if noises else 1.0
         return Pool({name: usable[name].weighted(min(usual / noises[name], _HEAVIEST)) for name in noises}, usual)
