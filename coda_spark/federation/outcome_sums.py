@@ -8,7 +8,7 @@ arms and hold no level. The lead turns them into rows again (stand_ins.py).
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import Annotated
@@ -26,7 +26,7 @@ from coda_spark.federation.noise import Noise
 from coda_spark.federation.site_outcome import SiteOutcome, seen_of
 from coda_spark.federation.study import Study
 from coda_spark.policy.effect_rows import outcome_at
-from coda_spark.policy.effects.curves import Term, effect_of
+from coda_spark.policy.effects.curves import Curve, Term, effect_of
 from coda_spark.policy.effects.regression import fit_effect
 from coda_spark.policy.effects.residualised import Residualised, contrasts_of
 
@@ -117,9 +117,8 @@ def _effect(outcome: SiteOutcome, enough: Bools, grid: Grid, covariates: Ints, n
 
     categories = [at for at, covariate in enumerate(covariates) if study.covariates[covariate].kind == "text"]
     effect, sides = fit_effect(data, categories), [1 * kinds[:, 1]] if kinds.shape[1] > 1 else []
-    formula = Formula.of(
-        [part.terms for part in effect.parts], data, rows.arm, covariates.tolist(), noise.min_count, sides
-    )
+    parts = [_plainest(part.terms, data, categories) if sides else part.terms for part in effect.parts]
+    formula = Formula.of(parts, data, rows.arm, covariates.tolist(), noise.min_count, sides)
     # The lead shrinks what all sites show together, so each part is sent at its full size.
     design = np.column_stack([data.exposure, *_explained(formula.terms(), data, values)])
     sizes = np.linalg.lstsq(design, data.response, rcond=1e-8)[0]
@@ -136,6 +135,27 @@ def _effect(outcome: SiteOutcome, enough: Bools, grid: Grid, covariates: Ints, n
         formula.times(sizes[len(enough) :]),
         tabler.tables(covariates.tolist(), varying, left),
     )
+
+
+def _plainest(terms: Iterable[Term], data: Residualised, categories: Collection[int]) -> list[Term]:
+    """Return a part's main term, as one step or line if it is of one covariate.
+
+    A part averages over cuts by their likelihood. So its rise at each would give the sum in a cell of a few events.
+    """
+    x, arms = data.features, data.exposure.shape[1]
+    main = max(terms, key=lambda term: effect_of([term], x, arms).var(axis=0).sum(), default=None)
+    if main is None or len(main.curves) != 1:
+        return [main] if main else []
+    (curve,), fitted = main.curves, main.curves[0](x)
+    middle = (fitted.min() + fitted.max()) / 2
+    is_high = curve.values > middle
+    turns = np.flatnonzero(np.diff(is_high))
+    at = np.union1d(turns, turns + 1) if len(turns) else [0]
+    shapes = [Curve(curve.feature, curve.knots[at], 1.0 * is_high[at], float(curve.missing > middle))]
+    if len(curve.knots) > 1 and curve.feature not in categories:
+        shapes.append(Curve(curve.feature, curve.knots[[0, -1]], np.array([0.0, 1.0]), 0.5))
+    best = max(shapes, key=lambda shape: abs(np.cov(shape(x), fitted)[0, 1]) / (shape(x).std() or np.inf))
+    return [Term(main.by_arm, (best,))]
 
 
 def _explained(parts: Sequence[Sequence[Term]], data: Residualised, x: Floats) -> list[Floats]:

@@ -244,7 +244,8 @@ class Printout:
         """It is printed only where there is more to say than the rows do."""
         sources = self.result.sources.values()
         read = [name for name in self.result.sources if name in self.result.counts]
-        used = [outcomes_used(self.view), _TO_WITHHOLD] if self.view.with_outcome else []
+        at_hand = any(name not in self.result.sites for name in self.view.with_outcome)  # a site decides for itself
+        used = [outcomes_used(self.view), *[_TO_WITHHOLD] * at_hand] if self.view.with_outcome else []
         opening = _wrapped(shown(" ".join(used)))
         if table := source_table(self.view):
             return section("What each source gave", *opening, *_aligned(table), *_wrapped(table.note))

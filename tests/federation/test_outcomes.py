@@ -164,6 +164,24 @@ def test_each_first_sum_has_enough_of_each_outcome_and_the_patients_can_hide_the
     assert sum(np.prod([each.size - 1 for each in table.by]) for table in tables) <= len(site) / 5
 
 
+def test_the_formula_of_a_yes_or_no_has_one_number_for_each_part(tmp_path):
+    """A curve that rose at each cut by its likelihood would give the sum in each cell, of a few events."""
+    network = Network(tmp_path / "exchange", north=SITE.assign(y=1 * (SITE.m > 0.5)))
+    network.round(first_fit(PRIMARY.assign(y=1 * (PRIMARY.m > 0.5))), **SHARED)
+    ((term,),) = read_first(network)[2].effect.formula.terms()
+    (curve,) = term.curves
+    assert (curve.feature, curve.values.tolist()) == (0, [0, 1])
+    assert curve.knots == pytest.approx([0, 0], abs=0.3)
+
+
+def test_the_lead_does_not_say_that_a_site_left_nobody_out_or_can_be_told_to_withhold(tmp_path):
+    network = Network(tmp_path / "exchange", north=SITE)
+    result = network.play(evaluation(eligible="x2 < 2.5"), **SHARED)
+    assert 0 < (SITE.x2 >= 2.5).sum() < 11
+    assert "At north, too few rows to report were left out, if any." in result._files()["report.html"]
+    assert "outcome = false" not in " ".join(repr(result).split())
+
+
 def test_an_extreme_outcome_counts_as_missing(tmp_path):
     site = SITE.assign(y=SITE.y.mask(SITE.index == 0, 60))
     network = Network(tmp_path / "exchange", north=site)

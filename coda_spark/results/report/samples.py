@@ -29,10 +29,14 @@ def attrition_section(view: ResultView) -> Section:
     tables = [_attrition(view, source, place) for place, source in enumerate(view.result.counts)]
     shown = [each for each in tables if len(each.frame) > 2 or each.note]
     whole = [source for source, each in zip(view.result.counts, tables, strict=True) if each not in shown]
-    none_left_out = (
-        f"No row of {listed(whole, 'or')} was left out." if shown else "Every row that was read was analysed."
-    )
-    parts: list[Part] = [text if shown else "", *shown, none_left_out if whole else ""]
+    remote = [source for source in whole if source in view.result.sites]  # they send a few as none
+    parts: list[Part] = [text if shown else "", *shown]
+    if not (shown or remote):
+        parts.append("Every row that was read was analysed.")
+    elif at_hand := [source for source in whole if source not in remote]:
+        parts.append(f"No row of {listed(at_hand, 'or')} was left out.")
+    if answered := [source for source in remote if view.result.counts[source].used]:
+        parts.append(f"At {listed(answered)}, too few rows to report were left out, if any.")
     return Section("attrition", "Who was left out", parts, [each for each in tables if each not in shown])
 
 
