@@ -140,7 +140,7 @@ class Gate:
                 f"The rule in service was learned for the treatment {self.old._treatment!r}, and this run is for "
                 f"{settings.treatment!r}. Check that their arms mean the same."
             )
-        result = result._with(warnings=warnings, against=comparison)
+        result = result._with(warnings=list(dict.fromkeys(warnings)), against=comparison)
         if settings.require_better and not comparison.better:
             but = ", but not for the patients whom its warning names" if old.leaves.unvalued.any() else ""
             message = f"The {new} is not shown to be better, and require_better is on. Keep {rival}{but}."

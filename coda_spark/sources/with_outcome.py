@@ -26,6 +26,7 @@ from coda_spark.schemas.settings import Settings
 
 _MOST_ROWS = 5000  # training rows come in the order of their hashes, so the first are a random sample
 _DECIDED = 2 / 3  # of a site's patients. Short of that the rest still inform the rule, and there is a warning
+_HARDLY = 5  # times the clip. Fitted propensities are shrunk, so even an arm that is ruled out may stay above it
 
 
 def train_sites(sources: Sequence[Dataset], eligibility: Eligibility, settings: Settings) -> dict[str, TrainedSite]:
@@ -93,6 +94,6 @@ def lacks_overlap(site: TrainedSite, eligibility: Eligibility) -> bool:
     is_open = np.tile(site.dataset.outcome_arms, (len(rows), 1))
     if (permitted := eligibility.permitted(rows.x)) is not None:
         is_open &= permitted == np.arange(is_open.shape[1])
-    is_likely = is_open & (site.scorer.predictions(rows).own_propensity >= clip_for(nuisances.arm_share))
+    is_likely = is_open & (site.scorer.predictions(rows).own_propensity >= _HARDLY * clip_for(nuisances.arm_share))
     has_choice = is_open.sum(axis=1) > 1
     return bool(has_choice.any() and (is_likely[has_choice].sum(axis=1) < 2).mean() > _DECIDED)

@@ -140,6 +140,9 @@ def test_a_site_whose_covariates_decide_the_arm_lends_nothing():
     assert warned(result, "b: its outcome", "positivity")
     with pytest.raises(SourceRefused, match="positivity"):
         evaluated(decided, require_sources=True)
+    assert not evaluated(decided[:300]).sources["b"].has_outcome
+    leaning = B.assign(a=1 * (3 * B.x1 > np.random.default_rng(0).logistic(size=len(B))))
+    assert evaluated(leaning).sources["b"].has_outcome
     assert warned(evaluated(B.assign(a=1 * (B.x1 + B.m / 2 > 0))), "b: overlap is poor")
 
 
