@@ -162,10 +162,12 @@ class Responder:
                 study, stored = Study.from_json(request.content["study"]), request.content["study"]
                 first = firsts.setdefault(digest(stored.get("eligible")), stored)
                 require(in_format_1(stored) == in_format_1(first), "it is of another study")
+                # The last request's terms hold. Each one's are read, so that a fault is laid to its own file.
+                self.outcome, protocol = OutcomeRequest.within(request.content, study), Protocol.read(request)
+                self._coding = SentCoding.parse(request.content["coding"], **study.sizes) if self.outcome else None
         with requests[-1].understood():  # which voids those on other terms
             self.requests = [each for each in requests if same_terms(each.content, requests[-1].content)]
-            self.outcome = OutcomeRequest.within(requests[-1].content, study)
-        self.asked = ProtocolWords(study, Protocol.read(requests[-1]))
+        self.asked = ProtocolWords(study, protocol)
         self.record = Record(settings.record, self.exchange.folder)
         self.study = study if any(map(self._may_need_rows, self.requests)) else None  # None if nothing waits
 
@@ -203,10 +205,10 @@ class Responder:
 
     def _read(self, source: Source, cleanup: ExitStack) -> tuple[SiteRows, SiteOutcome | None]:
         study, settings, outcome = self.asked.study, self.settings, None
-        if self.outcome and settings.share_outcome:
+        if self.outcome and self._coding and settings.share_outcome:
             rows = SiteRows.of(study, source, settings, cleanup, self.outcome)
             with self.requests[-1].understood():
-                coding = SentCoding.parse(self.requests[-1].content["coding"], **study.sizes).at(rows.encoding)
+                coding = self._coding.at(rows.encoding)
             outcome = SiteOutcome.of(self.outcome, rows, coding, settings.min_count)
         try:
             return SiteRows.of(study, source, settings, cleanup, needs_intermediates=not outcome), outcome

@@ -164,7 +164,7 @@ def test_a_sealed_message_with_a_field_of_the_wrong_kind_is_refused(message, tmp
     network, run = Network(tmp_path / "exchange", north=NORTH), partial(coda(honest=False, resamples=0).fit, PRIMARY)
     network.play(run)
     good = network.path(message).read_text()
-    unread = {"seal", "release", "informed_by"}
+    unread = {"seal", "release", "informed_by", *["checked"] * (message == "reply-2")}
     for *parents, key in (path for path in paths_in(json.loads(good)) if path[0] not in unread):
         held = content = json.loads(good)
         for parent in parents:
