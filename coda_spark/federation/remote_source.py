@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import compress
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ from coda_spark.estimation.value_pass import ControlMoments, Request, SumRows
 from coda_spark.federation.contrast_messages import ContrastReply, ContrastRequest
 from coda_spark.federation.outcome_sums import OutcomeReply
 from coda_spark.federation.second_reply import SecondReply, withheld
+from coda_spark.federation.site_outcome import seen_of
 from coda_spark.federation.site_summary import SiteSummary
 from coda_spark.federation.study import Study
 from coda_spark.schemas.estimates import SourceReport
@@ -30,6 +32,7 @@ from coda_spark.schemas.settings import Settings
 from coda_spark.sources.auxiliary import AuxiliarySource
 
 _MANY_UNNAMED = 0.25  # of a site's patients, beyond the primary's share
+_BY_CHANCE = 2.0  # standard deviations of a count
 
 
 class Answers(NamedTuple):
@@ -104,6 +107,26 @@ class RemoteSource(AuxiliarySource):
     def _about_contrasts(self) -> Iterator[str]:
         if self.has_outcome and self._answers and not (self._answers.contrasts and self._answers.contrasts.gains):
             yield f"{self.name} no longer shares its outcome in its second reply, so no interval uses it."
+        elif self._is_picked_by_events:
+            yield (
+                f"{self.name} is too small for so rare an outcome, so no interval uses it. A site sends nothing unless "
+                f"{self.summary.min_count} patients of an arm have the event, and those that just do are no fair sample."
+            )
+
+    @cached_property
+    def _is_picked_by_events(self) -> bool:
+        """Whether, at the primary's rate in some arm, chance might have left it too few events to send its outcome."""
+        if self.outcome is None:
+            return False
+        rows = self.primary.training
+        for arm in np.flatnonzero(self.outcome.enough):
+            seen = seen_of(rows)[rows.arm == arm]
+            counts = np.unique(seen[~np.isnan(seen)], return_counts=True)[1]
+            rate = (counts.sum() - counts.max(initial=0)) / max(len(seen), 1)
+            expected = rate * self.summary.counts.arms[arm]
+            if expected - _BY_CHANCE * (expected * (1 - rate)) ** 0.5 < self.summary.min_count:
+                return True
+        return False
 
     def control_moments(self, requests: Sequence[Request], sum_rows: SumRows) -> list[ControlMoments]:
         return [self._moments[request.subject] if request.borrow else () for request in requests]
@@ -113,7 +136,8 @@ class RemoteSource(AuxiliarySource):
     ) -> list[list[Contrasts]]:
         if self._answers is None or (reply := self._answers.contrasts) is None or self._answers.asked is None:
             return [[] for _ in requests]
-        places = (self._answers.asked.place_of(each) if each.contrasts else None for each in requests)
+        lends = not self._is_picked_by_events
+        places = (self._answers.asked.place_of(each) if each.contrasts and lends else None for each in requests)
         by_place = zip(places, requests, strict=True)
         return [[] if at is None else reply.contrasts(at, gains=each.gains) for at, each in by_place]
 
@@ -122,7 +146,7 @@ class RemoteSource(AuxiliarySource):
             return None
         asked, sign, fewest = self._answers.asked, self.settings.sign, self.summary.min_count
         by_rule = [reply.own_gains(place, asked, sign, fewest) for place in range(len(reply.gains))]
-        return SiteGains(self.patients, *by_rule) if by_rule else None
+        return SiteGains(self.patients, *by_rule) if by_rule and not self._is_picked_by_events else None
 
     def description(self, inspection: Inspection, mask_below: int) -> Json:
         counts, study = self.summary.counts, self.study

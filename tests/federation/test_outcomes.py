@@ -58,6 +58,17 @@ def test_without_permission_no_byte_of_a_reply_depends_on_the_outcome(tmp_path):
     assert "Nothing of the outcome leaves" in network.path("reply-2").with_suffix(".html").read_text()
 
 
+def test_a_site_that_could_send_its_outcome_only_by_having_many_events_is_in_no_interval(tmp_path):
+    def with_events(rows, seed, rate):
+        return patients(rows, seed).assign(y=1 * (np.random.default_rng(seed + 9).random(rows) < rate))
+
+    network = Network(tmp_path / "exchange", lucky=with_events(300, 1, 0.14), large=with_events(900, 2, 0.08))
+    result = network.play(evaluation(with_events(600, 0, 0.08), cut_at(9)), **SHARED)
+    assert warned(result, "lucky is too small for so rare an outcome")
+    assert result.sources["large"].weight > result.sources["lucky"].weight == 0
+    assert "lucky" not in result.network.sites
+
+
 def test_a_change_of_permission_replaces_the_reply_and_nothing_else_in_it(tmp_path):
     network = Network(tmp_path / "exchange", north=SITE)
     network.round(first_fit(intermediates=["m"]))
