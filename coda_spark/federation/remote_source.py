@@ -110,7 +110,7 @@ class RemoteSource(AuxiliarySource):
         elif self._is_picked_by_events:
             yield (
                 f"{self.name} is too small for so rare an outcome, so no interval uses it. A site sends nothing unless "
-                f"{self.summary.min_count} patients of an arm have the event, and those that just do are no fair sample."
+                f"{self.summary.min_count} patients of an arm have the event, so such sites are no fair sample."
             )
 
     @cached_property
