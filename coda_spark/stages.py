@@ -43,9 +43,9 @@ def timing() -> Iterator[dict[str, float]]:
 @contextmanager
 def stage(name: str) -> Iterator[None]:
     """Silent outside `timing`, as a simulation runs thousands of fits."""
-    seconds = _SECONDS.get()
+    seconds = None if name in _OPEN.names else _SECONDS.get()
     began = time.monotonic()
-    if seconds is not None:
+    if seconds is not None and name != next(reversed(seconds), None):  # it may be taken up again for each source
         LOG.info("%s", name)
     _OPEN.names.append(name)
     try:

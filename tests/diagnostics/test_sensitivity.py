@@ -76,7 +76,7 @@ def test_the_guard_lets_a_stated_shift_pass_and_not_a_larger_one():
 
 
 def test_a_search_on_scores_does_not_take_a_stated_shift_for_an_effect():
-    source = whole(4000, 1).assign(m=lambda rows: rows.m + rows.a - 0.5)
+    source = whole(4000, 1).assign(m=lambda rows: rows.m + rows.a - 0.5).drop(columns="y")
     model = coda(max_shift=0.5, rewards="scores", resamples=0, honest=False).fit(whole(1000), source)
     assert model.sources["auxiliary"].used
     assert model.rule == model.primary_only.rule

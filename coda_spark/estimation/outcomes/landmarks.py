@@ -36,7 +36,7 @@ _BUILDS_UP = 1.5
 
 _FADED = 0.25  # of a difference's mean size, where it is taken to have ended
 _BLANKS_END = 12.0  # in deviance
-_AT_ONCE = 0.2  # of the events: fewer than this fall between the first and the last tenth of the censorings
+_AT_ONCE = 0.2  # of the later events: fewer than this fall between the first and the last tenth of the censorings
 # Shares of what the censorings can show:
 _LEAST_LEFT = 0.15  # a difference that lasts longer than this leaves is taken never to end
 _MARGIN = 0.05  # is passed over after a landmark, since a difference in so few would not be seen
@@ -208,8 +208,9 @@ def find_landmarks(
         if cell is None:
             warnings += [_LEFT_OUT.format(name=name, setting=setting)] * (abs(excess.z(start)) > _STANDS_OUT)
         elif _can_inform(column, events, censorings, cell):
+            # A column that is blank at first is not one that starts high and is kept up to date.
             stands_out = drives and excess.z(cell) > _STANDS_OUT
-            if not (drives and _may_be_unsettled(adjusted, excess, events, cell)):
+            if not (drives and not start and _may_be_unsettled(adjusted, excess, events, cell)):
                 landmarks.append(Landmark(name, place, cell, drives))
                 warnings += [_TAKEN.format(name=name, setting=setting)] * stands_out
             elif stands_out:
@@ -221,7 +222,7 @@ def _may_be_unsettled(column: Floats, excess: Excess, events: RiskSets, cell: in
     """Return whether the censored left at about one time, and the earlier events do not show the column rising."""
     shown = excess.variances[cell:].cumsum()
     first, last = cell + np.searchsorted(shown, shown[-1] * np.array([0.1, 0.9]))
-    struck_in = events.last[events.struck]
+    struck_in = events.last[events.struck & (events.last > cell)]
     if np.mean((first < struck_in) & (struck_in <= last)) >= _AT_ONCE:
         return False
     earlier = events.struck & (events.last <= first) & ~np.isnan(column)

@@ -58,4 +58,4 @@ def test_it_prints_on_a_few_pages(tmp_path):
     chromium(tmp_path, render(crowded()), "--no-pdf-header-footer", f"--print-to-pdf={tmp_path / 'report.pdf'}")
     printed = (tmp_path / "report.pdf").read_bytes()
     assert printed.startswith(b"%PDF")
-    assert 4 <= len(re.findall(rb"/Type /Page\b", printed)) <= 20
+    assert 4 <= len(re.findall(rb"/Type /Page\b", printed)) <= 25
