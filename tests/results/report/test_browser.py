@@ -54,6 +54,7 @@ def test_no_text_overflows_or_overlaps_wide_or_narrow(tmp_path):
     assert {name: each["faults"] for name, each in found.items() if each["faults"]} == {}
 
 
+@pytest.mark.slow
 def test_it_prints_on_a_few_pages(tmp_path):
     chromium(tmp_path, render(crowded()), "--no-pdf-header-footer", f"--print-to-pdf={tmp_path / 'report.pdf'}")
     printed = (tmp_path / "report.pdf").read_bytes()
