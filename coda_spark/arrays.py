@@ -108,3 +108,10 @@ def add_each(first: list[Any], second: list[Any]) -> list[Any]:
 def weighting_effect(mass: Floats) -> float:
     """How many rows with these sampling weights are worth one of an unweighted sample, by Kish's formula."""
     return float(len(mass) * (mass @ mass) / mass.sum() ** 2) if len(mass) else 1.0
+
+
+def least_squares(columns: Floats, target: Floats) -> Floats:
+    """Return the least-squares slopes, whatever the columns' units."""
+    sizes = np.linalg.norm(columns, axis=0)
+    sizes = np.where(sizes > 0, sizes, np.inf)
+    return np.linalg.lstsq(columns / sizes, target, rcond=1e-6)[0] / sizes

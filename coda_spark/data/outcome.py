@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from coda_spark.data.profile import Profile
 
 UNKNOWN = "unknown"  # the state of a row that is used although it has no outcome
+TOO_FEW = f"it needs {MIN_PATIENTS} patients in each of two arms."  # why a source's outcome is not used
 Decoder = Callable[[dict[str, Any]], dict[str, Any]]  # a batch's columns, to those that are replaced or added
 
 
@@ -86,7 +87,7 @@ class RecordedOutcome:
 
     def why_unshown(self, profile: Profile) -> str:
         """Return why fewer than two of a source's arms pass `is_shown`."""
-        return f"it needs {MIN_PATIENTS} patients in each of two arms."
+        return TOO_FEW
 
     def refuse_coding(self, source: Source, profile: Profile, layout: Layout) -> None:
         """Refuse codes whose meaning is in doubt. This comes before the checks that every column gets."""

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from coda_spark.arrays import Floats, Ints
+from coda_spark.arrays import Floats, Ints, least_squares
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.groups.without_outcomes import group_without_outcomes
 from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.outcome import TOO_FEW
 from coda_spark.data.rows import Rows, one_row_each
 from coda_spark.data.source import PRIMARY
 from coda_spark.data.source_outcomes import offering_to_withhold
@@ -60,7 +61,7 @@ class Coding:
             return source
         rows, layout = _with_outcome(source.training), source.encoding.layout
         if (np.bincount(rows.arm) >= MIN_PATIENTS).sum() < 2:
-            unused = f"it needs {MIN_PATIENTS} patients in each of two arms."
+            unused = TOO_FEW
         elif fault := self._other_scale(rows):
             raise InputError(f"{source.name}, column {layout.names['y']!r}: {fault}")
         elif group := group_without_outcomes(source.training, source.encoding, clustered=source.clustered):
@@ -168,7 +169,7 @@ class Prognosis(NamedTuple):
         if not (columns := [columns[place] for place in strongest if strengths[place] > _PREDICTS]):
             return None
         x = _matrix(rows, columns)
-        coefficients = _regression(x, y)
+        coefficients = least_squares(x, y)
         by_arm = _by_arm(x @ coefficients, y, rows.arm)
         is_clear = len(by_arm) > 1 and min(by_arm) > 2
         return Prognosis(columns, coefficients, _correlation(x @ coefficients, y)) if is_clear else None
@@ -179,7 +180,7 @@ class Prognosis(NamedTuple):
         correlation = _correlation(x @ self.coefficients, y)
         if correlation > min(-self.correlation / 2, -_OPPOSED / np.sqrt(len(y))):
             return False
-        explained = _correlation(x @ _regression(x, y), y) ** 2 - (x.shape[1] - 1) / len(y)
+        explained = _correlation(x @ least_squares(x, y), y) ** 2 - (x.shape[1] - 1) / len(y)
         return correlation**2 >= _MIRRORED * explained and max(_by_arm(x @ self.coefficients, y, rows.arm)) < -1
 
     def has_its_unit_in(self, rows: Rows, ratio: float) -> bool:
@@ -216,12 +217,6 @@ def _within_arms(values: Floats, arm: Ints) -> Floats:
     known = ~np.isnan(values)
     means = np.bincount(arm, np.where(known, values, 0)) / np.maximum(np.bincount(arm, known), 1)
     return np.where(known, values - means[arm], 0)
-
-
-def _regression(x: Floats, y: Floats) -> Floats:
-    sizes = np.linalg.norm(x, axis=0)
-    sizes[sizes == 0] = 1
-    return np.linalg.lstsq(x / sizes, y, rcond=1e-6)[0] / sizes
 
 
 def _correlation(first: Floats, second: Floats) -> float:

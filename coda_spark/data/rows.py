@@ -74,6 +74,10 @@ class Rows:
         """Return these rows as if all were in this fold, or each in the one given for it."""
         return replace(self, unit=np.full(len(self), fold << 8))
 
+    def knowing(self, intermediates: list[int]) -> Rows:
+        """Return these rows with the intermediates at these places added to their covariates."""
+        return replace(self, x=np.vstack([self.x.T, self.m.T[intermediates]]).T)
+
     @property
     def lot(self) -> Floats:
         return lot_of(self.unit)

@@ -15,8 +15,7 @@ from functools import partial
 import pandas as pd
 
 from coda_spark.arrays import add_each
-from coda_spark.cells import position, read_labels, refuse_storage, without_codes
-from coda_spark.data.code_refusals import loosely
+from coda_spark.cells import loosely, position, read_labels, refuse_storage, without_codes
 from coda_spark.data.codes import arm_named
 from coda_spark.data.false_categories import is_id
 from coda_spark.data.limits import MAX_AUXILIARY, refuse_oversized

@@ -10,6 +10,7 @@ import pandas as pd
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.layout import Layout
 from coda_spark.data.limits import MIN_PATIENTS
+from coda_spark.data.outcome import TOO_FEW
 from coda_spark.data.profile import Labels, Profile
 from coda_spark.data.source import PRIMARY, Source
 from coda_spark.engine.interface import Kept
@@ -37,7 +38,7 @@ def why_placeholder(raw: Kept[pd.DataFrame], profile: Profile, layout: Layout) -
     if profile.is_empty("y") and not numbers.unreadable:
         return BLANK
     if numbers.count + numbers.unreadable < 2 * MIN_PATIENTS:
-        return f"it needs {MIN_PATIENTS} patients in each of two arms."
+        return TOO_FEW
     if layout.eventless:
         return ""
     if numbers.unreadable:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from coda_spark.data.code_refusals import loosely
+from coda_spark.cells import loosely
 from coda_spark.data.dataset import Dataset
 from coda_spark.data.limits import MIN_PATIENTS
 

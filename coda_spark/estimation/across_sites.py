@@ -41,7 +41,7 @@ class RandomEffects(NamedTuple):
         scatter = Scatter.of(estimates, variances, float(np.median(variances)) ** 0.5)
         weights, of_mean = pooling_weights(variances, scatter.taus)
         at_one_more = Mixture(weights @ estimates, of_mean + scatter.taus**2, scatter.chances)
-        se = at_one_more.half_width(alpha) / half_width(1, 0, alpha)
+        se = at_one_more.se(alpha)
         mean, margin = at_one_more.mean, half_width(se, float(np.mean([each.bias for each in gains])), alpha)
 
         q = float(((estimates - np.average(estimates, weights=1 / variances)) ** 2 / variances).sum())

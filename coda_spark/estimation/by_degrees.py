@@ -16,7 +16,6 @@ import numpy as np
 
 from coda_spark.arrays import Floats
 from coda_spark.estimation.calibration import Calibration, calibrate
-from coda_spark.estimation.intervals import half_width
 from coda_spark.estimation.moments import Summary
 from coda_spark.estimation.scatter import Mixture, Scatter, pooling_weights
 from coda_spark.estimation.site_contrasts import Contrasts
@@ -68,7 +67,7 @@ def by_degrees(
     betas = np.linalg.solve(sigma, np.broadcast_to(rho[:, None], (_DRAWS, len(rho), 1)))[:, :, 0]
     variances = np.maximum(guarded_se**2 - betas @ rho, 1e-12 * guarded_se**2)
     posterior = Mixture(alone.estimate - (betas * np.transpose(gaps)).sum(axis=1), variances, np.ones(_DRAWS) / _DRAWS)
-    se = posterior.half_width(alpha) / half_width(1, 0, alpha)
+    se = posterior.se(alpha)
 
     lent: dict[str, float] = {}
     for place, each in enumerate(groups):

@@ -51,8 +51,8 @@ class OwnModels:
         centres = np.nanmean(rows.m, axis=0) if usable else np.zeros(0)
         models = own_trainer(trainer).intermediates(rows, centres)
         enough = coverage.enough & np.isin(np.arange(coverage.enough.shape[1]), usable)
-        by_place = (dict(zip(usable, each, strict=True)) for each in (models, centres.tolist()))
-        return OwnModels(*by_place, enough, coverage.observed)  # type: ignore[call-arg, arg-type]
+        centre_of = dict(zip(usable, centres.tolist(), strict=True))
+        return OwnModels(dict(zip(usable, models, strict=True)), centre_of, enough, coverage.observed)
 
     def scores(self, rows: Rows, weights: Floats) -> Floats:
         """Return the doubly robust scores, as rows x arms x intermediates. `weights` are inverse propensities."""

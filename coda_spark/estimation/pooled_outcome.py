@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from coda_spark.arrays import Floats
+from coda_spark.arrays import Floats, least_squares
 from coda_spark.estimation.controls import Pair
 from coda_spark.nuisance.predictions import TINY, Predictions
 
@@ -55,11 +55,11 @@ class PooledOutcome:
         slopes, before, after = np.zeros((folds, own.shape[1])), 0.0, 0.0
         for each in range(folds):
             trains, both = fold != each, np.zeros((own.shape[1], 2))
-            both[0, 0], both[1 + telling, 1] = 1, _slopes(early[trains][:, telling], residual[trains])
+            both[0, 0], both[1 + telling, 1] = 1, least_squares(early[trains][:, telling], residual[trains])
             left = residual - early @ both[1:, 1]
             columns = own[trains] @ both
             varies = np.linalg.norm(columns, axis=0) > _ROUNDING * np.linalg.norm(residual)
-            of_mu, of_index = _slopes(columns * varies, left[trains])
+            of_mu, of_index = least_squares(columns * varies, left[trains])
             slopes[each] = both @ [np.clip(of_mu, -1, 0), np.clip(of_index, 0, 2)]
             before += np.sum(left[~trains] ** 2)
             after += np.sum((left - own @ slopes[each])[~trains] ** 2)
@@ -77,10 +77,3 @@ class PooledOutcome:
 
 def _predictors(ours: Predictions, pairs: Sequence[Pair]) -> Floats:
     return np.concatenate([ours.outcome[:, :, None], *(pair.theta * pair.informative for pair in pairs)], axis=2)
-
-
-def _slopes(columns: Floats, target: Floats) -> Floats:
-    """Return the least-squares slopes, whatever the columns' units."""
-    sizes = np.linalg.norm(columns, axis=0)
-    sizes = np.where(sizes > 0, sizes, np.inf)
-    return np.linalg.lstsq(columns / sizes, target, rcond=1e-6)[0] / sizes

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from coda_spark.arrays import Floats
-from coda_spark.estimation.intervals import first_where
+from coda_spark.estimation.intervals import first_where, half_width
 
 _FLAT_TO = 2.0  # standard errors
 _GRID = np.geomspace(1e-3, 1e3, 140)  # of tau, from that scale up to a multiple of the estimates' range
@@ -46,6 +46,10 @@ class Mixture:
         while not holds(margin):
             margin *= 2
         return first_where(holds, 0, margin)
+
+    def se(self, alpha: float) -> float:
+        """Return the standard error whose normal interval is as wide."""
+        return self.half_width(alpha) / half_width(1, 0, alpha)
 
 
 @dataclass(frozen=True)

@@ -137,7 +137,7 @@ class Stage:
         landmarks = [each for each in landmarks if each.cell <= cell]
         known, cells = [each.place for each in landmarks], len(timeline.ends)
         trainer = trainer.knowing([each.name for each in landmarks])
-        rows = _knowing(rows[timeline.exits(rows).last_spared >= cell], known)
+        rows = rows[timeline.exits(rows).last_spared >= cell].knowing(known)
         exits, of_censoring = timeline.exits(rows), None
         if any(each.drives_censoring for each in landmarks):
             of_censoring = Hazard.of(trainer, "censoring", rows, exits.last_spared, exits.censored, cells)
@@ -147,7 +147,7 @@ class Stage:
         """Return the `earlier` hazard, with this stage's from the `first` cell on, for the rows that reached it."""
         later, at = earlier.copy(), np.flatnonzero(exits.last_spared >= self.cell)
         if len(at):
-            rows = _knowing(rows[at], self.known)
+            rows = rows[at].knowing(self.known)
             later[first:, at] = hazard(rows, hazard.relative(rows))[first:]
         return later
 
@@ -249,10 +249,6 @@ def _stage_cells(landmarks: Sequence[Landmark]) -> list[int]:
     """Return a few of the landmarks' cells, with the last among them. An intermediate waits for the next of these."""
     cells = sorted({each.cell for each in landmarks})
     return [cells[at] for at in np.linspace(0, len(cells) - 1, min(len(cells), _MOST_STAGES)).astype(int)]
-
-
-def _knowing(rows: Rows, places: list[int]) -> Rows:
-    return replace(rows, x=np.vstack([rows.x.T, rows.m.T[places]]).T)
 
 
 def _spared(hazard: Floats) -> Floats:

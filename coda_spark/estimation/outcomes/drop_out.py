@@ -9,7 +9,7 @@ who left last are completed first, and then each earlier wave from what was know
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -42,7 +42,7 @@ class Wave(NamedTuple):
 
     def covariates(self, rows: Rows) -> Rows:
         """Return the rows with the intermediates that were known by then added to their covariates."""
-        return replace(rows, x=np.vstack([rows.x.T, rows.m.T[self.known]]).T)
+        return rows.knowing(self.known)
 
 
 def waves(rows: Rows) -> Iterator[Wave]:

@@ -158,9 +158,11 @@ class CensoredOutcome(Outcome):
         return 0.0, 1.0 if self._is_chance else self.horizon
 
     def is_shown(self, profile: Profile, arm: str) -> bool:
+        return self._is_followed(profile, arm) and super().is_shown(profile, arm)
+
+    def _is_followed(self, profile: Profile, arm: str) -> bool:
         states = profile.recording.states
-        is_followed = states[arm, REACHED] >= min(MIN_PATIENTS, states[arm, CENSORED])
-        return is_followed and super().is_shown(profile, arm)
+        return states[arm, REACHED] >= min(MIN_PATIENTS, states[arm, CENSORED])
 
     def varies(self, profile: Profile) -> bool:
         return profile.recording.total(EVENT) > 0 and super().varies(profile)
@@ -176,8 +178,7 @@ class CensoredOutcome(Outcome):
         return f"nobody has the event in {self.event!r}." if is_vacant else ""
 
     def why_unshown(self, profile: Profile) -> str:
-        arms, states = profile.labels["a"].levels, profile.recording.states
-        if any(states[arm, REACHED] < min(MIN_PATIENTS, states[arm, CENSORED]) for arm in arms):
+        if not all(self._is_followed(profile, arm) for arm in profile.labels["a"].levels):
             return (
                 "too few of its patients are followed to the horizon. Check that its times have the primary's unit. "
                 "If these are the primary's own recent patients, put them in its table with their censored times: "

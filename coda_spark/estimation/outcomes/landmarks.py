@@ -208,8 +208,8 @@ def find_landmarks(
         if cell is None:
             warnings += [_LEFT_OUT.format(name=name, setting=setting)] * (abs(excess.z(start)) > _STANDS_OUT)
         elif _can_inform(column, events, censorings, cell):
-            # A column that is blank at first is not one that starts high and is kept up to date.
             stands_out = drives and excess.z(cell) > _STANDS_OUT
+            # A column that is blank at first is not one that starts high and is kept up to date.
             if not (drives and not start and _may_be_unsettled(adjusted, excess, events, cell)):
                 landmarks.append(Landmark(name, place, cell, drives))
                 warnings += [_TAKEN.format(name=name, setting=setting)] * stands_out
